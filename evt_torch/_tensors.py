@@ -1,0 +1,36 @@
+"""Small tensor helpers that every layer shares."""
+
+import torch
+from torch import Tensor
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The most precise float type on `device`. Apple's MPS has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widen(x: Tensor) -> Tensor:
+    return x.to(wide_dtype(x.device))
+
+
+def narrow(x: Tensor) -> Tensor:
+    """`x` in float32, saturating where a plain cast would overflow."""
+    limit = torch.finfo(torch.float32).max
+    return x.clamp(-limit, limit).float()
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, whose contents cannot steer a branch."""
+    return x.untyped_storage().device.type != "meta"
+
+
+def blocks(n: int, size: int) -> list[slice]:
+    """Slices that cover `range(n)`; one empty slice for n = 0, so that `cat` has an input."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+
+
+def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
+    """Blocks of rows whose temporaries stay in a CPU's cache, or keep an accelerator busy."""
+    elements = 2**18 if device.type == "cpu" else 2**24
+    return blocks(n, elements // max(width, 1))

@@ -1,0 +1,42 @@
+"""Which library proposes the candidates."""
+
+import sys
+from functools import cache
+from types import ModuleType
+from typing import Literal, TypeAlias, get_args
+
+import torch
+
+from . import torch_backend
+from .candidates import Proposer
+
+Backend: TypeAlias = Literal["auto", "torch", "faiss"]
+BACKENDS = get_args(Backend)
+
+
+def choose_backend(backend: Backend, device: torch.device) -> Proposer:
+    """The proposer for `backend` on `device`. FAISS is imported here, and only if wanted."""
+    # On macOS the OpenMP runtimes of torch and FAISS clash.
+    if backend == "torch" or (backend == "auto" and sys.platform == "darwin"):
+        return torch_backend.propose
+    faiss = _faiss_backend()
+    if faiss and (device.type == "cpu" or (device.type == "cuda" and faiss.has_gpu())):
+        return faiss.propose
+    if backend == "auto":
+        return torch_backend.propose
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"FAISS does not run on {device.type}; use backend='torch'")
+    extra = "gpu" if device.type == "cuda" else "cpu"
+    raise ImportError(
+        f"backend='faiss' on {device.type} needs a working faiss-{extra}: run "
+        f"`pip install faiss-{extra}` (the '{extra}' extra of evt-torch), or use backend='torch'"
+    )
+
+
+@cache
+def _faiss_backend() -> ModuleType | None:
+    try:
+        from . import faiss_backend
+    except ImportError:
+        return None
+    return faiss_backend

@@ -1,0 +1,20 @@
+"""Pure, batched tensor functions. They hold no state and keep their input's device."""
+
+from .hill import ball_radius, hill_shape
+from .p_values import conformal_p_value, count_at_least, interpolated_log_survival
+from .tail import fit_gpd, fit_upper_tail, gpd_log_survival
+from .weibull import fit_weibull, weibull_score, weibull_survival
+
+__all__ = [
+    "ball_radius",
+    "conformal_p_value",
+    "count_at_least",
+    "fit_gpd",
+    "fit_upper_tail",
+    "fit_weibull",
+    "gpd_log_survival",
+    "hill_shape",
+    "interpolated_log_survival",
+    "weibull_score",
+    "weibull_survival",
+]

@@ -1,0 +1,42 @@
+"""A generalised Pareto (GPD) tail, to carry a distribution on past its largest sample."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A negative shape ends the distribution at a point, and a p-value of 0 beyond it would promise
+# more than a sample can. From 1/2 up the variance is infinite and the estimator unreliable.
+_SHAPE_RANGE = (0.0, 0.5)
+
+
+def fit_gpd(excesses: Tensor) -> tuple[Tensor, Tensor]:
+    """Shape ξ in [0, 1/2] and scale σ of ascending excesses `(m,)`.
+
+    Uses the first two probability-weighted moments, which need no iteration.
+    """
+    m = len(excesses)
+    ranks = torch.arange(1, m + 1, dtype=excesses.dtype, device=excesses.device)
+    survival = 1 - (ranks - 0.35) / m
+    mean, weighted = excesses.mean(), (excesses * survival).mean()
+    shape = (2 - mean / (mean - 2 * weighted)).nan_to_num(0).clamp(*_SHAPE_RANGE)
+    return shape, mean * (1 - shape)
+
+
+def fit_upper_tail(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Shape and scale of the excess over the largest of ascending, distinct `values` `(n,)`.
+
+    The top 2√n values are fitted. Raising a GPD's threshold by t keeps ξ and adds ξt to σ.
+    """
+    top = values[-math.ceil(2 * math.sqrt(len(values))) - 1 :]
+    excesses = top[1:] - top[0] if len(top) > 1 else torch.zeros_like(top)
+    shape, scale = fit_gpd(excesses)
+    float32 = torch.finfo(torch.float32)
+    resolution = (float32.eps * values[-1].abs()).clamp(min=float32.tiny)
+    return shape, (scale + shape * excesses[-1]).maximum(resolution)
+
+
+def gpd_log_survival(excess: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
+    """log P(X > excess) = -log(1 + ξ · excess / σ) / ξ for ξ ≥ 0; 0 for a negative excess."""
+    steps = excess.clamp(min=0) / scale
+    return -torch.where(shape > 0, (shape * steps).log1p() / shape, steps)

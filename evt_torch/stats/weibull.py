@@ -1,0 +1,51 @@
+"""The two-parameter Weibull distribution, in logs because its shape can be very large."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Equal values have an infinite shape; they get the upper end.
+_LOG_SHAPE_RANGE = (math.log(1e-3), math.log(1e5))
+_HALVINGS = 36
+
+
+def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Maximum-likelihood shape κ and scale λ of the positive values along the last axis.
+
+    κ is the root of Σ xᵏ log x / Σ xᵏ - mean(log x) - 1/κ. That rises with κ, so bisection
+    cannot miss it. Then λ = mean(xᵏ)^(1/κ).
+
+    Takes `(..., n)` and returns two `(...)`. With no positive value the scale is 0.
+    """
+    positive = values > 0
+    count = positive.sum(dim=-1, keepdim=True).clamp(min=1).to(values.dtype)
+    logs = torch.where(positive, values, 1).log()
+    mean = logs.sum(dim=-1, keepdim=True) / count
+    centred = logs - mean
+
+    def log_powers(shape: Tensor) -> Tensor:
+        return torch.where(positive, shape * centred, -torch.inf)
+
+    low, high = (torch.full_like(mean, end) for end in _LOG_SHAPE_RANGE)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        shape = middle.exp()
+        weighted = (log_powers(shape).softmax(dim=-1) * centred).sum(dim=-1, keepdim=True)
+        too_large = weighted > 1 / shape
+        low, high = low.where(too_large, middle), middle.where(too_large, high)
+
+    log_mean_power = log_powers(shape).logsumexp(dim=-1, keepdim=True) - count.log()
+    scale = (mean + log_mean_power / shape).exp()
+    return shape.squeeze(-1), scale.squeeze(-1)
+
+
+def weibull_score(x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
+    """log(1 + H) for the cumulative hazard H = (x / λ)ᵏ: finite at 0, and where H overflows."""
+    log_hazard = shape * (x / scale).log()
+    return log_hazard.logaddexp(torch.zeros_like(log_hazard))
+
+
+def weibull_survival(score: Tensor) -> Tensor:
+    """P(X > x) = exp(-H), from the `weibull_score` of x."""
+    return (-score.expm1()).exp()
