@@ -1,0 +1,122 @@
+"""Turn what users pass into tensors, or say what is wrong with it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ._tensors import has_values, wide_dtype
+
+Data: TypeAlias = Tensor | ArrayLike
+"""A tensor, a NumPy array, a DataFrame or nested lists."""
+
+_KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
+
+
+def as_rows(data: Data, device: torch.device) -> Tensor:
+    """`data` as a finite float tensor `(n, columns)` on `device`."""
+    rows = _as_tensor(_frame_values(data) if column_names(data) else data, "embeddings")
+    if rows.ndim != 2 or rows.shape[1] == 0:
+        raise ValueError(
+            f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; use "
+            "z[None] for one sample, z[:, None] for one feature, or evt.attach for images"
+        )
+    if rows.dtype not in _KEPT_DTYPES:
+        rows = rows.to(wide_dtype(device))
+    rows = rows.to(device)
+    if has_values(rows):
+        _require_finite(rows)
+    return rows
+
+
+def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
+    """`data` as an int64 tensor `(n,)` on `device`."""
+    values = _as_tensor(data, "labels")
+    if values.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"labels have shape {tuple(values.shape)} but there are {n} rows; "
+            "give one class index per row (for one-hot labels, use labels.argmax(1))"
+        )
+    labels = values.long()
+    if values.is_floating_point() and (wrong := (labels != values).flatten()).any():
+        raise ValueError(
+            f"labels are not whole numbers in {_name_rows(wrong)}; "
+            "give class indices, with -1 for an unknown sample"
+        )
+    return labels.flatten().to(device)
+
+
+def column_names(data: Data) -> list[str] | None:
+    """The column names of a DataFrame; None for anything else."""
+    columns = getattr(data, "columns", None)
+    return None if columns is None else [str(name) for name in columns]
+
+
+def _frame_values(frame: Any) -> Any:
+    values = np.asarray(frame)
+    if values.dtype.kind in "biuf":
+        return values
+    # Mixed and nullable columns arrive as objects, and convert properly only one by one.
+    columns = {name: np.asarray(frame[name]) for name in frame.columns}
+    return np.stack([_numeric_column(name, column) for name, column in columns.items()], axis=1)
+
+
+def _numeric_column(name: object, column: np.ndarray) -> np.ndarray:
+    try:
+        return column.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"column {name!r} holds values that are not numbers; drop, fill or encode them"
+        ) from error
+
+
+def _as_tensor(data: Data, what: str) -> Tensor:
+    if not isinstance(data, Tensor):
+        data = torch.from_numpy(_as_array(data, what))
+    if data.is_complex():
+        raise TypeError(f"{what} must be real but are {data.dtype}; use torch.view_as_real")
+    return data.detach().to_dense()
+
+
+def _as_array(data: ArrayLike, what: str) -> np.ndarray:
+    """An array that torch can share: native byte order, C order, writeable."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"cannot read {what} as one array ({error}); stack them first") from error
+    if array.dtype == object and array.ndim > 0:
+        array = np.array(array.tolist())
+    if array.dtype.kind not in "biuf":
+        remedy = (
+            "encode them, for example with numpy.unique(labels, return_inverse=True)[1]"
+            if what == "labels"
+            else "pass a numeric tensor, array or DataFrame, or use evt.attach for a loader"
+        )
+        raise TypeError(
+            f"{what} must be real numbers but got {type(data).__name__} of {array.dtype}; {remedy}"
+        )
+    dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+    # NumPy calls a reversed axis of length 1 contiguous, but torch refuses its stride.
+    copy = any(stride < 0 for stride in array.strides)
+    return np.require(array.copy() if copy else array, dtype, ["C", "A", "W", "E"])
+
+
+def _require_finite(rows: Tensor) -> None:
+    # Row extremes carry any NaN along, and need no temporary as large as the input.
+    peak = torch.maximum(rows.amax(dim=1), -rows.amin(dim=1))
+    if (wrong := ~peak.float().isfinite()).any():
+        raise ValueError(
+            f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong)}; "
+            "drop or repair those rows"
+        )
+
+
+def _name_rows(wrong: Tensor, most: int = 10) -> str:
+    rows = wrong.nonzero().flatten()
+    listed = ", ".join(map(str, rows[:most].tolist()))
+    more = f" and {len(rows) - most} more" if len(rows) > most else ""
+    return f"row{'s' if len(rows) > 1 else ''} {listed}{more}"
