@@ -1,0 +1,175 @@
+"""A trained classifier and a head, joined into a model that can answer "unknown"."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ._progress import showing
+from ._saving import all_or_nothing, read_header, write_header
+from .heads import GEVC, Head
+from .network import Tap, device_of, iterate_batches, named_layer, require_head_layer, run, unwrap
+
+_KIND = "OpenSetClassifier"
+
+
+class Prediction(NamedTuple):
+    """The answer for a batch of images, on the head's device.
+
+    Attributes:
+        logits: The classifier's own output, `(batch, classes)`.
+        label: The largest logit's class, or -1 where unknown.
+        score: Higher is more novel; always finite.
+        p_value: In [0, 1]; never rises with `score`.
+        unknown: `p_value <= alpha`.
+    """
+
+    logits: Tensor
+    label: Tensor
+    score: Tensor
+    p_value: Tensor
+    unknown: Tensor
+
+
+class Embedded(NamedTuple):
+    """`embeddings` `(n, columns)`, and `labels` `(n,)` if the data had any."""
+
+    embeddings: Tensor
+    labels: Tensor | None
+
+
+class OpenSetClassifier(nn.Module):
+    """What `attach` returns. `classifier` and `head` are its two submodules."""
+
+    def __init__(
+        self,
+        classifier: nn.Module,
+        head: Head | None = None,
+        *,
+        layer: str | nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(classifier, nn.Module):
+            raise TypeError(
+                f"the classifier is {type(classifier).__name__}, not an nn.Module; "
+                "build the network and load its weights first"
+            )
+        if not (head is None or isinstance(head, Head)):
+            raise TypeError(f"head={head!r} is not a head; pass an instance such as evt.GEVC()")
+        if layer is None:
+            require_head_layer(unwrap(classifier))
+        self._tap = None if layer is None else named_layer(classifier, layer)
+        self.classifier = classifier
+        self.head = (GEVC() if head is None else head).to(device=device_of(classifier))
+
+    @property
+    def alpha(self) -> float:
+        """The head's `alpha`. Setting it takes effect with no refit."""
+        return self.head.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self.head.alpha = value
+
+    @property
+    def layer(self) -> str | None:
+        """The name of the layer in use; None until the first pass has found the final one."""
+        return None if self._tap is None else self._tap.layer
+
+    def fit(
+        self, data: Any, *, calibration: Any = None, progress: bool = True
+    ) -> "OpenSetClassifier":
+        """Fit the head on the classifier's embeddings. The classifier is left as it was.
+
+        Args:
+            data: Known images, best without augmentation: a loader of tuples, dicts or bare
+                tensors, a dataset, or tensors. Images with a negative label are left out.
+            calibration: Held-out known images in the same forms. Without them, more than `alpha`
+                of new images are rejected, as a network's training images lie close together.
+            progress: Show a bar if the work is long.
+        """
+        with all_or_nothing(self, self.head):
+            # The smaller set goes first, so that a fault in it shows before the long pass.
+            held_out = None if calibration is None else self.embed(calibration, progress=progress)
+            self.head.fit(*self.embed(data, progress=progress), progress=progress)
+            if held_out is not None:
+                self.head.calibrate(*held_out, progress=progress)
+        return self
+
+    def calibrate(self, data: Any, *, progress: bool = True) -> "OpenSetClassifier":
+        """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
+        self.head._require_fitted()
+        self.head.calibrate(*self.embed(data, progress=progress), progress=progress)
+        return self
+
+    def embed(self, data: Any, *, progress: bool = True) -> Embedded:
+        """The embeddings of `data`, in any form that `fit` takes, on the head's device."""
+        network, tap, embeddings, labels = unwrap(self.classifier), self._tap, [], []
+        with showing(progress):
+            for images, batch_labels in iterate_batches(data):
+                _, batch_embeddings, tap = run(network, images, tap)
+                embeddings.append(batch_embeddings.to(self.head.device))
+                if batch_labels is not None:
+                    labels.append(batch_labels.to(self.head.device))
+        if not embeddings:
+            raise ValueError("the data is empty; pass a loader with at least one batch left in it")
+        if 0 < len(labels) < len(embeddings):
+            raise ValueError(
+                f"only {len(labels)} of {len(embeddings)} batches have labels; label all or none"
+            )
+        self._tap = tap
+        return Embedded(torch.cat(embeddings), torch.cat(labels) if labels else None)
+
+    def forward(self, images: Tensor) -> Prediction:
+        """Classify a batch, in eval mode and without gradients."""
+        self.head._require_fitted()
+        logits, embeddings, tap = run(unwrap(self.classifier), images, self._tap)
+        _, score, p_value, unknown = self.head(embeddings)
+        self._tap = tap
+        logits = logits.to(score.device)
+        label = logits.argmax(dim=1).masked_fill(unknown, -1)
+        return Prediction(logits, label, score, p_value, unknown)
+
+    def extra_repr(self) -> str:
+        return "" if self._tap is None else f"embeddings: {self._tap.side} of {self._tap.layer!r}"
+
+    def get_extra_state(self) -> Tensor:
+        return write_header(kind=_KIND, tap=self._tap)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        tap = read_header(state, _KIND)["tap"]
+        self._tap = None if tap is None else Tap(*tap)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Load the classifier's weights, the choice of layer and the head, or none of them."""
+        # torch copies weights in one by one, and reports a mismatch only at the end.
+        weights = [*self.classifier.parameters(), *self.classifier.buffers()]
+        weights = [w for w in weights if not nn.parameter.is_lazy(w) and not w.is_meta]
+        before = [weight.detach().to("cpu", copy=True) for weight in weights]
+        try:
+            with all_or_nothing(*self.modules()):
+                return super().load_state_dict(state_dict, strict, assign)
+        except BaseException:
+            for weight, value in zip(weights, before, strict=True):
+                weight.data.copy_(value)
+            raise
+
+
+def attach(
+    classifier: nn.Module, head: Head | None = None, *, layer: str | nn.Module | None = None
+) -> OpenSetClassifier:
+    """Let a trained classifier answer "unknown", with no retraining.
+
+        model = evt.attach(resnet).fit(train_loader, calibration=val_loader)
+        model(images).label  # a class, or -1
+
+    Args:
+        classifier: A network from a batch of images to logits `(batch, classes)`.
+        head: The test to apply; `GEVC()` by default. It is moved to the classifier's device.
+        layer: A submodule, or its name, whose output is the embedding. Feature maps and token
+            sequences are averaged. By default, the input of the final linear layer is used.
+    """
+    return OpenSetClassifier(classifier, head, layer=layer)
