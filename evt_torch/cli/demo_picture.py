@@ -40,7 +40,8 @@ def _scores(axes: Axes, known: Prediction, unknown: Prediction, alpha: float) ->
         axes.axvline(scores[rejected].min(), color="black", linestyle="--", label=label)
     axes.set(xlabel="novelty score", ylabel="test images")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+    axes.margins(y=0.3)  # room for the legend
+    axes.legend(loc="upper right", framealpha=1)
 
 
 def _examples(panel: SubFigure, digits: Digits, prediction: Prediction, title: str) -> None:

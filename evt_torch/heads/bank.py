@@ -27,13 +27,17 @@ class Bank(Record):
 
     def occurrences(self) -> Tensor:
         """How often each row stands in the bank."""
-        _, group, counts = self.rows.unique(dim=0, return_inverse=True, return_counts=True)
-        return counts[group]
+        return _occurrences(self.rows)
 
     def distinct(self) -> "Bank":
-        """The bank with only the first of each set of equal rows."""
+        """The bank with one of each set of equal rows: the first with the set's commonest label."""
         unique, group = self.rows.unique(dim=0, return_inverse=True)
-        position = torch.arange(len(self), device=group.device)
-        first = position.new_full((len(unique),), len(self))
-        keep = first.scatter_reduce(0, group, position, "amin").sort().values
+        votes = _occurrences(torch.stack([group, self.labels], dim=1))
+        merit = votes * (self.source.max() + 1) - self.source
+        keep = merit == merit.new_zeros(len(unique)).scatter_reduce(0, group, merit, "amax")[group]
         return Bank(rows=self.rows[keep], labels=self.labels[keep], source=self.source[keep])
+
+
+def _occurrences(rows: Tensor) -> Tensor:
+    _, group, counts = rows.unique(dim=0, return_inverse=True, return_counts=True)
+    return counts[group]

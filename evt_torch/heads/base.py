@@ -1,7 +1,5 @@
 """What every head does: fit, calibrate and give verdicts."""
 
-import math
-import warnings
 from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeVar
 
@@ -13,15 +11,14 @@ from .._progress import showing, track
 from .._tensors import widen
 from ..search import Backend, choose_backend
 from .bank import Bank
+from .calibration import check_calibration
 from .fitted import Fitted, Test
 from .normalizer import Normalize, Normalizer
+from .planning import plan_tests
 from .reference import Reference
 from .stateful import Stateful
 
 HeadT = TypeVar("HeadT", bound="Head")
-
-MIN_CLASS_ROWS = 10
-MIN_USABLE_SHARE = 0.1
 
 
 class Verdict(NamedTuple):
@@ -113,7 +110,7 @@ class Head(Stateful, ABC):
         if labels is not None:
             known = as_labels(labels, len(score), self.device) >= 0
             score, gap = score[known], gap[known]
-        _check_calibration(score, gap, self.alpha)
+        check_calibration(score, gap.isneginf(), self.alpha)
         self.calibration = Reference.fit(score)
         return self
 
@@ -170,58 +167,4 @@ class Head(Stateful, ABC):
 
     def _plan_tests(self, bank: Bank) -> tuple[Bank, list[slice]]:
         """The bank to keep, and the rows of each test."""
-        self._require_rows(len(bank), "")
-        occurrences = bank.occurrences()
-        if occurrences[0] == len(bank):
-            raise ValueError(
-                f"all {len(bank)} rows are identical after normalisation, so there are no "
-                "distances to learn from; check the data, the layer and `normalize`"
-            )
-        if not self._is_testable(occurrences, MIN_USABLE_SHARE * len(bank)):
-            bank = bank.distinct()
-            occurrences = torch.ones_like(bank.labels)
-            self._require_rows(len(bank), "distinct ")
-        whole = slice(0, len(bank))
-        if not self.per_class:
-            return bank, [whole]
-        classes = bank.class_spans()
-        spans = [span for span in classes if self._is_testable(occurrences[span], MIN_CLASS_ROWS)]
-        # The test of the whole bank speaks for the classes that are too small for their own.
-        return bank, spans if len(spans) == len(classes) else [*spans, whole]
-
-    def _is_testable(self, occurrences: Tensor, least: float) -> bool:
-        """Whether enough rows have something other than their own copies as neighbours."""
-        depth = self._depth(len(occurrences))
-        return int((occurrences <= depth).sum()) >= max(least, depth + 2)
-
-    def _require_rows(self, n: int, adjective: str) -> None:
-        depth = self._depth(n)
-        if n < (needed := depth + 2):
-            subject, remedy = (f"k={depth}", " or lower k") if depth > 1 else (self._kind, "")
-            raise ValueError(
-                f"{subject} needs at least {needed} rows but the bank has {n} {adjective}rows; "
-                f"add rows{remedy}"
-            )
-
-
-def _check_calibration(score: Tensor, gap: Tensor, alpha: float) -> None:
-    n, copies = len(score), int((gap == 0).sum())
-    if len(score.unique()) < 2:
-        cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
-        raise ValueError(
-            f"calibration needs at least two different scores but got {cause}; "
-            "pass known data that was held out from fit"
-        )
-    if copies > n / 2:
-        message = (
-            f"{copies} of the {n} calibration rows are in the bank, so too many new inputs may "
-            "be rejected; pass data that was held out from fit"
-        )
-    elif alpha < 1 / (n + 1):
-        message = (
-            f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
-            f"pass at least {math.ceil(1 / alpha) - 1} rows for a guarantee"
-        )
-    else:
-        return
-    warnings.warn(message, stacklevel=4)  # past `calibrate` and its decorator
+        return plan_tests(bank, self._depth, self.per_class)

@@ -50,7 +50,7 @@ class EVM(Head):
     def inclusion(self, embeddings: Data) -> Tensor:
         """Ψ `(batch,)`, which the original EVM compares with a threshold δ."""
         gap = self._require_fitted()(embeddings, self.backend).gap
-        return stats.weibull_survival(gap).float()
+        return (-gap.exp()).exp().float()
 
     def _plan_tests(self, bank: Bank) -> tuple[Bank, list[slice]]:
         bank, spans = super()._plan_tests(bank)
@@ -74,7 +74,7 @@ class EVM(Head):
         scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)
         rows = bank.rows[span]
         gaps, _ = _best_match(rows, rows, shape, scale, leave_out=True)
-        reference = Reference.fit(gaps)
+        reference = Reference.fit(gaps[gaps.isfinite()])  # without copies, as in GEVC
         return MarginTest(start=span.start, stop=span.stop, shape=shape, scale=scale, gap=reference)
 
     def _margins(self, rows: Tensor, own: slice) -> Tensor:
@@ -103,13 +103,13 @@ class MarginTest(Test):
 def _best_match(
     queries: Tensor, rows: Tensor, shape: Tensor, scale: Tensor, leave_out: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The `weibull_score` of each query under the row that includes it best, and that row."""
+    """The log hazard of each query under the row that includes it best, and that row."""
     parts = []
     for block in track(blocks(len(queries), QUERY_TILE), "inclusion"):
         some = widen(queries[block])
         row = _best_row(some, rows, shape, scale, block.start if leave_out else None)
         distance = torch.linalg.vector_norm(some - rows[row], dim=1)
-        parts.append((stats.weibull_score(distance, shape[row], scale[row]), row))
+        parts.append((stats.weibull_log_hazard(distance, shape[row], scale[row]), row))
     gap, row = map(torch.cat, zip(*parts, strict=True))
     return gap, row
 

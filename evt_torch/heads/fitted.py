@@ -19,8 +19,8 @@ QUERY_BLOCK = 8192
 class Evidence(NamedTuple):
     """A test's finding for each query, all `(queries,)`.
 
-    `row` is the bank row that matches best, and `gap` how badly: 0 for an exact copy, and
-    comparable between the tests of one head.
+    `row` is the bank row that matches best, and `gap` how badly: on a log scale, -inf for an
+    exact copy, and comparable between the tests of one head.
     """
 
     score: Tensor

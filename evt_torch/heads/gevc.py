@@ -29,7 +29,7 @@ class GEVC(Head):
         return WeibullTest(start=span.start, stop=span.stop, shape=shape, scale=scale)
 
     def _p_value(self, score: Tensor) -> Tensor:
-        return stats.weibull_survival(score)
+        return (-score.expm1()).exp()
 
 
 class WeibullTest(Test):
@@ -38,4 +38,6 @@ class WeibullTest(Test):
 
     def forward(self, queries: Tensor, rows: Tensor, backend: Backend) -> Evidence:
         distance, row = (column[:, 0] for column in nearest(queries, rows, 1, backend))
-        return Evidence(stats.weibull_score(distance, self.shape, self.scale), distance, row)
+        log_hazard = stats.weibull_log_hazard(distance, self.shape, self.scale)
+        score = log_hazard.logaddexp(torch.zeros_like(log_hazard))
+        return Evidence(score, distance.log(), row)

@@ -100,7 +100,7 @@ class HillTest(Test):
         distances, neighbours = nearest(queries, rows, self.k + 1, backend)
         shape, radius = _statistics([distances], rows.shape[1])
         score = torch.maximum(self.shape.surprise(shape), self.radius.surprise(radius))
-        return Evidence(score, distances[:, 0], neighbours[:, 0])
+        return Evidence(score, distances[:, 0].log(), neighbours[:, 0])
 
 
 def _statistics(blocks: Iterable[Tensor], columns: int) -> Statistics:

@@ -33,8 +33,10 @@ def propose(queries: Tensor, bank: Tensor, count: int) -> Candidates:
         squared=queries.new_empty(len(queries), count),
         row=queries.new_empty(len(queries), count, dtype=torch.int64),
     )
-    search = _search_gpu if bank.is_cuda else _search_cpu
-    search(queries, bank, out)
+    if bank.is_cuda:
+        _search_gpu(queries, bank, out, bank.device.index)
+    else:
+        _search_cpu(queries, bank, out)
     return out
 
 
@@ -43,8 +45,7 @@ def _search_cpu(queries: Tensor, bank: Tensor, out: Candidates) -> None:
     faiss.knn_L2sqr(_floats(queries), _floats(bank), *sizes, _floats(out.squared), _ids(out.row))
 
 
-def _search_gpu(queries: Tensor, bank: Tensor, out: Candidates) -> None:
-    device = bank.device.index
+def _search_gpu(queries: Tensor, bank: Tensor, out: Candidates, device: int) -> None:
     with _gpu_lock, torch.cuda.device(device):
         stream = faiss.cast_integer_to_cudastream_t(torch.cuda.current_stream().cuda_stream)
         resources = _gpu_resources()

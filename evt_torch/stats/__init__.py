@@ -3,7 +3,7 @@
 from .hill import ball_radius, hill_shape
 from .p_values import conformal_p_value, count_at_least, interpolated_log_survival
 from .tail import fit_gpd, fit_upper_tail, gpd_log_survival
-from .weibull import fit_weibull, weibull_score, weibull_survival
+from .weibull import fit_weibull, weibull_log_hazard
 
 __all__ = [
     "ball_radius",
@@ -15,6 +15,5 @@ __all__ = [
     "gpd_log_survival",
     "hill_shape",
     "interpolated_log_survival",
-    "weibull_score",
-    "weibull_survival",
+    "weibull_log_hazard",
 ]

@@ -40,12 +40,6 @@ def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
     return shape.squeeze(-1), scale.squeeze(-1)
 
 
-def weibull_score(x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
-    """log(1 + H) for the cumulative hazard H = (x / λ)ᵏ: finite at 0, and where H overflows."""
-    log_hazard = shape * (x / scale).log()
-    return log_hazard.logaddexp(torch.zeros_like(log_hazard))
-
-
-def weibull_survival(score: Tensor) -> Tensor:
-    """P(X > x) = exp(-H), from the `weibull_score` of x."""
-    return (-score.expm1()).exp()
+def weibull_log_hazard(x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
+    """log H, where H = (x / λ)ᵏ and P(X > x) = exp(-H). H itself soon overflows or vanishes."""
+    return shape * (x / scale).log()
