@@ -1,5 +1,6 @@
 """Turn what users pass into tensors, or say what is wrong with it."""
 
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ _KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 def as_rows(data: Data, device: torch.device) -> Tensor:
     """`data` as a finite float tensor `(n, columns)` on `device`."""
-    rows = _as_tensor(_frame_values(data) if column_names(data) else data, "embeddings")
+    rows = _as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise ValueError(
             f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; use "
@@ -49,27 +50,25 @@ def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
 
 
 def column_names(data: Data) -> list[str] | None:
-    """The column names of a DataFrame; None for anything else."""
-    columns = getattr(data, "columns", None)
-    return None if columns is None else [str(name) for name in columns]
+    """The column names of a DataFrame that has real ones, and not just numbers."""
+    names = list(getattr(data, "columns", []))
+    return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def _frame_values(frame: Any) -> Any:
+def _frame_values(frame: Any) -> np.ndarray:
     values = np.asarray(frame)
     if values.dtype.kind in "biuf":
         return values
     # Mixed and nullable columns arrive as objects, and convert properly only one by one.
-    columns = {name: np.asarray(frame[name]) for name in frame.columns}
-    return np.stack([_numeric_column(name, column) for name, column in columns.items()], axis=1)
+    columns = frame.items() if hasattr(frame, "items") else ((n, frame[n]) for n in frame.columns)
+    return np.stack([_numeric_column(name, np.asarray(column)) for name, column in columns], axis=1)
 
 
 def _numeric_column(name: object, column: np.ndarray) -> np.ndarray:
-    try:
-        return column.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"column {name!r} holds values that are not numbers; drop, fill or encode them"
-        ) from error
+    if column.dtype.kind in "biufO":  # not dates, whose number depends on a hidden unit
+        with suppress(TypeError, ValueError):
+            return column.astype(np.float64)
+    raise TypeError(f"column {name!r} holds values that are not numbers; drop, fill or encode them")
 
 
 def _as_tensor(data: Data, what: str) -> Tensor:
@@ -94,7 +93,7 @@ def _as_array(data: ArrayLike, what: str) -> np.ndarray:
         remedy = (
             "encode them, for example with numpy.unique(labels, return_inverse=True)[1]"
             if what == "labels"
-            else "pass a numeric tensor, array or DataFrame, or use evt.attach for a loader"
+            else "pass a dense tensor, array or DataFrame, or use evt.attach for a loader"
         )
         raise TypeError(
             f"{what} must be real numbers but got {type(data).__name__} of {array.dtype}; {remedy}"

@@ -45,7 +45,9 @@ def _project(rows: Tensor, method: Normalize) -> Tensor:
     if method != "l2":
         return rows
     length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-    return rows / length.where(length > 0, 1)
+    # Left at the origin, a zero row would be within 1 of every query and hide all novelty beyond
+    # that. It goes to the point of the sphere that is farthest from non-negative embeddings.
+    return torch.where(length > 0, rows / length, -(rows.shape[1] ** -0.5))
 
 
 def _spread(rows: Tensor, centre: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ def iterate_batches(data: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
     for batch in track(_as_loader(data), "embedding"):
         images, labels = _unpack(batch)
         images = as_images(images)
+        if isinstance(labels, int) or getattr(labels, "ndim", None) == 0:
+            raise ValueError("the data yields single samples, not batches; wrap it in a DataLoader")
         yield images, None if labels is None else as_labels(labels, len(images), images.device)
 
 
