@@ -1,0 +1,33 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint test-gpu
+
+demo: .venv/installed-cpu
+	.venv/bin/evt-torch demo
+
+test: .venv/installed-dev
+	.venv/bin/pytest
+
+lint: .venv/installed-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# In an environment of its own, because faiss-gpu and faiss-cpu overwrite each other's files.
+test-gpu: .venv-gpu/installed
+	.venv-gpu/bin/pytest tests/test_gpu.py tests/test_faiss_gpu_calls.py
+
+.venv/installed-cpu: pyproject.toml | .venv/bin/pip
+	.venv/bin/pip install --editable ".[cpu]"
+	touch $@
+
+.venv/installed-dev: pyproject.toml | .venv/bin/pip
+	.venv/bin/pip install --editable ".[cpu,dev]"
+	touch $@ .venv/installed-cpu
+
+.venv-gpu/installed: pyproject.toml | .venv-gpu/bin/pip
+	.venv-gpu/bin/pip install --editable ".[gpu]" pytest hypothesis
+	touch $@
+
+.venv/bin/pip .venv-gpu/bin/pip: %/bin/pip:
+	$(PYTHON) -m venv $*

@@ -1,0 +1,70 @@
+"""The methods written straight from the paper, in float64 NumPy and SciPy.
+
+Each returns p-values and, for each query, the bank row that gives its label.
+"""
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial.distance import cdist
+
+
+def normalize(method, bank, queries):
+    if method == "l2":
+        return [x / np.linalg.norm(x, axis=1, keepdims=True) for x in (bank, queries)]
+    if method == "standardize":
+        return [(x - bank.mean(0)) / bank.std(0) for x in (bank, queries)]
+    return bank, queries
+
+
+def others(bank):
+    return cdist(bank, bank) + np.diag(np.full(len(bank), np.inf))
+
+
+def weibull(x):
+    unit = x[x > 0] / x.max()
+    logs = np.log(unit)
+    shape = optimize.brentq(
+        lambda a: np.average(logs, weights=unit**a) - logs.mean() - 1 / a, 0.01, 1e4
+    )
+    return shape, x.max() * np.mean(unit**shape) ** (1 / shape)
+
+
+def hill(distances, k):
+    shapes, radii = [], []
+    for d in np.sort(distances, axis=1):
+        shapes.append(np.mean([np.log(near / d[k]) for near in d[:k] if near > 0]))
+        radii.append(d[k] * k ** shapes[-1])
+    return np.array(shapes), np.array(radii)
+
+
+def survival(sample, x):
+    """The empirical survival function, log-linear between samples and 0 beyond them."""
+    knots = np.unique(sample)
+    levels = np.log([(sample >= knot).mean() for knot in knots])
+    return np.exp(np.interp(x, knots, levels, right=-np.inf))
+
+
+def gevc(bank, labels, queries, k=None):
+    shape, scale = weibull(others(bank).min(1))
+    distances = cdist(queries, bank)
+    return np.exp(-((distances.min(1) / scale) ** shape)), distances.argmin(1)
+
+
+def gpdc(bank, labels, queries, k):
+    distances = cdist(queries, bank)
+    shape, radius = map(survival, hill(others(bank), k), hill(distances, k))
+    return np.minimum(1, 2 * np.minimum(shape, radius)), distances.argmin(1)
+
+
+def evm_log_hazards(bank, labels, distances, k):
+    margins = np.where(labels[:, None] != labels, cdist(bank, bank) / 2, np.inf)
+    shape, scale = np.array([weibull(row[:k]) for row in np.sort(margins, axis=1)]).T
+    return shape * np.log(distances / scale)
+
+
+def evm(bank, labels, queries, k):
+    own, new = (evm_log_hazards(bank, labels, d, k) for d in (others(bank), cdist(queries, bank)))
+    return survival(own.min(1), new.min(1)), new.argmin(1)
+
+
+METHODS = {"GEVC": gevc, "GPDC": gpdc, "EVM": evm}

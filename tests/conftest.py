@@ -1,0 +1,55 @@
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+from samples import HEADS
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", params=["torch", "faiss"])
+def backend(request):
+    if request.param == "faiss" and find_spec("faiss") is None:
+        pytest.skip("FAISS is not installed")
+    if request.param == "faiss" and sys.platform == "darwin":
+        pytest.skip("the OpenMP runtimes of torch and FAISS clash on macOS")
+    return request.param
+
+
+@pytest.fixture(params=HEADS)
+def make_head(request):
+    return HEADS[request.param]
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = Path(os.environ.get("EVT_TORCH_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no real data in {folder}; set EVT_TORCH_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def letters(data_folder):
+    """The rows on which the R reference was run: letters A to E of LETTER's training set."""
+    table = np.loadtxt(data_folder / "uci/letter-recognition.data", delimiter=",", dtype=str)
+    table = table[:15000][table[:15000, 0] <= "E"]
+    return table[:, 1:].astype(int), np.unique(table[:, 0], return_inverse=True)[1]

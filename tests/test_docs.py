@@ -1,0 +1,39 @@
+"""The examples run as they are written."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+import torch
+from nbclient import NotebookClient
+from samples import blobs, pictures, queries, small_cnn
+from torch.utils.data import DataLoader, TensorDataset
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    z, labels = blobs()
+    names = {
+        "classifier": small_cnn(),
+        "train_loader": DataLoader(TensorDataset(*pictures()), 16),
+        "val_loader": DataLoader(TensorDataset(*pictures(100)), 16),
+        "images": torch.randn(4, 3, 8, 8),
+    } | {"z": z, "labels": labels, "z_held_out": blobs(seed=2)[0], "z_new": queries()}
+    text = page.read_text(encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook_runs_without_warnings(path):
+    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=120).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert outputs
+    assert [output for output in outputs if output.get("name") == "stderr"] == []

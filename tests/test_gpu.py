@@ -1,0 +1,68 @@
+"""CUDA gives the CPU's answers. Run with `make test-gpu`."""
+
+import copy
+
+import pytest
+import torch
+from samples import blobs, pictures, queries, small_cnn
+
+import evt_torch as evt
+from evt_torch import search
+
+pytestmark = pytest.mark.gpu
+
+
+@pytest.fixture
+def gpu_backend(backend):
+    if backend == "faiss" and pytest.importorskip("faiss").get_num_gpus() == 0:
+        pytest.skip("needs faiss-gpu")
+    return backend
+
+
+def assert_matches(on_gpu, on_cpu, **tolerance):
+    assert all(field.is_cuda for field in on_gpu)
+    torch.testing.assert_close(on_gpu, on_cpu, check_device=False, **tolerance)
+
+
+@pytest.mark.parametrize("k", [1, 101, 1900, 2048, 3000])
+def test_search(gpu_backend, k):
+    new, bank = torch.randn(300, 64), torch.randn(9000, 64)
+    found = search.nearest(new.cuda(), bank.cuda(), k, gpu_backend)
+    assert_matches(found, search.nearest(new, bank, k, "torch"))
+
+
+@pytest.mark.parametrize("per_class", [False, True])
+def test_heads(make_head, gpu_backend, per_class):
+    (z, labels), held_out = blobs(), blobs(seed=2)[0]
+    cpu = make_head(per_class=per_class).fit(z, labels).calibrate(held_out)
+    gpu = make_head(per_class=per_class, backend=gpu_backend).fit(torch.tensor(z).cuda(), labels)
+    gpu.calibrate(held_out)
+    for new in queries(), queries()[:1], queries()[:0]:
+        for head in gpu, copy.deepcopy(cpu).cuda():
+            assert_matches(head(new), cpu(new), rtol=1e-4, atol=1e-5)
+
+
+def test_side_stream_autocast_and_tf32(gpu_backend):
+    new, bank = torch.randn(300, 256) + 10, torch.randn(9000, 256) + 10
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.cuda.stream(torch.cuda.Stream()), torch.autocast("cuda"):
+            found = search.nearest(new.cuda(), bank.cuda(), 5, gpu_backend)
+        torch.cuda.synchronize()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert_matches(found, search.nearest(new, bank, 5, "torch"))
+
+
+def test_a_second_gpu(gpu_backend):
+    if torch.cuda.device_count() < 2:
+        pytest.skip("needs two CUDA devices")
+    head = evt.GEVC(backend=gpu_backend).to("cuda:1").fit(*blobs())
+    assert head(queries()).score.device == torch.device("cuda:1")
+    assert_matches(head(queries()), evt.GEVC().fit(*blobs())(queries()))
+
+
+def test_attach():
+    cnn, (images, _), (new, _) = small_cnn().double(), pictures(), pictures()
+    expected = evt.attach(cnn).fit(images)(new)
+    assert_matches(evt.attach(cnn.cuda()).fit(images)(new), expected, rtol=1e-4, atol=1e-5)
