@@ -12,8 +12,7 @@ import cifar_data
 import torch
 from cifar_backbone import Backbone
 from cifar_data import Split, fingerprint
-from sklearn.metrics import roc_auc_score
-from table import markdown
+from table import auroc, markdown, share
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -87,18 +86,13 @@ def row(
     name: str, scores: list[Tensor], rejected: list[Tensor], uncalibrated: Tensor | None
 ) -> dict[str, str]:
     """A table row, from the scores and verdicts of the known and then the unknown images."""
-    is_unknown = [0] * len(scores[0]) + [1] * len(scores[1])
     return {
         "method": name,
-        "AUROC": f"{100 * roc_auc_score(is_unknown, torch.cat(scores).cpu()):.1f}",
+        "AUROC": f"{auroc(*scores):.1f}",
         "false rejections": share(rejected[0]),
         "unknowns caught": share(rejected[1]),
-        "false rejections before calibrate": "" if uncalibrated is None else share(uncalibrated),
+        "before calibrate": "" if uncalibrated is None else share(uncalibrated),
     }
-
-
-def share(flags: Tensor) -> str:
-    return f"{flags.float().mean():.1%}"
 
 
 def softmax_row(logits: dict[str, Tensor], alpha: float) -> dict[str, str]:

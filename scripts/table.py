@@ -1,6 +1,20 @@
-"""Markdown tables that also read well in a terminal."""
+"""Result tables in Markdown that also reads well in a terminal."""
 
 from collections.abc import Mapping, Sequence
+
+import torch
+from sklearn.metrics import roc_auc_score
+from torch import Tensor
+
+
+def auroc(known: Tensor, unknown: Tensor) -> float:
+    """In percent, for scores that are higher on unknowns."""
+    is_unknown = [False] * len(known) + [True] * len(unknown)
+    return 100 * roc_auc_score(is_unknown, torch.cat([known, unknown]).cpu())
+
+
+def share(flags: Tensor) -> str:
+    return f"{flags.float().mean():.1%}"
 
 
 def markdown(rows: Sequence[Mapping[str, str]]) -> str:
