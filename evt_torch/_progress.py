@@ -1,6 +1,6 @@
 """Progress bars, switched on by the public call and drawn by the loops beneath it."""
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 T = TypeVar("T")
 
-QUIET_SECONDS = 2.0
+QUIET_SECONDS = 1.0
 
 _shown: ContextVar[bool] = ContextVar("evt_torch_progress", default=False)
 
@@ -25,6 +25,6 @@ def showing(progress: bool) -> Iterator[None]:
 
 def track(steps: Iterable[T], title: str) -> Iterable[T]:
     """`steps`, with a bar if bars are on and the loop turns out to be long."""
-    if (isinstance(steps, Sized) and len(steps) < 2) or not _shown.get():
+    if (isinstance(steps, list) and len(steps) < 2) or not _shown.get():
         return steps
     return tqdm(steps, title, delay=QUIET_SECONDS, leave=False)

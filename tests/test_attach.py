@@ -5,7 +5,7 @@ import pytest
 import torch
 from samples import assert_same, pictures, small_cnn
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import evt_torch as evt
 from evt_torch import _progress
@@ -73,7 +73,19 @@ def in_batches(images, labels):
     return zip(images.split(10), labels.split(10), strict=True)
 
 
+class Stream(IterableDataset):
+    """A loader over this has a `__len__` that raises."""
+
+    def __init__(self, images, labels):
+        self.samples = list(zip(images, labels, strict=True))
+
+    def __iter__(self):
+        return iter(self.samples)
+
+
 LABELLED = {
+    "stream": Stream,
+    "loader of a stream": lambda x, y: DataLoader(Stream(x, y), 10),
     "loader": lambda x, y: DataLoader(TensorDataset(x, y), 10),
     "dataset": TensorDataset,
     "generator": in_batches,
