@@ -81,7 +81,7 @@ def train(
     images: Images, classes: list[str], path: Path, *, epochs: int, width: int, seed: int
 ) -> None:
     """Train a backbone and write its checkpoint to `path`."""
-    pl.seed_everything(seed, verbose=False)
+    torch.manual_seed(seed)
     backbone = Backbone(classes, width).to(memory_format=torch.channels_last)
     trainer = pl.Trainer(
         max_epochs=epochs,

@@ -30,6 +30,10 @@ def test_a_state_dict_loads_onto_the_heads_device(head):
 def test_scoring_stays_on_a_fake_gpu(head):
     """Fake tensors refuse mixed devices, NumPy and any read of a value."""
     with FakeTensorMode(allow_non_fake_inputs=True):
+        try:
+            torch.empty(2, device="cuda:0")[1:].to("cuda:0")
+        except RuntimeError:
+            pytest.skip("this build of torch cannot index fake CUDA tensors without a driver")
         head._apply(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda:0"))
         verdict = head(torch.empty(5, 8, device="cuda:0"))
     assert {field.device for field in verdict} == {torch.device("cuda:0")}

@@ -92,7 +92,7 @@ def test_gpdc_statistics():
         (head.statistics(), brute_force.others(z)),
     ):
         shape, radius = brute_force.hill(distances, K)
-        np.testing.assert_allclose(found, (8 * shape, radius), rtol=1e-4)
+        np.testing.assert_allclose(torch.stack(found), (8 * shape, radius), rtol=1e-4)
 
 
 def test_gpdc_shape_is_minus_one_inside_the_support_and_zero_outside():

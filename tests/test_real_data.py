@@ -15,7 +15,7 @@ def test_gpdc_leave_one_out_matches_evtclass(data_folder, letters, backend):
     path = data_folder / "reference/gpdc_letter_jackknife.csv"
     expected = np.loadtxt(path, delimiter=",", skiprows=1).T
     found = evt.GPDC(k=22, normalize="none", backend=backend).fit(*letters).statistics()
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(torch.stack(found), expected, rtol=0, atol=1e-4)
 
 
 def test_gevc_weibull_matches_evtclass_and_scipy(letters, backend):
