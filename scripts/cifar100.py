@@ -12,7 +12,7 @@ import cifar_data
 import torch
 from cifar_backbone import Backbone
 from cifar_data import Split, fingerprint
-from table import auroc, markdown, share
+from table import auroc, markdown, share, softmax_score
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -97,10 +97,7 @@ def row(
 
 def softmax_row(logits: dict[str, Tensor], alpha: float) -> dict[str, str]:
     """The baseline, with a conformal threshold from the same calibration images."""
-    held_out, *scores = (
-        -logits[name].double().softmax(dim=1).amax(dim=1)
-        for name in ("calibration", "known", "unknown")
-    )
+    held_out, *scores = (softmax_score(logits[n]) for n in ("calibration", "known", "unknown"))
     p_values = [(1 + (held_out >= s[:, None]).sum(dim=1)) / (1 + len(held_out)) for s in scores]
     return row("max softmax", scores, [p <= alpha for p in p_values], None)
 
@@ -123,7 +120,8 @@ def report(arguments: argparse.Namespace) -> None:
     backbone.to("cuda" if torch.cuda.is_available() else "cpu").requires_grad_(False)
     z = cached_embeddings(backbone, split, arguments.cache)
     logits = {name: backbone.linear(embeddings) for name, embeddings in z.items()}
-    evm.k = min(evm.k, len(split.train.labels) - int(split.train.labels.bincount().max()))
+    outside_largest_class = len(split.train.labels) - int(split.train.labels.bincount().max())
+    evm.k = min(evm.k, outside_largest_class)  # only matters for a small --data
 
     rows = [softmax_row(logits, alpha)]
     rows += [head_row(evt.attach(backbone, h), z, split.train.labels) for h in (gevc, gpdc, evm)]

@@ -1,7 +1,8 @@
 """Accuracy and speed of the heads on stored CIFAR-100 embeddings.
 
-The folder holds cifar100_train.npz (embeddings, labels) and cifar100_eval.npz (calibration, known
-and any number of unknown_*). Needs FAISS, whose bare search is the yardstick for speed.
+The folder holds cifar100_train.npz (embeddings, labels) and cifar100_eval.npz (calibration, known,
+any number of unknown_*, and the final layer's weight and bias). Needs FAISS, whose bare search is
+the yardstick for speed.
 """
 
 import argparse
@@ -13,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from table import auroc, markdown, share
+from table import auroc, markdown, share, softmax_score
+from torch import Tensor
 
 import evt_torch as evt
 
@@ -23,17 +25,29 @@ SMALL_CALIBRATION = 200
 Arrays = dict[str, np.ndarray]
 
 
-def accuracy(name: str, head: evt.Head, held: Arrays) -> dict[str, str]:
-    before = head(held["known"]).unknown
-    known = head.calibrate(held["calibration"])(held["known"])
+def aurocs(score: Callable[[np.ndarray], Tensor], held: Arrays) -> dict[str, str]:
+    known = score(held["known"])
     areas = {
-        key.removeprefix("unknown_"): auroc(known.score, head(rows).score)
+        key.removeprefix("unknown_"): auroc(known, score(rows))
         for key, rows in held.items()
         if key.startswith("unknown_")
     }
     areas["mean"] = statistics.mean(areas.values())
-    rates = {"false rejections": share(known.unknown), "before calibrate": share(before)}
-    return {"head": name} | {key: f"{area:.1f}" for key, area in areas.items()} | rates
+    return {key: f"{area:.1f}" for key, area in areas.items()}
+
+
+def accuracy(name: str, head: evt.Head, held: Arrays) -> dict[str, str]:
+    before = head(held["known"]).unknown
+    after = head.calibrate(held["calibration"])(held["known"]).unknown
+    rates = {"false rejections": share(after), "before calibrate": share(before)}
+    return {"method": name} | aurocs(lambda rows: head(rows).score, held) | rates
+
+
+def baseline(held: Arrays) -> dict[str, str]:
+    def score(rows: np.ndarray) -> Tensor:
+        return softmax_score(torch.tensor(rows.astype(float) @ held["weight"].T + held["bias"]))
+
+    return {"method": "max softmax"} | aurocs(score, held)
 
 
 def small_alphas(name: str, head: evt.Head, held: Arrays) -> dict[str, str]:
@@ -58,7 +72,7 @@ def speed(name: str, head: evt.Head, k: int, train: Arrays, held: Arrays) -> dic
         (seconds(lambda: head(queries)), seconds(lambda: index.search(unit_queries, k)))
         for _ in range(ROUNDS)
     ]
-    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+    ours, theirs = map(min, zip(*rounds, strict=True))  # other load only ever adds time
     times = {"head(z)": f"{ours:.2f} s", "IndexFlatL2": f"{theirs:.2f} s"}
     return {"head": name, "backend": head.backend} | times | {"ratio": f"{ours / theirs:.2f}"}
 
@@ -87,7 +101,8 @@ def main() -> None:
     }
     for head in heads.values():
         head.fit(train["embeddings"], train["labels"])
-    print(markdown([accuracy(name, head, held) for name, head in heads.items()]), end="\n\n")
+    rows = [accuracy(name, head, held) for name, head in heads.items()]
+    print(markdown([*rows, baseline(held)]), end="\n\n")
     print(markdown([small_alphas(n, heads[n], held) for n in ("GEVC()", "GPDC()")]), end="\n\n")
 
     rows = []

@@ -1,4 +1,4 @@
-"""Result tables in Markdown that also reads well in a terminal."""
+"""The cells of the scripts' result tables, and their layout as Markdown."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,16 +13,22 @@ def auroc(known: Tensor, unknown: Tensor) -> float:
     return 100 * roc_auc_score(is_unknown, torch.cat([known, unknown]).cpu())
 
 
+def softmax_score(logits: Tensor) -> Tensor:
+    """The usual baseline. In float64, so that confident predictions do not tie at 1."""
+    return -logits.double().softmax(dim=1).amax(dim=1)
+
+
 def share(flags: Tensor) -> str:
     return f"{flags.float().mean():.1%}"
 
 
 def markdown(rows: Sequence[Mapping[str, str]]) -> str:
-    """The rows under their keys. The first column is aligned left and the others right."""
-    widths = {name: max(len(name), *(len(row[name]) for row in rows)) for name in rows[0]}
+    """The rows under the first one's keys. All but the first column are aligned right."""
+    widths = {name: max(len(name), *(len(row.get(name, "")) for row in rows)) for name in rows[0]}
     first, *others = widths
 
-    def line(cells: Mapping[str, str]) -> str:
+    def line(row: Mapping[str, str]) -> str:
+        cells = {name: row.get(name, "") for name in widths}
         padded = [cells[first].ljust(widths[first]), *(cells[n].rjust(widths[n]) for n in others)]
         return f"| {' | '.join(padded)} |"
 
