@@ -49,7 +49,7 @@ def _examples(panel: SubFigure, digits: Digits, prediction: Prediction, title: s
     panel.suptitle(title)
     cells = zip(panel.subplots(*GRID).flat, digits.images, prediction.label.tolist(), strict=False)
     for axes, image, label in cells:
-        axes.imshow(image[0], cmap="gray_r")
+        axes.imshow(image[0].numpy(), cmap="gray_r")
         text, colour = ("unknown", UNKNOWN_COLOUR) if label < 0 else (str(label), KNOWN_COLOUR)
         axes.set_title(text, color=colour, fontsize=9, pad=3)
         axes.set(xticks=[], yticks=[])
