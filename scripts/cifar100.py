@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
 from evt_torch._files import replacing
+from evt_torch.stats import conformal_p_value, count_at_least
 
 FULL = {"epochs": 15, "width": 32}
 QUICK = {"epochs": 4, "width": 8}
@@ -98,7 +99,8 @@ def row(
 def softmax_row(logits: dict[str, Tensor], alpha: float) -> dict[str, str]:
     """The baseline, with a conformal threshold from the same calibration images."""
     held_out, *scores = (softmax_score(logits[n]) for n in ("calibration", "known", "unknown"))
-    p_values = [(1 + (held_out >= s[:, None]).sum(dim=1)) / (1 + len(held_out)) for s in scores]
+    reference = count_at_least(held_out)
+    p_values = [conformal_p_value(score, *reference) for score in scores]
     return row("max softmax", scores, [p <= alpha for p in p_values], None)
 
 

@@ -25,8 +25,7 @@ SMALL_CALIBRATION = 200
 Arrays = dict[str, np.ndarray]
 
 
-def aurocs(score: Callable[[np.ndarray], Tensor], held: Arrays) -> dict[str, str]:
-    known = score(held["known"])
+def aurocs(known: Tensor, score: Callable[[np.ndarray], Tensor], held: Arrays) -> dict[str, str]:
     areas = {
         key.removeprefix("unknown_"): auroc(known, score(rows))
         for key, rows in held.items()
@@ -38,16 +37,16 @@ def aurocs(score: Callable[[np.ndarray], Tensor], held: Arrays) -> dict[str, str
 
 def accuracy(name: str, head: evt.Head, held: Arrays) -> dict[str, str]:
     before = head(held["known"]).unknown
-    after = head.calibrate(held["calibration"])(held["known"]).unknown
-    rates = {"false rejections": share(after), "before calibrate": share(before)}
-    return {"method": name} | aurocs(lambda rows: head(rows).score, held) | rates
+    after = head.calibrate(held["calibration"])(held["known"])
+    rates = {"false rejections": share(after.unknown), "before calibrate": share(before)}
+    return {"method": name} | aurocs(after.score, lambda rows: head(rows).score, held) | rates
 
 
 def baseline(held: Arrays) -> dict[str, str]:
     def score(rows: np.ndarray) -> Tensor:
         return softmax_score(torch.tensor(rows.astype(float) @ held["weight"].T + held["bias"]))
 
-    return {"method": "max softmax"} | aurocs(score, held)
+    return {"method": "max softmax"} | aurocs(score(held["known"]), score, held)
 
 
 def small_alphas(name: str, head: evt.Head, held: Arrays) -> dict[str, str]:
@@ -106,7 +105,7 @@ def main() -> None:
     print(markdown([small_alphas(n, heads[n], held) for n in ("GEVC()", "GPDC()")]), end="\n\n")
 
     rows = []
-    gpdc_neighbours = round(len(train["labels"]) ** 0.5 / 2) + 1
+    gpdc_neighbours = heads["GPDC()"]._require_fitted().depth + 1
     for name, k in ("GEVC()", 1), ("GPDC()", gpdc_neighbours):
         for backend in ("faiss", "torch"):
             heads[name].backend = backend
