@@ -100,7 +100,8 @@ class OpenSetClassifier(nn.Module):
     def calibrate(self, data: Any, *, progress: bool = True) -> "OpenSetClassifier":
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
         self.head._require_fitted()
-        self.head.calibrate(*self.embed(data, progress=progress), progress=progress)
+        with all_or_nothing(self):
+            self.head.calibrate(*self.embed(data, progress=progress), progress=progress)
         return self
 
     def embed(self, data: Any, *, progress: bool = True) -> Embedded:

@@ -172,6 +172,15 @@ def test_a_failed_fit_changes_nothing(model, new):
         assert_same(model(new), before)
 
 
+def test_a_failed_calibration_changes_nothing(model, new):
+    fresh = evt.attach(model.classifier, model.head)
+    before = fresh.state_dict()
+    with pytest.raises(ValueError, match="NaN"):
+        fresh.calibrate(new * torch.nan)
+    assert fresh.layer is None
+    assert_same(fresh.state_dict(), before)
+
+
 def test_misuse(new):
     with pytest.raises(RuntimeError, match="not fitted"):
         evt.attach(small_cnn())(new)
