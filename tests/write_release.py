@@ -1,0 +1,111 @@
+"""`write_release.py FILE`: save every form that users can keep, with the package as it is now.
+
+Run it once for each release that changes a format, and add the file to `saved/`. It uses the
+public interface only, so it also runs against a checkout of an earlier release.
+"""
+
+import lzma
+import pickle
+import sys
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+from samples import blob_classifier, blobs, queries, small_cnn
+
+import evt_torch as evt
+
+QUERIES = queries(12, 4)
+MORE_ROWS = blobs(9, 4, seed=5)
+
+
+def images(n, seed):
+    labels = torch.arange(n) % 3
+    noise = torch.randn(n, 3, 8, 8, generator=torch.Generator().manual_seed(seed))
+    return noise + torch.eye(3)[labels, :, None, None], labels
+
+
+def heads(can_learn):
+    """Heads in each state that has records or fields of its own."""
+    z, labels = blobs(45, 4)
+    kinds = {"GEVC": evt.GEVC, "GPDC": partial(evt.GPDC, k=3), "EVM": partial(evt.EVM, k=3)}
+    if can_learn:
+        kinds["Fused"] = partial(evt.Fused, blob_classifier(4))
+    for kind, make in kinds.items():
+        yield f"{kind}, unfitted", make(alpha=0.1)
+        yield f"{kind}, calibrated", make().fit(z, labels).calibrate(blobs(25, 4, seed=2)[0])
+        yield f"{kind}, per class", make(per_class=True).fit(z, labels)
+        yield f"{kind}, copies", make().fit(np.repeat(z[:15], 6, 0), np.repeat(labels[:15], 6))
+        if can_learn:
+            head = make(max_bank=40, bank_dtype="float16").fit(z, labels)
+            head.calibrate(*blobs(40, 4, seed=2)).partial_fit(z[:9] + 5, [11] * 9).forget(3)
+            head.metadata["note"] = kind
+            yield f"{kind}, updated", head
+
+
+def models(can_learn):
+    data = {"data": images(30, 0), "calibration": images(24, 1)}
+    yield "default", evt.attach(small_cnn()).fit(**data)
+    yield "layer", evt.attach(small_cnn(), layer="2").fit(**data)
+    yield "GPDC", evt.attach(small_cnn(), evt.GPDC(3)).fit(**data)
+    yield "unfitted", evt.attach(small_cnn())
+    if can_learn:
+        model = evt.attach(small_cnn()).fit(**data)
+        yield "updated", model.partial_fit((images(9, 2)[0] + 2, [7] * 9)).forget(1)
+
+
+def forms(module, inputs, more, folder):
+    """How `module` can be saved, what it answers, and what it answers after learning `more`."""
+    saved = {"pickle": pickle.dumps(module), "state": pickle.dumps(module.state_dict())}
+    if getattr(module, "head", module).is_fitted:
+        saved["result"] = module(inputs)._asdict()
+        if hasattr(module, "save"):
+            module.save(folder / "head")
+            saved["file"] = (folder / "head").read_bytes()
+            saved["later"] = module.partial_fit(*more)(inputs)._asdict()
+    return saved
+
+
+def results():
+    head, model = evt.GPDC(3).fit(*blobs(45, 4)), evt.attach(small_cnn()).fit(images(30, 0))
+    new = images(3, 3)
+    return [head(QUERIES), head.statistics(QUERIES), model(new[0]), model.embed(new)]
+
+
+def training(folder):
+    from lightning_parts import Job, loader, trainer
+
+    from evt_torch.lightning import OpenSetCallback
+
+    callback = OpenSetCallback(unknown=images(6, 4))
+    (run := trainer(callback, max_epochs=1)).fit(Job(), loader(30, 0), loader(40, 1))
+    run.save_checkpoint(folder / "job.ckpt")
+    return {"checkpoint": (folder / "job.ckpt").read_bytes(), "callback": pickle.dumps(callback)}
+
+
+def shard(folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/group", world_size=1, rank=0)
+    head = evt.GEVC(sharded=True).fit(*blobs(45, 4))
+    return {"pickle": pickle.dumps(head), "result": head(QUERIES)._asdict()}
+
+
+def main(path):
+    torch.manual_seed(0)
+    can_learn, new = hasattr(evt.Head, "partial_fit"), images(6, 3)[0] * 1.5
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        release = {
+            "heads": {key: forms(x, QUERIES, MORE_ROWS, folder) for key, x in heads(can_learn)},
+            "models": {key: forms(x, new, [images(6, 5)], folder) for key, x in models(can_learn)},
+            "images": new,
+            "results": [(pickle.dumps(result), result._asdict()) for result in results()],
+        }
+        if can_learn:
+            release |= training(folder) | {"shard": shard(folder)}
+    Path(path).write_bytes(lzma.compress(pickle.dumps(release)))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
