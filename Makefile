@@ -15,7 +15,7 @@ lint: .venv/installed-dev
 
 # In an environment of its own, because faiss-gpu and faiss-cpu overwrite each other's files.
 test-gpu: .venv-gpu/installed
-	.venv-gpu/bin/pytest tests/test_gpu.py tests/test_faiss_gpu_calls.py tests/test_sharded.py
+	.venv-gpu/bin/pytest tests/heads/test_gpu.py tests/search/test_faiss_gpu_calls.py tests/bank/test_sharded.py
 
 .venv/installed-cpu: pyproject.toml | .venv/bin/pip
 	.venv/bin/pip install --editable ".[cpu]"

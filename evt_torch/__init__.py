@@ -6,6 +6,9 @@ from types import ModuleType
 from .classifier import OpenSetClassifier, Prediction, attach
 from .export import export_onnx
 from .heads import EVM, GEVC, GPDC, Fused, Head, Verdict, load
+from .saving.names import register_saved_paths
+
+register_saved_paths()
 
 __version__ = "0.2.0"
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._extras import import_extra
-from ._files import replacing, require_writable
-from ._inputs import as_rows
+from ._support.extras import import_extra
 from .classifier import OpenSetClassifier
 from .heads import Head
-from .network.batches import as_images
+from .inputs.arrays import as_rows
+from .inputs.batches import as_images
+from .saving.files import atomic_write, require_writable
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
 
@@ -55,7 +55,7 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
         verbose=False,
     )
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         program.save(draft, external_data=size > ONE_FILE_BYTES)
         for tensors in draft.parent.glob("*.data"):
             if tensors != draft:

@@ -10,15 +10,11 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torchmetrics.functional.classification import (
-    binary_auroc,
-    binary_average_precision,
-    binary_roc,
-)
+from torchmetrics.functional import classification
 
-from ._inputs import Data, as_flags, as_labels, as_scores
 from .classifier import Prediction
 from .heads import Verdict
+from .inputs.arrays import Data, as_flags, as_labels, as_scores
 
 __all__ = [
     "Curve",
@@ -45,7 +41,7 @@ class Curve(NamedTuple):
 
 def auroc(known: Data, unknown: Data) -> float:
     """The chance that an unknown sample outscores a known one. A tie counts half."""
-    return float(binary_auroc(*_ranked(known, unknown)))
+    return float(classification.binary_auroc(*_ranked(known, unknown)))
 
 
 def aupr(known: Data, unknown: Data, *, positive: Literal["unknown", "known"] = "unknown") -> float:
@@ -55,12 +51,12 @@ def aupr(known: Data, unknown: Data, *, positive: Literal["unknown", "known"] = 
     rank, is_unknown = _ranked(known, unknown)
     if positive == "known":
         rank, is_unknown = 1 - rank, 1 - is_unknown
-    return float(binary_average_precision(rank, is_unknown))
+    return float(classification.binary_average_precision(rank, is_unknown))
 
 
 def roc_curve(known: Data, unknown: Data) -> Curve:
     """The share of unknowns caught (`y`) against the share of knowns rejected (`x`)."""
-    rejected, caught, _ = binary_roc(*_ranked(known, unknown))
+    rejected, caught, _ = classification.binary_roc(*_ranked(known, unknown))
     return Curve(rejected, caught)
 
 

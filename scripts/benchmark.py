@@ -7,17 +7,16 @@ FAISS's that of the bare search. The ratios say how many times as fast as FAISS 
 import argparse
 from pathlib import Path
 
-import command
-import stored
 import torch
-from contenders import Contender, contenders
-from synthetic import Clusters
-from table import markdown
-from timing import duration, in_new_process, peak_bytes, seconds, seconds_per_batch
+from common import command, stored
+from common.contenders import Contender, contenders
+from common.synthetic import Clusters
+from common.table import markdown
+from common.timing import duration, in_new_process, peak_bytes, seconds, seconds_per_batch
 from torch import Tensor, nn
 
 import evt_torch as evt
-from evt_torch.cli.network_options import count
+from evt_torch.inputs.images.options import parse_count
 
 BATCH_SIZES = (1, 64, 5000)
 TOLERANCE = 1e-3  # the others work in float32
@@ -124,7 +123,7 @@ def main(argv: list[str] | None = None) -> None:
     add("folder", type=Path, nargs="?", metavar="FOLDER")
     add("--growth", action="store_true", help="synthetic banks of 40,000 to 400,000 rows")
     add("--imagenet", nargs="+", choices=("Fused", "GEVC", "GPDC"), help="on a bank of that size")
-    add("--rounds", type=count, default=3, help="default: %(default)s")
+    add("--rounds", type=parse_count, default=3, help="default: %(default)s")
     command.run(report, parser, argv)
 
 

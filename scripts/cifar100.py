@@ -6,21 +6,17 @@ Trains a backbone on 80 classes, attaches each head, and treats the other 20 as 
 import argparse
 from pathlib import Path
 
-import cifar_backbone
-import cifar_data
-import cifar_new_classes
-import command
-import comparison
 import torch
-from cifar_backbone import Backbone
-from cifar_data import Split, fingerprint
-from stored import Stored
+from common import cifar_backbone, cifar_data, cifar_new_classes, command, comparison
+from common.cifar_backbone import Backbone
+from common.cifar_data import Split, fingerprint
+from common.stored import Stored
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
-from evt_torch._files import replacing
-from evt_torch.cli.network_options import count
+from evt_torch.inputs.images.options import parse_count
+from evt_torch.saving.files import atomic_write
 
 FULL = {"epochs": 15, "width": 32}
 QUICK = {"epochs": 4, "width": 8}
@@ -35,7 +31,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--checkpoint", type=Path, help="a backbone from an earlier run, to use without training")
     add("--quick", action="store_true", help="a narrow network on a fifth of the training images")
     add(
-        "--epochs", type=count, help=f"default: {FULL['epochs']}, or {QUICK['epochs']} with --quick"
+        "--epochs",
+        type=parse_count,
+        help=f"default: {FULL['epochs']}, or {QUICK['epochs']} with --quick",
     )
     add("--seed", type=int, default=0, help="for the choice of classes, splits and training")
     add("--new-classes", action="store_true", help="then teach each held-out class, and test that")
@@ -62,7 +60,7 @@ def cached_backbone(split: Split, arguments: argparse.Namespace) -> Backbone:
     epochs, width, seed = arguments.epochs or preset["epochs"], preset["width"], arguments.seed
     name = f"backbone-{fingerprint(*split.train)}-width{width}-epochs{epochs}-seed{seed}.ckpt"
     if not (path := arguments.cache / name).exists():
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             logs = arguments.cache / "logs"
             cifar_backbone.train(split, draft, logs=logs, epochs=epochs, width=width, seed=seed)
     print(f"Backbone: {path}")
@@ -76,7 +74,7 @@ def cached_embeddings(backbone: Backbone, split: Split, cache: Path) -> dict[str
         model = evt.attach(backbone)
         loaders = {name: DataLoader(TensorDataset(*part), 256) for name, part in parts.items()}
         embeddings = {name: model.embed(loader).embeddings for name, loader in loaders.items()}
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             torch.save(embeddings, draft)
     try:
         return torch.load(path, map_location=backbone.device, weights_only=True)

@@ -7,11 +7,10 @@ import argparse
 import statistics
 from collections.abc import Callable
 
-import command
-import stored
 import torch
-from stored import Stored
-from table import auroc, markdown, share, softmax_score
+from common import command, stored
+from common.stored import Stored
+from common.table import auroc, markdown, share, softmax_score
 from torch import Tensor
 
 import evt_torch as evt

@@ -6,13 +6,11 @@ FOLDER comes from `--export` of cifar100.py or imagenet.py.
 import argparse
 import statistics
 
-import command
-import comparison
-import stored
 import torch
-from stored import Stored
-from table import auroc, markdown, share
-from timing import duration, seconds
+from common import command, comparison, stored
+from common.stored import Stored
+from common.table import auroc, markdown, share
+from common.timing import duration, seconds
 
 ADDED = 100
 ROUNDS = 5
@@ -56,9 +54,9 @@ def bounded(most: int, data: Stored) -> dict[str, str]:
 def sampled(name: str, data: Stored) -> dict[str, str]:
     """The uncalibrated head, with leave-one-out statistics from all rows and from a quarter."""
 
-    def outcome(probes: int, seed: int) -> float:
+    def outcome(rows: int, seed: int) -> float:
         head = comparison.make_head(name, data, seed=seed)
-        vars(head)["_most_probes"] = probes
+        vars(head)["max_leave_one_out"] = rows
         return float(head.fit(data.train, data.labels)(data.known).unknown.float().mean())
 
     n = len(data.train)

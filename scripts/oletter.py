@@ -7,13 +7,12 @@ and the others their p-value.
 import argparse
 from typing import NamedTuple
 
-import command
 import numpy as np
 import torch
-import uci
+from common import command, uci
+from common.table import markdown, spread
 from matplotlib.figure import Figure
 from sklearn.svm import OneClassSVM
-from table import markdown, spread
 from tqdm.auto import trange
 
 import evt_torch as evt

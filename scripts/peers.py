@@ -6,18 +6,16 @@ in AUROC over each method, with a 95% interval from a paired bootstrap of the te
 
 import argparse
 from collections.abc import Callable, Iterator
+from importlib import import_module
 
-import command
-import comparison
 import numpy as np
-import stored
 import torch
-from stored import Stored
-from table import auroc, markdown
+from common import command, comparison, stored
+from common.stored import Stored
+from common.table import auroc, markdown
 from torch import Tensor
 
-from evt_torch._extras import import_extra
-from evt_torch.cli.network_options import count
+from evt_torch.inputs.images.options import parse_count
 from evt_torch.stats import conformal_p_value, count_at_least
 
 ALPHA = 0.05
@@ -27,7 +25,7 @@ Scorer = Callable[[Tensor], Tensor]
 
 def peers(data: Stored) -> Iterator[tuple[str, Scorer]]:
     """At their defaults. ViM has none for `d`, and gets half the columns."""
-    ood, linear = import_extra("pytorch_ood.detector", "bench"), data.linear
+    ood, linear = import_module("pytorch_ood.detector"), data.linear
     yield "max softmax", lambda z: ood.MaxSoftmax.score(linear(z).double())
     yield "energy", lambda z: ood.EnergyBased.score(linear(z))
     yield "GEN", lambda z: ood.GEN.score(linear(z))
@@ -104,7 +102,7 @@ def report(arguments: argparse.Namespace) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = command.folder_parser("peers", __doc__)
-    parser.add_argument("--draws", type=count, default=1000, help="default: %(default)s")
+    parser.add_argument("--draws", type=parse_count, default=1000, help="default: %(default)s")
     command.run(report, parser, argv)
 
 

@@ -6,10 +6,10 @@ EVM gives that lone class a wide margin, which swallows the unknown one.
 import argparse
 from typing import NamedTuple
 
-import command
 import numpy as np
+from common import command
+from common.table import markdown, spread
 from matplotlib.figure import Figure
-from table import markdown, spread
 
 import evt_torch as evt
 from evt_torch import metrics, plots

@@ -2,14 +2,13 @@
 
 import argparse
 
-import command
 import numpy as np
-import uci
+from common import command, uci
+from common.table import markdown, spread
 from matplotlib.figure import Figure
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import OneClassSVM
-from table import markdown, spread
 from tqdm.auto import trange
 
 import evt_torch as evt

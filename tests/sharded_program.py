@@ -38,7 +38,7 @@ def check_heads():
         whole = make(name, **options).fit(z, labels)
         head = make(name, sharded=True, **options).fit(share(z, cut), share(labels, cut))
         assert len(head.fitted.bank.rows) == len(
-            share(whole.fitted.bank.rows, int((whole.fitted.bank.source < cut).sum()))
+            share(whole.fitted.bank.rows, int((whole.fitted.bank.positions < cut).sum()))
         )
         for _ in "by the paper's rule", "calibrated":
             for part in share(new, 33), share(new, 0), new:

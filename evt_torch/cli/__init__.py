@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, evaluate, fit, score
+from . import evaluate, fit, score
+from .demo import command as demo
 from .messages import note
 
 

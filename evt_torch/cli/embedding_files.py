@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_labels, as_rows
-from .._tensor_files import read_torch_file
+from ..inputs.arrays import as_labels, as_rows
+from ..saving.files import read_torch_file
 from .samples import Samples
 
 _NUMPY, _TORCH = (".npy", ".npz"), (".safetensors", ".pt", ".pth")
@@ -75,15 +75,9 @@ def _read_numpy(path: Path) -> Any:
 
 
 def _labels(arrays: dict[str, Any], key: str, wanted: str | None, path: Path) -> Any:
-    if (
-        wanted is not None
-        and wanted not in arrays
-        and Path(wanted).suffix.lower() in _NUMPY + _TORCH
-    ):
+    if wanted and wanted not in arrays and Path(wanted).suffix.lower() in _NUMPY + _TORCH:
         other = read_arrays(Path(wanted))
-        return (
-            next(iter(other.values())) if len(other) == 1 else pick(other, "labels", Path(wanted))
-        )
+        return pick(other, next(iter(other)) if len(other) == 1 else "labels", Path(wanted))
     if wanted is not None:
         return pick(arrays, wanted, path)
     if f"{key}_labels" in arrays:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._files import replacing
+from ..saving.files import atomic_write
 from .inputs import INPUT_HELP, Inputs, add_head_argument, add_input_options, check_output
 from .samples import Samples
 
@@ -38,19 +38,22 @@ def run(arguments: argparse.Namespace) -> None:
         unknown["negative labels"], known = known.where(negative), known.where(~negative)
 
     # Imported late, so that the other commands start without torchmetrics and matplotlib.
-    from .evaluation import Evaluation, Judged
+    from .evaluation import Evaluation, ScoredSamples
 
     evaluation = Evaluation(
         inputs.head.alpha,
-        Judged(known, *inputs.judge(known)),
-        known.numbers(inputs.classes) if inputs.head._require_fitted().history.labelled else None,
-        {name: Judged(samples, *inputs.judge(samples)) for name, samples in unknown.items()},
+        ScoredSamples(known, *inputs.predict(known)),
+        known.numbers(inputs.classes) if inputs.head.require_fitted().history.labelled else None,
+        {
+            name: ScoredSamples(samples, *inputs.predict(samples))
+            for name, samples in unknown.items()
+        },
     )
     if arguments.report:
         from .report import render
 
         page = render(evaluation, inputs)
-        with replacing(arguments.report) as draft:
+        with atomic_write(arguments.report) as draft:
             draft.write_text(page, encoding="utf-8", errors="backslashreplace")
     if arguments.json:
         print(json.dumps(evaluation.figures(), indent=2))

@@ -21,12 +21,12 @@ TITLES = {
 }
 
 
-class Judged(NamedTuple):
-    """`closest` is each sample's label if nothing is rejected."""
+class ScoredSamples(NamedTuple):
+    """`closed_set_label` is each sample's label if nothing is rejected."""
 
     samples: Samples
     verdict: Verdict
-    closest: Tensor
+    closed_set_label: Tensor
 
 
 @dataclass(frozen=True)
@@ -34,24 +34,24 @@ class Evaluation:
     """`truth` holds the labels of the known samples, if they have any."""
 
     alpha: float
-    known: Judged
+    known: ScoredSamples
     truth: Tensor | None
-    unknown: dict[str, Judged]
+    unknown: dict[str, ScoredSamples]
 
     @property
     def correct(self) -> Tensor | None:
-        return None if self.truth is None else self.known.closest == self.truth
+        return None if self.truth is None else self.known.closed_set_label == self.truth
 
     def unreadable(self) -> dict[str, str]:
-        every = (judged.samples for judged in (self.known, *self.unknown.values()))
+        every = (scored.samples for scored in (self.known, *self.unknown.values()))
         return {str(s.source / name): why for s in every for name, why in s.unreadable.items()}
 
     def figures(self) -> dict[str, Any]:
         """The metrics of all unknowns together, and under "sets" those of each set."""
-        verdicts = {name: judged.verdict for name, judged in self.unknown.items()}
+        verdicts = {name: scored.verdict for name, scored in self.unknown.items()}
         pooled = Verdict(*map(torch.cat, zip(*verdicts.values(), strict=True)))
         return (
-            {"alpha": self.alpha, "known": len(self.known.closest)}
+            {"alpha": self.alpha, "known": len(self.known.closed_set_label)}
             | self._against(pooled)
             | {"sets": {name: self._against(verdict) for name, verdict in verdicts.items()}}
             | {"unreadable": self.unreadable()}
@@ -59,7 +59,7 @@ class Evaluation:
 
     def headline(self) -> str:
         rate = metrics.false_rejection_rate(self.known.verdict.unknown)
-        line = f"At alpha = {self.alpha:g}, {rate:.1%} of {len(self.known.closest):,} known "
+        line = f"At alpha = {self.alpha:g}, {rate:.1%} of {len(self.known.verdict.label):,} known "
         line += "samples are rejected."
         if self.correct is not None:
             line += f" With none rejected, {self.correct.float().mean():.1%} get the right label."

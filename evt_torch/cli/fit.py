@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import pairing
+from ..bank.normalizer import NORMALIZATIONS
+from ..classifier.matching import describe_origin
 from ..heads import EVM, GEVC, GPDC, Fused, Head
-from ..heads.normalizer import NORMALIZATIONS
+from ..heads.base import default_head
+from ..inputs.images.options import parse_count
 from .embedding_files import pick, read_arrays
 from .inputs import INPUT_HELP, Inputs, add_input_options, check_output
 from .messages import note, shows_progress
-from .network_options import count
 from .samples import Samples
 
 HEADS = {"fused": Fused, "gevc": GEVC, "gpdc": GPDC, "evm": EVM}
@@ -30,10 +31,10 @@ def register(commands: Any) -> None:
     add("--head", type=str.lower, choices=HEADS, help="default: fused if possible, else gevc")
     add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
     add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
-    add("--k", type=count, help="the neighbours of gpdc and evm")
+    add("--k", type=parse_count, help="the neighbours of gpdc and evm")
     add("--normalize", choices=NORMALIZATIONS, default="auto")
     add("--per-class", action="store_true", help="one test for each class")
-    add("--max-bank", type=count, metavar="N", help="keep a sample of at most N rows")
+    add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
     add("--seed", type=int, default=0, help="for that sample")
     add_input_options(parser, "calibration")
     parser.set_defaults(run=run)
@@ -81,9 +82,8 @@ def _make_head(arguments: argparse.Namespace) -> Head:
         options["k"] = arguments.k
     if name == "fused" and not has_images:
         options["linear"] = _read_linear(arguments.linear)
-    head = HEADS[name](**options).to(arguments.device)
-    head._is_default = has_images and arguments.head is None
-    return head
+    make: Any = default_head if has_images and arguments.head is None else HEADS[name]
+    return make(**options).to(arguments.device)
 
 
 def _read_linear(path: Path | None) -> nn.Linear:
@@ -104,15 +104,12 @@ def _read_linear(path: Path | None) -> nn.Linear:
 
 def _remember_images(inputs: Inputs, train: Samples) -> None:
     head, model, labels = inputs.head, inputs.images.model, train.numbers(inputs.classes)
-    pairing.sign(head, model.classifier, model._tap)
+    head.set_origin(describe_origin(model.classifier, model.source))
     assert train.paths
     assert train.predicted is not None
     # The logits name classes better than neighbours do, but only if the folders are the network's.
-    is_its_own = (
-        labels is not None
-        and (train.predicted == labels).float().mean() > AGREEMENT
-        and inputs.images.outputs == len(head.classes)
-    )
+    agree = labels is not None and (train.predicted == labels).float().mean() > AGREEMENT
+    is_its_own = agree and inputs.images.outputs == len(head.classes)
     files = [path.relative_to(train.source).as_posix() for path in train.paths]
     head.metadata |= {
         "network": inputs.images.description,

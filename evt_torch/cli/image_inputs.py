@@ -9,11 +9,11 @@ import torch
 from tqdm import tqdm
 
 from ..classifier import OpenSetClassifier, attach
+from ..classifier.forward_pass import run_network
 from ..heads import Head
-from ..images import Preprocessing, find_images, load_network, read_batches
-from ..network import run
+from ..inputs.images import Preprocessing, find_images, load_network, read_batches
+from ..inputs.images.options import preprocessing_from
 from .messages import note, shows_progress
-from .network_options import preprocessing_from
 from .samples import Samples
 
 
@@ -41,19 +41,19 @@ class ImageReader:
         side = self.preprocessing.crop
         try:
             self.model.embed(blank := torch.zeros(1, 3, side, side))
-            self.outputs = run(network, blank, None).logits.shape[1]
+            self.outputs = run_network(network, blank, None).logits.shape[1]
         except (AssertionError, RuntimeError) as error:
             raise ValueError(
                 f"{name} cannot take {side} pixels ({error}); change --crop"
             ) from error
 
     def __call__(self, root: Path) -> Samples:
-        folder = find_images(root)
+        folder, network, source = find_images(root), self.model.classifier, self.model.source
         embeddings, predicted, read = [], [], []
         unreadable: dict[str, str] = {}
         with tqdm(desc=root.name, total=len(folder.images), disable=not shows_progress()) as bar:
             for batch in read_batches(folder.images, self.preprocessing, *self.batching):
-                logits, rows, _ = run(self.model.classifier, batch.pixels, self.model._tap)
+                logits, rows, _ = run_network(network, batch.pixels, source)
                 embeddings.append(rows.cpu())
                 predicted.append(logits.argmax(dim=1).cpu())
                 read += batch.positions
@@ -64,11 +64,9 @@ class ImageReader:
 
         for name, reason in unreadable.items():
             note(f"cannot read {root / name}: {reason}")
-        if folder.others:
+        if count := len(folder.others):
             examples = ", ".join(map(folder.name, folder.others[:3]))
-            note(
-                f"passed over {len(folder.others)} file(s) in {root} that are no images: {examples}"
-            )
+            note(f"passed over {count} file(s) in {root} that are no images: {examples}")
         if not read:
             raise ValueError(f"none of the {len(unreadable)} images in {root} can be read")
         if unreadable:

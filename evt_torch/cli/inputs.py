@@ -9,18 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._files import require_writable
 from ..heads import Head, Verdict, load
+from ..inputs.images.options import add_network_options
+from ..saving.files import require_writable
 from .embedding_files import read_embeddings
 from .image_inputs import ImageReader
-from .network_options import add_network_options
 from .samples import Samples
 
 INPUT_HELP = "a folder of images, or embeddings in .npy, .npz, .safetensors or .pt"
 
 
 def add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
-    """Each of the `roles` is a further input that may lie under a key of its own."""
+    """Each of the `roles`, such as "calibration", gets a `--ROLE-key` flag."""
     add = parser.add_argument_group("files of embeddings").add_argument
     add("--key", "--embeddings-key", help="the key of the embeddings (default: embeddings)")
     add(
@@ -78,13 +78,13 @@ class Inputs:
             return self.images(path)
         return read_embeddings(path, key or self.arguments.key, labels)
 
-    def judge(self, samples: Samples) -> tuple[Verdict, Tensor]:
+    def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
         """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
         try:
-            score, _, row = self.head._require_fitted()(samples.embeddings, self.head.backend)
+            score, _, row = self.head.require_fitted()(samples.embeddings, self.head.backend)
         except ValueError as error:
             raise ValueError(f"{samples.source}: {error}") from error
-        label = self.head._require_fitted().bank.labels[row].cpu()
+        label = self.head.require_fitted().bank.labels[row].cpu()
         if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
             label = samples.predicted
         p_value = self.head.p_value(score).cpu()

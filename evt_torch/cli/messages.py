@@ -1,4 +1,4 @@
-"""What the commands say beside their results."""
+"""Messages on standard error."""
 
 import sys
 

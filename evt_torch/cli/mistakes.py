@@ -9,8 +9,8 @@ from typing import NamedTuple
 from PIL import ImageOps
 from torch import Tensor
 
-from ..images import UnreadableImage, read_image
-from .evaluation import Evaluation, Judged
+from ..inputs.images import UnreadableImage, read_image
+from .evaluation import Evaluation, ScoredSamples
 from .inputs import Inputs
 
 SHOWN = 6
@@ -19,12 +19,12 @@ THUMBNAIL = (192, 192)
 
 
 class Mistake(NamedTuple):
-    judged: Judged
+    scored: ScoredSamples
     row: int
 
     @property
     def score(self) -> float:
-        return float(self.judged.verdict.score[self.row])
+        return float(self.scored.verdict.score[self.row])
 
 
 def gallery(evaluation: Evaluation, inputs: Inputs) -> str:
@@ -54,15 +54,15 @@ def picture(data: BytesIO, kind: str, description: str) -> str:
     return f'<img src="{source}" alt="{escape(description)}">'
 
 
-def _flagged(judged: Judged, flags: Tensor) -> list[Mistake]:
-    rows = flags.nonzero()[:, 0].tolist() if judged.samples.paths else []
-    return [Mistake(judged, row) for row in rows]
+def _flagged(scored: ScoredSamples, flags: Tensor) -> list[Mistake]:
+    rows = flags.nonzero()[:, 0].tolist() if scored.samples.paths else []
+    return [Mistake(scored, row) for row in rows]
 
 
 def _strip(mistake: Mistake, inputs: Inputs) -> str:
-    (samples, verdict, closest), row = mistake
+    (samples, verdict, closed_set_label), row = mistake
     assert samples.paths
-    answer = "unknown" if verdict.unknown[row] else inputs.class_name(int(closest[row]))
+    answer = "unknown" if verdict.unknown[row] else inputs.class_name(int(closed_set_label[row]))
     title = f"→ {answer}, p = {verdict.p_value[row]:.2g}"
     cells = [_cell(samples.paths[row], title, samples.names[row])]
     cells += [_cell(*neighbour) for neighbour in _neighbours(samples.embeddings[row], inputs)]
@@ -71,18 +71,16 @@ def _strip(mistake: Mistake, inputs: Inputs) -> str:
 
 def _neighbours(embedding: Tensor, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
     """The file, class and name of each. A head may have rows whose files it does not know."""
-    fitted, training = inputs.head._require_fitted(), inputs.head.metadata.get("training", {})
-    bank, points = fitted.bank, fitted.normalizer(fitted.checked(embedding[None]))
-    rows = fitted.whole(inputs.head.backend).neighbours(points, NEIGHBOURS).row[0]
-    root, names = (
-        inputs.arguments.train or Path(training.get("root", "")),
-        training.get("files", []),
-    )
+    fitted, training = inputs.head.require_fitted(), inputs.head.metadata.get("training", {})
+    bank, points = fitted.bank, fitted.normalizer(fitted.check(embedding[None]))
+    rows = bank.search(points, fitted.distinct_rows, NEIGHBOURS, inputs.head.backend).row[0]
+    root = inputs.arguments.train or Path(training.get("root", ""))
+    names = training.get("files", [])
     return [
         (root / names[at], inputs.class_name(label), names[at])
         if at < len(names)
         else (None, inputs.class_name(label), f"row {at}")
-        for at, label in zip(bank.source[rows].tolist(), bank.labels[rows].tolist(), strict=True)
+        for at, label in zip(bank.positions[rows].tolist(), bank.labels[rows].tolist(), strict=True)
     ]
 
 

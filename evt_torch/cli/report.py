@@ -38,7 +38,7 @@ def _table(rows: list[list[str]]) -> str:
 
 def _plots(evaluation: Evaluation, threshold: float) -> str:
     known, correct = evaluation.known.verdict, evaluation.correct
-    unknown = {name: judged.verdict.score for name, judged in evaluation.unknown.items()}
+    unknown = {name: scored.verdict.score for name, scored in evaluation.unknown.items()}
     drawings: dict[str, Callable[[Axes], object]] = {
         "Scores. Samples right of the threshold are rejected.": lambda ax: plots.histogram(
             known.score, unknown, threshold=threshold, ax=ax

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from .._files import replacing
+from ..saving.files import atomic_write
 from .inputs import INPUT_HELP, Inputs, add_head_argument, add_input_options, check_output
 from .samples import Samples
 
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
             sys.stdout.reconfigure(encoding=encoding, errors=errors)
         _write(rows, sys.stdout)
     else:
-        with replacing(output) as draft, draft.open("w", -1, encoding, errors, "") as file:
+        with atomic_write(output) as draft, draft.open("w", -1, encoding, errors, "") as file:
             _write(rows, file)
 
 
@@ -52,18 +52,13 @@ def as_text(name: str) -> str:
 
 
 def _rows(inputs: Inputs, samples: Samples) -> Iterator[tuple[str, ...]]:
-    verdict, _ = inputs.judge(samples)
+    verdict, _ = inputs.predict(samples)
     fields = zip(samples.names, *(field.tolist() for field in verdict), strict=True)
     nameless = "" if inputs.classes else "-1"
     for name, label, score, p_value, unknown in fields:
         named = nameless if unknown else as_text(inputs.class_name(label))
-        yield (
-            as_text(name),
-            named,
-            f"{score:.9g}",
-            f"{p_value:.9g}",
-            "unknown" if unknown else "known",
-        )
+        answer = "unknown" if unknown else "known"
+        yield as_text(name), named, f"{score:.9g}", f"{p_value:.9g}", answer
     for name in samples.unreadable:
         yield as_text(name), "", "", "", "unreadable"
 

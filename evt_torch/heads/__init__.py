@@ -1,10 +1,9 @@
-"""One thin module per method, over a shared base."""
+"""The base class, and one module or package per method."""
 
-from .base import Head, Verdict
+from .base import Head, Verdict, load
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC
 from .gpdc import GPDC
-from .loading import load
 
 __all__ = ["EVM", "GEVC", "GPDC", "Fused", "Head", "Verdict", "load"]

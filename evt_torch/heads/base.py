@@ -1,30 +1,39 @@
-"""What every head does: learn, calibrate and give verdicts."""
+"""What every head does: learn, calibrate, give verdicts and save itself."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypedDict
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from typing_extensions import Self, Unpack
 
-from .._inputs import Data, column_names
-from .._progress import showing
-from .._tensors import lowest_float32, widen
-from .._tracing import eagerly, exportable
-from .._warnings import warn
-from ..search import Backend, choose_backend
-from . import file, intake
-from .calibration import HeldOut, doubt, read_held_out, require_spread
-from .fitted import Fitted, History
-from .learning import Method
-from .normalizer import Normalize
-from .reference import Reference
-from .sampling import NO_CUTOFF
-from .settings import LATER_SETTINGS, whole_number
-from .shard import Shard
-from .stateful import Stateful
+from .._support.checks import Check, count, one_of, optional, rate, storage_type, whole_number
+from .._support.progress import progress_bars, track
+from .._support.rollback import rollback_on_error
+from .._support.tensors import lowest_float32, upcast
+from .._support.tracing import call_eagerly, exportable
+from .._support.warnings import warn
+from ..bank.normalizer import NORMALIZATIONS, Normalize
+from ..bank.subset import BankSubset
+from ..fitting.calibration import CalibrationSet, fit_calibration, read_calibration_rows
+from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.leave_one_out import LeaveOneOut, leave_one_out
+from ..fitting.planning import plan_detectors
+from ..fitting.scoring import Matcher, Scorer
+from ..fitting.state import Detector, FittedState
+from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
+from ..fitting.voting import NewClassVote
+from ..inputs.arrays import Data
+from ..saving.head_files import read_head_file, write_head_file
+from ..saving.migration import LATER_SETTINGS, upgrade
+from ..saving.records import describe
+from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
+from ..search import BACKENDS, Backend, choose_backend
 
-HeadT = TypeVar("HeadT", bound="Head")
+_HEAD_TYPES: dict[str, type["Head"]] = {}  # by `_kind`
+_UNSAVED_SETTINGS = ("sharded", "backend")  # these belong to the machine, not to the fit
 
 
 @exportable
@@ -44,7 +53,20 @@ class Verdict(NamedTuple):
     unknown: Tensor
 
 
-class Head(Stateful, Method):
+class Options(TypedDict, total=False):
+    """The keywords of `Head`, for subclasses to pass on."""
+
+    alpha: float
+    normalize: Normalize
+    backend: Backend
+    per_class: bool
+    max_bank: int | None
+    seed: int
+    bank_dtype: torch.dtype | str
+    sharded: bool
+
+
+class Head(nn.Module, ABC):
     """A test of whether an embedding is like the known ones.
 
     Args:
@@ -53,13 +75,35 @@ class Head(Stateful, Method):
             "standardize". Fixed at `fit`.
         backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS
             where it is installed.
-        per_class: Fit one test per class, and answer unknown when all of them reject.
+        per_class: Fit one detector per class, and answer unknown when all of them reject.
         max_bank: Keep a uniform sample of at most this many rows, also across `partial_fit`.
         seed: Picks that sample, and the rows for the leave-one-out statistics of a large bank.
         bank_dtype: torch.float16 or torch.bfloat16 halves the bank's memory.
         sharded: Each rank of torch.distributed keeps the rows that it gives to `fit`. All ranks
             then make every call together, each with its own share of the rows.
     """
+
+    max_leave_one_out: ClassVar[int] = 50_000
+    """Above this many rows, leave-one-out statistics come from a sample of this size."""
+
+    _kind: ClassVar[str]
+    _settings: ClassVar[dict[str, Check]] = {
+        "alpha": rate,
+        "normalize": one_of(*NORMALIZATIONS),
+        "per_class": one_of(False, True),
+        "max_bank": optional(count),
+        "seed": whole_number,
+        "bank_dtype": storage_type,
+        "sharded": one_of(False, True),
+        "backend": one_of(*BACKENDS),
+    }
+
+    fitted: FittedState | None
+    calibration: EmpiricalDistribution | None
+    held_out: CalibrationSet | None
+    _anchor: Tensor
+    _is_default = False
+    _is_from_file = False
 
     def __init__(
         self,
@@ -82,11 +126,14 @@ class Head(Stateful, Method):
         self.seed = seed
         self.bank_dtype = bank_dtype
         self.sharded = sharded
+        self.metadata: dict[str, Any] = {}
+        for name in RECORDS:
+            self.register_module(name, None)
+        # Follows `.to()`, so that the head has a device before it has any state.
+        self.register_buffer("_anchor", torch.empty(0, dtype=torch.uint8), persistent=False)
 
     @torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
-    def fit(
-        self: HeadT, embeddings: Data, labels: Data | None = None, *, progress: bool = True
-    ) -> HeadT:
+    def fit(self, embeddings: Data, labels: Data | None = None, *, progress: bool = True) -> Self:
         """Learn the known data by the paper's rule, replacing any earlier fit and calibration.
 
         Args:
@@ -99,30 +146,16 @@ class Head(Stateful, Method):
         if isinstance(embeddings, Tensor) and device.type == "cpu" and not self.is_fitted:
             device = embeddings.device
         choose_backend(self.backend, device)
-        read = intake.read_spread if self.sharded else intake.read
-        source, classes, labelled = read(embeddings, labels, device)
-        if self.per_class and not labelled:
-            raise ValueError("per_class=True needs labels; pass them to fit")
-        history = History(
-            **{name: getattr(self, name, None) for name in ("k", "per_class", "max_bank", "seed")},
-            columns=column_names(embeddings),
-            labelled=labelled,
-            seen=0,
-            cutoff=NO_CUTOFF,
-            origin=None,
-            **{name: [] for name in ("classes", "added", "forgotten")},
-        )
-        storage = self.normalize, getattr(torch, str(self.bank_dtype))
-        with showing(progress):
-            self.fitted = self._learn(intake.first_lesson(source, classes, *storage, history))
+        with progress_bars(progress):
+            self.fitted = self._fit_bank(new_bank(self, embeddings, labels, device))
         self.calibration = self.held_out = None
         self._is_from_file = False
         return self.to(device)
 
     @torch.inference_mode(False)
     def partial_fit(
-        self: HeadT, embeddings: Data, labels: Data | None = None, *, progress: bool = True
-    ) -> HeadT:
+        self, embeddings: Data, labels: Data | None = None, *, progress: bool = True
+    ) -> Self:
         """Add rows, of known classes or new ones. On an unfitted head this is `fit`.
 
         The result is that of one `fit` on all the data, with the normalisation and k of the first.
@@ -130,22 +163,22 @@ class Head(Stateful, Method):
         """
         if self.fitted is None:
             return self.fit(embeddings, labels, progress=progress)
-        with showing(progress):
-            self._revise(intake.adding(self.fitted.require_whole("add to"), embeddings, labels))
+        with progress_bars(progress):
+            self._refit(add_rows(self.fitted.require_unsharded("add to"), embeddings, labels))
         return self
 
     @torch.inference_mode(False)
-    def forget(self: HeadT, label: int, *, progress: bool = True) -> HeadT:
+    def forget(self, label: int, *, progress: bool = True) -> Self:
         """Remove a class from the bank, and from the calibration rows."""
-        fitted = self._require_fitted().require_whole("change")
-        with showing(progress):
-            self._revise(intake.forgetting(fitted, whole_number("label", label)))
+        fitted = self.require_fitted().require_unsharded("change")
+        with progress_bars(progress):
+            self._refit(remove_class(fitted, whole_number("label", label)))
         return self
 
     @torch.inference_mode(False)
     def calibrate(
-        self: HeadT, embeddings: Data, labels: Data | None = None, *, progress: bool = True
-    ) -> HeadT:
+        self, embeddings: Data, labels: Data | None = None, *, progress: bool = True
+    ) -> Self:
         """Replace the paper's p-values by split-conformal ones from held-out known data.
 
         With n rows, new inputs drawn like them are rejected with probability at most `alpha`,
@@ -156,43 +189,48 @@ class Head(Stateful, Method):
             labels: Rows with a negative label are left out, and `forget` goes by the others.
             progress: Show a bar if the work is long.
         """
-        fitted = self._require_fitted()
-        points, known = read_held_out(fitted, embeddings, labels)
-        with showing(progress):
-            held_out, evidence = HeldOut.of(points, known, fitted, self.backend)
-        require_spread(evidence, "pass known data that was held out from fit")
-        warn(doubt(evidence, self.alpha))
-        self.calibration, self.held_out = Reference.fit(evidence.score), held_out
+        fitted = self.require_fitted()
+        points, known = read_calibration_rows(fitted, embeddings, labels)
+        with progress_bars(progress):
+            held_out, scores = CalibrationSet.build(points, known, fitted, self.backend)
+        remedy = "pass known data that was held out from fit"
+        self.calibration, self.held_out = fit_calibration(scores, self.alpha, remedy), held_out
         return self
-
-    @torch.inference_mode(False)
-    def unshard(self: HeadT) -> HeadT:
-        """On all ranks together: give each the whole bank, so that it can save or work alone."""
-        if isinstance(bank := (fitted := self._require_fitted()).bank, Shard):
-            self.fitted = fitted.replaced(bank=bank.whole())
-        self.sharded = False
-        return self
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one safetensors file for `evt.load`. If that fails, an earlier file stays whole."""
-        self._require_fitted().require_whole("save")
-        file.write(self.state_dict(), path)
 
     def forward(self, embeddings: Data) -> Verdict:
         """Judge each row of `embeddings` `(batch, columns)`."""
         # The search branches on its data, and gains nothing from a compiler.
-        return eagerly(self._judge, embeddings)
+        return call_eagerly(self._forward, embeddings)
+
+    def _forward(self, embeddings: Data) -> Verdict:
+        fitted = self.require_fitted()
+        score, _, row = fitted(embeddings, self.backend)
+        p_value = self.p_value(score)
+        unknown = p_value <= self.alpha
+        return Verdict(fitted.bank.labels[row].masked_fill(unknown, -1), score, p_value, unknown)
 
     def classify(self, embeddings: Data) -> Tensor:
         """The label `(batch,)` that each row would get if nothing were rejected."""
-        fitted = self._require_fitted()
+        fitted = self.require_fitted()
         return fitted.bank.labels[fitted(embeddings, self.backend).row]
 
     def p_value(self, score: Tensor) -> Tensor:
         """The p-values of scores that this head gave, under its present calibration."""
-        self._require_fitted()
+        self.require_fitted()
         to_p_value = self._p_value if self.calibration is None else self.calibration.p_value
-        return to_p_value(widen(torch.as_tensor(score, device=self.device)).contiguous()).float()
+        return to_p_value(upcast(torch.as_tensor(score, device=self.device)).contiguous()).float()
+
+    @torch.inference_mode(False)
+    def unshard(self) -> Self:
+        """On all ranks together: give each the whole bank, so that it can save or work alone."""
+        fitted = self.require_fitted()
+        self.fitted, self.sharded = fitted.replace(bank=fitted.bank.unsharded()), False
+        return self
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one safetensors file for `evt.load`. If that fails, an earlier file stays whole."""
+        self.require_fitted().require_unsharded("save")
+        write_head_file(self.state_dict(), path)
 
     @property
     def threshold(self) -> float:
@@ -202,16 +240,151 @@ class Head(Stateful, Method):
     @property
     def classes(self) -> list[int]:
         """The labels that the head has learnt, in ascending order."""
-        return list(self._require_fitted().history.classes)
+        return list(self.require_fitted().history.classes)
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.fitted is not None
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.calibration is not None
+
+    # What a method supplies; see "Adding a head" in docs/development.md.
+
+    @abstractmethod
+    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer: ...
+
+    def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
+        return Matcher()
+
+    def _choose_k(self, n: int, k: int | None) -> int:
+        """How many neighbours the statistic of `n` rows rests on, given the setting `k`."""
+        return 1
+
+    def _n_neighbours(self, k: int) -> int:
+        """How many to search for."""
+        return k
+
+    def _p_value(self, score: Tensor) -> Tensor:
+        """The p-value before calibration. By default the score is -log of it."""
+        return (-score).exp().clamp(max=1)
+
+    def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
+        """For a method that needs the classifier's final layer, which is among `linears`."""
+
+    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
+        return {"normalize": repr(fitted.normalizer.method)}
+
+    # Fitting.
+
+    def _fit_bank(self, update: BankUpdate) -> FittedState:
+        """Plan the detectors, match bank rows against the others, and fit a scorer on that."""
+        normalizer, history, bank, _, _ = update
+        whole, plans = plan_detectors(update, self._choose_k)
+        matcher = self._fit_matcher(update, BankSubset(bank, whole.members, self.backend))
+        reusable = update.old_detectors() if update.can_reuse_matches(whole.members) else {}
+
+        detectors = nn.ModuleList()
+        for label, members, k in track(plans, "classes"):
+            subset, n = BankSubset(bank, members, self.backend), self._n_neighbours(k)
+            limit, before = self.max_leave_one_out, reusable.get(label)
+            sample = leave_one_out(update, subset, matcher, n, limit, before)
+            detector = Detector(
+                label=label,
+                members=members,
+                k=k,
+                n_neighbours=n,
+                scorer=self._fit_scorer(sample),
+                sample_rows=sample.rows,
+                sample_matches=sample.matches,
+            )
+            detectors.append(detector)
+        return FittedState(
+            normalizer=normalizer,
+            history=history,
+            bank=bank,
+            distinct_rows=whole.members,
+            k=whole.k,
+            matcher=matcher,
+            detectors=detectors,
+            vote=NewClassVote.fit(bank, history.added) if history.added else None,
+        )
+
+    def _refit(self, update: BankUpdate) -> None:
+        fitted, calibration, held_out = self._fit_bank(update), self.calibration, self.held_out
+        if held_out is not None:
+            held_out, scores = held_out.updated(update, fitted, self.backend)
+            remedy = "first calibrate on rows that stay known and held out"
+            calibration = fit_calibration(scores, None, remedy)
+        elif calibration is not None:
+            warn(
+                "this head was saved without its calibration rows, so its calibration cannot "
+                "follow the bank; call calibrate again"
+            )
+        self.fitted, self.calibration, self.held_out = fitted, calibration, held_out
+
+    # The interface for an attached classifier, and for the package's other tools.
+
+    def require_fitted(self) -> FittedState:
+        if self.fitted is None:
+            raise RuntimeError(
+                f"this {type(self).__name__} is not fitted; call fit(...) on known data first, "
+                "or load a fitted state dict"
+            )
+        return self.fitted
+
+    @property
+    def is_from_file(self) -> bool:
+        """Whether it was loaded, and not fitted since."""
+        return self._is_from_file
+
+    def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
+        """Name the layer that turns embeddings into logits, if any, and `others` that may."""
+        if self._is_default and not self.is_fitted and self._kind in ("Fused", "GEVC"):
+            self._become("Fused" if linear and linear.out_features > 1 else "GEVC")
+        self._use_linears((*others, linear) if linear else tuple(others))
+
+    def set_origin(self, origin: dict[str, Any]) -> None:
+        """Store JSON data on the network that gave the embeddings, until the next `fit`."""
+        fitted = self.require_fitted()
+        self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
+
+    def label_from_logits(self, logits: Tensor, embeddings: Tensor) -> Tensor:
+        """The largest logit's class, but never a forgotten one; or a class from `partial_fit`."""
+        fitted, outputs = self.require_fitted(), logits.shape[1]
+        history = fitted.history
+        if forgotten := [label for label in history.forgotten if label < outputs]:
+            logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
+        label = logits.argmax(dim=1)
+        if fitted.vote is None or max(history.added) < outputs:
+            return label
+        points = fitted.normalizer(embeddings.to(logits.device))
+        new = fitted.vote(points, fitted.bank, outputs, history.labelled, self.backend)
+        return torch.where(new >= 0, new, label)
+
+    # As an nn.Module: settings, state dicts and pickles.
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            _HEAD_TYPES.setdefault(cls._kind, cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        check = self._settings.get(name)
+        super().__setattr__(name, check(name, value) if check else value)
 
     def __repr__(self) -> str:
-        settings = {setting.name: repr(getattr(self, setting.name)) for setting in self._settings}
+        settings = {name: repr(getattr(self, name)) for name in self._settings}
         for name, default in LATER_SETTINGS.items():
             if getattr(self, name) == default:
                 del settings[name]
         state = "not fitted"
         if self.fitted is not None:
-            for name, chosen in self._chosen(self.fitted).items():
+            for name, chosen in self._resolved_settings(self.fitted).items():
                 if chosen != settings[name]:
                     settings[name] += f" -> {chosen}"
             state = f"bank={len(self.fitted.bank)}x{self.fitted.bank.rows.shape[1]}"
@@ -219,31 +392,87 @@ class Head(Stateful, Method):
         listed = ", ".join(f"{name}={value}" for name, value in settings.items())
         return f"{type(self).__name__}({listed}, {state})"
 
-    @abstractmethod
-    def _p_value(self, score: Tensor) -> Tensor:
-        """The p-value before calibration."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(LATER_SETTINGS | {"metadata": {}} | state)
+        self._modules.setdefault("held_out", None)
+        self.fitted = upgrade(self.fitted, state)
 
-    def _chosen(self, fitted: Fitted) -> dict[str, str]:
-        """The settings as `fit` resolved them, for `repr`."""
-        return {"normalize": repr(fitted.normalizer.method)}
+    def get_extra_state(self) -> Tensor:
+        return write_header(
+            kind=self._kind,
+            metadata=self.metadata,
+            settings={name: getattr(self, name) for name in self._saved_settings()},
+            layout={name: describe(getattr(self, name)) for name in RECORDS},
+        )
 
-    def _judge(self, embeddings: Data) -> Verdict:
-        fitted = self._require_fitted()
-        score, _, row = fitted(embeddings, self.backend)
-        p_value = self.p_value(score)
-        unknown = p_value <= self.alpha
-        return Verdict(fitted.bank.labels[row].masked_fill(unknown, -1), score, p_value, unknown)
+    def set_extra_state(self, state: Tensor) -> None:
+        header = read_header(state, self._kind)
+        for name in self._saved_settings():
+            setattr(self, name, (LATER_SETTINGS | header["settings"])[name])
+        self.metadata = header.get("metadata", {})
 
-    def _revise(self, lesson: intake.Lesson) -> None:
-        fitted, calibration, held_out = self._learn(lesson), self.calibration, self.held_out
-        if held_out is not None:
-            held_out, evidence = held_out.follow(lesson, fitted, self.backend)
-            require_spread(evidence, "first calibrate on rows that stay known and held out")
-            warn(doubt(evidence, alpha=None))
-            calibration = Reference.fit(evidence.score)
-        elif calibration is not None:
-            warn(
-                "this head was saved without its calibration rows, so its calibration cannot "
-                "follow the bank; call calibrate again"
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Take on the saved head's state and settings, all but `backend` and the device."""
+        with rollback_on_error(self):
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # The sizes of the buffers depend on the data, so they are built before torch fills them.
+        if (saved := state_dict.get(prefix + HEADER_KEY)) is not None:
+            header = read_header(saved, None if self._is_default else self._kind)
+            for name, record in restore_records(header, state_dict, prefix, self.device).items():
+                setattr(self, name, record)
+            self._become(header["kind"])
+        elif any(key.startswith(prefix + "fitted.") for key in state_dict):
+            raise RuntimeError(
+                f"the state dict has a head's tensors but no {prefix + HEADER_KEY!r}; "
+                "load it as it was saved, with no entry dropped"
             )
-        self.fitted, self.calibration, self.held_out = fitted, calibration, held_out
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _saved_settings(self) -> list[str]:
+        return [name for name in self._settings if name not in _UNSAVED_SETTINGS]
+
+    def _become(self, kind: str) -> None:
+        """Change class in place, as torch's lazy modules do, so that references stay good."""
+        if kind != self._kind:
+            self.__class__ = type(defaults := _HEAD_TYPES[kind]())
+            for name in self._settings:
+                vars(self).setdefault(name, getattr(defaults, name))
+
+
+def default_head(**options: Unpack[Options]) -> Head:
+    """A head that becomes `Fused` or `GEVC` as `set_final_layer` suggests, or any that it loads."""
+    head = _HEAD_TYPES["Fused"](**options)
+    head._is_default = True
+    return head
+
+
+def head_from_state_dict(state_dict: Mapping[str, Any]) -> Head:
+    """The head of whichever kind was saved."""
+    head = default_head()
+    head.load_state_dict(state_dict)
+    head._is_default, head._is_from_file = False, True
+    return head
+
+
+def load(
+    path: str | PathLike[str], *, device: torch.device | str = "cpu", backend: Backend = "auto"
+) -> Head:
+    """The head that `head.save` wrote to `path`, ready to score and to go on learning."""
+    config, state = read_head_file(path)
+    if (kind := _HEAD_TYPES.get(str(config.get("kind")))) is None:
+        raise ValueError(
+            f"{path} holds a head of the unknown kind {config.get('kind')!r}; upgrade evt_torch"
+        )
+    head = kind(backend=backend).to(device)
+    try:
+        head.load_state_dict(state)
+        head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
+    head._is_from_file = True
+    return head

@@ -1,19 +1,26 @@
 """The extreme value machine of Rudd et al., the paper's baseline: section 4."""
 
+import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs import Data
-from .bank import Bank
-from .base import Head
-from .intake import Lesson
-from .learning import Sample
-from .margins import Margins
-from .parts import Lens, Test
-from .reference import Reference
-from .scope import Found, Scope
-from .settings import Options, Setting, count
-from .shard import Shard
+from .. import stats
+from .._support.checks import count
+from .._support.progress import track
+from .._support.tensors import blocks, to_float32, upcast
+from .._support.tracing import is_exporting
+from ..bank.base import Bank, BankChange
+from ..bank.normalizer import Points
+from ..bank.subset import BankSubset, Matches
+from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.leave_one_out import LeaveOneOut, row_chunks
+from ..fitting.scoring import Matcher, Scorer
+from ..fitting.updates import BankUpdate
+from ..inputs.arrays import Data
+from ..search import squared_distance_tiles
+from .base import Head, Options
+
+QUERY_TILE = 256
 
 
 class EVM(Head):
@@ -31,7 +38,7 @@ class EVM(Head):
     """
 
     _kind = "EVM"
-    _settings = (Setting("k", count), *Head._settings)
+    _settings = {"k": count} | Head._settings
 
     def __init__(self, k: int = 75, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -39,14 +46,14 @@ class EVM(Head):
 
     def inclusion(self, embeddings: Data) -> Tensor:
         """Ψ `(batch,)`, which the original EVM compares with a threshold δ."""
-        gap = self._require_fitted()(embeddings, self.backend).gap
-        return (-gap.exp()).exp().float()
+        log_hazard = self.require_fitted()(embeddings, self.backend).log_distance
+        return (-log_hazard.exp()).exp().float()
 
-    def _fit_lens(self, lesson: Lesson, whole: Scope) -> Lens:
-        if isinstance(lesson.bank, Shard):
+    def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
+        if update.bank.is_sharded:
             raise ValueError("EVM scans every row, so cannot be sharded; use GEVC, GPDC or Fused")
-        k = lesson.history.k or self.k
-        largest = int(whole.pick(lesson.bank.labels).unique(return_counts=True)[1].max())
+        k = update.history.k or self.k
+        largest = int(whole.take(update.bank.labels).unique(return_counts=True)[1].max())
         if (others := len(whole) - largest) == 0:
             raise ValueError(
                 "EVM needs at least two classes but got one; "
@@ -57,18 +64,120 @@ class EVM(Head):
                 f"k={k} but only {others} rows lie outside the largest class; "
                 f"add rows or use k <= {others}"
             )
-        return Margins.fit(lesson, whole, k)
+        return MarginMatcher.fit(update, whole, k)
 
-    def _fit_test(self, sample: Sample) -> Test:
-        gaps = sample.lens.gap(sample.own)
-        return MarginTest(gap=Reference.fit(gaps[gaps.isfinite()]))  # without copies, as in GEVC
-
-    def _p_value(self, score: Tensor) -> Tensor:
-        return (-score).exp().clamp(max=1)
+    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
+        values = sample.matches.distance[:, 0]
+        # Copies are left out, as in GEVC.
+        return MarginScorer(log_hazard=EmpiricalDistribution.fit(values[values.isfinite()]))
 
 
-class MarginTest(Test):
-    gap: Reference
+class MarginScorer(Scorer):
+    log_hazard: EmpiricalDistribution
 
-    def forward(self, found: Found, terms: Tensor | None, bank: Bank) -> Tensor:
-        return self.gap.surprise(found.distance[:, 0])
+    def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        return self.log_hazard.neg_log_survival(matches.distance[:, 0])
+
+
+class MarginMatcher(Matcher):
+    """Each bank row's Weibull, and the distances to `other_classes` that it was fitted to.
+
+    A point matches the row that includes it best, and its "distance" is the log hazard there.
+    """
+
+    shape: Tensor
+    scale: Tensor
+    other_classes: Matches | None
+
+    @classmethod
+    def fit(cls, update: BankUpdate, whole: BankSubset, k: int) -> "MarginMatcher":
+        bank, change, old = update.bank, update.change, update.old and update.old.matcher
+        rows = torch.arange(len(bank), device=bank.rows.device)
+        parts, weibulls, reused = [], [], 0
+        if isinstance(old, MarginMatcher) and old.other_classes and change:
+            reused = change.first_new if update.can_reuse_matches(whole.members) else 0
+            stayed = (change.new_index >= 0).nonzero()[:reused, 0]
+            for some, was in zip(row_chunks(rows[:reused]), row_chunks(stayed), strict=True):
+                before = old.other_classes.select(was)
+                new = whole.update_nearest(before, change, bank.points(some), bank.labels[some])
+                weibull = torch.stack([old.shape[was], old.scale[was]])
+                changed = (new.distance != before.distance).any(dim=1)
+                weibull[:, changed] = _weibull(new.distance[changed])
+                parts.append(new)
+                weibulls.append(weibull)
+        for some in track(row_chunks(rows[reused:]), "margins"):
+            parts.append(whole.nearest(bank.points(some), k, bank.labels[some]))
+            weibulls.append(_weibull(parts[-1].distance))
+        shape, scale = map(torch.clone, torch.cat(weibulls, dim=1))
+        return cls(shape=shape, scale=scale, other_classes=Matches.concatenate(parts))
+
+    def match(self, subset: BankSubset, points: Points, k: int = 1) -> Matches:
+        rows, shape, scale = map(subset.take, (subset.bank.rows, self.shape, self.scale))
+        index, parts = subset.index, []
+        tiles = [slice(None)] if is_exporting() else blocks(len(points.rows), QUERY_TILE)
+        for block in track(tiles, "inclusion"):
+            queries, _, leave_out = points.select(block)
+            best = _best_row(upcast(queries), rows, index, shape, scale, leave_out)
+            distance = torch.linalg.vector_norm(upcast(queries) - rows[best], dim=1)
+            hazard = stats.weibull_log_hazard(distance, shape[best], scale[best])
+            parts.append(Matches(distance=hazard[:, None], row=index[best]))
+        return Matches.concatenate(parts)
+
+    def update(
+        self,
+        old: Matches,
+        old_matcher: Matcher,
+        change: BankChange,
+        subset: BankSubset,
+        points: Points,
+    ) -> Matches:
+        """Only rows with a new Weibull can beat the earlier best, if that kept its own."""
+        assert isinstance(old_matcher, MarginMatcher)
+        stayed, n = change.new_index >= 0, change.first_new
+        changed = torch.ones_like(self.shape, dtype=torch.bool)
+        changed[:n] = old_matcher.shape[stayed] != self.shape[:n]
+        changed[:n] |= old_matcher.scale[stayed] != self.scale[:n]
+        hazard, row = old.distance.clone(), change.new_index[old.row]
+        lost = (row < 0) | changed[row]
+        if len(members := subset.index[subset.take(changed)]):
+            new = self.match(BankSubset(subset.bank, members, subset.backend), points)
+            leave_out = -1 if points.leave_out is None else points.leave_out
+            wins = (new.distance < hazard)[:, 0] & (new.row != leave_out)
+            hazard[wins], row[wins] = new.distance[wins], new.row[wins]
+            lost &= ~wins  # whatever beats the old best also beats all unchanged rows
+        again = self.match(subset, points.select(lost))
+        hazard[lost], row[lost] = again.distance, again.row
+        return Matches(distance=hazard, row=row)
+
+    def log_distance(self, matches: Matches) -> Tensor:
+        return matches.distance[:, 0]
+
+
+def _weibull(distances: Tensor) -> Tensor:
+    shape, scale = map(to_float32, stats.fit_weibull(distances / 2))
+    return torch.stack([shape, scale.clamp(min=torch.finfo(scale.dtype).tiny)])
+
+
+def _best_row(
+    queries: Tensor,
+    rows: Tensor,
+    index: Tensor,
+    shape: Tensor,
+    scale: Tensor,
+    leave_out: Tensor | None,
+) -> Tensor:
+    """A far row with a wide margin can win, so this scans every row and cannot use `nearest`."""
+    hazards, winners = [], []
+    # Within this much a row may be a copy, which has to win whichever way the product rounds.
+    error = 2 * (queries.shape[1] + 8) * torch.finfo(queries.dtype).eps
+    rounding = error * (queries * queries).sum(dim=1, keepdim=True)
+    for tile, squared in squared_distance_tiles(queries, rows):
+        squared.sub_(rounding).clamp_(min=0)
+        # Twice the log of (d / λ)ᵏ, in place: this is the hot loop.
+        hazard = squared.div_(upcast(scale[tile]).square()).log_().mul_(shape[tile])
+        if leave_out is not None:
+            hazard.masked_fill_(index[tile] == leave_out[:, None], torch.inf)
+        lowest, winner = hazard.min(dim=1)
+        hazards.append(lowest)
+        winners.append(winner + tile.start)
+    return torch.stack(winners).gather(0, torch.stack(hazards).argmin(dim=0, keepdim=True))[0]

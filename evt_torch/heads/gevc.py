@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from .. import stats
-from .._tensors import narrow, softplus
-from .bank import Bank
+from .._support.tensors import softplus, to_float32
+from ..bank.base import Bank
+from ..bank.subset import Matches
+from ..fitting.leave_one_out import LeaveOneOut
+from ..fitting.scoring import Scorer
 from .base import Head
-from .learning import Sample
-from .parts import Test
-from .scope import Found
 
 
 class GEVC(Head):
@@ -23,20 +23,20 @@ class GEVC(Head):
 
     _kind = "GEVC"
 
-    def _fit_test(self, sample: Sample) -> Test:
-        shape, scale = map(narrow, stats.fit_weibull(sample.own.distance[:, 0]))
-        return WeibullTest(shape=shape, scale=scale)
+    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
+        shape, scale = map(to_float32, stats.fit_weibull(sample.matches.distance[:, 0]))
+        return WeibullScorer(shape=shape, scale=scale)
 
     def _p_value(self, score: Tensor) -> Tensor:
         return (-score.expm1()).exp().clamp(max=1)
 
 
-class WeibullTest(Test):
+class WeibullScorer(Scorer):
     shape: Tensor
     scale: Tensor
 
-    def forward(self, found: Found, terms: Tensor | None, bank: Bank) -> Tensor:
-        return softplus(stats.weibull_log_hazard(found.distance[:, 0], self.shape, self.scale))
+    def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        return softplus(stats.weibull_log_hazard(matches.distance[:, 0], self.shape, self.scale))
 
-    def tails(self, own: Found) -> dict[str, stats.Quantiles]:
-        return {"nearest distance": stats.weibull_quantiles(own.distance[:, 0])}
+    def quantiles(self, leave_one_out: Matches) -> dict[str, stats.Quantiles]:
+        return {"nearest distance": stats.weibull_quantiles(leave_one_out.distance[:, 0])}

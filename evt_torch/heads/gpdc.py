@@ -8,16 +8,16 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .. import stats
-from .._inputs import Data
-from .._tensors import narrow
-from .bank import Bank
-from .base import Head
-from .fitted import Fitted
-from .learning import PROBE_BLOCK, Sample
-from .parts import Test
-from .reference import Reference
-from .scope import Found
-from .settings import Options, Setting, count, optional
+from .._support.checks import count, optional
+from .._support.tensors import to_float32
+from ..bank.base import Bank
+from ..bank.subset import Matches
+from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.leave_one_out import LeaveOneOut, row_chunks
+from ..fitting.scoring import Scorer
+from ..fitting.state import FittedState
+from ..inputs.arrays import Data
+from .base import Head, Options
 
 
 class Statistics(NamedTuple):
@@ -41,7 +41,7 @@ class GPDC(Head):
     """
 
     _kind = "GPDC"
-    _settings = (Setting("k", optional(count)), *Head._settings)
+    _settings = {"k": optional(count)} | Head._settings
 
     def __init__(self, k: int | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -52,42 +52,44 @@ class GPDC(Head):
 
         With no argument, the leave-one-out values of the bank's rows, in the order of `fit`.
         """
-        fitted = self._require_fitted()
-        whole = fitted.whole(self.backend)
-        own_rows = map(fitted.bank.points, whole.positions.split(PROBE_BLOCK))
-        blocks, own = (own_rows, slice(None)) if embeddings is None else fitted.queries(embeddings)
-        parts = [_statistics(whole.nearest(b, fitted.depth + 1), fitted.bank) for b in blocks]
-        return Statistics(*(torch.cat(field)[own] for field in zip(*parts, strict=True)))
+        fitted = self.require_fitted()
+        whole = fitted.whole_bank(self.backend)
+        bank_rows = map(fitted.bank.points, row_chunks(whole.index)), slice(None)
+        queries, local = bank_rows if embeddings is None else fitted.normalized_blocks(embeddings)
+        parts = [_statistics(whole.nearest(x, fitted.k + 1), fitted.bank) for x in queries]
+        return Statistics(*(torch.cat(field)[local] for field in zip(*parts, strict=True)))
 
-    def _depth(self, n: int, k: int | None) -> int:
+    def _choose_k(self, n: int, k: int | None) -> int:
         # The default grows without bound while k / n goes to 0, as the Hill estimator needs.
         return k or max(2, round(math.sqrt(n) / 2))
 
-    def _width(self, depth: int) -> int:
-        return depth + 1
+    def _n_neighbours(self, k: int) -> int:
+        return k + 1
 
-    def _chosen(self, fitted: Fitted) -> dict[str, str]:
-        ks = sorted({group.k for group in fitted.each_group()})
-        return super()._chosen(fitted) | {"k": f"{ks[0]}..{ks[-1]}" if ks[1:] else str(ks[0])}
+    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
+        ks = sorted({d.k for d in fitted.each_detector()})
+        return super()._resolved_settings(fitted) | {
+            "k": f"{ks[0]}..{ks[-1]}" if ks[1:] else str(ks[0])
+        }
 
-    def _fit_test(self, sample: Sample) -> Test:
-        shape, radius = _statistics(sample.own, sample.bank)
-        return HillTest(shape=Reference.fit(shape), radius=Reference.fit(radius))
+    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
+        shape, radius = map(EmpiricalDistribution.fit, _statistics(sample.matches, sample.bank))
+        return HillScorer(shape=shape, radius=radius)
 
     def _p_value(self, score: Tensor) -> Tensor:
         return (2 * (-score).exp()).clamp(max=1)  # Bonferroni, for two tests
 
 
-class HillTest(Test):
-    shape: Reference
-    radius: Reference
+class HillScorer(Scorer):
+    shape: EmpiricalDistribution
+    radius: EmpiricalDistribution
 
-    def forward(self, found: Found, terms: Tensor | None, bank: Bank) -> Tensor:
-        shape, radius = _statistics(found, bank)
-        return torch.maximum(self.shape.surprise(shape), self.radius.surprise(radius))
+    def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        shape, radius = _statistics(matches, bank)
+        return self.shape.neg_log_survival(shape).maximum(self.radius.neg_log_survival(radius))
 
 
-def _statistics(found: Found, bank: Bank) -> Statistics:
-    shape = stats.hill_shape(found.distance)
-    radius = stats.ball_radius(found.distance, shape)
-    return Statistics(narrow(bank.rows.shape[1] * shape), narrow(radius))
+def _statistics(matches: Matches, bank: Bank) -> Statistics:
+    shape = stats.hill_shape(matches.distance)
+    radius = stats.ball_radius(matches.distance, shape)
+    return Statistics(to_float32(bank.rows.shape[1] * shape), to_float32(radius))

@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import pairing
-from .._saving import all_or_nothing
-from .._warnings import warn
-from ..heads import Fused, Head, Verdict
-from ..heads.sampling import sample
-from ..heads.settings import count, optional
+from .._support.checks import count, optional
+from .._support.rollback import rollback_on_error
+from .._support.warnings import warn
+from ..bank.sampling import in_sample
+from ..classifier.matching import describe_origin, pass_final_layer, require_head
+from ..heads import Head, Verdict
+from ..heads.base import default_head
 from . import sources
 from .figures import log_figures
 from .flavours import Callback
-from .loaders import dealt_size, flattened, require_repeatable
-from .ranks import Seen, gathered, joined
+from .gathering import Samples, concatenate, gather_samples
+from .loaders import distributed_size, flatten_loaders, require_repeatable
 from .reader import Reader, network_name
 from .results import Results
 
@@ -62,11 +63,10 @@ class OpenSetCallback(Callback):
         network: str | None = None,
         prefix: str | None = None,
     ) -> None:
-        pairing.require_head(head)
+        require_head(head)
         if head is not None and head.sharded:
             raise ValueError("the callback gives every rank the whole bank; leave out sharded=True")
-        self.head = head or Fused()
-        self.head._is_default |= head is None
+        self.head = head or default_head()
         self.unknown = {} if unknown is None else _by_name(unknown)
         for name, data in ("bank", bank), ("calibration", calibration), *self.unknown.items():
             if data is not None:
@@ -78,11 +78,11 @@ class OpenSetCallback(Callback):
         self._logs_each_set = isinstance(unknown, Mapping)
         self._validations, self._fitted_at = 0, 0
         self._training_data: list[Any] = []
-        self._batches: dict[int, list[Seen]] | None = None
+        self._batches: dict[int, list[Samples]] | None = None
 
     @property
     def state_key(self) -> str:
-        # The trainer wants distinct keys at once, but default prefixes are dealt out in `setup`.
+        # The trainer wants distinct keys at once, but default prefixes are assigned in `setup`.
         return f"{STATE_KEY}[{self.prefix or id(self)}]"
 
     def state_dict(self) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class OpenSetCallback(Callback):
         vars(self).pop("_reader", None)  # it holds the trainer, which a copy should not take along
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._training_data = flattened(trainer.train_dataloader)
+        self._training_data = flatten_loaders(trainer.train_dataloader)
         if trainer.enable_validation and (loaders := sources.validation_loaders(trainer)):
             self._check_sources(loaders)
         else:
@@ -117,16 +117,16 @@ class OpenSetCallback(Callback):
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         self._batches = None
         if trainer.state.fn != "fit":
-            self._start_alone(trainer, trainer.val_dataloaders)
+            self._start_outside_fit(trainer, trainer.val_dataloaders)
         elif not trainer.sanity_checking:
             is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
             if self._validations % self.every == 0 or is_last_epoch:
-                self._training_data = flattened(trainer.train_dataloader)
+                self._training_data = flatten_loaders(trainer.train_dataloader)
                 self._batches = defaultdict(list)
             self._validations += 1
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        self._start_alone(trainer, trainer.test_dataloaders)
+        self._start_outside_fit(trainer, trainer.test_dataloaders)
 
     def on_validation_batch_end(
         self,
@@ -147,16 +147,16 @@ class OpenSetCallback(Callback):
         batches, self._batches = self._batches, None
         if batches is None:
             return
-        loaders = flattened(
-            trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-        )
-        parts = [gathered(batches[i], dealt_size(loader)) for i, loader in enumerate(loaders)]
-        if not (seen := [part for part in parts if part is not None]):
+        given = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
+        loaders = flatten_loaders(given)
+        parts = [
+            gather_samples(batches[i], distributed_size(loader)) for i, loader in enumerate(loaders)
+        ]
+        if not (samples := [part for part in parts if part is not None]):
             return  # a run that was resumed at the very end of a validation
-        with all_or_nothing(self.head):
-            self.results = self._evaluate(
-                joined(seen), DEV_RUN_SAMPLES if trainer.fast_dev_run else None
-            )
+        with rollback_on_error(self.head):
+            limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
+            self.results = self._evaluate(concatenate(samples), limit)
         self._fitted_at = trainer.global_step
         found = self.results.metrics(self._logs_each_set or len(self.results.unknown) > 1)
         named = {f"{self.prefix}/{key}": value for key, value in found.items()}
@@ -165,11 +165,11 @@ class OpenSetCallback(Callback):
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def _start_alone(self, trainer: Any, loaders: Any) -> None:
+    def _start_outside_fit(self, trainer: Any, loaders: Any) -> None:
         """For `validate` and `test`, which set up no training data."""
         if self.bank is None:
             self._training_data = sources.training_loaders(trainer, self._training_data)
-        self._check_sources(flattened(loaders))
+        self._check_sources(flatten_loaders(loaders))
         self._batches = defaultdict(list)
 
     def _check_sources(self, loaders: list[Any]) -> None:
@@ -178,47 +178,47 @@ class OpenSetCallback(Callback):
         if not self.unknown:
             sources.require_negative_labels(self._reader, loaders)
 
-    def _evaluate(self, seen: Seen, most: int | None) -> Results:
+    def _evaluate(self, samples: Samples, limit: int | None) -> Results:
         head, reader = self.head, self._reader
-        limit = min(filter(None, (self.max_bank, head.max_bank, most)), default=None)
+        bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         data = self._training_data if self.bank is None else [self.bank]
-        bank = reader.read(data, "the bank", limit, head.seed)
-        assert reader.tap is not None
-        pairing.settle(head.to(reader.module.device), reader.network, reader.tap)
+        bank = reader.read(data, "the bank", bank_size, head.seed)
+        assert reader.source is not None
+        pass_final_layer(head.to(reader.module.device), reader.network, reader.source)
         head.fit(bank.embeddings, bank.labels, progress=False)
-        pairing.sign(head, reader.network, reader.tap)
+        head.set_origin(describe_origin(reader.network, reader.source))
 
-        unknown = {name: reader.read([data], name, most) for name, data in self.unknown.items()}
-        if seen.labels is not None and (negative := seen.labels < 0).any():
-            unknown["negative_labels"], seen = seen.only(negative), seen.only(~negative)
-        if (n := len(seen.predicted)) == 0:
+        unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
+        if samples.labels is not None and (negative := samples.labels < 0).any():
+            unknown["negative_labels"], samples = (
+                samples.select(negative),
+                samples.select(~negative),
+            )
+        if (n := len(samples.predicted)) == 0:
             raise ValueError("every evaluation label is negative; include known samples")
         if not unknown:
             warn("this evaluation met no negative label; pass unknown=, or evaluate more batches")
 
         measured = torch.ones(n, dtype=torch.bool)
         if self.calibration is not None:
-            head.calibrate(
-                *reader.read([self.calibration], "calibration", most)[:2], progress=False
-            )
+            held_out = reader.read([self.calibration], "calibration", limit)
+            head.calibrate(held_out.embeddings, held_out.labels, progress=False)
         elif n >= FEWEST_TO_SPLIT:
-            measured = ~sample(torch.arange(n), n // 2, head.seed)
-            head.calibrate(*seen.only(~measured)[:2], progress=False)
+            measured = ~in_sample(torch.arange(n), n // 2, head.seed)
+            head.calibrate(*samples.select(~measured)[:2], progress=False)
 
-        def judge(samples: Seen) -> Verdict:
-            return Verdict(*(field.cpu() for field in head(samples.embeddings)))
+        def predict(part: Samples) -> Verdict:
+            return Verdict(*(field.cpu() for field in head(part.embeddings)))
 
-        verdicts = {name: judge(samples) for name, samples in unknown.items()}
-        correct = None if seen.labels is None else seen.predicted == seen.labels
-        return Results(judge(seen), verdicts, correct, measured, head.threshold)
+        verdicts = {name: predict(part) for name, part in unknown.items()}
+        correct = None if samples.labels is None else samples.predicted == samples.labels
+        return Results(predict(samples), verdicts, correct, measured, head.threshold)
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:
     if isinstance(unknown, Mapping):
         return {str(name): data for name, data in unknown.items()}
-    loaders = flattened(unknown)
-    return (
-        {"unknown": unknown}
-        if len(loaders) < 2
-        else {f"unknown_{n}": x for n, x in enumerate(loaders)}
-    )
+    loaders = flatten_loaders(unknown)
+    if len(loaders) < 2:
+        return {"unknown": unknown}
+    return {f"unknown_{n}": loader for n, loader in enumerate(loaders)}

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from .._tensor_files import read_torch_file
 from ..classifier import OpenSetClassifier, attach
-from ..heads import Fused
+from ..heads.base import head_from_state_dict
+from ..saving.files import read_torch_file
 from .callback import STATE_KEY
 
 
@@ -26,10 +26,7 @@ def load_classifier(
     """
     checkpoint = read_torch_file(Path(path))
     state = _callback_state(checkpoint, path, prefix)
-    head = Fused()
-    head._is_default = True  # so that it takes on whichever kind was saved
-    head.load_state_dict(state["head"])
-    head._is_default, head._is_from_file = False, True
+    head = head_from_state_dict(state["head"])
     if not head.is_fitted:
         raise ValueError(f"{path} is from before the first validation; use a later checkpoint")
 

@@ -4,10 +4,10 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from .._extras import import_extra
+from .._support.extras import import_extra
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Callback
+    from lightning.pytorch import Callback as Callback
 else:
     _packages = [
         import_module(name)
@@ -21,6 +21,3 @@ else:
 
 def has_own_forward(module: Any) -> bool:
     return not type(module).forward.__module__.startswith(("lightning.", "pytorch_lightning."))
-
-
-__all__ = ["Callback", "has_own_forward"]

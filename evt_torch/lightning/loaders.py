@@ -5,33 +5,27 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    WeightedRandomSampler,
-)
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
-from .._ranks import from_all_ranks, place
-from ..heads.sampling import sample
-from ..network.batches import BATCH_SIZE, as_loader
+from ..bank.sampling import in_sample
+from ..inputs.batches import BATCH_SIZE, as_loader
+from ..inputs.distributed import all_gather, rank_and_size
 
 
-class Share(NamedTuple):
+class LocalShare(NamedTuple):
     """This rank's `batches` of a set of `size` samples; None for a stream of unknown length."""
 
     batches: Iterable[Any]
     size: int | None
 
 
-def flattened(loaders: Any) -> list[Any]:
+def flatten_loaders(loaders: Any) -> list[Any]:
     """The loaders in whatever a `*_dataloader` hook returns."""
     loaders = getattr(loaders, "flattened", loaders)  # of a CombinedLoader
     parts = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
     if isinstance(parts, list | tuple):
-        nested = [loader for part in parts for loader in flattened(part)]
+        nested = [loader for part in parts for loader in flatten_loaders(part)]
         if all(isinstance(loader, DataLoader) for loader in nested):
             return nested
     return [] if loaders is None else [loaders]
@@ -46,34 +40,34 @@ def require_repeatable(data: Any, name: str) -> None:
         raise ValueError(f"{name} is empty; pass a loader with samples in it")
 
 
-def share_of(data: Any, most: int | None, seed: int = 0) -> Share:
-    """Of a uniform sample of at most `most`, where the data can be indexed."""
+def local_share(data: Any, limit: int | None, seed: int = 0) -> LocalShare:
+    """This rank's share of the data; of a uniform sample of `limit`, if it can be indexed."""
     loader = as_loader(data)
     if not isinstance(loader, DataLoader):
-        return Share(loader, None)
+        return LocalShare(loader, None)
     options: dict[str, Any] = {
         name: getattr(loader, name)
         for name in ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
     }
     options["generator"] = torch.Generator()
     if isinstance(loader.dataset, IterableDataset):
-        return Share(DataLoader(loader.dataset, loader.batch_size, **options), None)
+        return LocalShare(DataLoader(loader.dataset, loader.batch_size, **options), None)
     if loader.batch_sampler is None:  # each item is a batch already
         sampler = deepcopy(loader.sampler, {id(loader.dataset): loader.dataset})
-        return Share(DataLoader(loader.dataset, None, sampler=sampler, **options), None)
+        return LocalShare(DataLoader(loader.dataset, None, sampler=sampler, **options), None)
 
-    indices = sorted(set().union(*from_all_ranks(_indices(loader))))
-    if most is not None:
-        flags = sample(torch.arange(len(indices)), most, seed).tolist()
+    indices = sorted(set().union(*all_gather(_indices(loader))))
+    if limit is not None:
+        flags = in_sample(torch.arange(len(indices)), limit, seed).tolist()
         indices = [index for index, flag in zip(indices, flags, strict=True) if flag]
-    rank, ranks = place()
+    rank, ranks = rank_and_size()
     size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", BATCH_SIZE)
-    own = DataLoader(loader.dataset, size, sampler=indices[rank::ranks], **options)
-    return Share(own, len(indices))
+    local = DataLoader(loader.dataset, size, sampler=indices[rank::ranks], **options)
+    return LocalShare(local, len(indices))
 
 
-def dealt_size(loader: Any) -> int | None:
-    """The length of the data set, if a `DistributedSampler` deals it out and so may pad it."""
+def distributed_size(loader: Any) -> int | None:
+    """The length of the data set, if a `DistributedSampler` splits it and so may pad it."""
     sampler = _sampler(loader)
     return len(sampler.dataset) if isinstance(sampler, DistributedSampler) else None  # type: ignore[arg-type]
 
@@ -88,7 +82,7 @@ def _indices(loader: DataLoader[Any]) -> set[int]:
     sampler = _sampler(loader)
     if isinstance(sampler, DistributedSampler):
         # Lightning wraps samplers that it does not know.
-        sampler = getattr(sampler.dataset, "_sampler", range(dealt_size(loader) or 0))
+        sampler = getattr(sampler.dataset, "_sampler", range(distributed_size(loader) or 0))
     elif type(loader.batch_sampler) is not BatchSampler:
         batches = deepcopy(loader.batch_sampler, {id(loader.dataset): loader.dataset})
         return {int(index) for batch in batches or () for index in batch}

@@ -1,4 +1,4 @@
-"""Leaving every source of randomness as it was, so that training does not notice a pass."""
+"""Restoring random generators, so that an evaluation does not change the training run."""
 
 import random
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
 DEPTH = 6
 LONGEST_LIST = 64  # longer ones hold samples, not transforms
 
@@ -28,16 +29,14 @@ def preserved_randomness(device: torch.device, *holders: Any) -> Iterator[None]:
         yield
 
 
-def _reachable(holder: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    if depth < 0 or id(holder) in seen or isinstance(holder, random.SystemRandom | type):
+def _reachable(holder: Any, depth: int, visited: set[int]) -> Iterator[Any]:
+    if depth < 0 or id(holder) in visited or isinstance(holder, random.SystemRandom | type):
         return
-    seen.add(id(holder))
-    if isinstance(
-        holder, torch.Generator | np.random.Generator | np.random.RandomState | random.Random
-    ):
+    visited.add(id(holder))
+    if isinstance(holder, GENERATORS):
         yield holder
         return
     parts = holder if isinstance(holder, list | tuple | dict) else getattr(holder, "__dict__", ())
     if len(parts) <= LONGEST_LIST:
         for part in parts.values() if isinstance(parts, dict) else parts:
-            yield from _reachable(part, depth - 1, seen)
+            yield from _reachable(part, depth - 1, visited)

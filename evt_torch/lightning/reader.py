@@ -6,22 +6,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..network import Tap, iterate_batches, named_layer, require_head_layer, run, unwrap
-from ..network.layers import HEAD_LAYERS
+from ..classifier.forward_pass import run_network
+from ..classifier.layers import linear_layers, named_layer, require_final_layer, unwrap
+from ..inputs.batches import iterate_batches
 from .flavours import has_own_forward
-from .loaders import share_of
+from .gathering import Samples, concatenate, gather_samples
+from .loaders import local_share
 from .randomness import preserved_randomness
-from .ranks import Seen, gathered, joined
 
 
 def network_name(module: nn.Module, name: str | None) -> str:
-    """Of the submodule that maps images to logits; empty for the module itself."""
+    """The name of the submodule that maps images to logits; empty for the module itself."""
     if name is not None or has_own_forward(module):
         if (name or "") not in dict(module.named_modules()):
             raise ValueError(f"the module has no submodule {name!r}; check network=")
         return name or ""
-    children = module.named_children()
-    names = [n for n, child in children if any(isinstance(m, HEAD_LAYERS) for m in child.modules())]
+    names = [name for name, child in module.named_children() if linear_layers(child)]
     if len(names) != 1:
         raise ValueError(
             f"{type(module).__name__} has no forward method; add one that maps images to logits, "
@@ -36,42 +36,40 @@ class Reader:
         self.network = unwrap(module.get_submodule(network))
         if isinstance(layer, str):  # a name in the module will do as well as one in the network
             layer = dict(module.named_modules()).get(layer, layer)
-        self.tap: Tap | None = None if layer is None else named_layer(self.network, layer)
+        self.source = None if layer is None else named_layer(self.network, layer)
         if layer is None:
-            require_head_layer(self.network)
+            require_final_layer(self.network)
 
-    def embed(self, batch: Any) -> Seen:
-        """Of a batch that the trainer has prepared."""
+    def embed(self, batch: Any) -> Samples:
+        """Embed a batch that the trainer has already moved and cast."""
         ((images, labels),) = iterate_batches([batch])
-        with (
-            preserved_randomness(self.module.device),
-            self.trainer.precision_plugin.forward_context(),
-        ):
-            logits, embeddings, self.tap = run(self.network, images.clone(), self.tap)
+        precision = self.trainer.precision_plugin
+        with preserved_randomness(self.module.device), precision.forward_context():
+            logits, embeddings, self.source = run_network(self.network, images.clone(), self.source)
         labels = None if labels is None else labels.cpu()
-        return Seen(embeddings.cpu(), labels, logits.argmax(dim=1).cpu())
+        return Samples(embeddings.cpu(), labels, logits.argmax(dim=1).cpu())
 
-    def read(self, sources: list[Any], name: str, most: int | None, seed: int = 0) -> Seen:
-        """Up to `most` samples of each source, of which every rank embeds its share."""
+    def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Samples:
+        """Up to `limit` samples of each source, of which every rank embeds its share."""
         parts = []
         for data in sources:
             with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
-                batches, size = share_of(data, most, seed)
-                seen, count = [], 0
+                batches, size = local_share(data, limit, seed)
+                samples, count = [], 0
                 for batch in self._prepared(batches):
-                    seen.append(self.embed(batch))
-                    if (count := count + len(seen[-1].predicted)) >= (most or torch.inf):
+                    samples.append(self.embed(batch))
+                    if (count := count + len(samples[-1].predicted)) >= (limit or torch.inf):
                         break
-            if (part := gathered(seen, size)) is not None:
-                parts.append(part.only(slice(most)))
+            if (part := gather_samples(samples, size)) is not None:
+                parts.append(part.select(slice(limit)))
         if not parts:
             raise ValueError(f"{name} gave no samples; pass a loader that can be read repeatedly")
-        return joined(parts)
+        return concatenate(parts)
 
     def has_negative_label(self, data: Any) -> bool:
-        """In this rank's share."""
+        """Whether this rank's share of `data` has one."""
         with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
-            batches = iterate_batches(self._prepared(share_of(data, None).batches))
+            batches = iterate_batches(self._prepared(local_share(data, None).batches))
             return any(labels is not None and bool((labels < 0).any()) for _, labels in batches)
 
     def _prepared(self, batches: Any) -> Iterator[Any]:

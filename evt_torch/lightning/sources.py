@@ -1,28 +1,28 @@
-"""Finding the trainer's data, and objecting at the start if something is missing."""
+"""Finding the trainer's data, and raising an error at the start if something is missing."""
 
 from typing import Any
 
-from .._ranks import from_all_ranks
-from .loaders import flattened
+from ..inputs.distributed import all_gather
+from .loaders import flatten_loaders
 from .randomness import preserved_randomness
 from .reader import Reader
 
 
 def validation_loaders(trainer: Any) -> list[Any]:
-    """In `fit`, which does not ask for them before the first validation is due."""
+    """The validation loaders of `fit`, which Lightning sets up only at the first validation."""
     if trainer.val_dataloaders is not None:
-        return flattened(trainer.val_dataloaders)
+        return flatten_loaders(trainer.val_dataloaders)
     with preserved_randomness(trainer.lightning_module.device):
-        return flattened(trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader())
+        return flatten_loaders(trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader())
 
 
 def training_loaders(trainer: Any, remembered: list[Any]) -> list[Any]:
-    """Outside `fit`: those of the data module or the module, or else those of an earlier fit."""
+    """For `validate` and `test`: the data module's, the module's, or those of an earlier fit."""
     cause = None
     for owner in filter(None, (trainer.datamodule, trainer.lightning_module)):
         try:
             with preserved_randomness(trainer.lightning_module.device):
-                return flattened(owner.train_dataloader())
+                return flatten_loaders(owner.train_dataloader())
         except Exception as error:  # the hook is missing, or its data was not set up
             cause = cause or error
     if not remembered:
@@ -35,7 +35,7 @@ def training_loaders(trainer: Any, remembered: list[Any]) -> list[Any]:
 
 def require_negative_labels(reader: Reader, loaders: list[Any]) -> None:
     # One loader at a time on all ranks, which have to stay in step.
-    if not any(any(from_all_ranks(reader.has_negative_label(loader))) for loader in loaders):
+    if not any(any(all_gather(reader.has_negative_label(loader))) for loader in loaders):
         raise ValueError(
             "OpenSetCallback has no unknowns; pass a loader of them as unknown=, "
             "or give them a negative label in the evaluation data"

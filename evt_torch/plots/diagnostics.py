@@ -10,11 +10,11 @@ from matplotlib.ticker import LogFormatter
 from torch import Tensor
 
 from .. import stats
-from .._inputs import Data, as_rows
-from .._tensors import every_nth
+from .._support.checks import count, rate
+from .._support.tensors import subsample
+from ..fitting.leave_one_out import match_bank_rows
 from ..heads import Head
-from ..heads.learning import left_out
-from ..heads.settings import count, rate
+from ..inputs.arrays import Data, as_rows
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend
 
 HILL_ROWS = 500
@@ -34,19 +34,18 @@ def hill(
 
     Choose k where the curve of `known`, which is held out from `fit`, is level. Any head will do.
     """
-    fitted = _require_head(head)._require_fitted()
-    whole = fitted.whole(head.backend)
+    fitted = _require_head(head).require_fitted()
+    whole = fitted.whole_bank(head.backend)
     top = min(count("max_k", max_k), len(whole) - 1)
     ks = np.unique(np.geomspace(1, top, 40).round().astype(int))
     quartiles = []
     for name, data in known_first(known, unknown):
-        queries = every_nth(fitted.checked(data), HILL_ROWS)
+        queries = subsample(fitted.check(data), HILL_ROWS)
         if len(queries) == 0:
             raise ValueError(f"{name} has no rows; pass at least one embedding")
         distances = whole.nearest(fitted.normalizer(queries), top + 1).distance
-        shapes = (
-            torch.stack([stats.hill_shape(distances[:, : k + 1]) for k in ks]) * queries.shape[1]
-        )
+        shapes = torch.stack([stats.hill_shape(distances[:, : k + 1]) for k in ks])
+        shapes *= queries.shape[1]
         quartiles.append((name, np.quantile(shapes.cpu().numpy(), [0.25, 0.5, 0.75], axis=1)))
 
     ax = axes(ax, "neighbours k", r"shape $p\,\hat\xi$")
@@ -54,8 +53,8 @@ def hill(
         shade = colour(number)
         ax.fill_between(ks, low, high, color=shade, alpha=0.2, linewidth=0)
         ax.semilogx(ks, middle, color=shade, **entry(name))
-    if fitted.depth > 1:
-        ax.axvline(fitted.depth, **GUIDE, **entry(f"k = {fitted.depth}"))
+    if fitted.k > 1:
+        ax.axvline(fitted.k, **GUIDE, **entry(f"k = {fitted.k}"))
     ax.xaxis.set_major_formatter(LogFormatter())
     return legend(ax, "best")
 
@@ -89,7 +88,7 @@ def boundary(
     There is a line for each of `alphas`, by default the head's own. To compare heads, draw each
     on the same `ax`; the points are drawn once.
     """
-    if (width := _require_head(head)._require_fitted().bank.rows.shape[1]) != 2:
+    if (width := _require_head(head).require_fitted().bank.rows.shape[1]) != 2:
         raise ValueError(
             f"a boundary needs 2 columns but the head was fitted on {width}; "
             "fit another head on a 2-D projection"
@@ -101,7 +100,7 @@ def boundary(
     x, y = np.meshgrid(*map(_grid_line, xy.T))
     p_value = head(np.stack([x.ravel(), y.ravel()], axis=1)).p_value.view(x.shape).cpu().numpy()
 
-    ax = axes(ax, *(head._require_fitted().history.columns or ("first column", "second column")))
+    ax = axes(ax, *(head.require_fitted().history.columns or ("first column", "second column")))
     if not ax.collections:
         ax.scatter(xy[:, 0].numpy(), xy[:, 1].numpy(), s=4, color="0.35", linewidths=0)
     shade = colour(1 + len({line.get_color() for line in ax.lines}))
@@ -113,14 +112,16 @@ def boundary(
 
 
 def _tails(head: Head) -> dict[str, stats.Quantiles]:
-    fitted = head._require_fitted()
+    fitted = head.require_fitted()
     if head.calibration is not None:
         return {"calibration scores": head.calibration.quantiles()}
-    group, *others = fitted.each_group()
+    detector, *others = fitted.each_detector()
     if others:
         raise ValueError("with per_class, each class has its own tail; calibrate the head first")
-    whole = fitted.whole(head.backend)
-    return group.test.tails(group.own or left_out(whole, fitted.lens, whole.positions, group.width))
+    whole = fitted.whole_bank(head.backend)
+    matches = detector.sample_matches  # which format 1 did not keep
+    matches = matches or match_bank_rows(whole, fitted.matcher, whole.index, detector.n_neighbours)
+    return detector.scorer.quantiles(matches)
 
 
 def _grid_line(values: Tensor) -> np.ndarray:

@@ -2,19 +2,20 @@
 
 from .backends import BACKENDS, Backend, choose_backend
 from .exact import nearest
+from .range_search import RangeTile, range_search
 from .request import Neighbours, Request
-from .screens import carry_over
+from .screens import update_screen
 from .torch_backend import squared_distance_tiles
-from .within import within
 
 __all__ = [
     "BACKENDS",
     "Backend",
     "Neighbours",
+    "RangeTile",
     "Request",
-    "carry_over",
     "choose_backend",
     "nearest",
+    "range_search",
     "squared_distance_tiles",
-    "within",
+    "update_screen",
 ]

@@ -1,4 +1,4 @@
-"""Which library proposes the candidates."""
+"""Choosing the library that finds candidate neighbours."""
 
 from functools import cache
 from types import ModuleType
@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 import torch
 
 from . import torch_backend
-from .candidates import Proposer
+from .request import Proposer
 
 Backend: TypeAlias = Literal["auto", "torch", "faiss"]
 BACKENDS = get_args(Backend)

@@ -8,12 +8,11 @@ few queries for which it cannot are searched again, in float64 and with more can
 import torch
 from torch import Tensor
 
-from .._tensors import blocks, has_values, row_blocks, widen
-from .._tracing import is_exporting
+from .._support.tensors import blocks, has_values, row_blocks, upcast
+from .._support.tracing import is_exporting
 from . import torch_backend, traced
 from .backends import Backend, choose_backend
-from .candidates import Proposer, apparent_reach
-from .request import Neighbours, Request
+from .request import Neighbours, Proposer, Request, computed_bound
 from .screens import screen_for
 
 SPARE_CANDIDATES = 7
@@ -23,7 +22,7 @@ CANDIDATES_AT_ONCE = 2**21
 
 def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     """The `k` rows of the bank that are nearest to each query."""
-    bank, needed = request.bank, k + (request.own is not None)
+    bank, needed = request.bank, k + (request.leave_out is not None)
     if not 1 <= k <= needed <= len(bank):
         raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
     if is_exporting():
@@ -35,26 +34,23 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
         propose = choose_backend(backend, bank.device)
         return _search(request, k, propose, _candidate_count(request, k))
 
-    if (
-        backend != "auto"
-        or not len(request.queries)
-        or not (screen := screen_for(request, k, plain))
-    ):
+    screen = screen_for(request, k, plain) if backend == "auto" and len(request.queries) else None
+    if screen is None:
         return plain(request, k)
     found = screen.search(request, k)
-    if (given_up := found.row[:, 0] < 0).any():
-        found.distance[given_up], found.row[given_up] = plain(request.only(given_up), k)
+    if (unanswered := found.row[:, 0] < 0).any():
+        found.distance[unanswered], found.row[unanswered] = plain(request.select(unanswered), k)
     return found
 
 
 def _candidate_count(request: Request, k: int) -> int:
-    return k + (request.own is not None) + SPARE_CANDIDATES + k // 16
+    return k + (request.leave_out is not None) + SPARE_CANDIDATES + k // 16
 
 
 def _search(request: Request, k: int, propose: Proposer, count: int) -> Neighbours:
     count = min(count, len(request.bank))
     parts = [
-        _search_block(request.only(block), k, propose, count)
+        _search_block(request.select(block), k, propose, count)
         for block in blocks(len(request.queries), CANDIDATES_AT_ONCE // count)
     ]
     return Neighbours(*map(torch.cat, zip(*parts, strict=True)))
@@ -68,21 +64,21 @@ def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Ne
 
     squared, rows = propose(request, count)
     found = _measure(request, rows.clamp(min=0), k)
-    reach = found.distance[:, -1]
-    # If every row within reach would beat the worst candidate, the backend did propose them all.
-    doubtful = ~(apparent_reach(queries, reach, squared.dtype) < squared.amax(dim=1))
-    if request.own is not None:
-        doubtful &= reach > 0  # only the distances are wanted, and none is below 0
-    doubtful |= (rows < 0).any(dim=1)
-    if has_values(doubtful) and doubtful.any():
-        retry = torch_backend.propose_precisely, RETRY_GROWTH * count
-        found.distance[doubtful], found.row[doubtful] = _search(request.only(doubtful), k, *retry)
+    radius = found.distance[:, -1]
+    # If every row in the radius would beat the worst candidate, the backend did propose them all.
+    uncertain = ~(computed_bound(queries, radius, squared.dtype) < squared.amax(dim=1))
+    if request.leave_out is not None:
+        uncertain &= radius > 0  # only the distances are wanted, and none is below 0
+    uncertain |= (rows < 0).any(dim=1)
+    if has_values(uncertain) and uncertain.any():
+        again = request.select(uncertain), k, torch_backend.propose_precisely, RETRY_GROWTH * count
+        found.distance[uncertain], found.row[uncertain] = _search(*again)
     return found
 
 
 def _measure(request: Request, rows: Tensor, k: int) -> Neighbours:
     """The nearest `k` of each query's candidate `rows`, by direct differences."""
-    queries, bank = widen(request.queries), request.bank
+    queries, bank = upcast(request.queries), request.bank
     rows = rows.sort(dim=1).values
     if request.labels is not None:
         rows = rows.gather(1, request.labels[rows].argsort(dim=1, stable=True))
@@ -90,11 +86,11 @@ def _measure(request: Request, rows: Tensor, k: int) -> Neighbours:
     count, width = rows.shape[1], bank.shape[1]
     for some in row_blocks(len(queries), count * width, bank.device):
         for part in row_blocks(count, width, bank.device):
-            gaps = widen(torch.embedding(bank, rows[some, part])).sub_(queries[some, None])
+            gaps = upcast(torch.embedding(bank, rows[some, part])).sub_(queries[some, None])
             distance[some, part] = torch.linalg.vector_norm(gaps, dim=2)
-    if request.own is not None:
-        distance.masked_fill_(rows == request.own[:, None], torch.inf)
-    if (avoided := request.avoided(rows)) is not None:
-        distance.masked_fill_(avoided, torch.inf)
+    if request.leave_out is not None:
+        distance.masked_fill_(rows == request.leave_out[:, None], torch.inf)
+    if (skipped := request.skipped(rows)) is not None:
+        distance.masked_fill_(skipped, torch.inf)
     distance, order = distance.sort(dim=1, stable=True)
     return Neighbours(distance[:, :k], rows.gather(1, order[:, :k]))

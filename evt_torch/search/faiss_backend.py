@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from . import torch_backend
-from .candidates import Candidates
-from .request import Request
+from .request import Candidates, Request
 
 GPU_MAX_COUNT = 2048  # bfKnn aborts the process above this
 GPU_SCRATCH_BYTES = 256 * 2**20  # FAISS would take up to 1.5 GiB outside torch's allocator
@@ -29,7 +28,7 @@ def has_gpu() -> bool:
 def propose(request: Request, count: int) -> Candidates:
     is_too_wide = request.bank.is_cuda and count > GPU_MAX_COUNT
     # FAISS cannot mask rows, and its product would need a float32 copy of a half-precision bank.
-    if is_too_wide or request.avoid is not None or request.bank.dtype != torch.float32:
+    if is_too_wide or request.skip_label is not None or request.bank.dtype != torch.float32:
         return torch_backend.propose(request, count)
     queries, bank = request.queries.float().contiguous(), request.bank.float().contiguous()
     out = Candidates(

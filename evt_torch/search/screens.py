@@ -1,4 +1,4 @@
-"""Which banks have a screen. A screen is derived from its bank, so it is cached and never saved."""
+"""The cache of screens: byte codes of a bank that speed up its search, and are never saved."""
 
 import os
 import threading
@@ -27,10 +27,9 @@ def screen_for(
 ) -> "Screen | None":
     """The screen of the request's bank, built on first use; None where it would not pay."""
     bank = request.bank
-    is_large = (
-        len(bank) >= max(FEWEST_ROWS, ROWS_PER_NEIGHBOUR * k) and bank.numel() >= FEWEST_VALUES
-    )
-    if not (is_large and request.lasting and bank.is_cpu and request.avoid is None):
+    is_large = bank.numel() >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
+    is_large &= len(bank) >= ROWS_PER_NEIGHBOUR * k
+    if not (is_large and request.reused and bank.is_cpu and request.skip_label is None):
         return None
     with _building:
         version, screen = _screens.get(bank, (None, None))
@@ -43,13 +42,13 @@ def screen_for(
     return screen
 
 
-def carry_over(old: Tensor, keep: Tensor | None, new: Tensor) -> None:
+def update_screen(old: Tensor, keep: Tensor | None, new: Tensor) -> None:
     """Derive the screen of `new`, which is `old[keep]` and more rows, from that of `old`."""
     version, screen = _screens.get(old, (None, None))
     # A bank that has doubled deserves a new look at its data.
     if screen is not None and version == _version(old) and len(new) < 2 * screen.fitted_size:
         kept = len(old) if keep is None else int(keep.sum())
-        _screens[new] = _version(new), screen.revised(keep, new[kept:])
+        _screens[new] = _version(new), screen.updated(keep, new[kept:])
 
 
 def _version(bank: Tensor) -> int:

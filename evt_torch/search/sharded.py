@@ -4,29 +4,29 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._tensors import widen
+from .._support.tensors import upcast
 from . import exact
 from .backends import Backend
 from .request import Neighbours, Request
 
 
 def nearest(
-    local: Request, rows: Tensor, labels: Tensor, own: Tensor | None, k: int, backend: Backend
+    local: Request, rows: Tensor, labels: Tensor, leave_out: Tensor | None, k: int, backend: Backend
 ) -> Neighbours:
     """Every rank searches its shard for the same queries, and all get the merged result.
 
-    `rows` are the shard's positions in the whole bank, to which `labels` and `own` refer too.
+    `rows` are the shard's positions in the whole bank, to which `labels` and `leave_out` refer too.
     """
-    wanted = k + (own is not None)
-    distance = widen(local.queries.new_full((len(local.queries), wanted), torch.inf))
+    wanted = k + (leave_out is not None)
+    distance = upcast(local.queries.new_full((len(local.queries), wanted), torch.inf))
     row = torch.zeros_like(distance, dtype=torch.int64)
     if count := min(wanted, len(rows)):
         found = exact.nearest(local, count, backend)
         distance[:, :count], row[:, :count] = found.distance, rows[found.row]
 
     distance, row = _side_by_side(distance), _side_by_side(row)
-    if own is not None:
-        distance.masked_fill_(row == own[:, None], torch.inf)
+    if leave_out is not None:
+        distance.masked_fill_(row == leave_out[:, None], torch.inf)
     order = row.argsort(dim=1)
     for key in labels[row], distance:
         order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._tensors import blocks, wide_dtype
-from .candidates import Candidates
-from .request import Request
+from .._support.tensors import blocks, wide_dtype
+from .request import Candidates, Request
 
 QUERY_TILE = 1024
 BANK_TILE = 4096
@@ -38,7 +37,7 @@ def squared_distance_tiles(queries: Tensor, bank: Tensor) -> Iterator[tuple[slic
 
 def _smallest(request: Request, count: int, dtype: torch.dtype) -> Candidates:
     tiles = blocks(len(request.queries), QUERY_TILE)
-    parts = [_smallest_in_tile(request.only(tile), count, dtype) for tile in tiles]
+    parts = [_smallest_in_tile(request.select(tile), count, dtype) for tile in tiles]
     return Candidates(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -47,8 +46,8 @@ def _smallest_in_tile(request: Request, count: int, dtype: torch.dtype) -> Candi
     best = queries.new_empty(len(queries), 0)
     best_row = best.long()
     for tile, squared in squared_distance_tiles(queries, request.bank):
-        if (avoided := request.avoided(tile)) is not None:
-            squared.masked_fill_(avoided, torch.inf)
+        if (skipped := request.skipped(tile)) is not None:
+            squared.masked_fill_(skipped, torch.inf)
         values, row = _lowest(squared, count)
         best, place = _lowest(torch.cat([best, values], dim=1), count)
         best_row = torch.cat([best_row, row + tile.start], dim=1).gather(1, place)

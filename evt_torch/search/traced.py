@@ -1,24 +1,24 @@
 """The search as one graph with no branch, for export.
 
-There is no second round for doubtful queries, so the candidates come from a float64 product.
+There is no second round for uncertain queries, so the candidates come from a float64 product.
 """
 
 import torch
 
-from .._tensors import widen
+from .._support.tensors import upcast
 from .request import Neighbours, Request
 
 
 def nearest(request: Request, k: int, count: int) -> Neighbours:
-    queries, bank = widen(request.queries), widen(request.bank)
+    queries, bank = upcast(request.queries), upcast(request.bank)
     apparent = (bank * bank).sum(dim=1) - 2 * queries @ bank.T
     rows = apparent.topk(count, largest=False).indices
-    gaps = widen(request.bank[rows]) - queries[:, None]
+    gaps = upcast(request.bank[rows]) - queries[:, None]
     distance = (gaps * gaps).sum(dim=2).sqrt()
     # topk is not stable, so ties are broken by counting the candidates that come before each.
     before = rows[:, None, :] < rows[:, :, None]
     for key in (distance,) if request.labels is None else (request.labels[rows], distance):
-        other, own = key[:, None, :], key[:, :, None]
-        before = (other < own) | ((other == own) & before)
+        other, leave_out = key[:, None, :], key[:, :, None]
+        before = (other < leave_out) | ((other == leave_out) & before)
     order = torch.where(before, 1.0, 0.0).sum(dim=2).topk(k, largest=False).indices
     return Neighbours(distance.gather(1, order), rows.gather(1, order))

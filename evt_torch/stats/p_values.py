@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tracing import is_exporting
+from .._support.tracing import is_exporting
 
 
 def count_at_least(sample: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""How the kernels are compiled, and a hint that Numba lacks."""
+"""Numba's options for the kernels, and a prefetch instruction that it lacks."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +15,7 @@ _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "
 
 
 def kernel(function: F, **options: Any) -> F:
-    """Free of the GIL, so that plain threads run it: Numba's own would not survive a fork."""
+    """Compile without the GIL, for plain threads: Numba's own would not survive a fork."""
     try:
         return njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no folder for the cache can be written

@@ -47,7 +47,7 @@ def search(
     queries: np.ndarray,
     codes: np.ndarray,
     errors: np.ndarray,
-    own: np.ndarray,
+    leave_out: np.ndarray,
     turns: np.ndarray,
     squares: np.ndarray,
     found: np.ndarray,
@@ -60,9 +60,9 @@ def search(
         _scan(bank, codes[block], lowest, keys)
         for at, i in enumerate(block):
             point, code = queries[i].astype(np.float64), codes[i : i + 1]
-            wanted = best[: found.shape[1] + (own[i] >= 0)]
+            wanted = best[: found.shape[1] + (leave_out[i] >= 0)]
             seed = _kth_key(bank, code, lowest[at], keys, wanted)
-            query = point, code, errors[i], own[i], seed
+            query = point, code, errors[i], leave_out[i], seed
             if not _refine(bank, rows, query, lowest[at], keys, squares[i], found[i]):
                 found[i] = -1
 
@@ -95,8 +95,8 @@ def _refine(
     squares: np.ndarray,
     found: np.ndarray,
 ) -> bool:
-    """Measure the rows with keys up to `seed`, and then all that those cannot rule out."""
-    point, code, error, own, seed = query
+    """Measure the exactly the rows with keys up to `seed`, then all that could still be nearer."""
+    point, code, error, leave_out, seed = query
     tiles, norms, square, constant = bank.tiles, bank.norms, 0.0, 0
     for j in range(len(point)):
         square += point[j] ** 2
@@ -121,7 +121,7 @@ def _refine(
                 if not above < keys[lane] <= min(up_to, limit):
                     continue
                 row = bank.rows[tile * TILE + lane]
-                if row == own:
+                if row == leave_out:
                     continue
                 budget -= 1
                 if budget < 0:
@@ -129,9 +129,9 @@ def _refine(
                 square = _squared_distance(point, rows, row)
                 if square <= squares[-1]:
                     _insert(square, row, rows.labels, squares, found)
-                    reach = np.sqrt(squares[-1])
-                    reach += PROJECTION_ERROR * (2 * length + reach)
-                    steps = reach / bank.step + error + bank.error
+                    radius = np.sqrt(squares[-1])
+                    radius += PROJECTION_ERROR * (2 * length + radius)
+                    steps = radius / bank.step + error + bank.error
                     limit = int(min(steps * steps - constant + 1, HIGHEST_KEY))
     return True
 
@@ -171,7 +171,7 @@ def _keep_lowest(best: np.ndarray, values: np.ndarray) -> None:
 def _insert(
     square: float, row: int, labels: np.ndarray, squares: np.ndarray, found: np.ndarray
 ) -> None:
-    """Into its place, if it has one: by distance, then by label, then by row."""
+    """Insert a row into the sorted results: by distance, then by label, then by row."""
     at = len(found)
     while at > 0 and (
         square < squares[at - 1]

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import blocks, every_nth
+from ..._support.tensors import blocks, subsample
 from ..request import Neighbours, Request
 from . import kernels
-from .coder import BYTES_AT_ONCE, Coder
 from .kernels import BYTE_OFFSET, PADDING_NORM, QUERY_BLOCK, Codes, Rows
 from .products import QUERIES_AT_ONCE, TILE
+from .quantizer import BYTES_AT_ONCE, Quantizer
 
 ENCODED_AT_ONCE = 1024
 QUERIES_PER_THREAD = 64  # fewer are done before torch's own threads have stopped spinning
@@ -22,44 +22,46 @@ MOST_PIVOTS = 1024
 
 
 class Screen(NamedTuple):
-    """A bank's `codes`. `coder` and `pivots` were fitted when it had `fitted_size` rows.
+    """A bank's `codes`. `quantizer` and `pivots` were fitted when it had `fitted_size` rows.
 
     Rows and queries are put in order of their nearest pivot. Then a query's neighbours share a
     few tiles, and the next query finds most of them in the cache.
     """
 
-    coder: Coder
+    quantizer: Quantizer
     pivots: Tensor
     codes: Codes
     fitted_size: int
 
     @classmethod
-    def of(cls, bank: Tensor, coder: Coder) -> "Screen":
-        pivots, _ = coder.encode(every_nth(bank, min(len(bank) // ROWS_PER_PIVOT + 1, MOST_PIVOTS)))
-        nothing = _tiled(pivots[:0], np.empty(0, np.int64), 0.0, coder.step)
-        return cls(coder, torch.from_numpy(pivots).float(), nothing, len(bank)).revised(None, bank)
+    def build(cls, bank: Tensor, quantizer: Quantizer) -> "Screen":
+        n = len(bank)
+        pivots, _ = quantizer.encode(subsample(bank, min(n // ROWS_PER_PIVOT + 1, MOST_PIVOTS)))
+        empty = _tiled(pivots[:0], np.empty(0, np.int64), 0.0, quantizer.step)
+        return cls(quantizer, torch.from_numpy(pivots).float(), empty, n).updated(None, bank)
 
-    def revised(self, keep: Tensor | None, more: Tensor) -> "Screen":
-        """For the rows flagged in `keep`, or all of them, and then `more`."""
-        old, rows, error = _untiled(self.codes, self.coder.width), self.codes.rows, self.codes.error
+    def updated(self, keep: Tensor | None, more: Tensor) -> "Screen":
+        """A screen of the rows in the mask `keep` (None for all), followed by `more`."""
+        old = _untiled(self.codes, self.quantizer.width)
+        rows, error = self.codes.rows, self.codes.error
         if keep is not None:
             stays = keep.numpy()[rows]
             old, rows = old[stays], (keep.numpy().cumsum() - 1)[rows[stays]]
-        new = np.empty((len(more), self.coder.width), np.int8)
+        new = np.empty((len(more), self.quantizer.width), np.int8)
         for block in blocks(len(more), ENCODED_AT_ONCE):
-            new[block], errors = self.coder.encode(more[block])
+            new[block], errors = self.quantizer.encode(more[block])
             error = float(errors.max(initial=error))
         order = self._by_pivot(new)
         joined = np.concatenate([old, new[order]]), np.concatenate([rows, len(rows) + order])
-        return self._replace(codes=_tiled(*joined, error, self.coder.step))
+        return self._replace(codes=_tiled(*joined, error, self.quantizer.step))
 
     def search(self, request: Request, k: int) -> Neighbours:
         """Exact, except that a query which screening would not speed up gets the rows -1."""
         queries, n = request.queries.contiguous(), len(request.queries)
-        own = np.full(n, -1) if request.own is None else request.own.contiguous().numpy()
+        skip = np.full(n, -1) if request.leave_out is None else request.leave_out.numpy().copy()
         squares, found = np.empty((n, k)), np.empty((n, k), np.int64)
-        codes, errors = self.coder.encode(queries)
-        asked = self.codes, _rows(request), queries.numpy(), codes, errors, own
+        codes, errors = self.quantizer.encode(queries)
+        asked = self.codes, _rows(request), queries.numpy(), codes, errors, skip
         order = self._by_pivot(codes) if n > len(self.pivots) else np.arange(n)
 
         def work(block: slice) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import every_nth
+from ..._support.tensors import subsample
 from ..request import Neighbours, Request
-from .coder import Coder
 from .kernels import MEASURED_SHARE
+from .quantizer import Quantizer
 from .screen import Screen
 
 WIDTHS = (32, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
@@ -27,17 +27,18 @@ def build(bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> 
     n, columns = bank.shape
     rows = torch.arange(n, device=bank.device)
     # Odd and even places, so that no trial query is in the sample.
-    sample, own = every_nth(bank[::2], SAMPLE).double(), every_nth(rows[1::2], TRIAL_QUERIES)
-    queries = bank[own].float()
-    reach = plain(Request(queries, bank, own=own), k).distance[:, -1:]
+    sample, leave_out = subsample(bank[::2], SAMPLE).double(), subsample(rows[1::2], TRIAL_QUERIES)
+    queries = bank[leave_out].float()
+    both = torch.cat([queries.double(), sample])
+    radius = plain(Request(queries, bank, leave_out=leave_out), k).distance[:, -1:]
 
-    def cost(coder: Coder) -> float:
-        codes, errors = map(torch.from_numpy, coder.encode(torch.cat([queries.double(), sample])))
+    def cost(quantizer: Quantizer) -> float:
+        codes, errors = map(torch.from_numpy, quantizer.encode(both))
         gaps = torch.cdist(*codes.double().split([len(queries), len(sample)]))
-        shares = (gaps <= reach / coder.step + 2 * errors.max()).double().mean(dim=1)
+        shares = (gaps <= radius / quantizer.step + 2 * errors.max()).double().mean(dim=1)
         measuring = columns * COST_PER_MEASURED_COLUMN * shares.clamp(max=1 / MEASURED_SHARE)
         giving_up = columns * COST_PER_PLAIN_COLUMN * (shares > 1 / MEASURED_SHARE)
-        return coder.width + COST_PER_ROW + float((measuring + giving_up).mean())
+        return quantizer.width + COST_PER_ROW + float((measuring + giving_up).mean())
 
     directions = torch.linalg.eigh(sample.T @ sample).eigenvectors.flip(1)
     bases = [directions[:, : width - 1].contiguous() for width in WIDTHS if width < columns]
@@ -45,6 +46,6 @@ def build(bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> 
     for basis in [*bases, None] if columns <= WIDEST else bases:
         if (columns if basis is None else basis.shape[1]) + COST_PER_ROW >= lowest:
             break
-        if (found := cost(coder := Coder.fit(sample, basis))) < lowest:
-            best, lowest = coder, found
-    return None if best is None else Screen.of(bank, best)
+        if (found := cost(quantizer := Quantizer.fit(sample, basis))) < lowest:
+            best, lowest = quantizer, found
+    return None if best is None else Screen.build(bank, best)

@@ -1,0 +1,68 @@
+"""Small tensor helpers that every layer shares."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .tracing import is_exporting
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The most precise float type on `device`. Apple's MPS has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def to_device(x: Tensor, device: torch.device, copy: bool = False) -> Tensor:
+    """`x` on `device`, in its own dtype if that exists there."""
+    return x.to(device, wide_dtype(device) if x.dtype == torch.float64 else x.dtype, copy=copy)
+
+
+def upcast(x: Tensor) -> Tensor:
+    """`x` in the `wide_dtype` of its device."""
+    return x.to(wide_dtype(x.device))
+
+
+def to_float32(x: Tensor) -> Tensor:
+    """`x` in float32, saturating where a plain cast would overflow."""
+    limit = torch.finfo(torch.float32).max
+    return x.clamp(-limit, limit).float()
+
+
+def softplus(x: Tensor) -> Tensor:
+    """log(1 + eˣ), in a form that cannot overflow in any runtime."""
+    return x.clamp(min=0) + (-x.abs()).exp().log1p()
+
+
+def lowest_float32(holds: Callable[[Tensor], Tensor]) -> float:
+    """The lowest float32 from which on `holds` is true; infinite if there is none."""
+
+    def value(bits: int) -> Tensor:  # floats of one sign are ordered like their bit patterns
+        size = torch.tensor([abs(bits)], dtype=torch.int32, device="cpu").view(torch.float32)
+        return -size if bits < 0 else size
+
+    infinity = 0x7F800000
+    places = range(1 - infinity, infinity)
+    return float(value(places[0] + bisect_left(places, True, key=lambda p: bool(holds(value(p))))))
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, whose contents cannot be read."""
+    return not is_exporting() and x.untyped_storage().device.type != "meta"
+
+
+def blocks(n: int, size: int) -> list[slice]:
+    """Slices that cover `range(n)`; one empty slice for n = 0, so that `cat` has an input."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+
+
+def subsample(rows: Tensor, limit: int) -> Tensor:
+    """At most `limit` of the rows, evenly spread."""
+    return rows[:: len(blocks(len(rows), limit))]
+
+
+def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
+    """Blocks of rows whose temporaries stay in a CPU's cache, or keep an accelerator busy."""
+    return blocks(n, (2**18 if device.type == "cpu" else 2**24) // max(width, 1))

@@ -1,0 +1,28 @@
+"""What changes under `torch.export` and `torch.compile`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch.utils import _pytree
+
+T = TypeVar("T")
+
+
+def exportable(result: type[T]) -> type[T]:
+    """Register a named tuple for `torch.export.save`, which has no public way to do so."""
+    _pytree._register_namedtuple(result, serialized_type_name=f"evt_torch.{result.__name__}")  # type: ignore
+    return result
+
+
+def is_exporting() -> bool:
+    """Under export, code may neither branch on tensor values nor loop over the batch."""
+    # Before 2.7, torch cannot tell the two apart, so a compiled head takes the export's path.
+    return getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
+
+
+def call_eagerly(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` outside any compiled graph. A decorator would import the compiler."""
+    if torch.compiler.is_compiling() and not is_exporting():
+        function = torch.compiler.disable(function)
+    return function(*arguments)

@@ -1,0 +1,1 @@
+"""The memory bank: the normalised known embeddings that a head searches."""

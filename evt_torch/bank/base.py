@@ -1,0 +1,115 @@
+"""The stored rows, and how they change when rows are added or removed."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._support.hashing import hash_rows
+from ..inputs.streams import LabelledRows
+from ..saving.records import Record
+from ..search import Backend, Neighbours, Request, nearest, update_screen
+from .growth import append
+from .normalizer import Normalizer, Points
+
+T = TypeVar("T")
+
+
+class Bank(Record):
+    """Normalised `rows` in order of arrival, with their former `lengths` and their `labels`.
+
+    `positions` are their places in all the data given to `fit` and `partial_fit`. Equal rows have
+    equal `hashes`.
+    """
+
+    rows: Tensor
+    lengths: Tensor
+    labels: Tensor
+    positions: Tensor
+    hashes: Tensor
+    is_sharded: ClassVar[bool] = False
+
+    @classmethod
+    def build(
+        cls, data: LabelledRows, index: Tensor, normalizer: Normalizer, dtype: torch.dtype
+    ) -> "Bank":
+        """From the rows of `data` at `index`."""
+        rows, lengths, _ = normalizer.gather(data.rows, index, dtype)
+        labels, positions, hashes = data.labels[index], data.start + index, hash_rows(rows)
+        return Bank(rows=rows, lengths=lengths, labels=labels, positions=positions, hashes=hashes)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def points(self, index: Tensor) -> Points:
+        """The rows at `index` as queries, each of which leaves itself out."""
+        is_run = len(index) > 0 and bool((index.diff() == 1).all())
+        rows = self.rows.narrow(0, int(index[0]), len(index)) if is_run else self.rows[index]
+        return Points(rows.float(), self.lengths[index], index)
+
+    def select(self, which: slice | Tensor) -> "Bank":
+        return Bank(**{name: field[which] for name, field in self.named_buffers()})
+
+    def updated(self, keep: Tensor, more: "Bank") -> tuple["Bank", "BankChange"]:
+        """A new bank of the rows in the mask `keep`, followed by those of `more`."""
+        change = BankChange(torch.where(keep, keep.cumsum(dim=0) - 1, -1), self.select(~keep))
+        bank = self.select(keep) if len(change.removed) else self
+        if len(more):
+            pairs = zip(bank.named_buffers(), more.buffers(), strict=True)
+            bank = Bank(**{name: _join(ours, theirs) for (name, ours), theirs in pairs})
+        update_screen(self.rows, keep if len(change.removed) else None, bank.rows)
+        return bank, change
+
+    # `ShardedBank` overrides the rest, so that callers need not know which kind they have.
+
+    def search(
+        self,
+        points: Points,
+        members: Tensor | None,
+        k: int,
+        backend: Backend,
+        skip_label: Tensor | None = None,
+    ) -> Neighbours:
+        """The `k` nearest rows among `members` (None for all), without each `skip_label`."""
+        rows, labels = self.rows, self.labels
+        leave_out = points.leave_out if skip_label is None else None
+        if members is not None:
+            rows, labels = rows.index_select(0, members), labels.index_select(0, members)
+            leave_out = None if leave_out is None else torch.searchsorted(members, leave_out)
+        request = Request(points.rows, rows, labels, leave_out, skip_label, reused=members is None)
+        distance, index = nearest(request, k, backend)
+        return Neighbours(distance, index if members is None else members[index])
+
+    def local(self) -> "Bank":
+        """The part that this process holds."""
+        return self
+
+    def unsharded(self) -> "Bank":
+        return self
+
+    def gather(self, values: Tensor) -> tuple[Tensor, slice]:
+        """The `values` of all processes that share the bank, and where this one's lie in them."""
+        return values, slice(None)
+
+    def run_together(self, step: Callable[[], T]) -> T:
+        """Call `step`. If it fails in one process that shares the bank, it fails in all."""
+        return step()
+
+
+class BankChange(NamedTuple):
+    """How a bank came from an earlier one: rows were `removed`, and new ones put at the end.
+
+    `new_index` is the present index of each earlier row, or -1 if it was removed.
+    """
+
+    new_index: Tensor
+    removed: Bank
+
+    @property
+    def first_new(self) -> int:
+        return len(self.new_index) - len(self.removed)
+
+
+def _join(ours: Tensor, theirs: Tensor) -> Tensor:
+    return append(ours, theirs) if ours.ndim == 2 else torch.cat([ours, theirs])

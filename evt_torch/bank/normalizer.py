@@ -1,0 +1,107 @@
+"""The map from embeddings to the space in which distances are measured."""
+
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import row_blocks, subsample, to_float32, upcast
+from .._support.tracing import is_exporting
+from ..inputs.streams import RowSource
+from ..saving.records import Record
+from .growth import allocate
+
+Normalize: TypeAlias = Literal["auto", "l2", "standardize", "none"]
+NORMALIZATIONS = get_args(Normalize)
+
+L2_FROM_COLUMNS = 32
+CENTRE_SAMPLE = 1024
+FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
+
+
+class Points(NamedTuple):
+    """Normalised `rows`, their `lengths` before "l2", and for bank rows their own index."""
+
+    rows: Tensor
+    lengths: Tensor
+    leave_out: Tensor | None = None
+
+    def select(self, which: slice | Tensor) -> "Points":
+        leave_out = None if self.leave_out is None else self.leave_out[which]
+        return Points(self.rows[which], self.lengths[which], leave_out)
+
+
+class Normalizer(Record):
+    """Normalises and centres in float64, so that an offset costs the float32 result no digits."""
+
+    method: Normalize
+    centre: Tensor
+    spread: Tensor
+
+    @classmethod
+    def fit(cls, source: RowSource, index: Tensor, method: Normalize) -> "Normalizer":
+        """Fit on the rows at `index`, which are never all copied at once."""
+        if method == "auto":
+            method = "l2" if source.width >= L2_FROM_COLUMNS else "standardize"
+        # Distances do not depend on the centre. A median is not dragged off by an outlier, and
+        # keeps whole numbers whole. CUDA refuses `median` where determinism is asked for.
+        sample = source.take(subsample(index, CENTRE_SAMPLE))
+        centre = _project(sample, method)[0].sort(dim=0).values[(len(sample) - 1) // 2]
+        spread = torch.ones_like(centre)
+        if method == "standardize":
+            spread = _spread(source, index, centre, sample.dtype)
+        return cls(method=method, centre=centre.float().clone(), spread=to_float32(spread))
+
+    def forward(self, rows: Tensor) -> Points:
+        if is_exporting():  # the batch has no fixed length
+            return Points(*self._map(rows))
+        parts = [self._map(rows[x]) for x in row_blocks(len(rows), rows.shape[1], rows.device)]
+        return Points(*map(torch.cat, zip(*parts, strict=True)))
+
+    def gather(self, source: RowSource, index: Tensor, dtype: torch.dtype) -> Points:
+        """Normalise the rows at `index` block by block, into a tensor with room to grow."""
+        n, width = len(index), source.width
+        out = allocate(n, width, dtype, source.device)
+        lengths = out.new_empty(n, dtype=torch.float32)
+        for block in row_blocks(n, width, source.device):
+            out[block], lengths[block] = self._map(source.take(index[block]))
+        if dtype != torch.float32 and n:
+            peak = float(torch.stack(out.aminmax()).abs().max())
+            if peak == torch.inf or (dtype == torch.float16 and 0 < peak < FLOAT16_FLOOR):
+                raise ValueError(
+                    f"the normalised rows reach {peak:.0e}, which {dtype} does not hold well; "
+                    "use normalize='standardize' or a wider bank_dtype"
+                )
+        return Points(out, lengths)
+
+    def restore(self, points: Points) -> Tensor:
+        """The embeddings that `points` came from, to float32's precision."""
+        return (upcast(points.rows) * self.spread + self.centre) * points.lengths[:, None]
+
+    def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        projected, lengths = _project(rows, self.method)
+        return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
+
+
+def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
+    rows = upcast(rows)
+    if method != "l2":
+        return rows, torch.ones_like(rows[:, 0])
+    length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    # Left at the origin, a zero row would be within 1 of every query and hide all novelty beyond
+    # that. It goes to the point of the sphere that is farthest from non-negative embeddings.
+    return torch.where(length > 0, rows / length, -(rows.shape[1] ** -0.5)), length[:, 0]
+
+
+def _spread(source: RowSource, index: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each column's standard deviation; a constant column gets the mean of the others'."""
+    total, squares = torch.zeros_like(centre), torch.zeros_like(centre)
+    for block in row_blocks(len(index), source.width, source.device):
+        shifted = upcast(source.take(index[block])) - centre
+        total += shifted.sum(dim=0)
+        squares += shifted.square().sum(dim=0)
+    spread = (squares / len(index) - (total / len(index)).square()).sqrt()
+    # A column that differs only by rounding is constant too: scaling it up would add pure noise.
+    rounding = torch.finfo(torch.promote_types(dtype, torch.float32)).eps * centre.abs()
+    varies = spread > rounding.clamp(min=torch.finfo(torch.float32).tiny)
+    return spread.where(varies, spread[varies].mean().nan_to_num(1))

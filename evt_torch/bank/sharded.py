@@ -1,0 +1,136 @@
+"""A bank that is spread over the ranks of `torch.distributed`.
+
+Only the rows are spread. Every rank holds all labels and statistics, and runs every step of `fit`.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, TypeVar, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._support.tensors import row_blocks
+from ..inputs.arrays import Data
+from ..inputs.distributed import (
+    all_gather,
+    all_gather_rows,
+    fail_together,
+    is_distributed,
+    rank_and_size,
+)
+from ..inputs.streams import LabelledRows, RowSource, read_rows
+from ..search import Backend, Neighbours, Request, sharded
+from .base import Bank
+from .growth import allocate
+from .normalizer import Normalizer, Points
+
+T = TypeVar("T")
+
+
+class ShardedBank(Bank):
+    """`rows` are the whole bank's from `start` on; the other tensors are those of the whole bank.
+
+    `owner` is the rank that holds these rows, and the number of ranks.
+    """
+
+    start: int
+    owner: list[int]
+    is_sharded: ClassVar[bool] = True
+
+    @classmethod
+    def build(
+        cls, data: LabelledRows, index: Tensor, normalizer: Normalizer, dtype: torch.dtype
+    ) -> Bank:
+        """`data` comes from `read_sharded_rows`, and `index` counts the rows of all ranks."""
+        source = cast(ShardedRows, data.rows)
+        start, stop = source.start, source.start + len(source.local)
+        mine = LabelledRows(source.local, data.labels[start:stop], data.has_labels, start)
+        index = index[(index >= start) & (index < stop)] - start
+        local = fail_together(lambda: Bank.build(mine, index, normalizer, dtype))
+        fields = {name: all_gather_rows(x) for name, x in local.named_buffers() if name != "rows"}
+        whole, start = {name: x for name, (x, _) in fields.items()}, fields["labels"][1].start
+        return cls(rows=local.rows, **whole, start=start, owner=list(rank_and_size()))
+
+    def points(self, index: Tensor) -> Points:
+        rows = _take_across_ranks(self.rows.__getitem__, index - self.start, len(self.rows))
+        return Points(rows.float(), self.lengths[index], index)
+
+    def search(
+        self,
+        points: Points,
+        members: Tensor | None,
+        k: int,
+        backend: Backend,
+        skip_label: Tensor | None = None,
+    ) -> Neighbours:
+        assert skip_label is None, "only EVM skips labels, and it refuses a sharded bank"
+        if list(rank_and_size()) != self.owner:
+            raise RuntimeError(
+                f"this is shard {self.owner[0]} of {self.owner[1]}, which cannot score alone; "
+                "call head.unshard() on all ranks before saving the head or ending the group"
+            )
+        rows, index = self.rows, self.start + torch.arange(len(self.rows), device=self.rows.device)
+        if members is not None:
+            index = index[torch.isin(index, members)]
+            rows = rows[index - self.start]
+        local = Request(points.rows, rows, self.labels[index], reused=members is None)
+        return sharded.nearest(local, index, self.labels, points.leave_out, k, backend)
+
+    def local(self) -> Bank:
+        mine = slice(self.start, self.start + len(self.rows))
+        fields = {name: x[mine] for name, x in self.named_buffers() if name != "rows"}
+        return Bank(rows=self.rows, **fields)
+
+    def unsharded(self) -> Bank:
+        rows = allocate(len(self), self.rows.shape[1], self.rows.dtype, self.rows.device)
+        index = torch.arange(len(self), device=rows.device)
+        for block in row_blocks(len(rows), rows.shape[1], rows.device):
+            rows[block] = self.points(index[block]).rows
+        return Bank(**dict(self.named_buffers()) | {"rows": rows})
+
+    def gather(self, values: Tensor) -> tuple[Tensor, slice]:
+        return all_gather_rows(values)
+
+    def run_together(self, step: Callable[[], T]) -> T:
+        return fail_together(step)
+
+
+class ShardedRows(RowSource):
+    """The rows of all ranks, one rank after another. All ranks have to `take` the same rows."""
+
+    def __init__(self, local: RowSource) -> None:
+        sizes, widths = zip(*all_gather((len(local), local.width)), strict=True)
+        if len(set(widths)) > 1:
+            raise ValueError(f"the ranks' embeddings have {widths} columns; use one network")
+        self.local, self.device, self._rows = local, local.device, local._rows
+        self.start, self._size = sum(sizes[: rank_and_size()[0]]), sum(sizes)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def take(self, index: Tensor) -> Tensor:
+        return _take_across_ranks(self.local.take, index - self.start, len(self.local))
+
+
+def read_sharded_rows(data: Data, labels: Data | None, device: torch.device) -> LabelledRows:
+    """`read_rows` for the data of all ranks."""
+    if not is_distributed():
+        raise RuntimeError(
+            "sharded=True needs torch.distributed; start the program with torchrun, "
+            "and call torch.distributed.init_process_group first"
+        )
+    local = fail_together(lambda: read_rows(data, labels, device))
+    if len(set(all_gather(local.has_labels))) > 1:
+        raise ValueError("only some ranks passed labels; pass them on all or on none")
+    return LabelledRows(ShardedRows(local.rows), all_gather_rows(local.labels)[0], local.has_labels)
+
+
+def _take_across_ranks(take: Callable[[Tensor], Tensor], index: Tensor, n_local: int) -> Tensor:
+    """Each rank fills in the rows whose `index` falls among its own `n_local`."""
+    is_local = (index >= 0) & (index < n_local)
+    local = take(index[is_local])
+    rows = local.new_zeros(len(index), local.shape[1], dtype=torch.float64)
+    rows[is_local] = local.double()
+    dist.all_reduce(rows)
+    return rows.to(local.dtype)

@@ -1,0 +1,1 @@
+"""`evt-torch demo`."""

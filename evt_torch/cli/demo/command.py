@@ -1,0 +1,55 @@
+"""`evt-torch demo`: the whole workflow on handwritten digits, with no download."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...classifier import attach
+from ...heads import GEVC
+from ...saving.files import require_writable
+
+PICTURE_TYPES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+
+
+def register(commands: Any) -> None:
+    summary = "train a small CNN on some handwritten digits, and reject the others"
+    parser = commands.add_parser("demo", help=summary, description=summary)
+    add, picture = parser.add_argument, Path("evt-torch-demo.png")
+    add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
+    add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
+    add("--seed", type=int, default=0, help="for the split and the training")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    head = GEVC(alpha=arguments.alpha)
+    require_writable(arguments.output)
+    if arguments.output.suffix.lower() not in PICTURE_TYPES:
+        raise ValueError(f"cannot draw to {arguments.output}; use {', '.join(PICTURE_TYPES)}")
+
+    # Imported late, so that --help and bad arguments answer at once.
+    from .digits import KNOWN_DIGITS, load_splits, train_cnn
+    from .picture import draw
+
+    torch.manual_seed(arguments.seed)
+    splits = load_splits()
+    print(f"Training a CNN on {len(splits.train.labels)} images of digits 0-{KNOWN_DIGITS - 1} ...")
+    cnn = train_cnn(splits.train)
+
+    model = attach(cnn, head).fit(splits.train, calibration=splits.calibration)
+    known, unknown = model(splits.known.images), model(splits.unknown.images)
+
+    correct = known.logits.argmax(dim=1) == splits.known.labels
+    print(f"Alone, it gets {_share(correct)} new known digits right, and every unknown one wrong.")
+    print(f"With a GEVC head at alpha = {head.alpha:g}:")
+    print(f"  known digits (0-{KNOWN_DIGITS - 1}) kept:      {_share(~known.unknown)}")
+    print(f"  unknown digits ({KNOWN_DIGITS}-9) caught:  {_share(unknown.unknown)}")
+    draw(splits, known, unknown, head.threshold, arguments.output)
+    print(f"Picture: {arguments.output}")
+
+
+def _share(flags: Tensor) -> str:
+    return f"{int(flags.sum())} of {len(flags)} ({flags.float().mean():.1%})"

@@ -1,0 +1,1 @@
+"""From a bank to leave-one-out statistics, per-class detectors and calibration."""

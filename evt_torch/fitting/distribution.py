@@ -1,0 +1,42 @@
+"""A sample of some statistic on known data, against which new values are ranked."""
+
+from torch import Tensor
+
+from .. import stats
+from .._support.tensors import to_float32, upcast
+from ..saving.records import Record
+
+
+class EmpiricalDistribution(Record):
+    """A sample's distinct values (`knots`) and how many reach each, with a GPD tail beyond them."""
+
+    knots: Tensor
+    at_least: Tensor
+    tail_shape: Tensor
+    tail_scale: Tensor
+
+    @classmethod
+    def fit(cls, sample: Tensor) -> "EmpiricalDistribution":
+        knots, at_least = stats.count_at_least(to_float32(sample))
+        shape, scale = map(to_float32, stats.fit_upper_tail(upcast(knots)))
+        return cls(knots=knots, at_least=at_least, tail_shape=shape, tail_scale=scale)
+
+    def neg_log_survival(self, x: Tensor) -> Tensor:
+        """-log P(X ≥ x), continuous in x."""
+        x, knots = self._comparable(x)
+        return -stats.interpolated_log_survival(x, knots, self.at_least) - self._log_tail(x)
+
+    def p_value(self, x: Tensor) -> Tensor:
+        """The split-conformal p-value, which the tail carries on below 1 / (n + 1)."""
+        x, knots = self._comparable(x)
+        return stats.conformal_p_value(x, knots, self.at_least) * self._log_tail(x).exp()
+
+    def quantiles(self) -> stats.Quantiles:
+        return stats.tail_quantiles(upcast(self.knots))
+
+    def _comparable(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Rounded as the sample was, so that a tie stays a tie.
+        return upcast(to_float32(x)), upcast(self.knots)
+
+    def _log_tail(self, x: Tensor) -> Tensor:
+        return stats.gpd_log_survival(x - self.knots[-1], self.tail_shape, self.tail_scale)

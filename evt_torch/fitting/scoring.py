@@ -1,0 +1,49 @@
+"""The two parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
+
+from torch import Tensor
+
+from ..bank.base import Bank, BankChange
+from ..bank.normalizer import Points
+from ..bank.subset import BankSubset, Matches
+from ..saving.records import Record
+from ..stats import Quantiles
+from .distribution import EmpiricalDistribution
+
+
+class Matcher(Record):
+    """Finds each point's nearest neighbours. A method subclasses it if it needs more than those."""
+
+    def match(self, subset: BankSubset, points: Points, k: int) -> Matches:
+        return subset.nearest(points, k)
+
+    def update(
+        self,
+        old: Matches,
+        old_matcher: "Matcher",
+        change: BankChange,
+        subset: BankSubset,
+        points: Points,
+    ) -> Matches:
+        """What `match` gives after `change`, reusing what `old_matcher` found before it."""
+        return subset.update_nearest(old, change, points)
+
+    def log_distance(self, matches: Matches) -> Tensor:
+        """From each point to its best match; -inf for a copy of a bank row."""
+        return matches.distance[:, 0].log()
+
+    def extra_statistics(self, points: Points, bank: Bank) -> Tensor | None:
+        """Any statistics `(points, statistics)` that need no search."""
+        return None
+
+
+class Scorer(Record):
+    """The distribution of a method's statistics on known data."""
+
+    def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        """The score of each point, from its matches and the matcher's `extra_statistics`."""
+        raise NotImplementedError
+
+    def quantiles(self, leave_one_out: Matches) -> dict[str, Quantiles]:
+        """For a QQ plot of each fitted distribution, by name."""
+        parts = self.named_children()
+        return {name: x.quantiles() for name, x in parts if isinstance(x, EmpiricalDistribution)}

@@ -1,0 +1,150 @@
+"""Everything that `fit` learns, and the scoring of new rows with it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from .._support.progress import track
+from .._support.tensors import blocks, to_float32
+from .._support.tracing import is_exporting
+from ..bank.base import Bank
+from ..bank.normalizer import Normalizer, Points
+from ..bank.subset import BankSubset, Matches
+from ..inputs.arrays import Data, as_rows, column_names
+from ..saving.records import Record
+from ..search import Backend
+from .scoring import Matcher, Scorer
+from .voting import NewClassVote
+
+QUERY_BLOCK = 8192
+
+
+class Scores(NamedTuple):
+    """For each query: its `score`, its best-matching bank `row`, and the `log_distance` to that."""
+
+    score: Tensor
+    log_distance: Tensor
+    row: Tensor
+
+
+class History(Record):
+    """The settings of `fit`, which later calls keep to, and what the head has been given since.
+
+    `n_rows` counts all rows given, and `cutoff` is that of `max_bank`'s reservoir sample. Of the
+    `classes`, `partial_fit` brought those `added`; the `forgotten` ones are gone from both.
+    `origin` describes the network, if the head was fitted through one.
+    """
+
+    k: int | None
+    per_class: bool
+    max_bank: int | None
+    seed: int
+    columns: list[str] | None
+    labelled: bool
+    n_rows: int
+    cutoff: int
+    classes: list[int]
+    added: list[int]
+    forgotten: list[int]
+    origin: dict[str, Any] | None
+
+
+class Detector(Record):
+    """The `scorer` of one class or of the whole bank; see `DetectorPlan` for the first fields.
+
+    It was fitted on the leave-one-out `sample_matches` of the bank rows `sample_rows`. Only
+    `partial_fit` needs those two, and computes them again if they are None.
+    """
+
+    label: int
+    members: Tensor | None
+    k: int
+    n_neighbours: int
+    scorer: Scorer
+    sample_rows: Tensor | None
+    sample_matches: Matches | None
+
+
+class FittedState(Record):
+    """`distinct_rows` is None unless the bank is nearly all copies. `k` is the whole bank's."""
+
+    normalizer: Normalizer
+    history: History
+    bank: Bank
+    distinct_rows: Tensor | None
+    k: int
+    matcher: Matcher
+    detectors: nn.ModuleList
+    vote: NewClassVote | None
+
+    def forward(self, data: Data, backend: Backend) -> Scores:
+        if is_exporting():
+            return self._forward_in_graph(self.check(data), backend)
+        queries, local = self.normalized_blocks(data)
+        parts = [self.score(points, self.match(points, backend)) for points in queries]
+        return Scores(*(torch.cat(field)[local] for field in zip(*parts, strict=True)))
+
+    def normalized_blocks(self, data: Data) -> tuple[Iterable[Points], slice]:
+        """The queries of all processes that share the bank, and the slice that is `data`."""
+        rows, local = self.bank.gather(self.bank.run_together(lambda: self.check(data)))
+        parts = track(blocks(len(rows), QUERY_BLOCK), "scoring")
+        return (self.normalizer(rows[block]) for block in parts), local
+
+    def match(self, points: Points, backend: Backend) -> Iterator[Matches]:
+        """The matches of `points` among each detector's rows."""
+        for detector in self.each_detector():
+            subset = BankSubset(self.bank, detector.members, backend)
+            yield self.matcher.match(subset, points, detector.n_neighbours)
+
+    def score(self, points: Points, matches: Iterable[Matches]) -> Scores:
+        """The lowest score that any detector gives, and the best match in any of them."""
+        extra = self.matcher.extra_statistics(points, self.bank)
+        results = [
+            (detector.scorer(found, extra, self.bank), self.matcher.log_distance(found), found.row)
+            for detector, found in zip(self.each_detector(), matches, strict=True)
+        ]
+        scores, log_distances, rows = map(torch.stack, zip(*results, strict=True))
+        log_distance, best = log_distances.min(dim=0)
+        return Scores(to_float32(scores.amin(dim=0)), log_distance, rows.gather(0, best[None])[0])
+
+    def each_detector(self) -> list[Detector]:
+        return cast(list[Detector], list(self.detectors))
+
+    def whole_bank(self, backend: Backend) -> BankSubset:
+        return BankSubset(self.bank, self.distinct_rows, backend)
+
+    def check(self, data: Data) -> Tensor:
+        """`data` as a tensor on the bank's device, if it has the columns that were fitted."""
+        rows = as_rows(data, self.bank.rows.device)
+        self.check_columns(rows.shape[1], column_names(data))
+        return rows
+
+    def check_columns(self, count: int, names: list[str] | None) -> None:
+        if count != (width := self.bank.rows.shape[1]):
+            raise ValueError(
+                f"embeddings have {count} columns but the head was fitted on {width}; "
+                "use the same network and layer, or fit again"
+            )
+        if names and (columns := self.history.columns) and names != columns:
+            got, fitted = next(p for p in zip(names, columns, strict=True) if p[0] != p[1])
+            raise ValueError(
+                f"column {got!r} stands where the head was fitted on {fitted!r}; "
+                "select the columns of `fit`, in the same order"
+            )
+
+    def require_unsharded(self, action: str) -> Self:
+        if self.bank.is_sharded:
+            raise RuntimeError(f"cannot {action} a sharded head; call unshard() on all ranks first")
+        return self
+
+    def _forward_in_graph(self, rows: Tensor, backend: Backend) -> Scores:
+        """An exported graph cannot raise an error, so a NaN or infinite row gets the top score."""
+        self.require_unsharded("export")
+        limit = torch.finfo(torch.float32).max
+        is_finite = torch.where(rows.float().abs() <= limit, 0.0, 1.0).sum(dim=1) == 0
+        points = self.normalizer(torch.where(is_finite[:, None], rows, 0))
+        score, log_distance, row = self.score(points, self.match(points, backend))
+        return Scores(torch.where(is_finite, score, limit), log_distance, row)

@@ -1,0 +1,107 @@
+"""What `fit`, `partial_fit` and `forget` do to the bank."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.hashing import hash_integers
+from ..bank.base import Bank, BankChange
+from ..bank.normalizer import Normalizer
+from ..bank.sampling import NO_CUTOFF, sample_cutoff
+from ..bank.sharded import ShardedBank, read_sharded_rows
+from ..inputs.arrays import Data, column_names
+from ..inputs.streams import read_rows
+from .state import Detector, FittedState, History
+
+
+class BankUpdate(NamedTuple):
+    """A bank to fit on. After the first fit, also the `old` state and the `change` since."""
+
+    normalizer: Normalizer
+    history: History
+    bank: Bank
+    old: FittedState | None = None
+    change: BankChange | None = None
+
+    def old_detectors(self) -> dict[int, Detector]:
+        return {d.label: d for d in self.old.each_detector()} if self.old else {}
+
+    def can_reuse_matches(self, distinct_rows: Tensor | None) -> bool:
+        """Not where only distinct rows count, since the copy that stands for a set can change."""
+        return self.old is not None and self.old.distinct_rows is None and distinct_rows is None
+
+
+def new_bank(head: Any, embeddings: Data, labels: Data | None, device: torch.device) -> BankUpdate:
+    """The bank of a first fit, by the public settings of `head`."""
+    read, kind = (read_sharded_rows, ShardedBank) if head.sharded else (read_rows, Bank)
+    data = read(embeddings, labels, device)
+    if head.per_class and not data.has_labels:
+        raise ValueError("per_class=True needs labels; pass them to fit")
+    history = History(
+        k=getattr(head, "k", None),
+        per_class=head.per_class,
+        max_bank=head.max_bank,
+        seed=head.seed,
+        columns=column_names(embeddings),
+        labelled=data.has_labels,
+        n_rows=0,
+        cutoff=NO_CUTOFF,
+        origin=None,
+        classes=[],
+        added=[],
+        forgotten=[],
+    )
+    history, _, taken = _sample_rows(history, data.labels[:0], data.labels)
+    if len(taken) == 0:
+        cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
+        raise ValueError(f"the bank is empty ({cause}); fit on known samples")
+    normalizer = Normalizer.fit(data.rows, taken, head.normalize)
+    bank = kind.build(data, taken, normalizer, getattr(torch, head.bank_dtype))
+    return BankUpdate(normalizer, history, bank)
+
+
+def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpdate:
+    data, before = read_rows(embeddings, labels, old.bank.rows.device), old.history
+    old.check_columns(data.rows.width, column_names(embeddings))
+    if not data.has_labels and before.classes != [0]:
+        raise ValueError("the head was fitted with labels; pass those of the new rows too")
+    history, keep, taken = _sample_rows(before, old.bank.positions, data.labels)
+    new_classes = set(history.classes) - set(before.classes)
+    history = history.replace(
+        added=sorted({*before.added, *new_classes}),
+        forgotten=sorted(set(before.forgotten) - new_classes),
+    )
+    data = data._replace(start=before.n_rows)
+    more = Bank.build(data, taken, old.normalizer, old.bank.rows.dtype)
+    bank, change = old.bank.updated(keep, more)
+    return BankUpdate(old.normalizer, history, bank, old, change)
+
+
+def remove_class(old: FittedState, label: int) -> BankUpdate:
+    before, keep = old.history, old.bank.labels != label
+    if label not in before.classes:
+        raise ValueError(f"the head has no class {label}; see head.classes for those that it has")
+    if not keep.any():
+        raise ValueError(f"class {label} is all that the bank holds; fit the head anew instead")
+    history = before.replace(
+        classes=[other for other in before.classes if other != label],
+        added=[other for other in before.added if other != label],
+        forgotten=sorted([*before.forgotten, label]),
+    )
+    bank, change = old.bank.updated(keep, old.bank.select(slice(0)))
+    return BankUpdate(old.normalizer, history, bank, old, change)
+
+
+def _sample_rows(
+    history: History, stored: Tensor, labels: Tensor
+) -> tuple[History, Tensor, Tensor]:
+    """The new history, a mask of the `stored` positions that stay, and the new rows to take."""
+    known = (labels >= 0).nonzero()[:, 0]
+    keys = hash_integers(torch.cat([stored, history.n_rows + known]), history.seed)
+    # It never rises, or rows that come after `forget` would be likelier to stay than earlier ones.
+    cutoff = min(history.cutoff, sample_cutoff(keys, history.max_bank))
+    keep, taken = (keys <= cutoff).split([len(stored), len(known)])
+    classes = sorted({*history.classes, *labels[known].unique().tolist()})
+    history = history.replace(n_rows=history.n_rows + len(labels), cutoff=cutoff, classes=classes)
+    return history, keep, known[taken]

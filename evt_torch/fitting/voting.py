@@ -1,0 +1,43 @@
+"""The k-NN vote by which a class from `partial_fit` can overrule a network that never had it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..bank.base import Bank
+from ..bank.normalizer import Points
+from ..saving.records import Record
+from ..search import Backend
+
+MAX_VOTERS = 20
+# The network never learnt to cluster a new class, so few of its rows are nearest to its samples.
+NEW_CLASS_WEIGHT = 2
+
+
+class NewClassVote(Record):
+    """The `k` nearest bank rows vote, each with 1 / the size of its class as `weight`."""
+
+    k: int
+    weight: Tensor
+    is_added: Tensor
+
+    @classmethod
+    def fit(cls, bank: Bank, added: list[int]) -> "NewClassVote":
+        _, index, sizes = bank.labels.unique(return_inverse=True, return_counts=True)
+        is_added = torch.isin(bank.labels, bank.labels.new_tensor(added))
+        k = min(MAX_VOTERS, math.isqrt(int(sizes.median())))
+        return cls(k=k, weight=1 / sizes[index].float(), is_added=is_added)
+
+    def forward(
+        self, points: Points, bank: Bank, outputs: int, labelled: bool, backend: Backend
+    ) -> Tensor:
+        """The winning label of each point if it was added and is from `outputs` up, else -1."""
+        rows = bank.search(points, None, self.k, backend).row
+        labels = bank.labels[rows]
+        is_new = self.is_added[rows] & (labels >= outputs)
+        # Without labels, all the network's classes stand in the bank as one.
+        factor = torch.where(is_new, NEW_CLASS_WEIGHT, 1 if labelled else outputs)
+        weight = self.weight[rows] * factor
+        votes = ((labels[:, :, None] == labels[:, None, :]) * weight[:, None, :]).sum(dim=2)
+        return labels.where(is_new, -1).gather(1, votes.argmax(dim=1, keepdim=True))[:, 0]

@@ -1,0 +1,5 @@
+"""The default head: the nearest neighbour, combined with what the classifier knows."""
+
+from .head import Fused
+
+__all__ = ["Fused"]

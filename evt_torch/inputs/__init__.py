@@ -1,0 +1,1 @@
+"""From tensors, tables, loaders and image files to checked rows and batches."""

@@ -1,0 +1,150 @@
+"""Turn what users pass into tensors, or say what is wrong with it."""
+
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._support.tensors import has_values, wide_dtype
+
+Data: TypeAlias = Tensor | ArrayLike
+"""A tensor, a NumPy array, a DataFrame or nested lists."""
+
+_KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
+
+
+def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
+    """`data` as a float tensor `(n, columns)` on `device`; with `check`, a finite one."""
+    rows = _as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
+    if rows.ndim != 2 or rows.shape[1] == 0:
+        raise ValueError(
+            f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; use "
+            "z[None] for one sample, z[:, None] for one feature, or evt.attach for images"
+        )
+    if rows.dtype not in _KEPT_DTYPES:
+        rows = rows.to(wide_dtype(device))
+    rows = rows.to(device)
+    if check and has_values(rows):
+        require_finite(non_finite_rows(rows))
+    return rows
+
+
+def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
+    """`data` as an int64 tensor `(n,)` on `device`."""
+    values = _as_tensor(data, "labels")
+    if values.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"labels have shape {tuple(values.shape)} but there are {n} rows; "
+            "give one class index per row (for one-hot labels, use labels.argmax(1))"
+        )
+    labels = values.long()
+    if values.is_floating_point() and (wrong := (labels != values).flatten()).any():
+        raise ValueError(
+            f"labels are not whole numbers in {_name_rows(wrong)}; "
+            "give class indices, with -1 for an unknown sample"
+        )
+    return labels.flatten().to(device)
+
+
+def as_scores(data: Data, name: str) -> Tensor:
+    """`data` as a non-empty float64 tensor `(n,)` on the CPU."""
+    if hasattr(data, "_fields"):
+        raise TypeError(f"{name} is a whole {type(data).__name__}; pass one field, such as .score")
+    values = _as_tensor(data, name).cpu().double()
+    if values.ndim == 0 or len(values) == 0 or values.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}; give one value per sample, at least one"
+        )
+    if (wrong := values.isnan().flatten()).any():
+        raise ValueError(f"{name} is NaN in {_name_rows(wrong)}; drop or repair those samples")
+    return values.flatten()
+
+
+def as_flags(data: Data, name: str, n: int | None = None) -> Tensor:
+    """`data` as a non-empty bool tensor `(n,)` on the CPU."""
+    values = as_scores(data, name)
+    if ((values != 0) & (values != 1)).any():
+        raise ValueError(
+            f"{name} holds values other than true and false; pass a comparison's result"
+        )
+    if n not in (None, len(values)):
+        raise ValueError(f"{name} has {len(values)} values for {n} samples; give one for each")
+    return values.bool()
+
+
+def column_names(data: Data) -> list[str] | None:
+    """The column names of a DataFrame that has real ones, and not just numbers."""
+    names = list(getattr(data, "columns", []))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def _frame_values(frame: Any) -> np.ndarray:
+    values = np.asarray(frame)
+    if values.dtype.kind in "biuf":
+        return values
+    # Mixed and nullable columns arrive as objects, and convert properly only one by one.
+    columns = frame.items() if hasattr(frame, "items") else ((n, frame[n]) for n in frame.columns)
+    return np.stack([_numeric_column(name, np.asarray(column)) for name, column in columns], axis=1)
+
+
+def _numeric_column(name: object, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "biufO":  # not dates, whose number depends on a hidden unit
+        with suppress(TypeError, ValueError):
+            return column.astype(np.float64)
+    raise TypeError(f"column {name!r} holds values that are not numbers; drop, fill or encode them")
+
+
+def _as_tensor(data: Data, what: str) -> Tensor:
+    if not isinstance(data, Tensor):
+        data = torch.from_numpy(_as_array(data, what))
+    if data.is_complex():
+        raise TypeError(f"{what} must be real but are {data.dtype}; use torch.view_as_real")
+    return data.detach() if data.layout == torch.strided else data.detach().to_dense()
+
+
+def _as_array(data: ArrayLike, what: str) -> np.ndarray:
+    """An array that torch can share: native byte order, C order, writeable."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"cannot read {what} as one array ({error}); stack them first") from error
+    if array.dtype == object and array.ndim > 0:
+        array = np.array(array.tolist())
+    if array.dtype.kind not in "biuf":
+        remedy = (
+            "encode them, for example with numpy.unique(labels, return_inverse=True)[1]"
+            if what == "labels"
+            else "pass a dense tensor, array or DataFrame, or use evt.attach for images"
+        )
+        raise TypeError(
+            f"{what} must be real numbers but got {type(data).__name__} of {array.dtype}; {remedy}"
+        )
+    dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+    # NumPy calls a reversed axis of length 1 contiguous, but torch refuses its stride.
+    copy = any(stride < 0 for stride in array.strides)
+    return np.require(array.copy() if copy else array, dtype, ["C", "A", "W", "E"])
+
+
+def non_finite_rows(rows: Tensor) -> Tensor:
+    # Row extremes carry any NaN along, and need no temporary as large as the input.
+    return ~torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).float().isfinite()
+
+
+def require_finite(wrong: Tensor) -> None:
+    if wrong.any():
+        raise ValueError(
+            f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong)}; "
+            "drop or repair those rows"
+        )
+
+
+def _name_rows(wrong: Tensor, limit: int = 10) -> str:
+    rows = wrong.nonzero().flatten()
+    listed = ", ".join(map(str, rows[:limit].tolist()))
+    more = f" and {len(rows) - limit} more" if len(rows) > limit else ""
+    return f"row{'s' if len(rows) > 1 else ''} {listed}{more}"

@@ -1,0 +1,28 @@
+"""The flags that say how images become embeddings."""
+
+import argparse
+
+from ..images import Preprocessing
+
+
+def parse_count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a count; use an integer from 1 up")
+    return int(text)
+
+
+def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> None:
+    hint = "Preprocessing defaults to that of the model's hub weights."
+    add = parser.add_argument_group("images", hint).add_argument
+    add("--model", metavar="NAME", help=model_help)
+    add("--weights", help="a checkpoint file, or hub weights such as IMAGENET1K_V1 or DEFAULT")
+    add("--resize", type=parse_count, metavar="PIXELS", help="scale the short side to this")
+    add("--crop", type=parse_count, metavar="PIXELS", help="then keep a centre square of this side")
+    add("--mean", type=float, nargs="+", metavar="X", help="subtracted from pixels in [0, 1]")
+    add("--std", type=float, nargs="+", metavar="X", help="then divides them")
+    add("--batch-size", type=parse_count, default=32, metavar="N", help="default: %(default)s")
+    add("--workers", type=int, default=0, metavar="N", help="processes that decode images")
+
+
+def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) -> Preprocessing:
+    return default.overridden(arguments.resize, arguments.crop, arguments.mean, arguments.std)

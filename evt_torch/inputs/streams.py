@@ -1,0 +1,127 @@
+"""Rows for `fit`, which may be too many to copy: arrays, mapped files and loaders."""
+
+import mmap
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from tempfile import TemporaryFile
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._support.tensors import blocks
+from .arrays import Data, as_labels, as_rows, non_finite_rows, require_finite
+
+BLOCK_VALUES = 2**22
+MAX_BYTES_IN_MEMORY = 2**28
+_CPU = torch.device("cpu")
+
+
+class RowSource:
+    """Checked rows `(n, width)`, converted and moved to `device` only as they are taken."""
+
+    def __init__(self, data: Any, device: torch.device) -> None:
+        self.device = device
+        self._rows = data
+        is_table = type(data) in (np.ndarray, np.memmap) and data.ndim == 2
+        if is_table and data.size > BLOCK_VALUES:
+            parts = blocks(len(self), BLOCK_VALUES // self.width)
+            require_finite(torch.cat([non_finite_rows(self._read(part)) for part in parts]))
+        else:
+            self._rows = as_rows(data, data.device if isinstance(data, Tensor) else device)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def width(self) -> int:
+        return self._rows.shape[1]
+
+    def take(self, index: Tensor) -> Tensor:
+        if isinstance(self._rows, Tensor):
+            rows = self._rows.index_select(0, index.to(self._rows.device))
+        else:
+            rows = self._read(index.cpu().numpy())
+        return as_rows(rows, self.device, check=False)
+
+    def _read(self, which: Any) -> Tensor:
+        rows = as_rows(np.array(self._rows[which]), _CPU, check=False)
+        # Pages that were read would count as this process's memory. Those of mode "c" hold edits.
+        mapping = getattr(self._rows, "_mmap", None)
+        if mapping is not None and self._rows.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+            mapping.madvise(mmap.MADV_DONTNEED)
+        return rows
+
+
+class LabelledRows(NamedTuple):
+    """What `fit` was given. Without `has_labels`, all `labels` are 0. `start` rows came before."""
+
+    rows: RowSource
+    labels: Tensor
+    has_labels: bool
+    start: int = 0
+
+
+def read_rows(data: Data, labels: Data | None, device: torch.device) -> LabelledRows:
+    data, labels = read_loader(data, labels)
+    rows = RowSource(data, device)
+    if labels is None:
+        return LabelledRows(rows, torch.zeros(len(rows), dtype=torch.int64, device=device), False)
+    return LabelledRows(rows, as_labels(labels, len(rows), device), True)
+
+
+def read_loader(data: Any, labels: Data | None) -> tuple[Data, Data | None]:
+    """The rows and labels in a loader or an iterator of batches; other `data` stays as it is."""
+    if not isinstance(data, DataLoader | Iterator):
+        return data, labels
+    rows, found = join_batches(map(_split, data))
+    if labels is not None and found is not None:
+        raise ValueError("the loader's batches have labels already; pass no others")
+    return rows, found if labels is None else labels
+
+
+def join_batches(
+    batches: Iterable[tuple[Tensor, Tensor | None]], max_bytes: float | None = None
+) -> tuple[Data, Tensor | None]:
+    """The batches joined: in memory while they are small, and beyond that in a temporary file."""
+    pending: list[Tensor] = []
+    labels, kind, file, count, size = [], None, None, 0, 0
+    with ExitStack() as stack:
+        for count, (rows, batch_labels) in enumerate(batches, start=1):
+            kind = kind or (rows.shape[1], torch.promote_types(rows.dtype, torch.float32))
+            if rows.shape[1] != kind[0]:
+                raise ValueError(
+                    f"batch {count} has {rows.shape[1]} columns but the first has {kind[0]}; "
+                    "use one network and layer"
+                )
+            labels += [] if batch_labels is None else [batch_labels.clone()]
+            pending.append(rows.to(kind[1], copy=True))  # a loader may use its buffer again
+            if (size := size + pending[-1].nbytes) > (max_bytes or MAX_BYTES_IN_MEMORY):
+                file = file or stack.enter_context(TemporaryFile())
+                file.writelines(x.cpu().contiguous().numpy().data for x in pending if len(x))
+                pending.clear()
+        if kind is None:
+            raise ValueError("the data is empty; pass a loader with at least one batch left in it")
+        if 0 < len(labels) < count:
+            raise ValueError(
+                f"only {len(labels)} of {count} batches have labels; label all or none"
+            )
+        joined = torch.cat(labels) if labels else None
+        if file is None:
+            return torch.cat(pending), joined
+        file.flush()
+        dtype = np.float64 if kind[1] == torch.float64 else np.float32
+        return np.memmap(file, dtype, "r").reshape(-1, kind[0]), joined
+
+
+def _split(batch: Any) -> tuple[Tensor, Tensor | None]:
+    if isinstance(batch, dict):
+        if "embeddings" not in batch:
+            raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")
+        batch = batch["embeddings"], batch.get("labels")
+    parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
+    data, labels = parts[:2]
+    rows = as_rows(data, data.device if isinstance(data, Tensor) else _CPU, check=False)
+    return rows, None if labels is None else as_labels(labels, len(rows), rows.device)

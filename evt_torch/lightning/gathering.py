@@ -1,0 +1,50 @@
+"""Embeddings from all processes, in the order that one process would have met them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs.distributed import all_gather
+
+
+class Samples(NamedTuple):
+    """Samples on the CPU: `labels` as given, if any, and the network's `predicted` ones."""
+
+    embeddings: Tensor
+    labels: Tensor | None
+    predicted: Tensor
+
+    def select(self, which: Tensor | slice) -> "Samples":
+        labels = None if self.labels is None else self.labels[which]
+        return Samples(self.embeddings[which], labels, self.predicted[which])
+
+
+def concatenate(parts: list[Samples]) -> Samples:
+    embeddings, labels, predicted = zip(*parts, strict=True)
+    if len({part is None for part in labels}) > 1:
+        raise ValueError("only some batches have labels; label all of them or none")
+    every_label = None if labels[0] is None else torch.cat(labels)
+    return Samples(torch.cat(embeddings), every_label, torch.cat(predicted))
+
+
+def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
+    """The samples of all ranks, interleaved into one sequence, or None if all are empty.
+
+    `size` is the length of the data set if the ranks took its samples in turns. What lies
+    beyond that is a sampler's padding. Otherwise the ranks may all have read the same data.
+    """
+    every = all_gather(concatenate(batches) if batches else None)
+    if not (by_rank := {rank: share for rank, share in enumerate(every) if share is not None}):
+        return None
+    shares = list(by_rank.values())
+    turns = [torch.arange(len(share.predicted)) * len(every) + r for r, share in by_rank.items()]
+    if size is None and all(_is_same(share, shares[0]) for share in shares[1:]):
+        return shares[0]
+    turn, order = torch.cat(turns).sort()
+    return concatenate(shares).select(order if size is None else order[turn < size])
+
+
+def _is_same(first: Samples, second: Samples) -> bool:
+    a, b = first.embeddings, second.embeddings
+    return a.shape == b.shape and bool((a - b).norm() <= 1e-3 * b.norm())

@@ -1,0 +1,1 @@
+"""State dicts, head files, the table of saved names, and old formats."""

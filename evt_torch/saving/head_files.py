@@ -1,0 +1,68 @@
+"""The head file: safetensors, with a version and the configuration in its metadata."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from .files import atomic_write
+from .state_dicts import HEADER_KEY, write_header
+
+FILE_FORMAT = "evt_torch head"
+FILE_VERSION = 1
+
+
+def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None:
+    metadata = {
+        "format": FILE_FORMAT,
+        "format_version": str(FILE_VERSION),
+        "config": bytes(state[HEADER_KEY].tolist()).decode(),
+    }
+    tensors, storages = {}, set()
+    for key, tensor in state.items():
+        if key != HEADER_KEY:
+            # safetensors refuses tensors that share memory.
+            storage = tensor.untyped_storage().data_ptr()
+            tensors[key] = (tensor.clone() if storage in storages else tensor).contiguous()
+            storages.add(storage)
+    with atomic_write(Path(path)) as draft:
+        try:
+            save_file(tensors, draft, metadata)
+        except SafetensorError as error:
+            raise OSError(f"cannot write {path} ({error}); check the disk's free space") from error
+
+
+def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The configuration and the state dict."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"the head file {path} does not exist; check the path")
+    Path(path).open("rb").close()  # safetensors would call a file that may not be read missing
+    try:
+        with safe_open(path, "pt") as file:
+            config = _config(file.metadata() or {}, path)
+            state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not a safetensors file ({error}); copy it again, "
+            "or use load_state_dict for a file from torch.save"
+        ) from error
+    return config, state | {HEADER_KEY: write_header(**config)}
+
+
+def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, Any]:
+    if metadata.get("format") != FILE_FORMAT:
+        raise ValueError(f"{path} is not an evt_torch head; give a file that head.save wrote")
+    try:
+        version = int(metadata["format_version"])
+        if version <= FILE_VERSION:
+            return dict(json.loads(metadata["config"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"the configuration in {path} is damaged; copy the file again") from error
+    raise ValueError(
+        f"{path} has format version {version}, newer than the {FILE_VERSION} that this "
+        "evt_torch reads; upgrade evt_torch"
+    )

@@ -1,0 +1,75 @@
+"""Fitted state from earlier formats, in today's form and with the same verdicts.
+
+Format 1 sorted the bank by label, gave each test a slice of it, and kept no neighbours.
+This module uses saved names throughout, so that renaming the code does not affect it.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._support.hashing import hash_rows
+from .records import RECORD_TYPES, Record
+
+LATER_SETTINGS = {"max_bank": None, "seed": 0, "bank_dtype": "float32", "sharded": False}
+"""The settings that format 1 lacks, with their defaults."""
+
+
+def upgrade(fitted: Any, settings: dict[str, Any]) -> Any:
+    """`settings` are those of the head that was saved with `fitted`."""
+    return _from_format_1(fitted, settings) if hasattr(fitted, "tests") else fitted
+
+
+def _from_format_1(old: Any, settings: dict[str, Any]) -> Record:
+    order = old.bank.source.argsort()
+    rows, labels, source = (x[order] for x in (old.bank.rows, old.bank.labels, old.bank.source))
+    bank = RECORD_TYPES["Bank"](
+        rows=rows,
+        lengths=rows.new_ones(len(rows)),
+        labels=labels,
+        source=source,
+        digest=hash_rows(rows),
+    )
+    classes, lens, groups = labels.unique().tolist(), RECORD_TYPES["Lens"](), nn.ModuleList()
+    moved = ["start", "stop", "k"]
+    if hasattr(old.tests[0], "gap"):
+        lens, moved = _margins(old.tests, order), [*moved, "shape", "scale"]
+    for test in old.tests:
+        is_whole = test.stop - test.start == len(rows)
+        label = -1 if is_whole else int(old.bank.labels[test.start])
+        k, kept = getattr(test, "k", 1), [name for name in test._fields if name not in moved]
+        groups.append(
+            RECORD_TYPES["Group"](
+                label=label,
+                members=None if is_whole else (labels == label).nonzero()[:, 0],
+                k=k,
+                width=k + hasattr(test, "k"),
+                test=type(test)(**{name: getattr(test, name) for name in kept}),
+                probes=None,
+                own=None,
+            )
+        )
+    history = RECORD_TYPES["History"](
+        k=settings.get("k"),
+        per_class=len(groups) > 1 or settings["per_class"],
+        max_bank=None,
+        seed=0,
+        columns=old.columns,
+        labelled=classes != [0],
+        seen=int(source[-1]) + 1,
+        cutoff=torch.iinfo(torch.int64).max,
+        classes=classes,
+        added=[],
+        forgotten=[],
+        origin=None,
+    )
+    parts = {"normalizer": old.normalizer, "history": history, "bank": bank, "usable": None}
+    return RECORD_TYPES["Fitted"](**parts, depth=old.depth, lens=lens, groups=groups, ballot=None)
+
+
+def _margins(tests: Any, order: Tensor) -> Record:
+    """EVM's Weibulls, which each test held for its own rows. A test of all rows comes last."""
+    tests = tests[-1:] if len(tests[-1].shape) == len(order) else tests
+    shape, scale = (torch.cat([getattr(t, name) for t in tests]) for name in ("shape", "scale"))
+    return RECORD_TYPES["Margins"](shape=shape[order], scale=scale[order], rivals=None)

@@ -1,0 +1,95 @@
+"""Fitted state: modules that are built whole, never edited, and describe their own layout."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self, dataclass_transform
+
+from .._support.tensors import to_device
+from .names import saved_names
+
+RECORD_TYPES: dict[str, type["Record"]] = {}  # by saved name
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class Record(nn.Module):
+    """Like a frozen dataclass, whose fields are buffers, other records or JSON values.
+
+    Casts such as `.half()` leave it unchanged, while moves between devices apply. Fields are
+    stored under their saved names (see `names.py`), and read through the code's names.
+    """
+
+    _saved_name: ClassVar[str]
+    _saved_fields: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls._saved_name, renamed = saved_names(cls)
+        cls._saved_fields = cls._saved_fields | renamed
+        RECORD_TYPES.setdefault(cls._saved_name, cls)
+        for field, saved in renamed.items():
+            setattr(cls, field, _alias(saved))
+
+    def __init__(self, **fields: Any) -> None:
+        super().__init__()
+        fields = {self._saved_fields.get(name, name): value for name, value in fields.items()}
+        self._fields = tuple(fields)
+        for name, value in fields.items():
+            if isinstance(value, Tensor):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in self._fields} | changes)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def keep_dtype(buffer: Tensor) -> Tensor:
+            # Tried on an empty tensor, so that a cast never copies the bank. MPS refuses float64.
+            device = fn(buffer.new_empty(0, dtype=torch.float32)).device
+            if device.type == "mps" or fn(buffer.new_empty(0)).dtype != buffer.dtype:
+                return to_device(buffer, device)
+            return fn(buffer)
+
+        return super()._apply(keep_dtype, recurse)
+
+
+def _alias(name: str) -> property:
+    return property(lambda record: getattr(record, name))
+
+
+def describe(field: Any) -> dict[str, Any]:
+    """The layout of a field as JSON data: all of it but the contents of its tensors."""
+    if isinstance(field, Tensor):
+        return {"tensor": str(field.dtype).removeprefix("torch."), "shape": list(field.shape)}
+    if isinstance(field, Record):
+        fields = {name: describe(getattr(field, name)) for name in field._fields}
+        return {"record": field._saved_name, "fields": fields}
+    if isinstance(field, nn.ModuleList):
+        return {"list": [describe(item) for item in field]}
+    return {"value": field}
+
+
+def rebuild(
+    layout: dict[str, Any], tensors: Mapping[str, Tensor], key: str, device: torch.device
+) -> Any:
+    """The field that `describe` gave `layout` for, from copies of the tensors under `key`."""
+    if "value" in layout:
+        return layout["value"]
+    if "list" in layout:
+        items = enumerate(layout["list"])
+        return nn.ModuleList(rebuild(item, tensors, f"{key}.{i}", device) for i, item in items)
+    if "record" in layout:
+        fields = {
+            name: rebuild(field, tensors, f"{key}.{name}", device)
+            for name, field in layout["fields"].items()
+        }
+        return RECORD_TYPES[layout["record"]](**fields)
+    found = describe(tensors[key]) if key in tensors else "missing"
+    if found != layout:
+        raise RuntimeError(
+            f"{key!r} in the state dict is {found} but was saved as {layout}; "
+            "load the state dict as it was saved, with no entry cast or dropped"
+        )
+    return to_device(tensors[key].detach(), device, copy=True)

@@ -1,0 +1,64 @@
+"""The JSON header in a state dict, and rebuilding a head's fitted state from it."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .migration import upgrade
+from .records import describe, rebuild
+
+FORMAT_VERSION = 2
+HEADER_KEY = "_extra_state"  # where torch puts the result of `get_extra_state`
+RECORDS = ("fitted", "calibration", "held_out")  # the submodules of a head
+
+
+def write_header(**fields: Any) -> Tensor:
+    """JSON in a uint8 tensor, so that a state dict holds nothing but tensors."""
+    try:
+        text = json.dumps({"format": FORMAT_VERSION, **fields})
+    except TypeError as error:
+        raise TypeError(
+            f"cannot save the head's metadata ({error}); use only strings, numbers, lists and dicts"
+        ) from error
+    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
+
+
+def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
+    """The fields of a header, which has to be of `kind` unless that is None."""
+    try:
+        fields = json.loads(bytes(header.tolist()))
+        version, saved_kind = fields["format"], fields["kind"]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise RuntimeError(
+            f"{HEADER_KEY!r} in the state dict is damaged or not from evt_torch; "
+            "load the state dict as it was saved, with no entry cast or changed"
+        ) from error
+    if version > FORMAT_VERSION:
+        raise RuntimeError(
+            f"the state dict has format {version} but this evt_torch reads up to "
+            f"{FORMAT_VERSION}; upgrade evt_torch"
+        )
+    if kind not in (None, saved_kind):
+        raise RuntimeError(
+            f"the state dict is from {saved_kind} but this is {kind}; load it into {saved_kind}"
+        )
+    return fields
+
+
+def restore_records(
+    header: dict[str, Any], state_dict: dict[str, Any], prefix: str, device: torch.device
+) -> dict[str, Any]:
+    """A head's `RECORDS` by name. An old format is upgraded, in `state_dict` too."""
+    records = {
+        name: rebuild(header["layout"].get(name, describe(None)), state_dict, prefix + name, device)
+        for name in RECORDS
+    }
+    old = records["fitted"]
+    records["fitted"] = new = upgrade(old, header["settings"])
+    if new is not old:  # torch goes on to fill the records from its own copy of the dict
+        for key in old.state_dict(prefix=f"{prefix}fitted."):
+            del state_dict[key]
+        state_dict.update(new.state_dict(prefix=f"{prefix}fitted."))
+    return records

@@ -1,0 +1,46 @@
+"""The rows within a given radius of each query, which are all that can change its neighbours."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import blocks, row_blocks, upcast
+from .request import Request, computed_bound
+from .torch_backend import product_dtype, squared_distance_tiles
+
+QUERIES_AT_ONCE = 4096
+
+
+class RangeTile(NamedTuple):
+    """The exact `distance` of some `queries` to the `rows` of a tile; may be inf out of range."""
+
+    queries: Tensor
+    rows: slice
+    distance: Tensor
+
+
+def range_search(request: Request, radius: Tensor) -> Iterator[RangeTile]:
+    """Tiles that hold every pair whose distance is at most the query's `radius` `(queries,)`."""
+    dtype = product_dtype(request.bank.device)
+    for block in blocks(len(radius), QUERIES_AT_ONCE) if len(request.bank) else ():
+        some = request.select(block)
+        limit = computed_bound(some.queries, radius[block], dtype)
+        for tile, squared in squared_distance_tiles(some.queries.to(dtype), request.bank):
+            if (skipped := some.skipped(tile)) is not None:
+                squared.masked_fill_(skipped, torch.inf)
+            # Negated, so that an overflow counts as close.
+            if len(touched := (~(squared.amin(dim=1) > limit)).nonzero()[:, 0]):
+                close = ~(squared[touched] > limit[touched, None])
+                close &= True if skipped is None else ~skipped[touched]
+                distance = _measure(some.queries[touched], request.bank[tile], close)
+                yield RangeTile(touched + block.start, tile, distance)
+
+
+def _measure(queries: Tensor, rows: Tensor, wanted: Tensor) -> Tensor:
+    distance, pairs = upcast(queries.new_full(wanted.shape, torch.inf)), wanted.nonzero()
+    for block in row_blocks(len(pairs), rows.shape[1], rows.device):
+        query, row = pairs[block].T
+        distance[query, row] = torch.linalg.vector_norm(upcast(rows[row]) - queries[query], dim=1)
+    return distance

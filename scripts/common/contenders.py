@@ -1,0 +1,92 @@
+"""What the benchmark times: our heads, and other exact searches for the same neighbours."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+import evt_torch as evt
+
+GPDC_K = 100
+
+
+class Fitted(NamedTuple):
+    """`call` is timed on `prepare(batch)`. `distances` gives that to the k-th neighbour."""
+
+    prepare: Callable[[Tensor], object]
+    call: Callable[..., object]
+    distances: Callable[[Tensor], Tensor]
+
+
+class Contender(NamedTuple):
+    """A head by its class's name, or "FAISS", "torch" or "pytorch-ood", for `k` neighbours."""
+
+    kind: str
+    k: int = 1
+    device: str = "cpu"
+    backend: str = "auto"
+
+    def __str__(self) -> str:
+        names = {"FAISS": "`IndexFlatL2`", "torch": "plain torch", "pytorch-ood": "pytorch-ood KNN"}
+        name = names.get(self.kind, f"`{self.kind}`")
+        return name if self.device == "cpu" else f"{name} on {self.device}, {self.backend}"
+
+    def fit(self, bank: Tensor, labels: Tensor | None, linear: nn.Linear | None) -> Fitted:
+        if self.kind in _SEARCHES:
+            return _SEARCHES[self.kind](bank.to(self.device), self.k)
+        first: Any = {"Fused": (linear,), "GPDC": (self.k - 1,)}.get(self.kind, ())
+        head = getattr(evt, self.kind)(*first, normalize="l2", backend=self.backend)
+        fitted = head.to(self.device).fit(bank, labels, progress=False).fitted
+
+        def distances(batch: Tensor) -> Tensor:
+            points = fitted.normalizer(batch.to(self.device))
+            return fitted.whole_bank(head.backend).nearest(points, self.k).distance[:, -1].cpu()
+
+        return Fitted(lambda batch: batch.to(self.device), head, distances)
+
+
+def contenders() -> list[Contender]:
+    """Each group of one k starts with FAISS, its yardstick."""
+    found = []
+    for k, heads in (1, ("GEVC", "Fused")), (GPDC_K + 1, ("GPDC",)):
+        found += [Contender(kind, k) for kind in (*_SEARCHES, *heads)]
+        if torch.cuda.is_available():
+            has_faiss = import_module("faiss").get_num_gpus() > 0
+            found.append(Contender("torch", k, "cuda", "torch"))
+            for backend in ("torch", "faiss")[: 1 + has_faiss]:
+                found += [Contender(kind, k, "cuda", backend) for kind in heads]
+    return found
+
+
+def _faiss(bank: Tensor, k: int) -> Fitted:
+    index = import_module("faiss").IndexFlatL2(bank.shape[1])
+    index.add(F.normalize(bank).numpy())
+
+    def distances(batch: Tensor) -> Tensor:
+        return torch.from_numpy(index.search(F.normalize(batch).numpy(), k)[0][:, -1]).sqrt()
+
+    return Fitted(lambda batch: F.normalize(batch).numpy(), lambda x: index.search(x, k), distances)
+
+
+def _torch(bank: Tensor, k: int) -> Fitted:
+    unit = F.normalize(bank)
+
+    def search(batch: Tensor) -> Tensor:
+        return torch.cat([(part @ unit.T).topk(k).values[:, -1] for part in batch.split(512)])
+
+    def prepare(batch: Tensor) -> Tensor:
+        return F.normalize(batch).to(unit.device)
+
+    return Fitted(prepare, search, lambda batch: (2 - 2 * search(prepare(batch))).sqrt().cpu())
+
+
+def _pytorch_ood(bank: Tensor, k: int) -> Fitted:
+    detector = import_module("pytorch_ood.detector").KNN(None, k)
+    detector.fit_features(bank, torch.zeros(len(bank), dtype=torch.int64))
+    return Fitted(lambda batch: batch, detector.predict_features, detector.predict_features)
+
+
+_SEARCHES = {"FAISS": _faiss, "torch": _torch, "pytorch-ood": _pytorch_ood}

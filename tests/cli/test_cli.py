@@ -1,0 +1,265 @@
+"""`evt-torch fit`, `score` and `evaluate`."""
+
+import csv
+import io
+import json
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import save_file
+from samples import HEADS, blob_classifier, blobs, queries
+from sklearn.metrics import roc_auc_score
+from torchvision import models
+
+import evt_torch as evt
+from evt_torch.cli import main
+from evt_torch.cli.score import as_text
+from evt_torch.inputs.images import Preprocessing, read_image
+
+Z, LABELS = blobs()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, status=0):
+        try:
+            found = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            found = stop.code
+        output = capsys.readouterr()
+        assert found == status, output.err
+        return output
+
+    return run
+
+
+def table(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def assert_rows_equal(rows, verdict):
+    assert [int(row["label"]) for row in rows] == verdict.label.tolist()
+    assert [row["verdict"] == "unknown" for row in rows] == verdict.unknown.tolist()
+    for name in "score", "p_value":
+        found = torch.tensor([float(row[name]) for row in rows])
+        assert torch.equal(found, getattr(verdict, name))
+
+
+def tensors(**arrays):
+    return {key: torch.tensor(x) for key, x in arrays.items()}
+
+
+FILES = {
+    "z.npz": lambda path: np.savez(path, embeddings=Z, labels=LABELS),
+    "z.npy --labels y.npy": lambda path: (np.save(path, Z), np.save("y.npy", LABELS)),
+    "z.npz --key x --labels y": lambda path: np.savez_compressed(path, x=Z, y=LABELS, w=Z + 1),
+    "z.safetensors": lambda path: save_file(tensors(embeddings=Z, labels=LABELS), path),
+    "z.PT": lambda path: torch.save(tensors(features=Z, labels=LABELS), path),
+    "z.pth": lambda path: torch.save((torch.tensor(Z), torch.tensor(LABELS)), path),
+}
+
+
+@pytest.mark.parametrize("flags", FILES)
+def test_every_kind_of_file_gives_the_librarys_verdicts(cli, flags):
+    FILES[flags](flags.split()[0])
+    np.save("new.npy", queries())
+    assert "without --calibration" in cli(f"fit {flags} -o head.safetensors").err
+    rows = table(cli("score head.safetensors new.npy").out)
+    assert list(rows[0]) == ["name", "label", "score", "p_value", "verdict"]
+    assert [row["name"] for row in rows] == list(map(str, range(120)))
+    assert_rows_equal(rows, evt.GEVC().fit(Z, LABELS)(queries()))
+
+
+@pytest.fixture
+def sets(cli):
+    known, known_labels = blobs(seed=3)
+    linear = {key: x.numpy() for key, x in blob_classifier().state_dict().items()}
+    np.savez("train.npz", embeddings=Z, labels=LABELS)
+    others = {"held": blobs(seed=2)[0], "near": queries(), "far": queries() + 9}
+    np.savez("eval.npz", known=known, known_labels=known_labels, **others, **linear)
+    cli("fit train.npz -o head --calibration eval.npz --calibration-key held")
+    return others | {"known": known}
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("GPDC", "--head gpdc --k 10"), ("EVM", "--head EVM --k 10"), ("Fused", "--linear eval.npz")],
+)
+def test_the_flags_reach_the_head(cli, sets, name, flags, tmp_path):
+    common = "--alpha 0.2 --per-class --normalize none --max-bank 200 --seed 4"
+    cli(f"fit train.npz -o head --calibration eval.npz --calibration-key held {common} {flags}")
+    assert cli("score head eval.npz --key near -o out.csv").out == ""
+    head = HEADS[name](alpha=0.2, per_class=True, normalize="none", max_bank=200, seed=4)
+    expected = head.fit(Z, LABELS).calibrate(sets["held"])(sets["near"])
+    assert_rows_equal(table((tmp_path / "out.csv").read_text()), expected)
+
+
+def test_evaluate(cli, sets):
+    line = "evaluate head --known eval.npz --known-key known --unknown eval.npz --alpha 0.1"
+    found = json.loads(cli(line, "--unknown-key", "near", "far", "--json").out)
+    head = evt.GEVC(alpha=0.1).fit(Z, LABELS).calibrate(sets["held"])
+    known, near = head(sets["known"]), head(sets["near"])
+    auroc = roc_auc_score(np.arange(420) >= 300, torch.cat([known.score, near.score]))
+    assert found["sets"]["near"]["auroc"] == pytest.approx(auroc)
+    assert found["auroc"] == pytest.approx((auroc + 1) / 2)
+    assert found["false_rejection_rate"] == pytest.approx(known.unknown.float().mean())
+    assert (found["known"], found["unknown"], found["accuracy"]) == (300, 240, 1)
+    assert f"{auroc:.1%}" in cli(line, "--unknown-key", "near").out
+
+
+def test_negative_labels_among_the_knowns_are_unknowns(cli, sets):
+    np.savez("mixed.npz", embeddings=np.vstack([Z, sets["far"]]), labels=[*LABELS, *[-1] * 120])
+    line = "evaluate head --known mixed.npz --unknown eval.npz --unknown-key near --json"
+    found = json.loads(cli(line).out)
+    assert (found["known"], found["sets"]["negative labels"]["auroc"]) == (300, 1)
+
+
+ERRORS = {
+    "absent.npy does not exist": "score head absent.npy",
+    "no key 'embeddings', but known, known_labels": "score head eval.npz",
+    "truncated, damaged or not": "score train.npz train.npz",
+    "narrow.npy: embeddings have 5 columns": "score head narrow.npy",
+    "nan.npy: embeddings are NaN": "fit nan.npy -o head",
+    "holds Python objects": "fit objects.npy -o head",
+    "cut.npz is damaged": "fit cut.npz -o head",
+    "cannot read notes.txt": "fit notes.txt -o head",
+    "is also an input": "score head train.npz -o head",
+    "create it first": "fit train.npz -o absent/head",
+    "name it with --model": "score head .",
+    "with --linear": "fit train.npz -o head --head fused",
+    "gevc has no k": "fit train.npz -o head --k 5",
+    "between 0 and 1": "fit train.npz -o head --alpha 5",
+    "invalid choice": "fit train.npz -o head --head best",
+    "not available here": "score head train.npz --device abacus",
+    "required: --unknown": "evaluate head --known train.npz",
+}
+
+
+@pytest.mark.parametrize("message", ERRORS)
+def test_an_error_is_one_line_and_harms_no_file(cli, sets, message, tmp_path):
+    np.save("narrow.npy", Z[:, :5])
+    np.save("nan.npy", Z * np.nan)
+    np.save("objects.npy", np.array([{}]))
+    (tmp_path / "notes.txt").touch()
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "train.npz").read_bytes()[:500])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    is_usage = message in ("invalid choice", "not available here", "required: --unknown")
+    out, err = cli(ERRORS[message], status=1 + is_usage)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_closed_pipe_is_no_error(cli, sets):
+    np.save("many.npy", blobs(9000)[0])
+    line = [sys.executable, "-m", "evt_torch", "score", "head", "many.npy"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline().startswith(b"name,label")
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    for name in "=1+1", " @x", "-2", "+a.png", "007", "1e5", "3-4", "1.10", "'quoted", "\tx":
+        assert as_text(name) == f"'{name}"
+    for name in "cat", "7", "001.png", "a=b", "été", "e":
+        assert as_text(name) == name
+
+
+CLASSES = ("=<s>rosé", "green leaf", "blue & co")
+
+
+def paint(folder, tint, count, rng):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number in range(count):
+        pixels = np.array(tint) + rng.integers(55, size=(20, 24, 3))
+        Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{number} <i>.PNG")
+
+
+@pytest.fixture(scope="module")
+def album(tmp_path_factory):
+    root, rng = tmp_path_factory.mktemp("album"), np.random.default_rng(0)
+    for part in "train", "held", "known":
+        for name, tint in zip(CLASSES, 200 * np.eye(3), strict=True):
+            paint(root / part / name, tint, 9, rng)
+    paint(root / "flat", (200, 200, 200), 4, rng)
+    paint(root / "flat" / "more", (200, 0, 0), 4, rng)
+    (root / "flat" / "=broken.jpg").write_text("no image")
+    for clutter in "flat/.DS_Store", "flat/notes.txt", "train/Thumbs.db":
+        (root / clutter).touch()
+    torch.manual_seed(0)
+    torch.save(models.resnet18(num_classes=5).state_dict(), root / "net.pth")
+    flags = ["--model", "resnet18", "--weights", root / "net.pth", "--crop", 16, "--mean", 0.5]
+    files = [root / "train", "-o", root / "head", "--calibration", root / "held"]
+    assert main(["fit", *map(str, files + flags)]) == 0
+    return root
+
+
+def test_a_folder_is_scored_as_the_library_would(cli, album):
+    out, err = cli("score", album / "head", album / "flat")
+    *rows, broken = table(out)
+    assert list(broken.values()) == ["'=broken.jpg", "", "", "", "unreadable"]
+    assert all(text in err for text in ("=broken.jpg: damaged", "1 of 9 images", "notes.txt"))
+    assert [row["label"] for row in rows[:4]] == [""] * 4
+    assert "'=<s>rosé" in [row["label"] for row in rows[4:]]
+
+    network, prepare = models.resnet18(num_classes=5), Preprocessing(16, 16, mean=[0.5])
+    network.load_state_dict(torch.load(album / "net.pth"))
+    images = torch.stack([prepare(read_image(album / "flat" / row["name"])) for row in rows])
+    model = evt.attach(network, evt.load(album / "head"))
+    assert (type(model.head), model.head.metadata["classes"]) == (evt.Fused, sorted(CLASSES))
+    expected = model(images).score.tolist()
+    assert [float(row["score"]) for row in rows] == pytest.approx(expected, rel=1e-2, abs=1e-2)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_self_contained_and_keeps_names_as_text(cli, album, tmp_path):
+    sets = "--known", album / "known", "--unknown", album / "flat"
+    cli("evaluate --alpha 0.3 --report page.html", album / "head", *sets)
+    page = Page(tmp_path / "page.html")
+    sources = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
+    assert {source.partition(";")[0] for source in sources} == {"data:image/png", "data:image/jpeg"}
+    assert not {"i", "s", "script"} & {tag for tag, _ in page.tags}
+    for text in "=<s>rosé/", "<i>.PNG", "Known, but rejected", "=broken.jpg", "OSCR":
+        assert text in page.text
+    assert "not found" not in page.text
+
+
+def test_the_head_finds_its_weights_after_a_move_and_refuses_others(cli, album, tmp_path):
+    head = evt.load(album / "head")
+    head.metadata["network"]["weights"] = "/gone/net.pth"
+    head.save("head")
+    assert "are no file" in cli("score head", album / "known", status=1).err
+    shutil.copy(album / "net.pth", tmp_path)
+    assert len(table(cli("score head", album / "known").out)) == 27
+    torch.manual_seed(1)
+    torch.save(models.resnet18(num_classes=5).state_dict(), "net.pth")
+    assert "other weights" in cli("score head", album / "known", status=1).err
+
+
+def test_folders_that_cannot_be_meant(cli, album):
+    network = "--model", "resnet18", "--weights", album / "net.pth", "--crop", 16
+    assert "its class's folder" in cli("fit -o head", album / "flat", *network, status=1).err
+    shutil.copytree(album / "flat" / "more", "strange/cats")
+    held_out = "--calibration", "strange"
+    assert "['cats']" in cli("fit -o head", album / "train", *held_out, *network, status=1).err

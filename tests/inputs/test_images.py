@@ -1,0 +1,146 @@
+"""Folders, files and checkpoints as people really have them."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import save_file
+from torchvision import models
+
+from evt_torch.inputs.images import (
+    Preprocessing,
+    UnreadableImage,
+    decoding,
+    find_images,
+    load_network,
+    read_batches,
+    read_image,
+)
+
+GREY = np.repeat(np.arange(0, 240, 10, dtype=np.uint8)[None], 16, axis=0)
+PICTURE = Image.fromarray(GREY)
+
+
+def rotated(path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    PICTURE.rotate(90, expand=True).save(path, exif=exif, quality=98)
+
+
+SAVED_AS = {
+    "grey.PNG": PICTURE.save,
+    "palette.gif": PICTURE.convert("RGB").quantize().save,
+    "rgba.png": PICTURE.convert("RGBA").save,
+    "grey with alpha.png": PICTURE.convert("LA").save,
+    "cmyk.JPG": lambda path: PICTURE.convert("CMYK").save(path, quality=98),
+    "deep.png": Image.fromarray(GREY.astype(np.uint16) * 257).save,
+    "deep.tif": Image.fromarray((GREY.astype(np.uint16) * 257).astype(">u2")).save,
+    "float.tiff": Image.fromarray(GREY.astype(np.float32) / 255).save,
+    "café au lait.jpeg": rotated,
+    "really a png.jpg": lambda path: PICTURE.save(path, "PNG"),
+}
+
+
+@pytest.mark.parametrize("name", SAVED_AS)
+def test_every_form_reads_as_the_same_picture(name, tmp_path):
+    SAVED_AS[name](tmp_path / name)
+    (path,) = find_images(tmp_path).images
+    np.testing.assert_allclose(np.array(read_image(path), int), np.dstack([GREY] * 3), atol=3)
+
+
+def test_transparent_pixels_are_white(tmp_path):
+    Image.new("RGBA", (2, 2), (255, 0, 0, 0)).save(tmp_path / "rgba.png")
+    Image.new("P", (2, 2)).save(tmp_path / "palette.png", transparency=0)
+    assert {read_image(path).getpixel((0, 0)) for path in tmp_path.iterdir()} == {(255,) * 3}
+
+
+def test_listing(tmp_path):
+    clutter = [".DS_Store", "b/._1.png", "b/Thumbs.db", "__MACOSX/b/1.png", "b/.cache/1.png"]
+    for name in [*clutter, "loose.HEIC", "b/deeper/2.JPG", "e\u0301 x/1.png", "notes.txt"]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "b/circle").symlink_to(tmp_path)
+    (tmp_path / "linked").symlink_to(tmp_path / "b/deeper")
+    folder = find_images(tmp_path)
+    names = ["b/deeper/2.JPG", "é x/1.png", "linked/2.JPG", "loose.HEIC"]
+    assert list(map(folder.name, folder.images)) == names
+    assert folder.classes() == ["b", "é x", "linked", None]
+    assert folder.others == [tmp_path / "notes.txt"]
+
+
+def test_bad_files_cost_only_themselves(tmp_path, monkeypatch):
+    paths = [tmp_path / f"{number}.png" for number in range(5)]
+    paths[0].touch()
+    paths[1].symlink_to(tmp_path / "gone")
+    PICTURE.save(paths[2])
+    paths[3].write_bytes(paths[2].read_bytes()[:50])
+    PICTURE.resize((99, 99)).save(paths[4])
+    monkeypatch.setattr(decoding, "MAX_PIXELS", 1000)
+    batches = list(read_batches(paths, Preprocessing(8, 8), batch_size=2))
+    assert [(len(batch.pixels), batch.positions) for batch in batches] == [
+        (0, []),
+        (1, [2]),
+        (0, []),
+    ]
+    assert [position for batch in batches for position in batch.failed] == [0, 1, 3, 4]
+    with pytest.raises(UnreadableImage, match="over 1,000 pixels"):
+        read_image(paths[4])
+
+
+@pytest.mark.parametrize("size", [(333, 500), (641, 480), (20, 17)])
+def test_preprocessing_equals_torchvisions(size):
+    image = Image.fromarray(np.random.default_rng(0).integers(256, size=(*size, 3), dtype=np.uint8))
+    expected = models.EfficientNet_B0_Weights.DEFAULT.transforms()(image)
+    torch.testing.assert_close(Preprocessing(interpolation="bicubic")(image), expected)
+
+
+def test_a_thin_strip_is_not_blown_up():
+    assert Preprocessing()(Image.new("RGB", (10**6, 1))).shape == (3, 224, 224)
+
+
+@pytest.fixture(scope="module")
+def network():
+    return models.shufflenet_v2_x0_5(num_classes=7)
+
+
+CHECKPOINTS = {
+    "plain.pth": torch.save,
+    "plain.safetensors": lambda state, path: save_file(dict(state), path),
+    "lightning.ckpt": lambda state, path: torch.save(
+        {"epoch": 3, "state_dict": {f"net.module.{k}": v for k, v in state.items()}}, path
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_checkpoints(network, name, tmp_path):
+    CHECKPOINTS[name](network.state_dict(), tmp_path / name)
+    loaded, preprocessing = load_network("shufflenet_v2_x0_5", str(tmp_path / name))
+    torch.testing.assert_close(loaded.state_dict(), network.state_dict())
+    assert (preprocessing.resize, preprocessing.crop, loaded.training) == (256, 224, False)
+
+
+def test_hub_weights_come_from_torchs_cache(tmp_path, monkeypatch):
+    state, weights = models.squeezenet1_1().state_dict(), models.SqueezeNet1_1_Weights.DEFAULT
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    (tmp_path / "hub/checkpoints").mkdir(parents=True)
+    torch.save(state, tmp_path / "hub/checkpoints" / weights.url.rpartition("/")[2])
+    torch.testing.assert_close(load_network("squeezenet1_1")[0].state_dict(), state)
+
+
+def test_errors_name_the_remedy(network, tmp_path):
+    torch.save(network.state_dict(), state := tmp_path / "state.pt")
+    torch.save(network, whole := tmp_path / "whole.pt")
+    (cut := tmp_path / "cut.pt").write_bytes(state.read_bytes()[:999])
+    for message, call in {
+        "such as resnet18": lambda: load_network("ResNet-18"),
+        "one of IMAGENET1K_V1": lambda: load_network("resnet18", "best.pt"),
+        "does not fit squeezenet1_1": lambda: load_network("squeezenet1_1", str(state)),
+        "save only tensors": lambda: load_network("resnet18", str(whole)),
+        "is damaged": lambda: load_network("resnet18", str(cut)),
+        "holds no images": lambda: find_images(tmp_path),
+        "crop <= resize": lambda: Preprocessing(32, 64),
+        "std above 0": lambda: Preprocessing(std=[0]),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()

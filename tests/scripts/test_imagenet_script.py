@@ -1,0 +1,93 @@
+"""From class folders to the table, on five classes of coloured noise."""
+
+import imagenet
+import numpy as np
+import pytest
+import torch
+from common import imagenet_cache, stored
+from PIL import Image
+from samples import torchrun
+from torchvision import models
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root, rng = tmp_path_factory.mktemp("imagenet"), np.random.default_rng(0)
+    for number, tint in enumerate(rng.integers(200, size=(6, 3))):
+        for part in ("train", "val") if number < 5 else ("other",):
+            (folder := root / part / f"n0{number}").mkdir(parents=True)
+            for image in range(21):
+                pixels = tint + rng.integers(55, size=(20, 24, 3))
+                Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{image}.JPEG")
+    (root / "train/n00/0.JPEG").write_text("no image")
+    torch.manual_seed(0)
+    torch.save(models.resnet18(num_classes=9).state_dict(), root / "net.pth")
+    return root
+
+
+def flags(root, cache, *more):
+    network = "--model", "resnet18", "--weights", root / "net.pth", "--crop", 16
+    heads = "--heads", "Fused", "GEVC", "--alpha", 0.1
+    return list(map(str, (root, "--cache", cache, *network, *heads, *more)))
+
+
+def test_an_interrupted_run_resumes_and_a_changed_file_is_noticed(
+    root, tmp_path, capsys, monkeypatch
+):
+    def run(cache):
+        embedded.clear()
+        imagenet.main(flags(root, cache, "--hold-out-classes", "n03", "n04"))
+        return capsys.readouterr()
+
+    def counting(*arguments):
+        for batch in read_batches(*arguments):
+            if len(embedded) == stop:
+                raise KeyboardInterrupt
+            embedded.append(len(batch.positions))
+            yield batch
+
+    embedded, stop, read_batches = [], None, imagenet_cache.read_batches
+    monkeypatch.setattr(imagenet_cache, "read_batches", counting)
+    expected = run(tmp_path / "whole")
+    assert "Images: 62 train, 25 calibration, 38 known, 42 unknown" in expected.out
+    assert float(expected.out.partition("| GEVC")[2].split("|")[1]) > 90
+    assert "n00/0.JPEG: damaged" in expected.err
+
+    stop = 2
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path)
+    stop = None
+    assert (run(tmp_path), sum(embedded)) == (expected, 210 - 64)
+    assert (run(tmp_path), embedded) == (expected, [])
+    (root / "val/n01/3.JPEG").touch()
+    assert (run(tmp_path), sum(embedded)) == (expected, 105)
+    for array in tmp_path.glob("*.npy"):
+        array.write_bytes(array.read_bytes()[:9999])
+    assert (run(tmp_path), sum(embedded)) == (expected, 209)
+
+
+def test_a_second_folder_of_unknowns_and_export(root, tmp_path):
+    imagenet.main(flags(root, tmp_path, "--unknown", root / "other", "--export", tmp_path / "out"))
+    data = stored.read(tmp_path / "out")
+    assert (len(data.train), len(data.unknown["folder"]), data.linear.out_features) == (104, 21, 5)
+
+
+def test_two_processes_print_the_table_of_one(root, tmp_path, capsys):
+    imagenet.main(flags(root, tmp_path))
+    assert torchrun(imagenet.__file__, *flags(root, tmp_path)) == capsys.readouterr().out
+
+
+def test_classes_are_matched_to_the_outputs_that_they_prefer():
+    linear = stored.make_linear(torch.eye(4), None)
+    rows = np.float32([[0, 0, 9, 0], [9, 0, 0, 0], [0, 3, 4, 0], [0, 0, 0, 99]])
+    assert imagenet.match_outputs(linear, rows, torch.tensor([0, 1, 2, -1]), 3) == [2, 0, 1]
+
+
+def test_errors_name_the_remedy(root, tmp_path):
+    for message, more in {
+        "use folder names": ("--hold-out-classes", "cat"),
+        "keep at least two": ("--hold-out", 4),
+        "not a torchvision classifier": ("--model", "resnet19"),
+    }.items():
+        with pytest.raises(SystemExit, match=message):
+            imagenet.main(flags(root, tmp_path, *more))
