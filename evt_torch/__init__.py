@@ -3,6 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
+from ._support.warnings import DataWarning
 from .classifier import OpenSetClassifier, Prediction, attach
 from .export import export_onnx
 from .heads import EVM, GEVC, GPDC, Fused, Head, Verdict, load
@@ -16,6 +17,7 @@ __all__ = [
     "EVM",
     "GEVC",
     "GPDC",
+    "DataWarning",
     "Fused",
     "Head",
     "OpenSetClassifier",

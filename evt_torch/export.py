@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from ._support.extras import import_extra
 from .classifier import OpenSetClassifier
+from .classifier.forward_pass import signature_of
+from .classifier.layers import unwrap
 from .heads import Head
 from .inputs.arrays import as_rows
-from .inputs.batches import as_images
+from .inputs.batches import NetworkInputs, split_batch
 from .saving.files import atomic_write, require_writable
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
@@ -20,8 +22,9 @@ ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
 def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | PathLike[str]) -> None:
     """Write `module` to `path`, for any batch size and at its present `alpha`.
 
-    The input is named "embeddings" or "images", and the outputs after the result's fields. From
-    ONNX's limit of 2 GB on, the tensors go to a second file, `path` + ".data".
+    The input is named "embeddings" or "images", or several after the network's arguments, and the
+    outputs after the result's fields. From ONNX's limit of 2 GB on, the tensors go to a second
+    file, `path` + ".data".
 
     Args:
         module: A fitted head or attached classifier.
@@ -37,23 +40,26 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     import_extra("onnxscript", "onnx")
     if torch.__version__ < "2.7":
         raise ImportError("export_onnx needs torch 2.7 or later; upgrade torch")
-    is_head = isinstance(module, Head)
-    batch = as_rows(example, torch.device("cpu")) if is_head else as_images(example)
-    if len(batch) == 0:
+    if isinstance(module, Head):
+        inputs, names = NetworkInputs((as_rows(example, torch.device("cpu")),), {}), ["embeddings"]
+    else:
+        signature = signature_of(unwrap(module.classifier))
+        inputs = split_batch(example, signature)[0]
+        names = [*signature.names[: len(inputs.args)], *inputs.kwargs]
+        names = names if len(names) > 1 else ["images"]
+    if len(inputs.main) == 0:
         raise ValueError("the example is empty; pass a batch of at least one sample")
+    if others := [name for name, x in inputs.kwargs.items() if not _is_batch(x, inputs)]:
+        raise ValueError(
+            f"the inputs {others} are not tensors with one entry per sample, as ONNX needs; "
+            "fix their values in a wrapper around the network"
+        )
     # torch would take a batch size of 1 for a constant.
-    batch = torch.cat([batch[:1]] * 2).to(next(module.buffers()).device)
-    fields = module(batch)._fields  # also raises the usual errors, and finds the final layer
+    inputs = inputs.map(lambda x: torch.cat([x[:1]] * 2).to(next(module.buffers()).device))
+    plain, batch = _Plain(module, list(inputs.kwargs)), (*inputs.args, *inputs.kwargs.values())
+    fields = module(*inputs.args, **inputs.kwargs)._fields  # also raises the usual errors
 
-    program: Any = torch.onnx.export(
-        _Plain(module),
-        (batch,),
-        input_names=["embeddings" if is_head else "images"],
-        output_names=fields,
-        dynamic_shapes=({0: "batch"},),
-        dynamo=True,
-        verbose=False,
-    )
+    program = _export(plain, batch, names, fields)
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
     with atomic_write(path) as draft:
         program.save(draft, external_data=size > ONE_FILE_BYTES)
@@ -62,10 +68,42 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
                 tensors.replace(path.resolve().with_name(tensors.name))
 
 
-class _Plain(nn.Module):
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module, self.training = module, False
+def _is_batch(x: Any, inputs: NetworkInputs) -> bool:
+    return isinstance(x, Tensor) and x.shape[:1] == inputs.main.shape[:1]
 
-    def forward(self, batch: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.module(batch))
+
+def _export(plain: nn.Module, batch: tuple[Tensor, ...], names: list[str], fields: Any) -> Any:
+    remedy = "export the head alone, or a network that torch.onnx.export can take"
+    try:
+        program: Any = torch.onnx.export(
+            plain,
+            batch,
+            input_names=names,
+            output_names=fields,
+            dynamic_shapes=(({0: torch.export.Dim("batch")},) * len(batch),),
+            dynamo=True,
+            verbose=False,
+        )
+    except torch.onnx.OnnxExporterError as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
+        if any("quantized" in type(layer).__module__ for layer in plain.modules()):
+            cause, remedy = (
+                "it has quantised layers",
+                "export it unquantised, and quantise the file",
+            )
+        raise RuntimeError(f"torch cannot export the network ({cause}); {remedy}") from error
+    if isinstance(program.model.graph.inputs[0].shape[0], int):
+        raise RuntimeError(f"the network's code fixes the batch size when it is traced; {remedy}")
+    return program
+
+
+class _Plain(nn.Module):
+    """Takes the `keywords` of `module` as its last arguments, and returns a plain tuple."""
+
+    def __init__(self, module: nn.Module, keywords: list[str]) -> None:
+        super().__init__()
+        self.module, self.keywords, self.training = module, keywords, False
+
+    def forward(self, *batch: Tensor) -> tuple[Tensor, ...]:
+        n = len(batch) - len(self.keywords)
+        return tuple(self.module(*batch[:n], **dict(zip(self.keywords, batch[n:], strict=True))))

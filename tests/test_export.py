@@ -8,6 +8,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from networks import Adapted, Net, linear, rows
 from samples import HEADS, assert_same, blobs, pictures, queries, small_cnn
 from torchvision import models
 
@@ -119,3 +120,44 @@ def test_threads_share_a_model_even_in_training_mode(backend):
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
     assert_same(model.state_dict(), state)
     assert all(m.training and not m._forward_hooks for m in model.classifier.modules())
+
+
+class Masked(Net):
+    def forward(self, x, mask=None):
+        return self.fc(self.body(x * mask))
+
+
+@needs_exporter
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Net(fc=torch.nn.Identity()),
+        lambda: Net(fc=Adapted()),
+        lambda: Net(lambda n, z: n.fc(z).sigmoid()[:, 0], fc=linear(1)),
+        lambda: Masked(fc=linear()),
+    ],
+)
+def test_other_kinds_of_network_in_onnxruntime(build, tmp_path):
+    network, (x, y) = build(), rows(90)
+    batch = {"x": x, "mask": (torch.rand(90, 40) > 0.2).float()}
+    model = evt.attach(network).fit(batch | {"label": y + 1}).forget(2)
+    evt.export_onnx(model, batch, tmp_path / "model.onnx")
+    new = {name: value[:7] * 1.3 for name, value in batch.items()}
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    names = [given.name for given in session.get_inputs()]
+    assert names == (["x", "mask"] if isinstance(network, Masked) else ["images"])
+    found = session.run(None, {name: new.get(name, new["x"]).numpy() for name in names})
+    torch.testing.assert_close(
+        list(map(torch.tensor, found)), list(model(new)), rtol=1e-3, atol=1e-3
+    )
+
+
+@needs_exporter
+@pytest.mark.filterwarnings("ignore:torch.(ao.)?quantiz")
+def test_what_cannot_be_exported_says_why(tmp_path):
+    quantised = torch.ao.quantization.quantize_dynamic(Net(fc=linear()).eval(), {"fc"})
+    branching = Net(lambda n, z: n.fc(z) if z.sum() > -1e9 else z, fc=linear())
+    for message, network in {"quantised layers": quantised, "cannot export": branching}.items():
+        with pytest.raises(RuntimeError, match=message):
+            evt.export_onnx(evt.attach(network).fit(rows()), rows()[0], tmp_path / "model.onnx")
+    assert list(tmp_path.iterdir()) == []

@@ -35,6 +35,13 @@ def softplus(x: Tensor) -> Tensor:
     return x.clamp(min=0) + (-x.abs()).exp().log1p()
 
 
+def is_among(values: Tensor, choices: list[int]) -> Tensor:
+    """`torch.isin` for a short list, in a form that ONNX has."""
+    if not choices:
+        return torch.zeros_like(values, dtype=torch.bool)
+    return (values[..., None] == values.new_tensor(choices)).any(dim=-1)
+
+
 def lowest_float32(holds: Callable[[Tensor], Tensor]) -> float:
     """The lowest float32 from which on `holds` is true; infinite if there is none."""
 

@@ -5,9 +5,13 @@ import warnings
 from types import FrameType
 
 
-def warn(message: str) -> None:
+class DataWarning(UserWarning):
+    """The data given to a head looks wrong. The message names the cause and the remedy."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("evt_torch.", "torch.")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

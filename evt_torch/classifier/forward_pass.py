@@ -1,6 +1,6 @@
-"""One forward pass that gives logits and embeddings, and leaves the network as it was."""
+"""One forward pass that gives the output and the embeddings, and leaves the network as it was."""
 
-import weakref
+import inspect
 from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,99 +9,133 @@ import torch
 from torch import Tensor, nn
 
 from .._support.tracing import is_exporting
-from ..inputs.batches import as_images
+from ..inputs.batches import NetworkInputs, Signature
 from .hooks import hooked_pass
-from .layers import Call, EmbeddingSource, final_layer, linear_layers
-from .pooling import pool, pool_output
+from .layers import EmbeddingSource, Output, get_layer
+from .pooling import as_float, pool_input, pool_output
+
+LOGIT_KEYS = ("logits", "logits_per_image")
+EMBEDDING_KEYS = (  # the best first
+    *("image_embeds", "text_embeds", "sentence_embedding", "embeddings", "embedding", "features"),
+    *("pooler_output", "x_norm_clstoken", "last_hidden_state"),
+)
 
 
 class Outputs(NamedTuple):
-    logits: Tensor
+    """The network's `output` and the `embeddings`, both with one row per image."""
+
+    output: Tensor
     embeddings: Tensor
-    source: EmbeddingSource
 
 
 def device_of(network: nn.Module) -> torch.device | None:
     return next((t.device for t in chain(network.parameters(), network.buffers())), None)
 
 
-def run_network(network: nn.Module, images: Any, source: EmbeddingSource | None) -> Outputs:
-    """Run `network` in eval mode without gradients. With no `source`, find the final layer too."""
-    images = _to_network(as_images(images), network)
-    if not is_exporting() and len(images) == 0:  # many networks cannot reshape an empty batch
-        blank = images.new_zeros(1, *images.shape[1:])
-        logits, embeddings, source = run_network(network, blank, source)
-        return Outputs(logits[:0], embeddings[:0], source)
-
-    outputs = _discover(network, images) if source is None else _read(network, images, source)
-    if outputs.embeddings.shape[0] != images.shape[0]:
-        raise ValueError(
-            f"layer {outputs.source.layer!r} gives {len(outputs.embeddings)} rows for "
-            f"{len(images)} images; name one that keeps the batch as its first axis with layer="
-        )
-    return outputs
+def signature_of(network: Any) -> Signature:
+    """That of `forward`. A wrapper that takes any keyword takes those of its only child too."""
+    parameters = inspect.signature(network.forward).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    required = sum(p.default is p.empty and p.kind != p.KEYWORD_ONLY for p in named)
+    names, children = tuple(p.name for p in named), list(network.children())
+    if len(children) == 1 and any(p.kind == p.VAR_KEYWORD for p in parameters):
+        inner = signature_of(children[0])
+        if not names:
+            return inner
+        names += tuple(name for name in inner.names[1:] if name not in names)
+    return Signature(names, required)
 
 
-def _read(network: nn.Module, images: Tensor, source: EmbeddingSource) -> Outputs:
-    layer = network.get_submodule(source.layer)
-    captured = []
+def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
+    """Run `network` in eval mode without gradients."""
+    if not is_exporting() and len(inputs.main) == 0:
+        output, embeddings = run_network(network, at_least_one(inputs), source)
+        return Outputs(output[:0], embeddings[:0])
 
-    def keep(first_input: Tensor, output: Any) -> None:
+    inputs, captured = to_network(inputs, network), []
+
+    def hook_for(layer: nn.Module) -> Callable[[Any, Any], None]:
         if source.side == "input":
-            captured.append(_pool_input(layer, first_input))
-        else:
-            captured.append(pool_output(network, layer, output, images.shape[0]))
+            return lambda x, _: captured.append(pool_input(layer, x))
+        return lambda _, output: captured.append(pool_output(network, layer, output, inputs))
 
-    logits = _logits(hooked_pass(network, images, {layer: keep}), images.shape[0])
+    is_output = (source.layer, source.side) == ("", "output") and source.output == "embedding"
+    names = () if is_output else (source.layer, *source.more_layers)
+    layers = [get_layer(network, name) for name in names]
+    result = hooked_pass(network, inputs, {layer: hook_for(layer) for layer in layers})
+    output = output_rows(network, main_output(result)[0], inputs)
+    if is_output:
+        return Outputs(output, as_float(output))
     if not captured:
+        raise not_run(source.layer)
+    embeddings = torch.cat(captured, dim=1) if source.more_layers else captured[-1]
+    return Outputs(output, require_batch_first(embeddings, inputs, source.layer))
+
+
+def main_output(result: Any) -> tuple[Any, Output | None]:
+    """The tensor in what a network returned, and what it is if its name says so."""
+    if hasattr(result, "logits") and not isinstance(result, Mapping):
+        return result.logits, "logits"
+    if hasattr(result, "_asdict"):
+        result = result._asdict()
+    if isinstance(result, Mapping) and len(result) > 0:
+        for key in LOGIT_KEYS:
+            if key in result:
+                return result[key], "logits"
+        if next(iter(result)) in EMBEDDING_KEYS:
+            keys = [key for key in EMBEDDING_KEYS if result.get(key) is not None]
+            return result[keys[0]], "embedding"
+        result = list(result.values())
+    return result[0] if isinstance(result, tuple | list) and result else result, None
+
+
+def output_rows(network: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
+    """`(batch, columns)`. Feature maps and token sequences are averaged."""
+    if isinstance(output, Tensor) and output.ndim > 2:
+        output = pool_output(network, network, output, inputs)
+    elif isinstance(output, Tensor) and output.ndim < 2:
+        output = output.reshape(-1, 1)
+    if not isinstance(output, Tensor) or output.shape[0] != inputs.main.shape[0]:
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise ValueError(
-            f"layer {source.layer!r} did not run in eval mode; name one that does with layer="
+            f"the network must return logits or embeddings for {len(inputs.main)} images but gave "
+            f"{found}; wrap it so that it returns a tensor with the batch as its first axis"
         )
-    return Outputs(logits, captured[-1], source)
+    return output.dequantize() if output.is_quantized else output
 
 
-def _discover(network: nn.Module, images: Tensor) -> Outputs:
-    inputs: dict[str, Tensor] = {}
-    ran: list[tuple[str, Any, weakref.ref[Tensor]]] = []
-
-    def recorder(name: str, layer: nn.Module) -> Callable[[Tensor, Any], None]:
-        def keep(first_input: Tensor, output: Tensor) -> None:
-            # Pooled at once and weakly held, or every activation would stay in memory.
-            inputs[name] = _pool_input(layer, first_input)
-            ran.append((name, layer, weakref.ref(output)))
-
-        return keep
-
-    hooks = {layer: recorder(name, layer) for name, layer in linear_layers(network).items()}
-    logits = _logits(hooked_pass(network, images, hooks), images.shape[0])
-    calls = [
-        Call(name, isinstance(layer, nn.Linear), len(layer.weight), output() is logits)
-        for name, layer, output in ran
-    ]
-    source = final_layer(network, calls, logits.shape[1])
-    return Outputs(logits, inputs[source.layer], source)
+def class_scores(output: Tensor, source: EmbeddingSource) -> Tensor:
+    """One column per class, of which the largest wins. A single output stands for two classes."""
+    if output.shape[1] > 1:
+        return output
+    return torch.cat([torch.full_like(output, source.threshold), output], dim=1)
 
 
-def _pool_input(layer: nn.Module, x: Tensor) -> Tensor:
-    return pool(x, channels_last=isinstance(layer, nn.Linear))
+def predicted_classes(output: Tensor, source: EmbeddingSource) -> Tensor | None:
+    """The network's own choice, on the CPU; None for a feature extractor."""
+    return class_scores(output, source).argmax(dim=1).cpu() if source.output == "logits" else None
 
 
-def _logits(output: Any, batch_size: int) -> Tensor:
-    if isinstance(output, Mapping):
-        output = output["logits"] if "logits" in output else list(output.values())
-    output = getattr(output, "logits", output)
-    if isinstance(output, tuple | list) and output:
-        output = output[0]
-    shape = tuple(output.shape) if isinstance(output, Tensor) else None
-    if shape is None or len(shape) != 2 or shape[0] != batch_size or shape[1] < 2:
-        raise ValueError(
-            f"the classifier must return logits of shape ({batch_size}, classes) but gave "
-            f"{shape or type(output).__name__}; wrap it so that it does "
-            "(a single logit x becomes torch.cat([-x, x], 1))"
-        )
-    return output
-
-
-def _to_network(images: Tensor, network: nn.Module) -> Tensor:
+def to_network(inputs: NetworkInputs, network: nn.Module) -> NetworkInputs:
+    """On the network's device, and the floats in its dtype."""
     dtype = next((p.dtype for p in network.parameters() if p.is_floating_point()), None)
-    return images.to(device=device_of(network), dtype=dtype if images.is_floating_point() else None)
+    device = device_of(network)
+    return inputs.map(lambda x: x.to(device=device, dtype=dtype if x.is_floating_point() else None))
+
+
+def at_least_one(inputs: NetworkInputs) -> NetworkInputs:
+    """A dummy sample in place of an empty batch, which many networks cannot reshape."""
+    return inputs.map(lambda x: x.new_ones(1, *x.shape[1:]) if x.shape[:1] == (0,) else x)
+
+
+def require_batch_first(embeddings: Tensor, inputs: NetworkInputs, layer: str) -> Tensor:
+    if embeddings.shape[0] != inputs.main.shape[0]:
+        raise ValueError(
+            f"layer {layer!r} gives {len(embeddings)} rows for {len(inputs.main)} images; "
+            "name one that keeps the batch as its first axis with layer="
+        )
+    return embeddings
+
+
+def not_run(layer: str) -> ValueError:
+    return ValueError(f"layer {layer!r} did not run in eval mode; name one that does with layer=")

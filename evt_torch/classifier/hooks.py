@@ -1,34 +1,49 @@
 """Changing a network's mode and hooks for the length of one pass, from any number of threads."""
 
+import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any, TypeAlias
 
 import torch
 from torch import nn
 
+from ..inputs.batches import NetworkInputs
+
 Hooks: TypeAlias = Mapping[nn.Module, Callable[[Any, Any], None]]
-"""Each is called with its layer's first input and its output."""
+"""Each is called with its layer's first input and its output, which is None before the layer."""
 
 _UNUSED_HOOK_ID = -1
 
 _lock = threading.Lock()
 _active_passes: Counter[nn.Module] = Counter()  # for modules that were in training mode
+_eager_passes = 0
+_stance = ExitStack()
 
 
-def hooked_pass(network: nn.Module, images: torch.Tensor, hooks: Hooks) -> Any:
-    """`network(images)` in eval mode and without gradients."""
+def hooked_pass(
+    network: nn.Module, inputs: NetworkInputs, hooks: Hooks, before: bool = False
+) -> Any:
+    """Call `network` in eval mode and without gradients. The hooks run after or `before` layers."""
     with torch.no_grad():
         if torch.compiler.is_compiling():
-            return _traced_pass(network, images, hooks)
-        with _eval_mode(network), _registered(hooks):
-            return network(images)
+            return _traced_pass(network, inputs, hooks)
+        with _eval_mode(network), _eager_mode(), _registered(hooks, before):
+            return _call(network, inputs)
 
 
-def _traced_pass(network: nn.Module, images: torch.Tensor, hooks: Hooks) -> Any:
+def _call(network: Any, inputs: NetworkInputs) -> Any:
+    """An image-text model, such as CLIP, needs another method to run without text."""
+    is_image_only = len(inputs.args) + len(inputs.kwargs) == 1 and inputs.main.ndim == 4
+    if is_image_only and all(hasattr(network, f"get_{x}_features") for x in ("image", "text")):
+        return network.get_image_features(inputs.main)
+    return network(*inputs.args, **inputs.kwargs)
+
+
+def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any:
     """The same by plain assignments, since a compiler cannot follow locks and hook handles."""
 
     def hook(layer: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
@@ -44,7 +59,7 @@ def _traced_pass(network: nn.Module, images: torch.Tensor, hooks: Hooks) -> Any:
     try:
         for module, name, value in changes:
             setattr(module, name, value)
-        return network(images)
+        return _call(network, inputs)
     finally:
         for module, name, value in originals:
             setattr(module, name, value)
@@ -70,18 +85,39 @@ def _eval_mode(network: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def _registered(hooks: Hooks) -> Iterator[None]:
+def _eager_mode() -> Iterator[None]:
+    """Bypass `torch.compile`, whose graphs would skip new hooks. The switch is process-wide."""
+    global _eager_passes
+    if "torch._dynamo" not in sys.modules or not hasattr(torch.compiler, "set_stance"):
+        yield  # nothing is compiled, or torch is older than 2.6
+        return
+    with _lock:
+        if not _eager_passes:
+            _stance.enter_context(torch.compiler.set_stance("force_eager"))
+        _eager_passes += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _eager_passes -= 1
+            if not _eager_passes:
+                _stance.close()
+
+
+@contextmanager
+def _registered(hooks: Hooks, before: bool) -> Iterator[None]:
     """The hooks see this thread's calls only."""
     thread = threading.get_ident()
 
     def hook(layer: nn.Module, *call: Any) -> None:
         # Another thread can catch this hook half removed, and then passes no kwargs.
         if threading.get_ident() == thread:
-            args, kwargs, output = call
-            hooks[layer](next(chain(args, kwargs.values()), None), output)
+            first_input = next(chain(call[0], call[1].values()), None)
+            hooks[layer](first_input, None if before else call[2])
 
+    register = nn.Module.register_forward_pre_hook if before else nn.Module.register_forward_hook
     with _lock:  # torch numbers its hooks with a plain counter
-        handles = [layer.register_forward_hook(hook, with_kwargs=True) for layer in hooks]
+        handles = [register(layer, hook, with_kwargs=True) for layer in hooks]
     try:
         yield
     finally:

@@ -1,26 +1,41 @@
-"""Finding the layer of a network that gives the embeddings."""
+"""The layers of a network: their names, and which one gives the embeddings."""
 
 import difflib
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+Output: TypeAlias = Literal["logits", "embedding"]
 
 
 class EmbeddingSource(NamedTuple):
-    """Where embeddings are read: the input or the output of the layer with this name."""
+    """Where embeddings are read: the input or output of `layer`, which is "" for the network.
+
+    It is saved as a list, so new fields go last, with defaults that describe older heads.
+
+    Attributes:
+        output: What the network returns; None until a batch has shown it.
+        more_layers: Further final layers, whose inputs are concatenated to that of `layer`.
+        threshold: Above which a network with a single output means class 1.
+        reason: Why this is the embedding, or "" for a layer that the user named.
+    """
 
     layer: str
     side: Literal["input", "output"]
+    output: Output | None = "logits"
+    more_layers: Sequence[str] = ()
+    threshold: float = 0.0
+    reason: str = ""
 
+    @property
+    def is_named(self) -> bool:
+        return self.side == "output" and not self.reason
 
-class Call(NamedTuple):
-    """One call of a linear or convolutional layer during a forward pass."""
-
-    layer: str
-    is_linear: bool
-    width: int
-    gave_logits: bool
+    def describe(self) -> str:
+        names = " and ".join(map(repr, (self.layer, *self.more_layers)))
+        return f"{self.side} of {names if self.layer else 'the network'}"
 
 
 def unwrap(network: nn.Module) -> nn.Module:
@@ -34,14 +49,30 @@ def unwrap(network: nn.Module) -> nn.Module:
     return network
 
 
+def layers_by_name(network: nn.Module) -> dict[str, nn.Module]:
+    """`named_modules`, with the names that they have whether or not parts are compiled."""
+    modules = network.named_modules()
+    return {plain_name(name): x for name, x in modules if "_orig_mod" not in x._modules}
+
+
+def plain_name(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")
+
+
+def get_layer(network: nn.Module, name: str) -> nn.Module:
+    layer = network.get_submodule(plain_name(name))
+    return cast(nn.Module, layer._modules.get("_orig_mod", layer))
+
+
 def named_layer(classifier: nn.Module, layer: str | nn.Module) -> EmbeddingSource:
     """The output of `layer`, given as a submodule or by its name in `named_modules()`."""
     network = unwrap(classifier)
     if isinstance(layer, str):
         names = dict(classifier.named_modules(remove_duplicate=False))
         names |= network.named_modules(remove_duplicate=False)
+        names |= layers_by_name(network)
         if layer not in names:
-            close = difflib.get_close_matches(layer, names) or _last_names(network)
+            close = difflib.get_close_matches(layer, names) or last_names(network)
             raise ValueError(
                 f"the classifier has no layer {layer!r}; "
                 f"use a name from classifier.named_modules(), such as {close}"
@@ -49,44 +80,44 @@ def named_layer(classifier: nn.Module, layer: str | nn.Module) -> EmbeddingSourc
         layer = names[layer]
     for name, module in network.named_modules():
         if module is layer:
-            return EmbeddingSource(name, "output")
+            return EmbeddingSource(plain_name(name), "output", output=None)
     raise ValueError(
         f"layer={type(layer).__name__} is not part of the classifier; "
-        f"pass one of its submodules or a name, such as {_last_names(network)}"
+        f"pass one of its submodules or a name, such as {last_names(network)}"
     )
 
 
-def linear_layers(network: nn.Module) -> dict[str, Any]:
-    """The linear and convolutional layers by name: those that can make logits."""
-    kinds = nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d
-    return {name: layer for name, layer in network.named_modules() if isinstance(layer, kinds)}
+def has_matrix(module: nn.Module) -> bool:
+    """Whether the module itself holds weights that mix channels, as a final layer does."""
+    is_layer = "out_features" in vars(module) or {"out_channels", "kernel_size"} <= set(
+        vars(module)
+    )
+    return is_layer or bool(matrices(module))
+
+
+def matrices(module: nn.Module) -> dict[str, Tensor]:
+    """The module's own two-dimensional weights."""
+    tensors = dict([*module._parameters.items(), *module._buffers.items()])
+    return {
+        name: x
+        for name, x in tensors.items()
+        if x is not None and not nn.parameter.is_lazy(x) and x.is_floating_point()
+        if x.ndim == 2 and min(x.shape) > 1
+    }
 
 
 def require_final_layer(network: nn.Module) -> None:
-    if not linear_layers(network):
-        raise _no_final_layer(network)
+    if not any(map(has_matrix, network.modules())):
+        raise no_final_layer(network)
 
 
-def final_layer(network: nn.Module, calls: list[Call], classes: int) -> EmbeddingSource:
-    """The input of the layer that made the logits, by the order of calls, not of definition."""
-    linear = [call for call in calls if call.is_linear]
-    for matches in (
-        [call for call in calls if call.gave_logits],
-        [call for call in calls[-1:] if call.width == classes],  # also a final 1x1 convolution
-        [call for call in linear if call.width == classes],  # another branch ran later
-        [call for call in calls[-1:] if call.is_linear],
-    ):
-        if matches:
-            return EmbeddingSource(matches[-1].layer, "input")
-    raise _no_final_layer(network)
-
-
-def _no_final_layer(network: nn.Module) -> ValueError:
+def no_final_layer(network: nn.Module) -> ValueError:
     return ValueError(
-        "found no final linear layer in the classifier; name the layer that gives the "
-        f"embeddings with layer=, such as one of {_last_names(network)}"
+        "found no final linear layer in the classifier; name the layer that gives the embeddings "
+        f"with layer=, such as one of {last_names(network)}, or pass output='embedding' if the "
+        "network returns them"
     )
 
 
-def _last_names(network: nn.Module) -> list[str]:
+def last_names(network: nn.Module) -> list[str]:
     return [name for name, _ in network.named_children()][-5:]

@@ -1,14 +1,21 @@
-"""Telling a head about its network, and checking whether a fitted head belongs to it."""
+"""Fitting a head to a network, and checking later that the two belong together."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import has_values, subsample
+from .._support.tensors import has_values, subsample, upcast
 from .._support.warnings import warn
-from ..heads import Fused, Head
-from .layers import EmbeddingSource, linear_layers
+from ..heads import GEVC, Fused, Head
+from ..inputs.arrays import Data
+from ..inputs.distributed import all_gather
+from ..inputs.targets import join_targets
+from .checks import LINEAR_TOLERANCE, fit_output, is_close
+from .discovery import Discovery
+from .labels import Labels
+from .layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 
 SAMPLED_WEIGHTS = 8
 VALUES_PER_WEIGHT = 16
@@ -20,16 +27,68 @@ def require_head(head: object) -> None:
         raise TypeError(f"head={head!r} is not a head; pass an instance such as evt.GEVC()")
 
 
-def pass_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | None) -> None:
-    """Tell `head` which layer makes the logits. Before the first pass, guess the last listed."""
-    layers = list(linear_layers(network).values())
-    linears = [layer for layer in layers if isinstance(layer, nn.Linear)]
-    if source is None:
-        head.set_final_layer(layers[-1] if isinstance(layers[-1], nn.Linear) else None, linears)
-    elif source.side == "input" and isinstance(x := network.get_submodule(source.layer), nn.Linear):
-        head.set_final_layer(x)
-    else:
-        head.set_final_layer(None, linears)
+def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | None) -> None:
+    """Until a batch has shown the final layer, an unfitted head goes by the last one listed."""
+    if not head.is_fitted:
+        linears = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+        is_likely = source is None and isinstance(_last_layer(network), nn.Linear)
+        head.set_final_layer(linears[-1] if is_likely else None, linears)
+
+
+def pass_final_layer(head: Head, found: Discovery) -> None:
+    """With a named layer the default head is GEVC, but a `Fused` may still use the linear one."""
+    linears = [found.linear] if found.linear else []
+    head.set_final_layer(None if found.source.is_named else found.linear, linears)
+
+
+def fit_head(
+    head: Head,
+    network: nn.Module,
+    found: Discovery,
+    embeddings: Data,
+    targets: np.ndarray | None,
+    predicted: Tensor | None,
+    progress: bool,
+) -> Labels:
+    """Fit `head` on a network's embeddings, and store in it where they and the labels came from."""
+    every = all_gather((targets, predicted)) if head.sharded else [(targets, predicted)]
+    labels = Labels.fit(
+        join_targets([part for part, _ in every]),
+        None if predicted is None else torch.cat([part for _, part in every]),  # type: ignore[misc]
+        outputs=0 if predicted is None else max(found.outputs.output.shape[1], 2),
+    )
+    pass_final_layer(head, found)
+    head.fit(embeddings, labels.encode(targets), progress=progress)
+    if isinstance(head, Fused) and found.source.output == "logits":
+        _check_linear(head, found)
+    head.set_origin(
+        describe_origin(network, found.source) | {"labels": labels, "head": _why(head, found)}
+    )
+    return labels
+
+
+def _check_linear(head: Fused, found: Discovery) -> None:
+    """A layer that the user gave to `Fused` has not been checked yet."""
+    layer, (output, embeddings) = head.fitted_layer, found.outputs
+    if len(output) == 0 or (found.linear and _is_close(found.linear.weight, layer.weight)):
+        return
+    if not fit_output([layer(upcast(embeddings.to(head.device)))], output, LINEAR_TOLERANCE):
+        warn(
+            "the linear layer given to Fused does not reproduce the network's logits from the "
+            "embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC"
+        )
+
+
+def _why(head: Head, found: Discovery) -> str:
+    if not head.is_default or type(head) not in (Fused, GEVC):
+        return "as requested"
+    if isinstance(head, Fused):
+        return "since a linear layer reproduces the logits"
+    if found.source.output == "embedding":
+        return "since there are no logits"
+    if found.source.is_named:
+        return "the default with layer="
+    return "since no linear layer of two or more outputs reproduces the logits"
 
 
 def describe_origin(network: nn.Module, source: EmbeddingSource | None) -> dict[str, Any]:
@@ -37,54 +96,74 @@ def describe_origin(network: nn.Module, source: EmbeddingSource | None) -> dict[
     return {"tap": source, "weights": [values.tolist() for values in _fingerprint(network)]}
 
 
-def check_network(
-    head: Head, network: nn.Module, source: EmbeddingSource | None
+def saved_source(head: Head) -> EmbeddingSource | None:
+    origin = (head.fitted.history.origin if head.fitted else None) or {}
+    return EmbeddingSource(*origin["tap"]) if origin.get("tap") else None
+
+
+def source_of(
+    head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource | None:
-    """The source of embeddings to use. Raises or warns if `head` was fitted on another network."""
-    if head.fitted is None:
-        return source
-    origin: dict[str, Any] = head.fitted.history.origin or {}
-    saved = EmbeddingSource(*origin["tap"]) if origin.get("tap") else None
-    if head.is_from_file and source is None and saved:
-        # The final layer can be found again if a wrapper has changed its name.
-        is_there = saved.layer in dict(network.named_modules())
-        source = saved if is_there or saved.side == "output" else None
-    if mismatch := _mismatch(head, network, source, saved, origin.get("weights")):
+    """The source that `head` was fitted on, if `network` has it; else the `named` one, if any."""
+    saved = saved_source(head)
+    if saved is None or (
+        named and (named.layer, named.side) != (plain_name(saved.layer), saved.side)
+    ):
+        return named
+    layers = {plain_name(name) for name in (saved.layer, *saved.more_layers)}
+    return saved if layers <= set(layers_by_name(network)) else named
+
+
+def check_network(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> None:
+    """Raises or warns if `head` was fitted on another network, or another part of it."""
+    if head.is_fitted and (mismatch := _mismatch(head, network, named, output)):
         message = f"the head does not fit this network: {mismatch}; load the weights that it was "
         message += "fitted with before attaching it, or fit a new head"
         if head.is_from_file:
             raise ValueError(message)
         warn(message)  # a head at hand may be attached in order to be fitted again
-    return source
 
 
 def _mismatch(
-    head: Head,
-    network: nn.Module,
-    source: EmbeddingSource | None,
-    saved: EmbeddingSource | None,
-    fingerprint: Any,
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
 ) -> str | None:
-    rows = head.require_fitted().bank.rows
-    width = rows.shape[1]
-    layers = list(linear_layers(network).values())
-    if source and source.layer not in dict(network.named_modules()):
-        return f"the network has no layer {source.layer!r}"
-    if source and saved and source != saved and saved.side == "output":
-        return f"it was fitted on layer {saved.layer!r}, not {source.layer!r}"
-    if not all(map(_is_readable, [*network.parameters(), rows])):
+    fitted, saved, source = (
+        head.require_fitted(),
+        saved_source(head),
+        source_of(head, network, named),
+    )
+    if saved and saved.is_named and source != saved:
+        if named:
+            return f"it was fitted on layer {saved.layer!r}, not {named.layer!r}"
+        if head.is_from_file:  # any other layer can be found again if a wrapper has renamed it
+            return f"the network has no layer {saved.layer!r}"
+    if saved and output not in (None, saved.output):
+        return f"it was fitted with output={saved.output!r}"
+    if not all(map(_is_readable, [*network.parameters(), fitted.bank.rows])):
         return None
-    widths = [x.in_features if isinstance(x, nn.Linear) else x.in_channels for x in layers]
-    if source is None and width not in widths:
+    width, last = fitted.bank.rows.shape[1], _last_layer(network)
+    widths = {size for weight in network.parameters() for size in weight.shape}
+    if source is None and isinstance(last, nn.Linear) and width not in widths:
         return f"it was fitted on {width} columns, which no layer of the network takes"
-    if fingerprint is not None:
+    if (fingerprint := (fitted.history.origin or {}).get("weights")) is not None:
         ours, theirs = _fingerprint(network), [torch.tensor(values) for values in fingerprint]
         same = len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
     elif isinstance(head, Fused) and head.is_from_file:
-        same = any(_is_close(layer.weight, head.fitted_weight) for layer in layers)
+        # A feature extractor has no such layer to compare.
+        weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
+        has_logits = isinstance(last, nn.Linear) and output != "embedding"
+        same = not has_logits or any(_is_close(x, head.fitted_layer.weight) for x in weights)
     else:
         same = True
     return None if same else "it was fitted on a network with other weights"
+
+
+def _last_layer(network: nn.Module) -> nn.Module | None:
+    """The last one listed that has weights, or that stands in place of such a layer."""
+    layers = [x for x in network.modules() if has_matrix(x) or isinstance(x, nn.Identity)]
+    return layers[-1] if layers else None
 
 
 def _is_readable(weight: Tensor) -> bool:
@@ -101,5 +180,4 @@ def _fingerprint(network: nn.Module) -> list[Tensor]:
 
 
 def _is_close(ours: Tensor, theirs: Tensor) -> bool:
-    ours, theirs = ours.detach().float().cpu(), theirs.float().cpu()
-    return ours.shape == theirs.shape and bool((ours - theirs).norm() <= TOLERANCE * theirs.norm())
+    return is_close(ours.detach(), theirs, TOLERANCE)

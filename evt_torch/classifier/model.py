@@ -1,25 +1,49 @@
 """A trained classifier and a head, joined into a model that can answer "unknown"."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast, get_args
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from .._support.checks import one_of
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
-from .._support.tracing import call_eagerly, exportable, is_exporting
+from .._support.tracing import call_eagerly, exportable
+from ..fitting.label_matching import warn_if_near_chance
+from ..fitting.summary import format_lines
 from ..heads import Head
 from ..heads.base import default_head
-from ..inputs.batches import iterate_batches
-from ..inputs.streams import join_batches
+from ..inputs.batches import LABEL_KEYS, NetworkInputs, as_images, iterate_batches, split_batch
+from ..inputs.streams import EMPTY_DATA, join_batches
+from ..inputs.targets import join_targets
 from ..saving.names import saved_names
 from ..saving.state_dicts import read_header, write_header
-from .forward_pass import device_of, run_network
-from .layers import EmbeddingSource, named_layer, require_final_layer, unwrap
-from .matching import check_network, describe_origin, pass_final_layer, require_head
+from .discovery import Discovery, discover
+from .forward_pass import (
+    Outputs,
+    class_scores,
+    device_of,
+    predicted_classes,
+    run_network,
+    signature_of,
+)
+from .labels import Labels
+from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
+from .matching import (
+    check_network,
+    fit_head,
+    guess_final_layer,
+    pass_final_layer,
+    require_head,
+    saved_source,
+    source_of,
+)
+from .summary import describe_model
 
 _KIND = "OpenSetClassifier"
 
@@ -29,8 +53,9 @@ class Prediction(NamedTuple):
     """The answer for a batch of images, on the head's device.
 
     Attributes:
-        logits: The classifier's own output, `(batch, classes)`.
-        label: The largest logit's class, a new one from `partial_fit`, or -1 where unknown.
+        logits: The network's own output, `(batch, columns)`; a feature extractor's features.
+        label: The largest logit's index, a new class from `partial_fit`, or -1 where unknown.
+            For a feature extractor, the label of the nearest fitted image.
         score: Higher is more novel; always finite.
         p_value: In [0, 1]; never rises with `score`.
         unknown: `p_value <= alpha`.
@@ -50,8 +75,16 @@ class Embedded(NamedTuple):
     labels: Tensor | None
 
 
+class _Batch(NamedTuple):
+    embeddings: Tensor
+    targets: np.ndarray | None
+    predicted: Tensor | None
+
+
 class OpenSetClassifier(nn.Module):
     """What `attach` returns. `classifier` and `head` are its two submodules."""
+
+    _output: Output | None = None
 
     def __init__(
         self,
@@ -59,6 +92,7 @@ class OpenSetClassifier(nn.Module):
         head: Head | None = None,
         *,
         layer: str | nn.Module | None = None,
+        output: Output | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(classifier, nn.Module):
@@ -67,14 +101,17 @@ class OpenSetClassifier(nn.Module):
                 "build the network and load its weights first"
             )
         require_head(head)
-        network = unwrap(classifier)
-        source = None if layer is None else named_layer(classifier, layer)
-        self.source = source if head is None else check_network(head, network, source)
-        if self.source is None:
+        network, head = unwrap(classifier), head or default_head()
+        self._output = one_of(None, *get_args(Output))("output", output)
+        self.source = None if layer is None else named_layer(classifier, layer)
+        check_network(head, network, self.source, output)
+        if head.is_from_file:
+            self.source = source_of(head, network, self.source)
+        if self.source is None and output != "embedding":
             require_final_layer(network)
         self.classifier = classifier
-        self.head = (head or default_head()).to(device=device_of(classifier))
-        pass_final_layer(self.head, network, self.source)
+        self.head = head.to(device=device_of(classifier))
+        guess_final_layer(self.head, network, self.source)
 
     @property
     def alpha(self) -> float:
@@ -87,8 +124,23 @@ class OpenSetClassifier(nn.Module):
 
     @property
     def layer(self) -> str | None:
-        """The name of the layer in use; None until the first pass has found the final one."""
+        """The name of the layer in use; "" for the network's output; None before the first pass."""
         return None if self.source is None else self.source.layer
+
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The name behind each label, if the head was fitted with names."""
+        return {label: name for name, label in (Labels.of(self.head).names or {}).items()}
+
+    @property
+    def class_outputs(self) -> dict[int, list[int]]:
+        """For each label that was fitted, the outputs of the network that stand for it."""
+        outputs: dict[int, list[int]] = {label: [] for label in self.head.classes}
+        for output, label in enumerate(
+            match.label_of if (match := Labels.of(self.head).match) else ()
+        ):
+            outputs.get(label, []).append(output)
+        return outputs
 
     def fit(self, data: Any, *, calibration: Any = None, progress: bool = True) -> Self:
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
@@ -101,28 +153,42 @@ class OpenSetClassifier(nn.Module):
             progress: Show a bar if the work is long.
         """
         with progress_bars(progress), rollback_on_error(self, self.head):
-            # The smaller set goes first, so that a fault in it shows before the long pass.
-            held_out = None if calibration is None else self.embed(calibration, progress=progress)
-            self.head.fit(*join_batches(self._batches(data)), progress=progress)
-            self.head.set_origin(describe_origin(unwrap(self.classifier), self.source))
+            batches = self._batches(data)
+            if (first := next(batches, None)) is None:
+                raise ValueError(EMPTY_DATA)
+            inputs, targets = first
+            found = self._discover(inputs, targets)
+            # The smaller set goes next, so that a fault in it shows before the long pass.
+            held_out = None if calibration is None else self._embed_all(calibration)
+            rest = (self._embed_batch(*batch) for batch in batches)
+            train = _join(chain([self._as_batch(found.outputs, targets)], rest))
+            labels = fit_head(self.head, unwrap(self.classifier), found, *train, progress)
+            if labels.match and train.targets is not None:
+                remedy = "replace its final layer by nn.Identity() to take them from the data"
+                warn_if_near_chance(labels.match, self.head.require_fitted().bank.labels, remedy)
             if held_out is not None:
-                self.head.calibrate(*held_out, progress=progress)
+                self._calibrate(held_out, progress)
         return self
 
     def partial_fit(self, data: Any, *, progress: bool = True) -> Self:
         """Add known images; see `Head.partial_fit`. The network is not trained.
 
-        A label from the number of logits up is a new class, which `forward` gives from then on.
+        A label that belongs to no output is a new class, which `forward` gives from then on.
         """
-        if not self.head.is_fitted:
+        if (fitted := self.head.fitted) is None:
             return self.fit(data, progress=progress)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            self.head.partial_fit(*join_batches(self._batches(data)), progress=progress)
+            embeddings, targets, predicted = self._embed_all(data, max_bytes=None)
+            old, history = Labels.of(self.head), fitted.history
+            labels = old.extended(targets, predicted, [*history.classes, *history.forgotten])
+            self.head.partial_fit(embeddings, labels.encode(targets), progress=progress)
+            if labels != old:
+                self.head.set_origin((history.origin or {}) | {"labels": labels})
         return self
 
-    def forget(self, label: int, *, progress: bool = True) -> Self:
-        """Remove a class from the head. It is never given as a label again, whatever the logits."""
-        self.head.forget(label, progress=progress)
+    def forget(self, label: int | str, *, progress: bool = True) -> Self:
+        """Remove a class, by its label in the data. Its output is never given as a label again."""
+        self.head.forget(Labels.of(self.head).number(label), progress=progress)
         return self
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -132,39 +198,95 @@ class OpenSetClassifier(nn.Module):
     def calibrate(self, data: Any, *, progress: bool = True) -> Self:
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
         self.head.require_fitted()
-        with rollback_on_error(self, self.head):
-            self.head.calibrate(*self.embed(data, progress=progress), progress=progress)
+        with progress_bars(progress), rollback_on_error(self, self.head):
+            self._calibrate(self._embed_all(data), progress)
         return self
 
     def embed(self, data: Any, *, progress: bool = True) -> Embedded:
         """The embeddings of `data`, in any form that `fit` takes, on the head's device."""
         with progress_bars(progress), rollback_on_error(self, self.head):
-            embeddings, labels = join_batches(self._batches(data), max_bytes=torch.inf)
-        return Embedded(torch.as_tensor(embeddings), labels)
+            embeddings, targets, _ = self._embed_all(data)
+            labels = Labels.of(self.head).number_new_names(targets, 0).encode(targets)
+        return Embedded(embeddings, None if labels is None else labels.to(self.head.device))
 
-    def _batches(self, data: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
-        network, source, device = unwrap(self.classifier), self.source, self.head.device
-        for images, labels in iterate_batches(data):
-            _, embeddings, source = run_network(network, images, source)
-            yield embeddings.to(device), None if labels is None else labels.to(device)
-        if source is not None:
-            self.source = source
-            pass_final_layer(self.head, network, source)
-
-    def forward(self, images: Tensor) -> Prediction:
-        """Classify a batch, in eval mode and without gradients."""
+    def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:
+        """Classify a batch in any form that `fit` takes, in eval mode and without gradients."""
         self.head.require_fitted()
-        logits, embeddings, source = run_network(unwrap(self.classifier), images, self.source)
-        _, score, p_value, unknown = self.head(embeddings)
-        if self.source is None and not is_exporting():
+        output, embeddings = self._run(self._inputs(images, more, named))
+        label, score, p_value, unknown = self.head(embeddings)
+        output = output.to(score.device)
+        if cast(EmbeddingSource, self.source).output == "logits":
+            label = call_eagerly(self._label, output, embeddings).masked_fill(unknown, -1)
+        return Prediction(output, label, score, p_value, unknown)
+
+    def summary(self) -> str:
+        """What was decided and found, in a few lines of plain text."""
+        return format_lines(describe_model(self.head, self.source or saved_source(self.head)))
+
+    def _label(self, output: Tensor, embeddings: Tensor) -> Tensor:
+        scores = class_scores(output, cast(EmbeddingSource, self.source))
+        label_of = Labels.of(self.head).label_of(scores.shape[1])
+        return self.head.label_from_logits(scores, embeddings, label_of)
+
+    def _inputs(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
+        if images is None or isinstance(images, Mapping):
+            batch = {**(images or {}), **named}
+            return split_batch(batch, signature_of(unwrap(self.classifier)))[0]
+        if isinstance(images, tuple | list):
+            return split_batch(images, signature_of(unwrap(self.classifier)))[0]
+        kwargs = {name: x for name, x in named.items() if name not in LABEL_KEYS}
+        return NetworkInputs((as_images(images), *more), kwargs)
+
+    def _run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
+        """One pass. The first one finds the embedding, unless the head remembers it."""
+        network, source = unwrap(self.classifier), self.source
+        if source is None or source.output is None:
+            source = source_of(self.head, network, source)
+            if source is None or source.output is None:
+                return call_eagerly(self._first_run, inputs, targets)
             self.source = source
-        logits = logits.to(score.device)
-        label = call_eagerly(self.head.label_from_logits, logits, embeddings)
-        return Prediction(logits, label.masked_fill(unknown, -1), score, p_value, unknown)
+        return run_network(network, inputs, source)
+
+    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
+        with rollback_on_error(self, self.head):
+            found, saved = self._discover(inputs, targets), saved_source(self.head)
+            if saved and self.head.is_from_file and saved.output != found.source.output:
+                raise ValueError(
+                    f"the head was fitted on layer {saved.layer!r}, which this network lacks; "
+                    "attach it to the network without any wrapper, or fit it again"
+                )
+            if not self.head.is_fitted:
+                pass_final_layer(self.head, found)
+        return found.outputs
+
+    def _discover(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
+        layer = self.source.layer if self.source and self.source.is_named else None
+        found = discover(unwrap(self.classifier), inputs, targets, layer, self._output)
+        self.source = found.source
+        return found
+
+    def _batches(self, data: Any) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
+        return iterate_batches(data, signature_of(unwrap(self.classifier)))
+
+    def _embed_batch(self, inputs: NetworkInputs, targets: np.ndarray | None) -> _Batch:
+        return self._as_batch(self._run(inputs, targets), targets)
+
+    def _as_batch(self, outputs: Outputs, targets: np.ndarray | None) -> _Batch:
+        predicted = predicted_classes(outputs.output, cast(EmbeddingSource, self.source))
+        return _Batch(outputs.embeddings.to(self.head.device), targets, predicted)
+
+    def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> _Batch:
+        return _join((self._embed_batch(*batch) for batch in self._batches(data)), max_bytes)
+
+    def _calibrate(self, held_out: _Batch, progress: bool) -> None:
+        labels, targets = Labels.of(self.head), held_out.targets
+        if not self.head.require_fitted().history.labelled:  # only negative labels matter then
+            labels = labels.number_new_names(targets, 1)
+        self.head.calibrate(held_out.embeddings, labels.encode(targets), progress=progress)
 
     def extra_repr(self) -> str:
         source = self.source
-        return "" if source is None else f"embeddings: {source.side} of {source.layer!r}"
+        return "" if source is None else f"embeddings: {source.describe()}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {saved: name for name, saved in saved_names(OpenSetClassifier)[1].items()}
@@ -194,8 +316,27 @@ class OpenSetClassifier(nn.Module):
             raise
 
 
+def _join(batches: Iterable[_Batch], max_bytes: float | None = None) -> _Batch:
+    """Embeddings past `max_bytes`, by default too many to hold beside the bank, go to a file."""
+    targets, predicted = [], []
+
+    def embeddings() -> Iterator[tuple[Tensor, None]]:
+        for batch in batches:
+            targets.append(batch.targets)
+            predicted.append(batch.predicted)
+            yield batch.embeddings, None
+
+    rows = cast(Tensor, join_batches(embeddings(), max_bytes)[0])
+    classes = None if predicted[0] is None else torch.cat(cast(list[Tensor], predicted))
+    return _Batch(rows, join_targets(targets), classes)
+
+
 def attach(
-    classifier: nn.Module, head: Head | None = None, *, layer: str | nn.Module | None = None
+    classifier: nn.Module,
+    head: Head | None = None,
+    *,
+    layer: str | nn.Module | None = None,
+    output: Output | None = None,
 ) -> OpenSetClassifier:
     """Let a trained classifier answer "unknown", with no retraining.
 
@@ -203,10 +344,12 @@ def attach(
         model(images).label  # a class, or -1
 
     Args:
-        classifier: A network from a batch of images to logits `(batch, classes)`.
+        classifier: A network from a batch of images to logits, or to features.
         head: The test to apply, which is moved to the classifier's device. The default is `Fused`
-            if the embeddings are the input of a final linear layer, and `GEVC` otherwise.
+            if a linear layer makes the logits from the embeddings, and `GEVC` otherwise.
         layer: A submodule, or its name, whose output is the embedding. Feature maps and token
-            sequences are averaged. By default, the input of the final linear layer is used.
+            sequences are averaged. By default it is what the logits are made from, or the features.
+        output: "logits" or "embedding": what the network returns. By default that is found out
+            on the first batch, with a warning if it cannot be told.
     """
-    return OpenSetClassifier(classifier, head, layer=layer)
+    return OpenSetClassifier(classifier, head, layer=layer, output=output)

@@ -5,19 +5,32 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..inputs.batches import NetworkInputs
+
 _CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
+
+
+def as_float(x: Tensor) -> Tensor:
+    """In at least float32, which may be `x` itself."""
+    return x.dequantize() if x.is_quantized else x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def pool(activations: Tensor, channels_last: bool) -> Tensor:
     """The mean `(batch, channels)` over positions or tokens, as a copy in at least float32."""
-    x = activations.to(torch.promote_types(activations.dtype, torch.float32))
+    x = as_float(activations)
     if x.ndim <= 2:
         return x.reshape(x.shape[0], -1).clone()  # a later in-place layer may overwrite `x`
     return (x.movedim(-1, 1) if channels_last else x).flatten(2).mean(dim=2)
 
 
-def pool_output(network: nn.Module, layer: nn.Module, output: Any, batch_size: int) -> Tensor:
-    """The pooled output of any layer, for any order of its axes."""
+def pool_input(layer: nn.Module, x: Tensor) -> Tensor:
+    """The pooled input of a final layer."""
+    is_map = hasattr(layer, "in_channels") or (x.ndim > 3 and not hasattr(layer, "in_features"))
+    return pool(x, channels_last=not is_map)
+
+
+def pool_output(network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
+    """The pooled output of any layer, for any order of its axes and without padding tokens."""
     if isinstance(output, dict):
         output = list(output.values())
     if isinstance(output, tuple | list) and output:
@@ -26,9 +39,17 @@ def pool_output(network: nn.Module, layer: nn.Module, output: Any, batch_size: i
         raise TypeError(
             f"the layer gives {type(output).__name__} and no tensor; name another with layer="
         )
+    batch_size, mask = inputs.main.shape[0], inputs.kwargs.get("attention_mask")
     if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
-        return pool(output.transpose(0, 1), channels_last=True)
-    return pool(output, output.ndim > 2 and _is_channels_last(network, layer, output))
+        output = output.transpose(0, 1)
+    elif not (output.ndim > 2 and _is_channels_last(network, layer, output)):
+        return pool(output, channels_last=False)
+    if isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
+        weight = as_float(mask)[..., None]
+        return pool(as_float(output) * weight, channels_last=True) / pool(
+            weight, channels_last=True
+        )
+    return pool(output, channels_last=True)
 
 
 def _is_sequence_first(layer: nn.Module, output: Tensor) -> bool:

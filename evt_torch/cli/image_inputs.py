@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ..classifier import OpenSetClassifier, attach
-from ..classifier.forward_pass import run_network
+from ..classifier.forward_pass import Outputs, run_network
 from ..heads import Head
+from ..inputs.batches import NetworkInputs
 from ..inputs.images import Preprocessing, find_images, load_network, read_batches
 from ..inputs.images.options import preprocessing_from
 from .messages import note, shows_progress
@@ -41,19 +43,23 @@ class ImageReader:
         side = self.preprocessing.crop
         try:
             self.model.embed(blank := torch.zeros(1, 3, side, side))
-            self.outputs = run_network(network, blank, None).logits.shape[1]
+            self.outputs = self._run(blank).output.shape[1]
         except (AssertionError, RuntimeError) as error:
             raise ValueError(
                 f"{name} cannot take {side} pixels ({error}); change --crop"
             ) from error
 
+    def _run(self, pixels: Tensor) -> Outputs:
+        assert self.model.source is not None
+        return run_network(self.model.classifier, NetworkInputs((pixels,), {}), self.model.source)
+
     def __call__(self, root: Path) -> Samples:
-        folder, network, source = find_images(root), self.model.classifier, self.model.source
+        folder = find_images(root)
         embeddings, predicted, read = [], [], []
         unreadable: dict[str, str] = {}
         with tqdm(desc=root.name, total=len(folder.images), disable=not shows_progress()) as bar:
             for batch in read_batches(folder.images, self.preprocessing, *self.batching):
-                logits, rows, _ = run_network(network, batch.pixels, source)
+                logits, rows = self._run(batch.pixels)
                 embeddings.append(rows.cpu())
                 predicted.append(logits.argmax(dim=1).cpu())
                 read += batch.positions

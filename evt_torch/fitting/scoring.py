@@ -35,6 +35,10 @@ class Matcher(Record):
         """Any statistics `(points, statistics)` that need no search."""
         return None
 
+    def describe(self) -> dict[str, str]:
+        """Any lines for `summary`, by title."""
+        return {}
+
 
 class Scorer(Record):
     """The distribution of a method's statistics on known data."""

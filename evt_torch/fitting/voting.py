@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._support.tensors import is_among
 from ..bank.base import Bank
 from ..bank.normalizer import Points
 from ..saving.records import Record
@@ -30,14 +31,13 @@ class NewClassVote(Record):
         return cls(k=k, weight=1 / sizes[index].float(), is_added=is_added)
 
     def forward(
-        self, points: Points, bank: Bank, outputs: int, labelled: bool, backend: Backend
+        self, points: Points, bank: Bank, new_classes: list[int], old_weight: int, backend: Backend
     ) -> Tensor:
-        """The winning label of each point if it was added and is from `outputs` up, else -1."""
+        """The winning label of each point if it is among the `new_classes`, else -1."""
         rows = bank.search(points, None, self.k, backend).row
         labels = bank.labels[rows]
-        is_new = self.is_added[rows] & (labels >= outputs)
-        # Without labels, all the network's classes stand in the bank as one.
-        factor = torch.where(is_new, NEW_CLASS_WEIGHT, 1 if labelled else outputs)
+        is_new = self.is_added[rows] & is_among(labels, new_classes)
+        factor = torch.where(is_new, NEW_CLASS_WEIGHT, old_weight)
         weight = self.weight[rows] * factor
         votes = ((labels[:, :, None] == labels[:, None, :]) * weight[:, None, :]).sum(dim=2)
         return labels.where(is_new, -1).gather(1, votes.argmax(dim=1, keepdim=True))[:, 0]

@@ -23,6 +23,7 @@ from ..fitting.leave_one_out import LeaveOneOut, leave_one_out
 from ..fitting.planning import plan_detectors
 from ..fitting.scoring import Matcher, Scorer
 from ..fitting.state import Detector, FittedState
+from ..fitting.summary import describe_calibration, describe_fit, format_lines
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
 from ..fitting.voting import NewClassVote
 from ..inputs.arrays import Data
@@ -232,6 +233,10 @@ class Head(nn.Module, ABC):
         self.require_fitted().require_unsharded("save")
         write_head_file(self.state_dict(), path)
 
+    def summary(self) -> str:
+        """What was decided and found, in a few lines of plain text."""
+        return format_lines(self.describe())
+
     @property
     def threshold(self) -> float:
         """The lowest score that is rejected at the present `alpha`; infinite if there is none."""
@@ -343,28 +348,50 @@ class Head(nn.Module, ABC):
         """Whether it was loaded, and not fitted since."""
         return self._is_from_file
 
+    @property
+    def is_default(self) -> bool:
+        """Whether it came from `default_head`, and not from the user."""
+        return self._is_default
+
     def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
         """Name the layer that turns embeddings into logits, if any, and `others` that may."""
-        if self._is_default and not self.is_fitted and self._kind in ("Fused", "GEVC"):
+        # A fitted GEVC may have been loaded on purpose, and stays.
+        can_change = self._kind == "Fused" or (self._kind == "GEVC" and not self.is_fitted)
+        if self._is_default and can_change:
             self._become("Fused" if linear and linear.out_features > 1 else "GEVC")
         self._use_linears((*others, linear) if linear else tuple(others))
+
+    def describe(self) -> dict[str, str]:
+        """The lines of `summary`, by title."""
+        lines = {"Head": type(self).__name__ + ("" if self.is_fitted else ", not fitted")}
+        if self.fitted is None:
+            return lines
+        calibration = describe_calibration(self.calibration, self.alpha)
+        return lines | describe_fit(self.fitted) | {"Calibration": calibration}
 
     def set_origin(self, origin: dict[str, Any]) -> None:
         """Store JSON data on the network that gave the embeddings, until the next `fit`."""
         fitted = self.require_fitted()
         self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
 
-    def label_from_logits(self, logits: Tensor, embeddings: Tensor) -> Tensor:
-        """The largest logit's class, but never a forgotten one; or a class from `partial_fit`."""
+    def label_from_logits(self, logits: Tensor, embeddings: Tensor, label_of: list[int]) -> Tensor:
+        """The largest logit of a class that is not forgotten, or a new class from `partial_fit`.
+
+        `label_of` is the label that belongs to each logit.
+        """
         fitted, outputs = self.require_fitted(), logits.shape[1]
         history = fitted.history
-        if forgotten := [label for label in history.forgotten if label < outputs]:
+        if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
             logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
         label = logits.argmax(dim=1)
-        if fitted.vote is None or max(history.added) < outputs:
+        new_classes = [label for label in history.added if label not in label_of]
+        if fitted.vote is None or not new_classes:
             return label
         points = fitted.normalizer(embeddings.to(logits.device))
-        new = fitted.vote(points, fitted.bank, outputs, history.labelled, self.backend)
+        # Without real labels, all the network's classes stand in the bank as one.
+        is_one = not history.labelled or len(history.classes) == len(new_classes) + 1
+        old_weight = outputs if is_one else 1
+        new = fitted.vote(points, fitted.bank, new_classes, old_weight, self.backend)
         return torch.where(new >= 0, new, label)
 
     # As an nn.Module: settings, state dicts and pickles.

@@ -18,7 +18,7 @@ _KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
     """`data` as a float tensor `(n, columns)` on `device`; with `check`, a finite one."""
-    rows = _as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
+    rows = as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise ValueError(
             f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; use "
@@ -34,7 +34,7 @@ def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
 
 def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
     """`data` as an int64 tensor `(n,)` on `device`."""
-    values = _as_tensor(data, "labels")
+    values = as_tensor(data, "labels")
     if values.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"labels have shape {tuple(values.shape)} but there are {n} rows; "
@@ -53,7 +53,7 @@ def as_scores(data: Data, name: str) -> Tensor:
     """`data` as a non-empty float64 tensor `(n,)` on the CPU."""
     if hasattr(data, "_fields"):
         raise TypeError(f"{name} is a whole {type(data).__name__}; pass one field, such as .score")
-    values = _as_tensor(data, name).cpu().double()
+    values = as_tensor(data, name).cpu().double()
     if values.ndim == 0 or len(values) == 0 or values.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; give one value per sample, at least one"
@@ -97,7 +97,7 @@ def _numeric_column(name: object, column: np.ndarray) -> np.ndarray:
     raise TypeError(f"column {name!r} holds values that are not numbers; drop, fill or encode them")
 
 
-def _as_tensor(data: Data, what: str) -> Tensor:
+def as_tensor(data: Data, what: str) -> Tensor:
     if not isinstance(data, Tensor):
         data = torch.from_numpy(_as_array(data, what))
     if data.is_complex():

@@ -1,39 +1,74 @@
-"""Images and labels from the many shapes in which data arrives."""
+"""A network's inputs and their targets, from the many shapes in which data arrives."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from numbers import Integral
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from .._support.progress import track
-from .arrays import as_labels
+from .targets import as_targets
 
 BATCH_SIZE = 64
-IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data")
+IMAGE_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x", "data", "input_ids")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
 
 
-def iterate_batches(data: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """`(images, labels or None)` from a loader, a dataset, a tensor or a pair of tensors."""
+class Signature(NamedTuple):
+    """The `names` of the arguments of a network's `forward`, and how many are `required`."""
+
+    names: tuple[str, ...] = ()
+    required: int = 1
+
+
+class NetworkInputs(NamedTuple):
+    """The arguments of one call of a network. The first one holds the images."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    @property
+    def main(self) -> Tensor:
+        return self.args[0] if self.args else next(iter(self.kwargs.values()))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "NetworkInputs":
+        def apply(x: Any) -> Any:
+            return function(x) if isinstance(x, Tensor) else x
+
+        return NetworkInputs(
+            tuple(map(apply, self.args)), {k: apply(x) for k, x in self.kwargs.items()}
+        )
+
+
+def iterate_batches(
+    data: Any, signature: Signature
+) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
+    """The inputs and any targets of each batch of a loader, a dataset or whole tensors."""
     for batch in track(as_loader(data), "embedding"):
-        images, labels = _unpack(batch)
-        images = as_images(images)
-        if isinstance(labels, int) or getattr(labels, "ndim", None) == 0:
-            raise ValueError("the data yields single samples, not batches; wrap it in a DataLoader")
-        yield images, None if labels is None else as_labels(labels, len(images), images.device)
+        inputs, targets = split_batch(batch, signature)
+        yield inputs, None if targets is None else as_targets(targets, len(inputs.main))
+
+
+def split_batch(batch: Any, signature: Signature) -> tuple[NetworkInputs, Any]:
+    """The network's inputs, and the targets as they are. Other entries are dropped."""
+    if isinstance(batch, Mapping):
+        return _split_mapping(batch, signature)
+    if not (isinstance(batch, tuple | list) and batch):
+        return NetworkInputs((as_images(batch),), {}), None
+    if isinstance(batch[0], Mapping) and not isinstance(batch[-1], Mapping):
+        return _split_mapping(batch[0], signature)[0], batch[1]
+    n = max(signature.required, 1)
+    return NetworkInputs(tuple(map(as_images, batch[:n])), {}), batch[n] if len(batch) > n else None
 
 
 def as_images(images: Any) -> Tensor:
-    if isinstance(images, np.ndarray):
-        return torch.from_numpy(images.copy())
+    images = _from_numpy(images)
     if not isinstance(images, Tensor) or images.ndim == 0:
         raise TypeError(
             f"images must be a batch in one tensor but are {type(images).__name__}; "
-            "apply the classifier's preprocessing and stack the results"
+            "apply the classifier's preprocessing, pad any sequences, and stack the results"
         )
     return images
 
@@ -41,13 +76,15 @@ def as_images(images: Any) -> Tensor:
 def as_loader(data: Any) -> Iterable[Any]:
     """`data` as an iterable of batches."""
     if _is_array(data):
-        data = TensorDataset(as_images(data))
-    elif _is_images_and_labels(data):
-        images = as_images(data[0])
-        data = TensorDataset(images, as_labels(data[1], len(images), images.device))
-    if isinstance(data, Dataset):
+        data = _Columns([data])
+    elif _is_columns(data):
+        data = _Columns(data)
+    # A Hugging Face `Dataset` is no torch `Dataset`, and iterates over single samples.
+    if isinstance(data, Dataset) or (
+        hasattr(data, "with_format") and not isinstance(data, Mapping)
+    ):
         # A generator of its own leaves the global random state alone.
-        return DataLoader(data, BATCH_SIZE, generator=torch.Generator())
+        return DataLoader(data, BATCH_SIZE, collate_fn=_collate, generator=torch.Generator())
     if isinstance(data, Mapping):
         return [data]
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):
@@ -58,33 +95,87 @@ def as_loader(data: Any) -> Iterable[Any]:
     return data
 
 
+class _Columns(Dataset[tuple[Any, ...]]):
+    """Like a `TensorDataset`, for arrays and lists too."""
+
+    def __init__(self, columns: Sequence[Any]) -> None:
+        if len(set(sizes := [len(column) for column in columns])) > 1:
+            raise ValueError(
+                f"the images and labels have the lengths {sizes}; give one label for each image"
+            )
+        self.columns = [x if _is_array(x) else list(x) for x in columns]
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        items = (column[index] for column in self.columns)
+        return tuple(x.copy() if isinstance(x, np.ndarray) else x for x in items)
+
+
+def _collate(samples: list[Any]) -> Any:
+    """Stacks what can be stacked. Raw images and ragged lists stay lists, as they may be unused."""
+    first = samples[0]
+    if isinstance(first, Mapping):
+        return {key: _stack([sample[key] for sample in samples]) for key in first}
+    if isinstance(first, tuple | list):
+        return [_stack(list(column)) for column in zip(*samples, strict=True)]
+    return default_collate(samples)
+
+
+def _stack(values: list[Any]) -> Any:
+    try:
+        if isinstance(values[0], list):
+            return default_collate([np.array(value) for value in values])
+        return default_collate(values)
+    except (RuntimeError, TypeError, ValueError):
+        return values
+
+
 def _is_array(x: Any) -> bool:
     return isinstance(x, Tensor | np.ndarray)
 
 
-def _is_images_and_labels(data: Any) -> bool:
-    """Tells `(images, labels)` from a list of two bare batches."""
-    if not (isinstance(data, tuple | list) and len(data) == 2 and _is_array(data[0])):
+def _is_columns(data: Any) -> bool:
+    """Tells `(images, ..., labels)` from a list of bare batches."""
+    if not (isinstance(data, tuple | list) and len(data) > 1 and _is_array(first := data[0])):
         return False
-    if isinstance(data[1], list):
-        return all(isinstance(label, Integral) for label in data[1])
-    return _is_array(data[1]) and data[1].ndim < data[0].ndim
+    if not _is_array(last := data[-1]):
+        return isinstance(last, list | tuple) or hasattr(last, "to_numpy")
+    is_one_hot = last.ndim == first.ndim == 2 and last.shape[1] != first.shape[1]
+    return last.ndim < first.ndim or (is_one_hot and len(data) == 2 and len(last) == len(first))
 
 
-def _unpack(batch: Any) -> tuple[Any, Any]:
-    if isinstance(batch, Mapping):
-        return _unpack_mapping(batch)
-    if isinstance(batch, tuple | list) and batch:
-        return batch[0], batch[1] if len(batch) > 1 else None
-    return batch, None
+def _split_mapping(batch: Mapping[Any, Any], signature: Signature) -> tuple[NetworkInputs, Any]:
+    main, names = _main_key(batch, signature), signature.names
+    is_named = main in names[1:]
+    others = [name for name in names[0 if is_named else 1 :] if name not in (main, *LABEL_KEYS)]
+    kwargs = {name: _from_numpy(batch[name]) for name in others if name in batch}
+    images, targets = (
+        as_images(batch[main]),
+        next((batch[k] for k in LABEL_KEYS if k in batch), None),
+    )
+    return NetworkInputs((), {main: images} | kwargs) if is_named else NetworkInputs(
+        (images,), kwargs
+    ), targets
 
 
-def _unpack_mapping(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
-    keys = [key for key in IMAGE_KEYS if key in batch][:1]
-    keys = keys or [key for key, value in batch.items() if _is_array(value) and value.ndim > 1]
+def _main_key(batch: Mapping[Any, Any], signature: Signature) -> Any:
+    keys = [key for key in (*IMAGE_KEYS, *signature.names[:1]) if key in batch]
+    if "pixel_values" in keys:
+        return "pixel_values"
+    if keys:  # of raw and prepared images, the latter are the floats
+        arrays = [key for key in keys if _is_array(batch[key]) and batch[key].ndim > 1]
+        return ([key for key in arrays if "float" in str(batch[key].dtype)] or arrays or keys)[0]
+    keys = [key for key in batch if key not in (*LABEL_KEYS, *signature.names[1:])]
+    keys = [key for key in keys if _is_array(batch[key]) and batch[key].ndim > 1]
     if len(keys) != 1:
         raise ValueError(
             f"cannot tell which of the batch's keys {list(batch)} holds the images; "
             f"name it one of {IMAGE_KEYS}, or yield (images, labels)"
         )
-    return batch[keys[0]], next((batch[key] for key in LABEL_KEYS if key in batch), None)
+    return keys[0]
+
+
+def _from_numpy(value: Any) -> Any:
+    return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value

@@ -16,6 +16,7 @@ from .arrays import Data, as_labels, as_rows, non_finite_rows, require_finite
 
 BLOCK_VALUES = 2**22
 MAX_BYTES_IN_MEMORY = 2**28
+EMPTY_DATA = "the data is empty; pass a loader with at least one batch left in it"
 _CPU = torch.device("cpu")
 
 
@@ -103,7 +104,7 @@ def join_batches(
                 file.writelines(x.cpu().contiguous().numpy().data for x in pending if len(x))
                 pending.clear()
         if kind is None:
-            raise ValueError("the data is empty; pass a loader with at least one batch left in it")
+            raise ValueError(EMPTY_DATA)
         if 0 < len(labels) < count:
             raise ValueError(
                 f"only {len(labels)} of {count} batches have labels; label all or none"

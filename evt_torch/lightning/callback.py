@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from .._support.checks import count, optional
+from .._support.checks import count, one_of, optional
 from .._support.rollback import rollback_on_error
 from .._support.warnings import warn
 from ..bank.sampling import in_sample
-from ..classifier.matching import describe_origin, pass_final_layer, require_head
+from ..classifier.layers import Output
+from ..classifier.matching import fit_head, require_head
 from ..heads import Head, Verdict
 from ..heads.base import default_head
+from ..inputs.targets import is_unknown
 from . import sources
 from .figures import log_figures
 from .flavours import Callback
@@ -21,6 +23,7 @@ from .gathering import Samples, concatenate, gather_samples
 from .loaders import distributed_size, flatten_loaders, require_repeatable
 from .reader import Reader, network_name
 from .results import Results
+from .weights import copy_weights, using_weights
 
 STATE_KEY = "OpenSetCallback"
 DEV_RUN_SAMPLES = 256
@@ -37,7 +40,7 @@ class OpenSetCallback(Callback):
         unknown: A loader of unknown images, or a dict of named ones. Evaluation samples with a
             negative label are unknowns too.
         bank: The known images to fit on, best without augmentation. By default the training data.
-        layer: As in `attach`.
+        layer, output: As in `attach`.
         calibration: Held-out known images. By default half the known evaluation samples
             calibrate, and the other half give the false-rejection rate.
         max_bank: Embed a uniform sample of at most this many images for the bank.
@@ -49,6 +52,9 @@ class OpenSetCallback(Callback):
         head: The head of the latest evaluation, or from the checkpoint that was resumed.
         results: The verdicts of the latest evaluation.
     """
+
+    output: Output | None = None
+    _seen_weights: list[Tensor] | None = None
 
     def __init__(
         self,
@@ -62,6 +68,7 @@ class OpenSetCallback(Callback):
         every: int = 1,
         network: str | None = None,
         prefix: str | None = None,
+        output: Output | None = None,
     ) -> None:
         require_head(head)
         if head is not None and head.sharded:
@@ -73,7 +80,7 @@ class OpenSetCallback(Callback):
                 require_repeatable(data, name)
         self.bank, self.calibration, self.layer, self.network = bank, calibration, layer, network
         self.max_bank, self.every = optional(count)("max_bank", max_bank), count("every", every)
-        self.prefix = prefix
+        self.prefix, self.output = prefix, one_of(None, *get_args(Output))("output", output)
         self.results: Results | None = None
         self._logs_each_set = isinstance(unknown, Mapping)
         self._validations, self._fitted_at = 0, 0
@@ -100,7 +107,7 @@ class OpenSetCallback(Callback):
         self.prefix = self.prefix or next(name for name in names if name not in taken)
         if stage != "predict":
             self.network = network_name(pl_module, self.network)
-            self._reader = Reader(trainer, pl_module, self.network, self.layer)
+            self._reader = Reader(trainer, pl_module, self.network, self.layer, self.output)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         vars(self).pop("_reader", None)  # it holds the trainer, which a copy should not take along
@@ -139,22 +146,27 @@ class OpenSetCallback(Callback):
     ) -> None:
         # After the step, since that is when DDP has sent rank 0's BatchNorm statistics around.
         if self._batches is not None:
+            if not self._batches:  # new weights, which may have a new final layer too
+                self._seen_weights, self._reader.found = copy_weights(self._reader.network), None
             self._batches[dataloader_idx].append(self._reader.embed(batch))
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        batches, self._batches = self._batches, None
+        batches, weights = self._batches, self._seen_weights
+        self._batches = self._seen_weights = None
         if batches is None:
             return
         given = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         loaders = flatten_loaders(given)
+        if weights is None:
+            self._reader.found = None
         parts = [
             gather_samples(batches[i], distributed_size(loader)) for i, loader in enumerate(loaders)
         ]
         if not (samples := [part for part in parts if part is not None]):
             return  # a run that was resumed at the very end of a validation
-        with rollback_on_error(self.head):
+        with rollback_on_error(self.head), using_weights(self._reader.network, weights):
             limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
             self.results = self._evaluate(concatenate(samples), limit)
         self._fitted_at = trainer.global_step
@@ -179,39 +191,43 @@ class OpenSetCallback(Callback):
             sources.require_negative_labels(self._reader, loaders)
 
     def _evaluate(self, samples: Samples, limit: int | None) -> Results:
-        head, reader = self.head, self._reader
+        head, reader, found = self.head, self._reader, self._reader.agree_on_embedding()
         bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         data = self._training_data if self.bank is None else [self.bank]
         bank = reader.read(data, "the bank", bank_size, head.seed)
-        assert reader.source is not None
-        pass_final_layer(head.to(reader.module.device), reader.network, reader.source)
-        head.fit(bank.embeddings, bank.labels, progress=False)
-        head.set_origin(describe_origin(reader.network, reader.source))
+        labels = fit_head(head.to(reader.module.device), reader.network, found, *bank, False)
 
         unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
-        if samples.labels is not None and (negative := samples.labels < 0).any():
-            unknown["negative_labels"], samples = (
-                samples.select(negative),
-                samples.select(~negative),
-            )
-        if (n := len(samples.predicted)) == 0:
+        if samples.targets is not None and (negative := is_unknown(samples.targets)).any():
+            unknown["negative_labels"] = samples.select(negative)
+            samples = samples.select(~negative)
+        if (n := len(samples.embeddings)) == 0:
             raise ValueError("every evaluation label is negative; include known samples")
         if not unknown:
             warn("this evaluation met no negative label; pass unknown=, or evaluate more batches")
 
-        measured = torch.ones(n, dtype=torch.bool)
+        def encode(part: Samples) -> Tensor | None:
+            first_free = max(*head.classes, labels.outputs) + 1
+            return labels.number_new_names(part.targets, first_free).encode(part.targets)
+
+        held_out, measured = None, torch.ones(n, dtype=torch.bool)
         if self.calibration is not None:
             held_out = reader.read([self.calibration], "calibration", limit)
-            head.calibrate(held_out.embeddings, held_out.labels, progress=False)
         elif n >= FEWEST_TO_SPLIT:
             measured = ~in_sample(torch.arange(n), n // 2, head.seed)
-            head.calibrate(*samples.select(~measured)[:2], progress=False)
+            held_out = samples.select(~measured)
+        if held_out is not None:
+            head.calibrate(held_out.embeddings, encode(held_out), progress=False)
 
         def predict(part: Samples) -> Verdict:
             return Verdict(*(field.cpu() for field in head(part.embeddings)))
 
+        if samples.predicted is None:
+            predicted = head.classify(samples.embeddings).cpu()
+        else:
+            predicted = torch.tensor(labels.label_of(labels.outputs))[samples.predicted]
         verdicts = {name: predict(part) for name, part in unknown.items()}
-        correct = None if samples.labels is None else samples.predicted == samples.labels
+        correct = None if (truth := encode(samples)) is None else predicted == truth
         return Results(predict(samples), verdicts, correct, measured, head.threshold)
 
 

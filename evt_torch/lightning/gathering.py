@@ -2,30 +2,31 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..inputs.distributed import all_gather
+from ..inputs.targets import join_targets
 
 
 class Samples(NamedTuple):
-    """Samples on the CPU: `labels` as given, if any, and the network's `predicted` ones."""
+    """Samples on the CPU: their `targets`, if any, and the classes `predicted` by any logits."""
 
     embeddings: Tensor
-    labels: Tensor | None
-    predicted: Tensor
+    targets: np.ndarray | None
+    predicted: Tensor | None
 
-    def select(self, which: Tensor | slice) -> "Samples":
-        labels = None if self.labels is None else self.labels[which]
-        return Samples(self.embeddings[which], labels, self.predicted[which])
+    def select(self, which: Tensor) -> "Samples":
+        targets = None if self.targets is None else self.targets[which.numpy()]
+        predicted = None if self.predicted is None else self.predicted[which]
+        return Samples(self.embeddings[which], targets, predicted)
 
 
 def concatenate(parts: list[Samples]) -> Samples:
-    embeddings, labels, predicted = zip(*parts, strict=True)
-    if len({part is None for part in labels}) > 1:
-        raise ValueError("only some batches have labels; label all of them or none")
-    every_label = None if labels[0] is None else torch.cat(labels)
-    return Samples(torch.cat(embeddings), every_label, torch.cat(predicted))
+    embeddings, targets, predicted = zip(*parts, strict=True)
+    classes = None if predicted[0] is None else torch.cat(predicted)
+    return Samples(torch.cat(embeddings), join_targets(targets), classes)
 
 
 def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
@@ -38,7 +39,7 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
     if not (by_rank := {rank: share for rank, share in enumerate(every) if share is not None}):
         return None
     shares = list(by_rank.values())
-    turns = [torch.arange(len(share.predicted)) * len(every) + r for r, share in by_rank.items()]
+    turns = [torch.arange(len(share.embeddings)) * len(every) + r for r, share in by_rank.items()]
     if size is None and all(_is_same(share, shares[0]) for share in shares[1:]):
         return shares[0]
     turn, order = torch.cat(turns).sort()

@@ -42,10 +42,11 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "fitting.voting.NewClassVote": ("heads.ballot.Ballot", {"k": "voters", "is_added": "added"}),
     "heads.evm.MarginMatcher": ("heads.margins.Margins", {"other_classes": "rivals"}),
     "heads.evm.MarginScorer": ("heads.evm.MarginTest", {"log_hazard": "gap"}),
-    "heads.fused.head.FusedMatcher": (
+    "heads.fused.matcher.FusedMatcher": (
         "heads.witnesses.Witnesses",
         {"mahalanobis": "geometry", "logit_statistics": "confidence"},
     ),
+    "heads.fused.classes.ClassRule": ("heads.fused.classes.ClassRule", {}),
     "heads.fused.head.FusedScorer": ("heads.fused.FusedTest", {"inverse_std": "gain"}),
     "heads.fused.logits.LinearLayer": ("heads.witnesses.Layer", {"normalizer": "scaling"}),
     "heads.fused.logits.LogitStatistics": ("heads.witnesses.Confidence", {"weight_gaps": "spans"}),

@@ -28,6 +28,9 @@ class Record(nn.Module):
         cls._saved_name, renamed = saved_names(cls)
         cls._saved_fields = cls._saved_fields | renamed
         RECORD_TYPES.setdefault(cls._saved_name, cls)
+        for field in [name for name, default in vars(cls).items() if default is None]:
+            if field in vars(cls).get("__annotations__", ()):
+                setattr(cls, field, _Optional(field))
         for field, saved in renamed.items():
             setattr(cls, field, _alias(saved))
 
@@ -53,6 +56,17 @@ class Record(nn.Module):
             return fn(buffer)
 
         return super()._apply(keep_dtype, recurse)
+
+
+class _Optional:
+    """A field that is declared with `= None`, and reads so in a record from an older release."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, record: Any, _: type | None = None) -> Any:
+        # Not a plain class attribute, which would hide a submodule. Plain values come before this.
+        return self if record is None else record._modules.get(self.name)
 
 
 def _alias(name: str) -> property:

@@ -21,6 +21,7 @@ def new():
     return torch.randn(20, 3, 8, 8) * torch.linspace(1, 4, 20).view(-1, 1, 1, 1)
 
 
+@pytest.mark.filterwarnings("ignore:the linear layer given to Fused")
 def test_predictions_equal_those_made_by_hand(make_head, new):
     cnn, (images, labels), (held_out, _) = small_cnn(), pictures(), pictures()
     model = evt.attach(cnn, make_head()).fit((images, labels), calibration=held_out)
@@ -163,7 +164,9 @@ def test_a_failed_fit_changes_nothing(model, new):
         (images, [], "the data is empty"),
         ([(images, labels), (images,)], None, "only 1 of 2 batches have labels"),
         ([{"left": images, "right": images}], None, "cannot tell which"),
-        ([(images, ["cat"] * 48)], None, "encode them"),
+        ([(images, ["cat"] * 47)], None, "one name for each sample"),
+        ([(images, ["cat"] * 48), (images, labels)], None, "mix names"),
+        ((images, labels[1:]), None, "one label for each image"),
         ([(images[0], 1)], None, "single samples"),
         ([("photo.png", 1)], None, "preprocessing"),
         ("photos/", None, "pass a DataLoader"),

@@ -153,8 +153,8 @@ def test_errors_name_the_remedy():
         evt.attach(nn.Flatten())
     with pytest.raises(ValueError, match=r"no final linear layer.*layer="):
         evt.attach(nn.Sequential(nn.Conv2d(3, 2, 1), nn.Flatten())).fit(pictures())
-    with pytest.raises(ValueError, match=r"logits of shape \(9, classes\) but gave \(9, 1\)"):
-        evt.attach(nn.Linear(4, 1)).fit(torch.randn(9, 4))
+    with pytest.raises(ValueError, match=r"for 9 images but gave \(18, 1\)"):
+        evt.attach(nn.Sequential(nn.Linear(4, 2), nn.Flatten(0))).fit(torch.randn(9, 4))
     idle = Tangled(lambda logits, side: logits)
     idle.spare = nn.ReLU()
     with pytest.raises(ValueError, match="'spare' did not run"):

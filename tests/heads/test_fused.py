@@ -6,6 +6,7 @@ import brute_force
 import numpy as np
 import pytest
 import torch
+from networks import many_classes
 from samples import (
     assert_same,
     assert_well_formed,
@@ -143,3 +144,32 @@ def test_the_default_head(build, layer, kind):
     head, model.alpha = model.head, 0.2
     model.fit(pictures(12, side=32))
     assert (type(model.head), model.head, model.alpha) == (kind, head, 0.2)
+
+
+@pytest.mark.parametrize(
+    "labels", [lambda y: None, lambda y: 0 * y, lambda y: y + 1, lambda y: 9 - y]
+)
+def test_a_few_of_many_classes_do_as_well_however_they_are_labelled(labels):
+    """The rows that the layer gets wrong fall on the very classes that are to be rejected."""
+    layer, z, y = many_classes(range(5), seed=0)
+    known, unknown = many_classes(range(5), seed=1)[1], many_classes(range(15, 20), seed=2)[1]
+    assert (layer(z).argmax(1) >= 15).any()
+    heads = evt.Fused(layer).fit(z, labels(y)), evt.Fused(layer).fit(z, y), evt.GEVC().fit(z)
+    ours, labelled, gevc = (evt.metrics.auroc(h(known).score, h(unknown).score) for h in heads)
+    assert ours > max(labelled - 0.01, gevc)
+
+
+def test_a_rare_class_stays_known_without_labels():
+    layer, z, y = many_classes(range(5), seed=0)
+    head = evt.Fused(layer).fit(z[:410])
+    assert head.fitted.matcher.moments.classes.tolist() == y.unique().tolist()
+
+
+@pytest.mark.parametrize("labels", [lambda y: None, lambda y: y + 1, lambda y: 9 - y])
+def test_classes_that_arrive_one_by_one_give_the_result_of_one_fit(labels):
+    layer, z, y = many_classes(range(4), seed=0)
+    head, new = evt.Fused(layer, normalize="l2"), many_classes(range(6), seed=1)[1]
+    for rows in torch.arange(400).split(100):
+        head.partial_fit(z[rows], labels(y[rows]))
+    expected = evt.Fused(layer, normalize="l2").fit(z, labels(y))
+    torch.testing.assert_close(head(new).score, expected(new).score, rtol=2e-3, atol=2e-3)

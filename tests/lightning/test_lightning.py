@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning_parts import Augmented, Job, OldJob, images, loader, trainer
+from networks import Net, linear, rows, trained
 from samples import assert_same
 from sklearn.metrics import roc_auc_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -216,3 +217,52 @@ def test_two_processes_give_the_metrics_of_one(tmp_path):
     for found in first, second:
         torch.testing.assert_close(found, alone, rtol=0, atol=1e-6)
     assert_same(head, twin)
+
+
+@pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="needs Lightning 2.6")
+@pytest.mark.parametrize("order", [1, -1])
+def test_averaged_weights_are_evaluated_in_any_order_of_callbacks(order, tmp_path):
+    def run(*callbacks):
+        torch.manual_seed(0)
+        saver = ModelCheckpoint(tmp_path / str(len(callbacks)))
+        (done := trainer(*callbacks[::order], saver, enable_checkpointing=True)).fit(
+            Job(), TRAIN, VAL
+        )
+        return done, saver.best_model_path
+
+    done, path = run(pl.callbacks.WeightAveraging(), OpenSetCallback(unknown=NEAR))
+    model = load_classifier(path, Job)
+    by_hand = evt.attach(model.classifier).fit(TRAIN)
+    for each in model, by_hand:
+        expected = auroc(*(each(data.dataset.tensors[0]) for data in (VAL, NEAR)))
+        assert logged(done)["auroc"] == pytest.approx(expected, abs=1e-6)
+    paths = path, run(pl.callbacks.WeightAveraging())[1]
+    assert_same(*(torch.load(x, weights_only=True)["current_model_state"] for x in paths))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="needs torch 2.6")
+def test_compiled_networks_give_the_metrics_of_plain_ones():
+    found = []
+    for how in "plain", "wrapped", "in place":
+        torch.manual_seed(0)
+        job = Job()
+        if how == "wrapped":
+            job.net = torch.compile(job.net, backend="eager")
+        elif how == "in place":
+            job.net.compile(backend="eager")
+        (run := trainer(OpenSetCallback(unknown=NEAR))).fit(job, TRAIN, VAL)
+        found.append(logged(run))
+    assert found[0] == pytest.approx(found[1]) == found[2]
+
+
+@pytest.mark.parametrize("has_logits", [True, False])
+@pytest.mark.parametrize("relabel", [lambda y: y + 1, lambda y: [f"c{2 - i}" for i in y]])
+def test_accuracy_follows_the_labels(relabel, has_logits):
+    def data(n, seed):
+        x, y = rows(n, seed)
+        return DataLoader(list(zip(x, relabel(y), strict=True)), 32)
+
+    job = Job()
+    job.net = trained(Net(fc=linear())) if has_logits else Net().body
+    callback = OpenSetCallback(bank=data(90, 0), unknown=-rows(30, 2)[0])
+    assert trainer(callback).validate(job, data(60, 1), verbose=False)[0]["open_set/accuracy"] == 1

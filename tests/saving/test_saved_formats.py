@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import networks
 import pytest
 import torch
 import write_release
 from lightning_parts import Job, images, loader, trainer
 from safetensors.torch import load_file
-from samples import HEADS, blobs, pictures, small_cnn
+from samples import HEADS, blobs, pictures, queries, small_cnn
 from write_release import MORE_ROWS, QUERIES
 
 import evt_torch as evt
@@ -193,9 +194,8 @@ def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(tmp_path)
     (path := tmp_path / "job.ckpt").write_bytes(release["checkpoint"])
     pickled, resumed = pickle.loads(release["callback"]), OpenSetCallback(unknown=loader(6, 4))
     before = pickled.results.metrics(False)
-    torch.testing.assert_close(
-        load_classifier(path, Job).head.state_dict(), pickled.head.state_dict()
-    )
+    z = torch.randn(5, 8)
+    torch.testing.assert_close(load_classifier(path, Job).head(z), pickled.head(z))
     runs = [trainer(callback) for callback in (pickled, resumed)]
     for run in runs:
         run.fit(Job(), *data, ckpt_path=path)
@@ -209,3 +209,15 @@ def test_a_pickle_opens_in_a_process_that_has_imported_nothing(tmp_path):
     assert (
         subprocess.check_output([sys.executable, "-c", program, path], text=True) == "[0, 2, 7]\n"
     )
+
+
+@pytest.mark.parametrize("name", networks.MISREAD_BY_0_2)
+@pytest.mark.parametrize("form", ["file", "state", "pickle"])
+def test_a_head_on_a_layer_that_0_2_guessed_keeps_its_scores(name, form, tmp_path):
+    case = pickle.loads(lzma.decompress((FOLDER / "guesses_0.2.lzma").read_bytes()))[name]
+    model = evt.attach(networks.MISREAD_BY_0_2[name]())
+    model.load_state_dict(pickle.loads(case["state"]))
+    if form != "state":
+        head = reopened_head("", case, form, tmp_path)
+        model = evt.attach(model.classifier, getattr(head, "head", head))
+    assert_alike(model(torch.tensor(queries(12, 40)).float()), case["result"])

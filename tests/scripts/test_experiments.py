@@ -4,6 +4,7 @@ import argparse
 
 import benchmark
 import embeddings
+import few_classes
 import incremental
 import numpy as np
 import oletter
@@ -127,3 +128,8 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
     monkeypatch.setattr("common.contenders.F.normalize", lambda x: x)
     with pytest.raises(SystemExit, match="differ from FAISS's"):
         benchmark.main([str(folder), "--rounds", "1"])
+
+
+def test_few_classes(folder, capsys):
+    few_classes.main([str(folder), "--repeats", "2"])
+    assert min(cells(capsys.readouterr().out, folder.name)[1:]) > 99

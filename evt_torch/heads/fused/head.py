@@ -7,19 +7,17 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from ..._support.tensors import blocks, softplus, to_float32, upcast
+from ..._support.tensors import is_among, softplus, to_float32, upcast
 from ...bank.base import Bank
-from ...bank.normalizer import Points
 from ...bank.subset import BankSubset, Matches
 from ...fitting.distribution import EmpiricalDistribution
+from ...fitting.label_matching import LabelMatch, warn_if_near_chance
 from ...fitting.leave_one_out import LeaveOneOut
 from ...fitting.scoring import Matcher, Scorer
 from ...fitting.updates import BankUpdate
 from ..base import Head, Options
-from .logits import LinearLayer, LogitStatistics
-from .mahalanobis import ClassMoments, Mahalanobis
-
-BLOCK = 4096
+from .logits import LinearLayer
+from .matcher import FusedMatcher
 
 
 class Fused(Head):
@@ -65,16 +63,24 @@ class Fused(Head):
         weight, bias = (to_float32(upcast(x.detach().to(device))) for x in self._weights(width))
         normalizer = deepcopy(update.normalizer)  # a saved file cannot share tensors
         layer = LinearLayer(weight=weight, bias=bias, normalizer=normalizer)
-        return FusedMatcher.fit(update, layer)
+        matcher = FusedMatcher.fit(update, layer)
+        if matcher.rule and not self._borrows_linear:  # `attach` has its own warning
+            warn_if_near_chance(LabelMatch(*matcher.rule.match), update.bank.labels, "use GEVC")
+        return matcher
 
     @property
-    def fitted_weight(self) -> Tensor:
-        """The copy of the linear layer's weight, by which `attach` recognises the network."""
-        return cast(FusedMatcher, self.require_fitted().matcher).layer.weight
+    def fitted_layer(self) -> LinearLayer:
+        """The copy of the linear layer, which `attach` checks against the network."""
+        return cast(FusedMatcher, self.require_fitted().matcher).layer
 
     def _weights(self, width: int) -> tuple[Tensor, Tensor]:
         """The weight and bias of the layer that takes `width` columns; or else the saved ones."""
         layers: list[nn.Linear | LinearLayer] = list(self._linears)
+        if not layers and self._borrows_linear:
+            raise ValueError(
+                "Fused needs a linear layer that makes the logits from the embeddings, and this "
+                "network has none; use GEVC, or pass a linear probe, as in Fused(probe)"
+            )
         if not layers and self.fitted and isinstance(self.fitted.matcher, FusedMatcher):
             layers = [self.fitted.matcher.layer]
         if not layers:
@@ -104,70 +110,32 @@ class Fused(Head):
         mean, std = values.mean(dim=0), values.std(dim=0)
         # A statistic that is constant but for rounding says nothing.
         inverse_std = torch.where(std > 8 * torch.finfo(torch.float32).eps * mean.abs(), 1 / std, 0)
-        outputs = len(matcher.layer.weight)
-        sums = _sum((values - mean) * inverse_std, extra, bank.labels[matches.row] >= outputs)
-        total = EmpiricalDistribution.fit(sums)
-        return FusedScorer(mean=mean, inverse_std=inverse_std, outputs=outputs, total=total)
-
-
-class FusedMatcher(Matcher):
-    """Adds the four statistics that need no neighbours."""
-
-    layer: LinearLayer
-    labelled: bool
-    moments: ClassMoments
-    mahalanobis: Mahalanobis
-    logit_statistics: LogitStatistics
-
-    @classmethod
-    def fit(cls, update: BankUpdate, layer: LinearLayer) -> "FusedMatcher":
-        bank, change, labelled = update.bank, update.change, update.history.labelled
-        moments, parts = ClassMoments.empty(bank.rows), [(bank.local(), 1)]
-        if update.old and change and isinstance(old := update.old.matcher, FusedMatcher):
-            moments = old.moments
-            parts = [(bank.select(slice(change.first_new, None)), 1), (change.removed, -1)]
-        for part, sign in parts:
-            for block in blocks(len(part), BLOCK) if len(part) else ():
-                z = layer.normalizer.restore(Points(part.rows[block], part.lengths[block]))
-                classes = _classes(z, part.labels[block], layer, labelled)
-                moments = moments.add(part.rows[block], z, classes, sign)
-        moments = moments.gathered(bank)
-        return cls(
-            layer=layer,
-            labelled=labelled,
-            moments=moments,
-            mahalanobis=Mahalanobis.fit(moments),
-            logit_statistics=LogitStatistics.fit(layer, moments),
+        outputs, new = len(matcher.layer.weight), matcher.new_labels()
+        is_new = _is_new(bank.labels[matches.row], outputs, new)
+        total = EmpiricalDistribution.fit(_sum((values - mean) * inverse_std, extra, is_new))
+        return FusedScorer(
+            mean=mean, inverse_std=inverse_std, outputs=outputs, total=total, new_labels=new
         )
-
-    def extra_statistics(self, points: Points, bank: Bank) -> Tensor:
-        """The distance to the nearest class centre, the negated logit statistics, and a flag.
-
-        The flag is 1 where that centre is of a class that the layer does not have.
-        """
-        z, rows = self.layer.normalizer.restore(points), points.rows
-        if points.leave_out is None:
-            squares = self.mahalanobis.squared_distances(rows)
-        else:
-            classes = _classes(z, bank.labels[points.leave_out], self.layer, self.labelled)
-            squares = self.mahalanobis.squared_distances_left_out(rows, classes, self.moments)
-        square, centre = squares.min(dim=1)
-        is_new = upcast(self.moments.classes[centre] >= len(self.layer.bias))
-        return torch.stack([square.sqrt(), *(-x for x in self.logit_statistics(z)), is_new], dim=1)
 
 
 class FusedScorer(Scorer):
-    """Standardises the statistics and ranks their sum. Labels from `outputs` up are new classes."""
+    """Standardises the statistics and ranks their sum. See `FusedMatcher.new_labels`."""
 
     mean: Tensor
     inverse_std: Tensor
     outputs: int
     total: EmpiricalDistribution
+    new_labels: list[int] | None = None
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         assert extra is not None
         t = (_statistics(matches, extra) - self.mean) * self.inverse_std
-        return self.total.neg_log_survival(_sum(t, extra, bank.labels[matches.row] >= self.outputs))
+        is_new = _is_new(bank.labels[matches.row], self.outputs, self.new_labels)
+        return self.total.neg_log_survival(_sum(t, extra, is_new))
+
+
+def _is_new(labels: Tensor, outputs: int, new_labels: list[int] | None) -> Tensor:
+    return labels >= outputs if new_labels is None else is_among(labels, new_labels)
 
 
 def _sum(t: Tensor, extra: Tensor, neighbour_is_new: Tensor) -> Tensor:
@@ -179,8 +147,3 @@ def _sum(t: Tensor, extra: Tensor, neighbour_is_new: Tensor) -> Tensor:
 
 def _statistics(matches: Matches, extra: Tensor) -> Tensor:
     return torch.cat([matches.distance, extra[:, :-1]], dim=1)
-
-
-def _classes(embeddings: Tensor, labels: Tensor, layer: LinearLayer, labelled: bool) -> Tensor:
-    """Where `fit` had no labels, the layer's predictions stand in."""
-    return labels if labelled else layer(embeddings).argmax(dim=1).where(labels == 0, labels)

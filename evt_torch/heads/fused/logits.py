@@ -33,8 +33,7 @@ class LogitStatistics(Record):
 
     @classmethod
     def fit(cls, layer: LinearLayer, moments: ClassMoments) -> "LogitStatistics":
-        # The outputs that the labels name, and those predicted for the class means: the two
-        # differ if the labels are numbered otherwise than the network's outputs.
+        # The classes' own outputs, and those predicted for their means, as for a new class.
         named = moments.classes[moments.classes < len(layer.bias)]
         predicted = layer(moments.raw_sums / moments.counts[:, None]).argmax(dim=1)
         outputs = torch.cat([named, predicted]).unique()

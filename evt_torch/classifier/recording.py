@@ -1,0 +1,136 @@
+"""A record of what every layer took and gave in one pass, from which the embedding is found."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
+
+from ..inputs.batches import NetworkInputs
+from .forward_pass import main_output, not_run, output_rows
+from .hooks import hooked_pass
+from .layers import Output, get_layer, has_matrix, layers_by_name
+from .pooling import as_float, pool_input, pool_output
+
+
+class Call(NamedTuple):
+    """One call of a module. Large activations are kept only as one vector per sample.
+
+    Attributes:
+        input: The pooled first input, for a module with a weight matrix in it.
+        outputs: The output if it is one vector per sample; else the usual ways to pool it.
+        shape: Of the output.
+        takes_vectors: Whether the input was one vector per sample.
+    """
+
+    name: str
+    module: Any
+    input: Tensor | None
+    outputs: list[Tensor]
+    shape: torch.Size
+    takes_vectors: bool
+
+    @property
+    def gives_vectors(self) -> bool:
+        return _is_vectors(self.shape)
+
+    @property
+    def width(self) -> int | None:
+        return self.outputs[0].shape[1] if self.outputs else None
+
+
+class Recording(NamedTuple):
+    """The `calls` in the order in which they ended, and the network's `output` as rows.
+
+    Attributes:
+        layers: The calls of modules that hold a weight matrix and call no other such module.
+        declared: What the output is, if its name or shape says so.
+        named: The pooled output of the layer that the user named.
+        tolerance: The relative error that the network's precision explains.
+    """
+
+    network: nn.Module
+    inputs: NetworkInputs
+    calls: list[Call]
+    layers: list[Call]
+    output: Tensor
+    declared: Output | None
+    named: Tensor | None
+    tolerance: float
+
+
+def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Recording:
+    calls: list[Call] = []
+    pooled: list[Tensor] = []
+    dtypes = {torch.float32}
+    named_module = None if named is None else get_layer(network, named)
+
+    def hook_for(name: str, module: nn.Module) -> Callable[[Any, Any], None]:
+        has_weights = any(map(has_matrix, module.modules()))
+
+        def hook(x: Any, result: Any) -> None:
+            if module is named_module:
+                pooled.append(pool_output(network, module, result, inputs))
+            if not _is_activation(y := main_output(result)[0]):
+                return
+            n, takes = len(inputs.main), has_weights and _is_activation(x)
+            given = pool_input(module, x) if takes and len(x) == n else None
+            outputs = _pooled_outputs(module, y) if len(y) == n else []
+            calls.append(
+                Call(name, module, given, outputs, y.shape, takes and _is_vectors(x.shape))
+            )
+            dtypes.add(torch.float32 if y.is_quantized else y.dtype)
+
+        return hook
+
+    hooks = {module: hook_for(name, module) for name, module in _hookable(network).items()}
+    output, declared = main_output(hooked_pass(network, inputs, hooks))
+    rows = output_rows(network, output, inputs)
+    if named is not None and not pooled:
+        raise not_run(named)
+    weighted = {call.module for call in calls if has_matrix(call.module)}
+    innermost = {m for m in weighted if weighted.intersection(m.modules()) == {m}}
+    return Recording(
+        network,
+        inputs,
+        calls,
+        layers=[call for call in calls if call.module in innermost],
+        output=rows,
+        declared=declared if output.ndim < 2 or _is_vectors(output.shape) else "embedding",
+        named=pooled[-1] if pooled else None,
+        tolerance=max(1e-4, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
+    )
+
+
+def _hookable(network: nn.Module) -> dict[str, nn.Module]:
+    """Not TorchScript, which takes no hooks, nor modules that compute weights."""
+    layers = layers_by_name(network)
+    opaque = (
+        m for m in layers.values() if isinstance(m, ParametrizationList | torch.jit.ScriptModule)
+    )
+    skipped = {inner for module in opaque for inner in module.modules()}
+    return {name: module for name, module in layers.items() if module not in skipped}
+
+
+def _is_activation(x: Any) -> bool:
+    is_dense = isinstance(x, Tensor) and not x.is_nested and x.layout == torch.strided
+    return is_dense and x.ndim > 0 and (x.is_floating_point() or x.is_quantized)
+
+
+def _is_vectors(shape: torch.Size) -> bool:
+    return sum(size > 1 for size in shape[1:]) <= 1
+
+
+def _pooled_outputs(module: nn.Module, output: Tensor) -> list[Tensor]:
+    if _is_vectors(output.shape):
+        return [as_float(output).reshape(len(output), -1).clone()]
+    if not has_matrix(module):
+        return []
+    if not hasattr(module, "kernel_size"):
+        x = as_float(output).flatten(1, -2)
+        return [x.mean(dim=1), x.amax(dim=1), x[:, 0].clone(), x[:, -1].clone()]
+    x = as_float(output).flatten(2)
+    is_pointwise = set(module.kernel_size) == {1}  # type: ignore[arg-type]
+    # SqueezeNet rectifies its logits. After a wider kernel, that is how features are made.
+    return [x.mean(dim=2), x.amax(dim=2), *([x.relu().mean(dim=2)] if is_pointwise else [])]

@@ -1,0 +1,95 @@
+"""Which of the final layer's outputs each bank row belongs to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._support.hashing import hash_integers
+from ...bank.base import Bank
+from ...fitting.label_matching import match_labels
+from ...fitting.leave_one_out import row_chunks
+from ...fitting.updates import BankUpdate
+from ...saving.records import Record
+from .logits import LinearLayer
+
+SAMPLE_ROWS = 4096
+ROWS_PER_OUTPUT = 16
+ROWS_PER_LABEL = 32
+# Without labels, an output counts as known if it has this share of a typical class's rows ...
+COMMON_SHARE = 1 / 3
+# ... or this many rows, whose mean lead in logits reaches this quantile of the common classes'.
+RARE_ROWS, RARE_LEAD = 3, 0.25
+
+
+class ClassRule(Record):
+    """The `classes` of the ascending `labels`: an output, a number beyond them, or -1.
+
+    Rows with -1 belong to the largest of the `known_outputs`. `match` is a `LabelMatch`.
+    """
+
+    labels: Tensor
+    classes: Tensor
+    known_outputs: Tensor
+    match: Sequence[Any]
+
+    @classmethod
+    def fit(cls, update: BankUpdate, layer: LinearLayer) -> "ClassRule":
+        bank, added, outputs = update.bank, update.history.added, len(layer.bias)
+        rows = _sample(bank, outputs, update.history.seed)
+        tops = [layer(layer.normalizer.restore(bank.points(x))).topk(2) for x in row_chunks(rows)]
+        top, predicted = (
+            torch.cat([x.values for x in tops]),
+            torch.cat([x.indices[:, 0] for x in tops]),
+        )
+        match = match_labels(bank.labels[rows], predicted, outputs, added)
+
+        labels = bank.labels.unique()
+        output_of = {label: output for output, label in enumerate(match.label_of)}
+        if match.is_one_to_one:
+            classes = [output_of.get(label, outputs + label) for label in labels.tolist()]
+        else:
+            is_new = set(added) - output_of.keys()
+            classes = [outputs + label if label in is_new else -1 for label in labels.tolist()]
+        by_label = labels.new_tensor(classes)
+        asked = by_label[torch.searchsorted(labels, bank.labels[rows])] < 0
+        known = _known_outputs(predicted[asked], (top[:, 0] - top[:, 1])[asked], outputs)
+        return cls(labels=labels, classes=by_label, known_outputs=known, match=match)
+
+    def forward(self, embeddings: Tensor, labels: Tensor, layer: LinearLayer) -> Tensor:
+        classes = self.classes[torch.searchsorted(self.labels, labels)]
+        if not (classes < 0).any():
+            return classes
+        logits = layer(embeddings).masked_fill(~self.known_outputs, -torch.inf)
+        return classes.where(classes >= 0, logits.argmax(dim=1))
+
+    def agrees_with(self, other: "ClassRule") -> bool:
+        """On the rows whose labels both know."""
+        ours = self.classes[torch.isin(self.labels, other.labels)]
+        theirs = other.classes[torch.isin(other.labels, self.labels)]
+        return torch.equal(ours, theirs) and torch.equal(self.known_outputs, other.known_outputs)
+
+
+def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
+    """Rows of every label, whichever way the data was split into batches."""
+    order = hash_integers(bank.positions, seed).argsort()
+    labels, by_label = bank.labels[order].sort(stable=True)
+    rank = torch.arange(len(bank), device=labels.device) - torch.searchsorted(labels, labels)
+    size = max(SAMPLE_ROWS, ROWS_PER_OUTPUT * outputs) // int((rank == 0).sum())
+    return order[by_label][rank < max(size, ROWS_PER_LABEL)]
+
+
+def _known_outputs(predicted: Tensor, lead: Tensor, outputs: int) -> Tensor:
+    """A mask of the classes that unlabelled rows come from.
+
+    A few mistakes must not count: they fall on the classes that look most alike, whose logits
+    would then make exactly the hardest unknowns look known.
+    """
+    counts = predicted.bincount(minlength=outputs)
+    if len(predicted) == 0:
+        return counts >= 0
+    is_common = counts >= COMMON_SHARE * counts[predicted].sort().values[len(predicted) // 2]
+    mean_lead = lead.new_zeros(outputs).index_add_(0, predicted, lead) / counts
+    is_sure = mean_lead >= lead[is_common[predicted]].quantile(RARE_LEAD)
+    return is_common | ((counts >= RARE_ROWS) & is_sure)

@@ -1,0 +1,44 @@
+"""Evaluating with the weights that the validation batches saw.
+
+Callbacks such as `WeightAveraging` swap other weights in for validation, and may have swapped them
+out again by the time that this one fits its head.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from ..inputs.distributed import all_gather
+
+
+def copy_weights(network: nn.Module) -> list[Tensor]:
+    return [weight.detach().to("cpu", copy=True) for weight in _weights(network)]
+
+
+@contextmanager
+def using_weights(network: nn.Module, weights: list[Tensor] | None) -> Iterator[None]:
+    """Put `weights` into the network for a while. A rank that has none takes another's."""
+    if any(all_gather(weights is None)):
+        weights = next(other for other in all_gather(weights) if other is not None)
+    pairs = zip(_weights(network), weights or (), strict=False)
+    swapped = [(ours, ours.detach().clone(), x) for ours, x in pairs if _differs(ours, x)]
+    try:
+        for ours, _, wanted in swapped:
+            ours.data.copy_(wanted)
+        yield
+    finally:
+        for ours, former, _ in swapped:
+            ours.data.copy_(former)
+
+
+def _weights(network: nn.Module) -> list[Tensor]:
+    """The parameters, and the buffers that are saved. Others may be caches that change shape."""
+    state = network.state_dict(keep_vars=True).values()
+    plain = {id(x): x for x in state if type(x) in (Tensor, nn.Parameter) and not x.is_quantized}
+    return list(plain.values())
+
+
+def _differs(ours: Tensor, theirs: Tensor) -> bool:
+    return ours.shape == theirs.shape and not torch.equal(ours.cpu(), theirs)

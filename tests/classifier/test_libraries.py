@@ -1,0 +1,142 @@
+"""Networks and data from timm, transformers, peft and datasets, built from small configs."""
+
+import datasets
+import peft
+import pytest
+import timm
+import torch
+import transformers
+from PIL import Image
+from samples import assert_same, pictures
+from torch import nn
+
+import evt_torch as evt
+
+SIZES = {
+    "hidden_size": 48,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "intermediate_size": 64,
+}
+VISION = {"image_size": 32, "patch_size": 8, **SIZES}
+
+
+def tiny(name, **options):
+    kind = getattr(transformers, name)
+    return kind(kind.config_class(**options)).eval()
+
+
+def vit(name="vit_tiny_patch16_224", classes=3):
+    return timm.create_model(name, num_classes=classes, img_size=32, depth=1).eval()
+
+
+def sentences(n=24):
+    mask = (torch.arange(12) < torch.randint(3, 9, (n, 1))).long()
+    return {"input_ids": torch.randint(1, 99, (n, 12)) * mask, "attention_mask": mask}
+
+
+def clip():
+    return tiny("CLIPModel", text_config=SIZES, vision_config=VISION, projection_dim=32)
+
+
+@pytest.mark.parametrize(
+    ("build", "features"),
+    [
+        (lambda: vit(classes=0), lambda n, x: n(x)),
+        (lambda: timm.create_model("mobilenetv3_small_050", num_classes=0), lambda n, x: n(x)),
+        (lambda: tiny("Dinov2Model", **VISION), lambda n, x: n(x).pooler_output),
+        (lambda: tiny("CLIPVisionModelWithProjection", **VISION), lambda n, x: n(x).image_embeds),
+        (clip, lambda n, x: n.visual_projection(n.vision_model(x).pooler_output)),
+    ],
+)
+def test_feature_extractors(build, features):
+    network, (x, y) = build().eval(), pictures(12, 32)
+    model = evt.attach(network).fit({"pixel_values": x, "label": y + 5})
+    torch.testing.assert_close(model.embed(x).embeddings, features(network, x))
+    assert_same(model(x).label, y + 5)
+
+
+def lora(**options):
+    config = peft.LoraConfig(r=4, target_modules="all-linear", init_lora_weights=False, **options)
+    return peft.get_peft_model(vit(), config)
+
+
+@pytest.mark.parametrize(
+    ("build", "width"),
+    [
+        (vit, 192),
+        (lambda: vit("deit_tiny_distilled_patch16_224"), 2 * 192),
+        (lora, 192),
+        (lambda: lora(use_dora=True), 192),
+        (lambda: tiny("ViTForImageClassification", num_labels=3, **VISION), 48),
+    ],
+)
+def test_fused_gets_a_layer_that_reproduces_the_logits(build, width):
+    network, (x, y) = build().eval(), pictures(12, 32)
+    model = evt.attach(network).fit((x, y))
+    z, output = model.embed(x).embeddings, network(x)
+    assert z.shape[1] == width
+    logits = model.head.fitted_layer(z.double()).float()
+    torch.testing.assert_close(logits, getattr(output, "logits", output), rtol=1e-3, atol=1e-4)
+
+
+def test_every_form_of_a_batch_gives_the_same_answer():
+    network, (x, y) = tiny("ViTForImageClassification", num_labels=3, **VISION), pictures(20, 32)
+    batch = {"image": (50 * x).byte(), "pixel_values": x, "labels": y, "path": ["a"] * 20}
+    expected, model = evt.attach(network).fit((x, y))(x + 1), evt.attach(network).fit([batch])
+    batch["pixel_values"] = x + 1
+    feature = transformers.BatchFeature({"pixel_values": x + 1})
+    for out in model(batch), model(**batch), model(feature), model((x + 1, y)), model(images=x + 1):
+        assert_same(out, expected)
+
+
+@pytest.mark.parametrize("form", ["lists", "torch", "transform", "stream"])
+def test_a_bare_dataset(form):
+    network, (x, y) = tiny("ViTForImageClassification", num_labels=3, **VISION), pictures(10, 32)
+    raw = [Image.new("RGB", (5 + i, 5)) for i in range(10)]
+    data = datasets.Dataset.from_dict(
+        {"image": raw, "pixel_values": x.tolist(), "label": y.tolist()}
+    )
+    data = {
+        "lists": data,
+        "torch": data.with_format("torch", columns=["pixel_values", "label"]),
+        "transform": data.with_transform(
+            lambda b: b | {"pixel_values": torch.tensor(b["pixel_values"])}
+        ),
+        "stream": data.to_iterable_dataset(),
+    }[form]
+    torch.testing.assert_close(evt.attach(network).embed(data), evt.attach(network).embed((x, y)))
+
+
+class Wrapper(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, *args, **kwargs):
+        return self.inner(*args, **kwargs)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda n: n,
+        Wrapper,
+        lambda n: peft.get_peft_model(n, peft.LoraConfig(task_type="SEQ_CLS")),
+        lambda n: peft.get_peft_model(n, peft.LoraConfig()),
+    ],
+)
+def test_the_attention_mask_is_passed_on(wrap):
+    network, batch = tiny("BertForSequenceClassification", vocab_size=99, **SIZES), sentences()
+    expected = network(**batch).logits
+    model = evt.attach(wrap(network)).fit([batch | {"labels": torch.arange(24) % 2}])
+    by_position = model(batch["input_ids"], attention_mask=batch["attention_mask"])
+    for out in model(batch), model(**batch), by_position:
+        torch.testing.assert_close(out.logits, expected)
+
+
+def test_padding_does_not_enter_a_mean_over_tokens():
+    network, batch = tiny("BertModel", vocab_size=99, **SIZES), sentences()
+    model = evt.attach(network, layer="encoder")
+    shorter = {name: x[:, :9] for name, x in batch.items()}
+    torch.testing.assert_close(model.embed(batch).embeddings, model.embed(shorter).embeddings)
