@@ -161,3 +161,34 @@ def test_what_cannot_be_exported_says_why(tmp_path):
         with pytest.raises(RuntimeError, match=message):
             evt.export_onnx(evt.attach(network).fit(rows()), rows()[0], tmp_path / "model.onnx")
     assert list(tmp_path.iterdir()) == []
+
+
+@needs_exporter
+def test_export_and_compile_before_any_pass():
+    network, (x, y) = Net(fc=linear()).eval(), rows(60)
+    head = evt.GEVC().fit(network.body(x), y)
+    expected = evt.attach(network, head)(x + 1)
+    exported = torch.export.export(evt.attach(network, head), (x,)).module()
+    torch.testing.assert_close(exported(x + 1), expected)
+    assert_same(torch.compile(evt.attach(network, head), backend="eager")(x + 1), expected)
+    with pytest.raises(RuntimeError, match="one batch first"):
+        torch.export.export(evt.attach(Net(fc=torch.nn.Identity()), head), (x,))
+
+
+@needs_exporter
+def test_compile_with_a_graph_break_or_a_dict():
+    network = Masked(fc=linear())
+    network.body.register_forward_hook(lambda *_: torch._dynamo.graph_break())
+    batch = {"x": rows()[0], "mask": torch.rand(240, 40)}
+    model = evt.attach(network).fit(batch)
+    torch.compiler.reset()
+    assert_same(torch.compile(model, backend="eager")(batch), model(batch))
+
+
+@needs_exporter
+def test_a_compiled_part_is_exported(tmp_path):
+    network, (x, y) = Net(fc=torch.compile(linear(), backend="eager")), rows(60)
+    model = evt.attach(network).fit((x, y))
+    evt.export_onnx(model, x, tmp_path / "model.onnx")
+    found = run_onnx(tmp_path / "model.onnx", x[:3] + 1)
+    torch.testing.assert_close(found, model(x[:3] + 1)._asdict(), rtol=1e-3, atol=1e-3)

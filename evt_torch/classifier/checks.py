@@ -42,7 +42,7 @@ def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:
     """Relative to the whole tensor. Rows with NaN are reported later, by the head."""
     if found.shape != expected.shape:
         return False
-    found, expected = (x.cpu().double().nan_to_num(0, 0, 0) for x in (found, expected))
+    found, expected = (x.detach().cpu().double().nan_to_num(0, 0, 0) for x in (found, expected))
     return bool((found - expected).norm() <= tolerance * expected.norm())
 
 

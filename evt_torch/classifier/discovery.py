@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import has_values
 from .._support.warnings import warn
 from ..inputs.batches import NetworkInputs
 from .checks import determines_output, is_close
@@ -57,10 +56,6 @@ def discover(
     output: Output | None = None,
 ) -> Discovery:
     """`layer` and `output` are the user's choices. `targets` settle some doubtful cases."""
-    if not has_values(inputs.main):
-        raise RuntimeError(
-            "the embedding is found on real data; call the model on one batch before exporting it"
-        )
     n, inputs = len(inputs.main), to_network(at_least_one(inputs), network)
     recording = record(network, inputs, layer)
     final = None if output == "embedding" else find_final_layers(recording)

@@ -46,6 +46,18 @@ def signature_of(network: Any) -> Signature:
     return Signature(names, required)
 
 
+def require_no_labels(signature: Signature) -> Signature:
+    """An ArcFace network may demand them. They must not steer the output."""
+    if needed := [
+        x for x in signature.names[1 : signature.required] if x.startswith(("label", "target"))
+    ]:
+        raise TypeError(
+            f"the network's forward needs {needed[0]!r}, which new images do not have; give it the "
+            "default None and skip any margin then, or attach to the part that makes the features"
+        )
+    return signature
+
+
 def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
     """Run `network` in eval mode without gradients."""
     if not is_exporting() and len(inputs.main) == 0:

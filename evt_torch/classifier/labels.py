@@ -48,7 +48,16 @@ class Labels(NamedTuple):
         if predicted is None:
             return labels
         given = cast(Tensor, labels.encode(targets))
-        match = match_labels(given[given >= 0], predicted[given >= 0], outputs)
+        given, predicted = given[given >= 0], predicted[given >= 0]
+        match = match_labels(given, predicted, outputs)
+        if len(names) == 1:  # a name that stands alone may still be one of the network's classes
+            alone = extend_match(match._replace(label_of=[-1] * outputs), given, predicted)
+            share = (
+                alone.label_of.count(0) and (predicted == alone.label_of.index(0)).float().mean()
+            )
+            match = (
+                LabelMatch("same", alone.label_of, float(share), 1 / outputs) if share else match
+            )
         if not (names and match.is_one_to_one):
             return labels._replace(match=match)
         # Names have no numbers of their own to keep, so each takes that of its output.
@@ -113,6 +122,15 @@ class Labels(NamedTuple):
                 "label the data as for fit, or add the class with partial_fit"
             )
         return self.names[label] if self.names and isinstance(label, str) else label
+
+    def names_of_results(self) -> dict[int, str]:
+        """The name of each output that has one, and of each class that has no output."""
+        names, label_of = (
+            {label: x for x, label in (self.names or {}).items()},
+            self.label_of(self.outputs),
+        )
+        by_output = {i: names[label] for i, label in enumerate(label_of) if label in names}
+        return {label: name for label, name in names.items() if label >= self.outputs} | by_output
 
     def label_of(self, outputs: int) -> list[int]:
         """The label that belongs to each output, or -1."""

@@ -1,20 +1,14 @@
-"""Fitting a head to a network, and checking later that the two belong together."""
+"""What a head remembers of its network, and checking later that the two belong together."""
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import has_values, subsample, upcast
+from .._support.tensors import has_values, subsample
 from .._support.warnings import warn
-from ..heads import GEVC, Fused, Head
-from ..inputs.arrays import Data
-from ..inputs.distributed import all_gather
-from ..inputs.targets import join_targets
-from .checks import LINEAR_TOLERANCE, fit_output, is_close
-from .discovery import Discovery
-from .labels import Labels
+from ..heads import Fused, Head
+from .checks import is_close
 from .layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 
 SAMPLED_WEIGHTS = 8
@@ -33,62 +27,6 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
         linears = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         is_likely = source is None and isinstance(_last_layer(network), nn.Linear)
         head.set_final_layer(linears[-1] if is_likely else None, linears)
-
-
-def pass_final_layer(head: Head, found: Discovery) -> None:
-    """With a named layer the default head is GEVC, but a `Fused` may still use the linear one."""
-    linears = [found.linear] if found.linear else []
-    head.set_final_layer(None if found.source.is_named else found.linear, linears)
-
-
-def fit_head(
-    head: Head,
-    network: nn.Module,
-    found: Discovery,
-    embeddings: Data,
-    targets: np.ndarray | None,
-    predicted: Tensor | None,
-    progress: bool,
-) -> Labels:
-    """Fit `head` on a network's embeddings, and store in it where they and the labels came from."""
-    every = all_gather((targets, predicted)) if head.sharded else [(targets, predicted)]
-    labels = Labels.fit(
-        join_targets([part for part, _ in every]),
-        None if predicted is None else torch.cat([part for _, part in every]),  # type: ignore[misc]
-        outputs=0 if predicted is None else max(found.outputs.output.shape[1], 2),
-    )
-    pass_final_layer(head, found)
-    head.fit(embeddings, labels.encode(targets), progress=progress)
-    if isinstance(head, Fused) and found.source.output == "logits":
-        _check_linear(head, found)
-    head.set_origin(
-        describe_origin(network, found.source) | {"labels": labels, "head": _why(head, found)}
-    )
-    return labels
-
-
-def _check_linear(head: Fused, found: Discovery) -> None:
-    """A layer that the user gave to `Fused` has not been checked yet."""
-    layer, (output, embeddings) = head.fitted_layer, found.outputs
-    if len(output) == 0 or (found.linear and _is_close(found.linear.weight, layer.weight)):
-        return
-    if not fit_output([layer(upcast(embeddings.to(head.device)))], output, LINEAR_TOLERANCE):
-        warn(
-            "the linear layer given to Fused does not reproduce the network's logits from the "
-            "embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC"
-        )
-
-
-def _why(head: Head, found: Discovery) -> str:
-    if not head.is_default or type(head) not in (Fused, GEVC):
-        return "as requested"
-    if isinstance(head, Fused):
-        return "since a linear layer reproduces the logits"
-    if found.source.output == "embedding":
-        return "since there are no logits"
-    if found.source.is_named:
-        return "the default with layer="
-    return "since no linear layer of two or more outputs reproduces the logits"
 
 
 def describe_origin(network: nn.Module, source: EmbeddingSource | None) -> dict[str, Any]:
@@ -112,6 +50,19 @@ def source_of(
         return named
     layers = {plain_name(name) for name in (saved.layer, *saved.more_layers)}
     return saved if layers <= set(layers_by_name(network)) else named
+
+
+def unchecked_source(
+    head: Head, network: nn.Module, named: EmbeddingSource | None
+) -> EmbeddingSource:
+    """For a first pass with no values to check, as in `torch.export`: a plain classifier only."""
+    last = _last_layer(network)
+    if isinstance(last, nn.Linear) and named:
+        return named._replace(output="logits")
+    if isinstance(last, nn.Linear) and last.in_features == head.require_fitted().bank.rows.shape[1]:
+        name = next(name for name, layer in layers_by_name(network).items() if layer is last)
+        return EmbeddingSource(name, "input")
+    raise RuntimeError("the embedding is found on real data; call the model on one batch first")
 
 
 def check_network(

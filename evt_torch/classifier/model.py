@@ -13,7 +13,7 @@ from typing_extensions import Self
 from .._support.checks import one_of
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
-from .._support.tracing import call_eagerly, exportable
+from .._support.tracing import call_eagerly, exportable, is_exporting
 from ..fitting.label_matching import warn_if_near_chance
 from ..fitting.summary import format_lines
 from ..heads import Head
@@ -29,19 +29,20 @@ from .forward_pass import (
     class_scores,
     device_of,
     predicted_classes,
+    require_no_labels,
     run_network,
     signature_of,
 )
+from .head_fitting import fit_head, pass_final_layer
 from .labels import Labels
 from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from .matching import (
     check_network,
-    fit_head,
     guess_final_layer,
-    pass_final_layer,
     require_head,
     saved_source,
     source_of,
+    unchecked_source,
 )
 from .summary import describe_model
 
@@ -129,8 +130,8 @@ class OpenSetClassifier(nn.Module):
 
     @property
     def class_names(self) -> dict[int, str]:
-        """The name behind each label, if the head was fitted with names."""
-        return {label: name for name, label in (Labels.of(self.head).names or {}).items()}
+        """The name behind each `label` that `forward` gives, if the head was fitted with names."""
+        return Labels.of(self.head).names_of_results()
 
     @property
     def class_outputs(self) -> dict[int, list[int]]:
@@ -161,7 +162,7 @@ class OpenSetClassifier(nn.Module):
             # The smaller set goes next, so that a fault in it shows before the long pass.
             held_out = None if calibration is None else self._embed_all(calibration)
             rest = (self._embed_batch(*batch) for batch in batches)
-            train = _join(chain([self._as_batch(found.outputs, targets)], rest))
+            train = _join(chain([self._as_batch(found.outputs, found.source, targets)], rest))
             labels = fit_head(self.head, unwrap(self.classifier), found, *train, progress)
             if labels.match and train.targets is not None:
                 remedy = "replace its final layer by nn.Identity() to take them from the data"
@@ -212,19 +213,19 @@ class OpenSetClassifier(nn.Module):
     def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:
         """Classify a batch in any form that `fit` takes, in eval mode and without gradients."""
         self.head.require_fitted()
-        output, embeddings = self._run(self._inputs(images, more, named))
+        (output, embeddings), source = self._run(self._inputs(images, more, named))
         label, score, p_value, unknown = self.head(embeddings)
         output = output.to(score.device)
-        if cast(EmbeddingSource, self.source).output == "logits":
-            label = call_eagerly(self._label, output, embeddings).masked_fill(unknown, -1)
+        if source.output == "logits":
+            scores = class_scores(output, source)
+            label = call_eagerly(self._label, scores, embeddings).masked_fill(unknown, -1)
         return Prediction(output, label, score, p_value, unknown)
 
     def summary(self) -> str:
         """What was decided and found, in a few lines of plain text."""
         return format_lines(describe_model(self.head, self.source or saved_source(self.head)))
 
-    def _label(self, output: Tensor, embeddings: Tensor) -> Tensor:
-        scores = class_scores(output, cast(EmbeddingSource, self.source))
+    def _label(self, scores: Tensor, embeddings: Tensor) -> Tensor:
         label_of = Labels.of(self.head).label_of(scores.shape[1])
         return self.head.label_from_logits(scores, embeddings, label_of)
 
@@ -237,17 +238,24 @@ class OpenSetClassifier(nn.Module):
         kwargs = {name: x for name, x in named.items() if name not in LABEL_KEYS}
         return NetworkInputs((as_images(images), *more), kwargs)
 
-    def _run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
+    def _run(
+        self, inputs: NetworkInputs, targets: np.ndarray | None = None
+    ) -> tuple[Outputs, EmbeddingSource]:
         """One pass. The first one finds the embedding, unless the head remembers it."""
         network, source = unwrap(self.classifier), self.source
         if source is None or source.output is None:
             source = source_of(self.head, network, source)
-            if source is None or source.output is None:
-                return call_eagerly(self._first_run, inputs, targets)
+        if source is None or source.output is None:
+            if is_exporting() or self.head.device.type == "meta":
+                source = unchecked_source(self.head, network, source)
+            else:
+                found = call_eagerly(self._first_run, inputs, targets)
+                return found.outputs, found.source
+        elif source is not self.source and not is_exporting():
             self.source = source
-        return run_network(network, inputs, source)
+        return run_network(network, inputs, source), source
 
-    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
+    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
         with rollback_on_error(self, self.head):
             found, saved = self._discover(inputs, targets), saved_source(self.head)
             if saved and self.head.is_from_file and saved.output != found.source.output:
@@ -257,7 +265,7 @@ class OpenSetClassifier(nn.Module):
                 )
             if not self.head.is_fitted:
                 pass_final_layer(self.head, found)
-        return found.outputs
+        return found
 
     def _discover(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
         layer = self.source.layer if self.source and self.source.is_named else None
@@ -266,13 +274,15 @@ class OpenSetClassifier(nn.Module):
         return found
 
     def _batches(self, data: Any) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
-        return iterate_batches(data, signature_of(unwrap(self.classifier)))
+        return iterate_batches(data, require_no_labels(signature_of(unwrap(self.classifier))))
 
     def _embed_batch(self, inputs: NetworkInputs, targets: np.ndarray | None) -> _Batch:
-        return self._as_batch(self._run(inputs, targets), targets)
+        return self._as_batch(*self._run(inputs, targets), targets)
 
-    def _as_batch(self, outputs: Outputs, targets: np.ndarray | None) -> _Batch:
-        predicted = predicted_classes(outputs.output, cast(EmbeddingSource, self.source))
+    def _as_batch(
+        self, outputs: Outputs, source: EmbeddingSource, targets: np.ndarray | None
+    ) -> _Batch:
+        predicted = predicted_classes(outputs.output, source)
         return _Batch(outputs.embeddings.to(self.head.device), targets, predicted)
 
     def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> _Batch:

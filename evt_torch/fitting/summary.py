@@ -27,7 +27,7 @@ def format_lines(lines: dict[str, str]) -> str:
 
 
 def list_some(items: Sequence[Any], limit: int = 6) -> str:
-    shown = [*items[: limit - 1], "...", items[-1]] if len(items) > limit else items
+    shown = [*items[: limit - 3], "...", items[-1]] if len(items) > limit else items
     return ", ".join(map(str, shown))
 
 

@@ -142,8 +142,15 @@ def _is_columns(data: Any) -> bool:
         return False
     if not _is_array(last := data[-1]):
         return isinstance(last, list | tuple) or hasattr(last, "to_numpy")
-    is_one_hot = last.ndim == first.ndim == 2 and last.shape[1] != first.shape[1]
-    return last.ndim < first.ndim or (is_one_hot and len(data) == 2 and len(last) == len(first))
+    if len(data) == 2 and last.ndim == first.ndim == 2 and len(last) == len(first):
+        return last.shape[1] != first.shape[1] or (
+            _is_in_unit_range(last) and not _is_in_unit_range(first)
+        )
+    return last.ndim < first.ndim
+
+
+def _is_in_unit_range(x: Any) -> bool:
+    return bool(((x >= 0) & (x <= 1)).all())
 
 
 def _split_mapping(batch: Mapping[Any, Any], signature: Signature) -> tuple[NetworkInputs, Any]:

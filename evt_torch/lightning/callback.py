@@ -11,8 +11,9 @@ from .._support.checks import count, one_of, optional
 from .._support.rollback import rollback_on_error
 from .._support.warnings import warn
 from ..bank.sampling import in_sample
+from ..classifier.head_fitting import fit_head
 from ..classifier.layers import Output
-from ..classifier.matching import fit_head, require_head
+from ..classifier.matching import require_head
 from ..heads import Head, Verdict
 from ..heads.base import default_head
 from ..inputs.targets import is_unknown

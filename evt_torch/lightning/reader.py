@@ -8,7 +8,13 @@ from torch import nn
 
 from ..classifier.checks import linear_from
 from ..classifier.discovery import Discovery, discover
-from ..classifier.forward_pass import Outputs, predicted_classes, run_network, signature_of
+from ..classifier.forward_pass import (
+    Outputs,
+    predicted_classes,
+    require_no_labels,
+    run_network,
+    signature_of,
+)
 from ..classifier.layers import (
     Output,
     has_matrix,
@@ -56,7 +62,7 @@ class Reader:
     ) -> None:
         self.trainer, self.module, self.output = trainer, module, output
         self.network = unwrap(module.get_submodule(network))
-        self.signature = signature_of(self.network)
+        self.signature = require_no_labels(signature_of(self.network))
         if isinstance(layer, str):  # a name in the module will do as well as one in the network
             layer = (dict(module.named_modules()) | layers_by_name(module)).get(layer, layer)
         self.layer = None if layer is None else named_layer(self.network, layer).layer

@@ -161,3 +161,26 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
     features = " ".join(evt.attach(network.body).fit((x, y)).summary().split())
     for part in "output of the network", "GEVC, since there are no logits", "no guarantee":
         assert part in features
+
+
+def test_names_for_one_class_or_for_groups_of_outputs(network):
+    x, y = rows()
+    model = evt.attach(network).fit((x[y == 2], ["moth"] * 80))
+    assert model.partial_fit((x[y == 1], ["ant"] * 80)).class_names == {1: "ant", 2: "moth"}
+    layer, z, y = many_classes(range(12), seed=0)
+    names = evt.attach(nn.Sequential(layer)).fit((z, NAMES[y // 4])).class_names
+    assert [names[output] for output in range(12)] == NAMES.repeat(4).tolist()
+
+
+def test_one_hot_labels_as_wide_as_the_rows():
+    x, y = rows()
+    assert evt.attach(nn.Linear(3, 3)).embed((x[:, :3], one_hot(y))).labels.tolist() == y.tolist()
+
+
+def test_a_network_that_demands_labels_is_refused():
+    class Margin(Net):
+        def forward(self, x, labels):
+            return self.fc(self.body(x)) - F.one_hot(labels)
+
+    with pytest.raises(TypeError, match=r"needs 'labels'.*default None"):
+        evt.attach(Margin(fc=linear())).fit(rows())

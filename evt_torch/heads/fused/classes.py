@@ -1,6 +1,6 @@
 """Which of the final layer's outputs each bank row belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -18,8 +18,8 @@ SAMPLE_ROWS = 4096
 ROWS_PER_OUTPUT = 16
 ROWS_PER_LABEL = 32
 # Without labels, an output counts as known if it has this share of a typical class's rows ...
-COMMON_SHARE = 1 / 3
-# ... or this many rows, whose mean lead in logits reaches this quantile of the common classes'.
+COMMON_SHARE = 2 / 3
+# ... or this many rows, whose mean lead over the common classes reaches this quantile of theirs.
 RARE_ROWS, RARE_LEAD = 3, 0.25
 
 
@@ -38,11 +38,11 @@ class ClassRule(Record):
     def fit(cls, update: BankUpdate, layer: LinearLayer) -> "ClassRule":
         bank, added, outputs = update.bank, update.history.added, len(layer.bias)
         rows = _sample(bank, outputs, update.history.seed)
-        tops = [layer(layer.normalizer.restore(bank.points(x))).topk(2) for x in row_chunks(rows)]
-        top, predicted = (
-            torch.cat([x.values for x in tops]),
-            torch.cat([x.indices[:, 0] for x in tops]),
-        )
+
+        def logits(rows: Tensor) -> Iterator[Tensor]:
+            return (layer(layer.normalizer.restore(bank.points(x))) for x in row_chunks(rows))
+
+        predicted = torch.cat([block.argmax(dim=1) for block in logits(rows)])
         match = match_labels(bank.labels[rows], predicted, outputs, added)
 
         labels = bank.labels.unique()
@@ -54,7 +54,7 @@ class ClassRule(Record):
             classes = [outputs + label if label in is_new else -1 for label in labels.tolist()]
         by_label = labels.new_tensor(classes)
         asked = by_label[torch.searchsorted(labels, bank.labels[rows])] < 0
-        known = _known_outputs(predicted[asked], (top[:, 0] - top[:, 1])[asked], outputs)
+        known = _known_outputs(predicted[asked], logits(rows[asked]), outputs)
         return cls(labels=labels, classes=by_label, known_outputs=known, match=match)
 
     def forward(self, embeddings: Tensor, labels: Tensor, layer: LinearLayer) -> Tensor:
@@ -80,7 +80,7 @@ def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
     return order[by_label][rank < max(size, ROWS_PER_LABEL)]
 
 
-def _known_outputs(predicted: Tensor, lead: Tensor, outputs: int) -> Tensor:
+def _known_outputs(predicted: Tensor, logits: Iterator[Tensor], outputs: int) -> Tensor:
     """A mask of the classes that unlabelled rows come from.
 
     A few mistakes must not count: they fall on the classes that look most alike, whose logits
@@ -90,6 +90,16 @@ def _known_outputs(predicted: Tensor, lead: Tensor, outputs: int) -> Tensor:
     if len(predicted) == 0:
         return counts >= 0
     is_common = counts >= COMMON_SHARE * counts[predicted].sort().values[len(predicted) // 2]
+    rivals = is_common | (is_common.sum() < 2)
+    lead = torch.cat([_lead(block, rivals) for block in logits])
     mean_lead = lead.new_zeros(outputs).index_add_(0, predicted, lead) / counts
     is_sure = mean_lead >= lead[is_common[predicted]].quantile(RARE_LEAD)
     return is_common | ((counts >= RARE_ROWS) & is_sure)
+
+
+def _lead(logits: Tensor, rivals: Tensor) -> Tensor:
+    """Of each row's largest logit over the largest other one among the `rivals`."""
+    top, index = logits.max(dim=1, keepdim=True)
+    return top[:, 0] - logits.masked_fill(~rivals, -torch.inf).scatter(1, index, -torch.inf).amax(
+        dim=1
+    )

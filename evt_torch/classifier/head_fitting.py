@@ -1,0 +1,72 @@
+"""Fitting a head on what a network gave, for `attach` and for the Lightning callback."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._support.tensors import upcast
+from .._support.warnings import warn
+from ..heads import GEVC, Fused, Head
+from ..inputs.arrays import Data
+from ..inputs.distributed import all_gather
+from ..inputs.targets import join_targets
+from .checks import LINEAR_TOLERANCE, fit_output, is_close
+from .discovery import Discovery
+from .labels import Labels
+from .matching import describe_origin
+
+
+def pass_final_layer(head: Head, found: Discovery) -> None:
+    """With a named layer the default head is GEVC, but a `Fused` may still use the linear one."""
+    linears = [found.linear] if found.linear else []
+    head.set_final_layer(None if found.source.is_named else found.linear, linears)
+
+
+def fit_head(
+    head: Head,
+    network: nn.Module,
+    found: Discovery,
+    embeddings: Data,
+    targets: np.ndarray | None,
+    predicted: Tensor | None,
+    progress: bool,
+) -> Labels:
+    """Fit `head` on a network's embeddings, and store in it where they and the labels came from."""
+    every = all_gather((targets, predicted)) if head.sharded else [(targets, predicted)]
+    labels = Labels.fit(
+        join_targets([part for part, _ in every]),
+        None if predicted is None else torch.cat([part for _, part in every]),  # type: ignore[misc]
+        outputs=0 if predicted is None else max(found.outputs.output.shape[1], 2),
+    )
+    pass_final_layer(head, found)
+    head.fit(embeddings, labels.encode(targets), progress=progress)
+    if isinstance(head, Fused) and found.source.output == "logits":
+        _check_linear(head, found)
+    head.set_origin(
+        describe_origin(network, found.source) | {"labels": labels, "head": _why(head, found)}
+    )
+    return labels
+
+
+def _check_linear(head: Fused, found: Discovery) -> None:
+    """A layer that the user gave to `Fused` has not been checked yet."""
+    layer, (output, embeddings) = head.fitted_layer, found.outputs
+    if len(output) == 0 or (found.linear and is_close(found.linear.weight, layer.weight, 0)):
+        return
+    if not fit_output([layer(upcast(embeddings.to(head.device)))], output, LINEAR_TOLERANCE):
+        warn(
+            "the linear layer given to Fused does not reproduce the network's logits from the "
+            "embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC"
+        )
+
+
+def _why(head: Head, found: Discovery) -> str:
+    if not head.is_default or type(head) not in (Fused, GEVC):
+        return "as requested"
+    if isinstance(head, Fused):
+        return "since a linear layer reproduces the logits"
+    if found.source.output == "embedding":
+        return "since there are no logits"
+    if found.source.is_named:
+        return "the default with layer="
+    return "since no linear layer of two or more outputs reproduces the logits"
