@@ -6,7 +6,7 @@ from types import ModuleType
 from ._support.warnings import DataWarning
 from .classifier import OpenSetClassifier, Prediction, attach
 from .export import export_onnx
-from .heads import EVM, GEVC, GPDC, Fused, Head, Verdict, load
+from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
 from .saving.names import register_saved_paths
 
 register_saved_paths()
@@ -17,7 +17,9 @@ __all__ = [
     "EVM",
     "GEVC",
     "GPDC",
+    "Audit",
     "DataWarning",
+    "Explanation",
     "Fused",
     "Head",
     "OpenSetClassifier",

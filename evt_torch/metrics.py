@@ -15,8 +15,10 @@ from torchmetrics.functional import classification
 from .classifier import Prediction
 from .heads import Verdict
 from .inputs.arrays import Data, as_flags, as_labels, as_scores
+from .stats import wilson_interval
 
 __all__ = [
+    "ClassRates",
     "Curve",
     "aupr",
     "auroc",
@@ -27,6 +29,7 @@ __all__ = [
     "openness",
     "oscr",
     "oscr_curve",
+    "rejection_rate_by_class",
     "roc_curve",
     "summary",
 ]
@@ -37,6 +40,16 @@ class Curve(NamedTuple):
 
     x: Tensor
     y: Tensor
+
+
+class ClassRates(NamedTuple):
+    """For each class, by ascending `label`: its `n` samples, and their `rate` with bounds."""
+
+    label: Tensor
+    n: Tensor
+    rate: Tensor
+    low: Tensor
+    high: Tensor
 
 
 def auroc(known: Data, unknown: Data) -> float:
@@ -137,6 +150,23 @@ def false_rejection_rate(rejected: Data, labels: Data | None = None) -> float:
     if len(flags) == 0:
         raise ValueError("every label is negative, which marks an unknown; include known samples")
     return _share(flags)
+
+
+def rejection_rate_by_class(
+    rejected: Data, labels: Data, *, confidence: float = 0.95
+) -> ClassRates:
+    """The false-rejection rate of each known class, with Wilson's interval."""
+    flags = as_flags(rejected, "rejected")
+    labels = as_labels(labels, len(flags), flags.device)
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence={confidence!r} is not in (0, 1); for 95% use 0.95")
+    if not (known := labels >= 0).any():
+        raise ValueError("every label is negative, which marks an unknown; include known samples")
+    classes, index, count = labels[known].unique(return_inverse=True, return_counts=True)
+    hits = index[flags[known]].bincount(minlength=len(classes)).double()
+    return ClassRates(
+        classes, count, hits / count, *wilson_interval(hits, count.double(), confidence)
+    )
 
 
 def summary(

@@ -43,8 +43,10 @@ def check_heads():
         for _ in "by the paper's rule", "calibrated":
             for part in share(new, 33), share(new, 0), new:
                 torch.testing.assert_close(head(part), whole(part))
-            head.calibrate(*(share(x, 77) for x in held_out))
-            whole.calibrate(*held_out)
+            head.calibrate(*(share(x, 77) for x in held_out), by_class=cut == 211)
+            whole.calibrate(*held_out, by_class=cut == 211)
+        torch.testing.assert_close(head.explain(share(new, 33)), whole.explain(share(new, 33)))
+        torch.testing.assert_close(head.audit(), whole.audit())
         for learner in head.unshard(), whole:
             learner.partial_fit(*blobs(20, seed=5)).save(f"{sys.argv[1]}/{dist.get_rank()}")
         torch.testing.assert_close(head(new), whole(new))

@@ -32,6 +32,8 @@ def test_heads_in_onnxruntime(name, normalize, tmp_path, monkeypatch):
     z, labels = blobs()
     z[:4] = z[9]  # a tie between classes
     head = HEADS[name](normalize=normalize).fit(z + 100, labels)
+    if name == "Fused":
+        head.calibrate(blobs(seed=2)[0] + 100, by_class=True)
     if name == "GEVC":
         head.calibrate(blobs(seed=2)[0] + 100)
         monkeypatch.setattr(export, "ONE_FILE_BYTES", 0)

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import blobs, queries
+from scipy.stats import binomtest
 from sklearn import metrics as sk
 
 import evt_torch as evt
@@ -118,3 +119,16 @@ ERRORS = {
 def test_errors(message):
     with pytest.raises((TypeError, ValueError), match=message):
         ERRORS[message]()
+
+
+def test_rates_by_class_have_scipys_wilson_intervals():
+    rng = np.random.default_rng(0)
+    labels = rng.choice([-1, 2, 5, 9], 400)
+    rejected = rng.random(400) < np.where(labels == 9, 0, 0.2)
+    found = metrics.rejection_rate_by_class(rejected, labels, confidence=0.9)
+    assert found.label.tolist() == [2, 5, 9]
+    for label, n, rate, *ends in zip(*(field.tolist() for field in found), strict=True):
+        test = binomtest(int(rejected[labels == label].sum()), int((labels == label).sum()))
+        assert (n, rate, *ends) == pytest.approx(
+            (test.n, test.statistic, *test.proportion_ci(0.9, "wilson"))
+        )

@@ -2,11 +2,19 @@
 
 import sys
 import warnings
+from collections.abc import Container
 from types import FrameType
 
 
 class DataWarning(UserWarning):
     """The data given to a head looks wrong. The message names the cause and the remedy."""
+
+
+def warn_of(findings: dict[str, str], known: Container[str] = ()) -> None:
+    """A `DataWarning` for each finding whose key is not `known` yet."""
+    for key, message in findings.items():
+        if key not in known:
+            warn(message, DataWarning)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

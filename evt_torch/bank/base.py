@@ -76,7 +76,9 @@ class Bank(Record):
         leave_out = points.leave_out if skip_label is None else None
         if members is not None:
             rows, labels = rows.index_select(0, members), labels.index_select(0, members)
-            leave_out = None if leave_out is None else torch.searchsorted(members, leave_out)
+            leave_out = (
+                None if leave_out is None else torch.searchsorted(members, leave_out.contiguous())
+            )
         request = Request(points.rows, rows, labels, leave_out, skip_label, reused=members is None)
         distance, index = nearest(request, k, backend)
         return Neighbours(distance, index if members is None else members[index])

@@ -15,6 +15,8 @@ Normalize: TypeAlias = Literal["auto", "l2", "standardize", "none"]
 NORMALIZATIONS = get_args(Normalize)
 
 L2_FROM_COLUMNS = 32
+UNIT_RATIO = 30
+NARROW_TABLE = 128
 CENTRE_SAMPLE = 1024
 FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
 
@@ -39,13 +41,16 @@ class Normalizer(Record):
     spread: Tensor
 
     @classmethod
-    def fit(cls, source: RowSource, index: Tensor, method: Normalize) -> "Normalizer":
+    def fit(
+        cls, source: RowSource, index: Tensor, method: Normalize, may_be_table: bool
+    ) -> "Normalizer":
         """Fit on the rows at `index`, which are never all copied at once."""
+        sample = source.take(subsample(index, CENTRE_SAMPLE))
         if method == "auto":
-            method = "l2" if source.width >= L2_FROM_COLUMNS else "standardize"
+            is_table = source.width < L2_FROM_COLUMNS or (may_be_table and _has_mixed_units(sample))
+            method = "standardize" if is_table else "l2"
         # Distances do not depend on the centre. A median is not dragged off by an outlier, and
         # keeps whole numbers whole. CUDA refuses `median` where determinism is asked for.
-        sample = source.take(subsample(index, CENTRE_SAMPLE))
         centre = _project(sample, method)[0].sort(dim=0).values[(len(sample) - 1) // 2]
         spread = torch.ones_like(centre)
         if method == "standardize":
@@ -81,6 +86,17 @@ class Normalizer(Record):
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
         return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
+
+
+def _has_mixed_units(sample: Tensor) -> bool:
+    """Whether many columns vary so little beside the others that distances would ignore them."""
+    sample, width = upcast(sample), sample.shape[1]
+    spread = (sample - sample.mean(dim=0)).square().mean(dim=0).sqrt()
+    # A network's rarely active units are small too, but mostly zero and no whole numbers.
+    is_measured = ((sample != 0).float().mean(dim=0) > 0.9) | (sample == sample.round()).all(dim=0)
+    is_small = (spread > 0) & (spread < spread.square().mean().sqrt() / UNIT_RATIO) & is_measured
+    # So are a few dead ones in a wide layer.
+    return int(is_small.sum()) >= width * (0.05 if width < NARROW_TABLE else 0.25)
 
 
 def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:

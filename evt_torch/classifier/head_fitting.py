@@ -13,12 +13,16 @@ from ..inputs.targets import join_targets
 from .checks import LINEAR_TOLERANCE, fit_output, is_close
 from .discovery import Discovery
 from .labels import Labels
-from .matching import describe_origin
+from .matching import describe_origin, saved_source
 
 
 def pass_final_layer(head: Head, found: Discovery) -> None:
     """With a named layer the default head is GEVC, but a `Fused` may still use the linear one."""
     linears = [found.linear] if found.linear else []
+    saved = saved_source(head)
+    has_probe = head.is_from_file and (saved is None or saved.output == "embedding")
+    if has_probe and found.source.output == "embedding":
+        return  # a loaded Fused keeps the linear probe that it was saved with
     head.set_final_layer(None if found.source.is_named else found.linear, linears)
 
 

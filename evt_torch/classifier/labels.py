@@ -11,6 +11,8 @@ from ..fitting.label_matching import LabelMatch, extend_match, match_labels
 from ..heads import Head
 from ..inputs.targets import is_unknown
 
+UNUSED_LABEL = 2**40
+
 
 class Labels(NamedTuple):
     """What `fit` found out about the targets. It is saved with the head, as JSON.
@@ -83,7 +85,9 @@ class Labels(NamedTuple):
         is_new = (given >= 0) & ~torch.isin(given, torch.tensor(classes))
         match = self.match
         if match.is_one_to_one:
-            match = extend_match(match, given[is_new], predicted[is_new])
+            # A number beyond the outputs declares a new class, however much it resembles one.
+            may_match = is_new & ((given < self.outputs) | bool(_names(targets)))
+            match = extend_match(match, given[may_match], predicted[may_match])
         names = dict(labels.names or {})
         for name in names.keys() - (self.names or {}).keys():
             if names[name] in match.label_of:  # as in `fit`
@@ -112,6 +116,10 @@ class Labels(NamedTuple):
         if targets.dtype != object:
             return torch.from_numpy(targets)
         return torch.tensor([self.number(x) for x in targets], dtype=torch.int64)
+
+    def encode_held_out(self, targets: np.ndarray | None) -> Tensor | None:
+        """The same, but a name that was not fitted gets a number that no class has."""
+        return self.number_new_names(targets, UNUSED_LABEL).encode(targets)
 
     def number(self, label: Any) -> Any:
         """That of a class name. Other labels stay as they are."""

@@ -14,11 +14,20 @@ from .._support.checks import one_of
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tracing import call_eagerly, exportable, is_exporting
-from ..fitting.label_matching import warn_if_near_chance
+from ..fitting.inspection import Audit, Explanation
+from ..fitting.label_matching import check_accuracy
 from ..fitting.summary import format_lines
 from ..heads import Head
 from ..heads.base import default_head
-from ..inputs.batches import LABEL_KEYS, NetworkInputs, as_images, iterate_batches, split_batch
+from ..inputs.augmentation import check_repeatable
+from ..inputs.batches import (
+    LABEL_KEYS,
+    NetworkInputs,
+    as_images,
+    as_loader,
+    iterate_batches,
+    split_batch,
+)
 from ..inputs.streams import EMPTY_DATA, join_batches
 from ..inputs.targets import join_targets
 from ..saving.names import saved_names
@@ -143,7 +152,9 @@ class OpenSetClassifier(nn.Module):
             outputs.get(label, []).append(output)
         return outputs
 
-    def fit(self, data: Any, *, calibration: Any = None, progress: bool = True) -> Self:
+    def fit(
+        self, data: Any, *, calibration: Any = None, by_class: bool = False, progress: bool = True
+    ) -> Self:
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
 
         Args:
@@ -151,8 +162,11 @@ class OpenSetClassifier(nn.Module):
                 tensors, a dataset, or tensors. Images with a negative label are left out.
             calibration: Held-out known images in the same forms. Without them, more than `alpha`
                 of new images are rejected, as a network's training images lie close together.
+            by_class: As in `Head.calibrate`.
             progress: Show a bar if the work is long.
         """
+        if by_class and calibration is None:
+            raise ValueError("by_class=True needs calibration data; pass it as calibration=")
         with progress_bars(progress), rollback_on_error(self, self.head):
             batches = self._batches(data)
             if (first := next(batches, None)) is None:
@@ -164,11 +178,13 @@ class OpenSetClassifier(nn.Module):
             rest = (self._embed_batch(*batch) for batch in batches)
             train = _join(chain([self._as_batch(found.outputs, found.source, targets)], rest))
             labels = fit_head(self.head, unwrap(self.classifier), found, *train, progress)
+            self.head.add_findings(self._check_repeatable(data, "fitted data"))
             if labels.match and train.targets is not None:
                 remedy = "replace its final layer by nn.Identity() to take them from the data"
-                warn_if_near_chance(labels.match, self.head.require_fitted().bank.labels, remedy)
+                known = self.head.require_fitted().bank.labels
+                self.head.add_findings(check_accuracy(labels.match, known, remedy))
             if held_out is not None:
-                self._calibrate(held_out, progress)
+                self._calibrate(held_out, calibration, by_class, progress)
         return self
 
     def partial_fit(self, data: Any, *, progress: bool = True) -> Self:
@@ -183,6 +199,7 @@ class OpenSetClassifier(nn.Module):
             old, history = Labels.of(self.head), fitted.history
             labels = old.extended(targets, predicted, [*history.classes, *history.forgotten])
             self.head.partial_fit(embeddings, labels.encode(targets), progress=progress)
+            self.head.add_findings(self._check_repeatable(data, "fitted data"))
             if labels != old:
                 self.head.set_origin((history.origin or {}) | {"labels": labels})
         return self
@@ -196,11 +213,11 @@ class OpenSetClassifier(nn.Module):
         """Write the head, not the network, for `evt.attach(classifier, evt.load(path))`."""
         self.head.save(path)
 
-    def calibrate(self, data: Any, *, progress: bool = True) -> Self:
+    def calibrate(self, data: Any, *, by_class: bool = False, progress: bool = True) -> Self:
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
         self.head.require_fitted()
         with progress_bars(progress), rollback_on_error(self, self.head):
-            self._calibrate(self._embed_all(data), progress)
+            self._calibrate(self._embed_all(data), data, by_class, progress)
         return self
 
     def embed(self, data: Any, *, progress: bool = True) -> Embedded:
@@ -220,6 +237,15 @@ class OpenSetClassifier(nn.Module):
             scores = class_scores(output, source)
             label = call_eagerly(self._label, scores, embeddings).masked_fill(unknown, -1)
         return Prediction(output, label, score, p_value, unknown)
+
+    def explain(self, images: Any, k: int = 3) -> Explanation:
+        """Why each image of a batch got its score; see `Head.explain`."""
+        self.head.require_fitted()
+        return self.head.explain(self._run(self._inputs(images, (), {}))[0].embeddings, k)
+
+    def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
+        """Score each fitted image against the others; see `Head.audit`."""
+        return self.head.audit(k, progress=progress)
 
     def summary(self) -> str:
         """What was decided and found, in a few lines of plain text."""
@@ -288,11 +314,16 @@ class OpenSetClassifier(nn.Module):
     def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> _Batch:
         return _join((self._embed_batch(*batch) for batch in self._batches(data)), max_bytes)
 
-    def _calibrate(self, held_out: _Batch, progress: bool) -> None:
-        labels, targets = Labels.of(self.head), held_out.targets
-        if not self.head.require_fitted().history.labelled:  # only negative labels matter then
-            labels = labels.number_new_names(targets, 1)
-        self.head.calibrate(held_out.embeddings, labels.encode(targets), progress=progress)
+    def _calibrate(self, held_out: _Batch, data: Any, by_class: bool, progress: bool) -> None:
+        labels = Labels.of(self.head).encode_held_out(held_out.targets)
+        self.head.calibrate(held_out.embeddings, labels, by_class=by_class, progress=progress)
+        self.head.add_findings(
+            self._check_repeatable(data, "calibration data"), in_calibration=True
+        )
+
+    def _check_repeatable(self, data: Any, name: str) -> dict[str, str]:
+        signature = signature_of(unwrap(self.classifier))
+        return check_repeatable(as_loader(data), lambda x: split_batch(x, signature)[0].main, name)
 
     def extra_repr(self) -> str:
         source = self.source

@@ -33,7 +33,8 @@ def register(commands: Any) -> None:
     add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
     add("--k", type=parse_count, help="the neighbours of gpdc and evm")
     add("--normalize", choices=NORMALIZATIONS, default="auto")
-    add("--per-class", action="store_true", help="one test for each class")
+    add("--per-class", action="store_true", help="one detector for each class")
+    add("--by-class", action="store_true", help="one calibrated threshold for each class")
     add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
     add("--seed", type=int, default=0, help="for that sample")
     add_input_options(parser, "calibration")
@@ -43,6 +44,8 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     read_files = "train", "calibration", "linear", "weights", "labels"
     check_output(arguments.output, (getattr(arguments, name) for name in read_files))
+    if arguments.by_class and not arguments.calibration:
+        raise ValueError("--by-class needs held-out samples; give them with --calibration")
     head, progress = _make_head(arguments), shows_progress()
     inputs, held_out = Inputs(arguments, head, arguments.output), None
     if arguments.calibration:  # the smaller input first, so that a fault in it shows early
@@ -58,7 +61,9 @@ def run(arguments: argparse.Namespace) -> None:
     held_out_labels = held_out.numbers(classes) if held_out else None
     head.fit(train.embeddings, train.numbers(classes), progress=progress)
     if held_out:
-        head.calibrate(held_out.embeddings, held_out_labels, progress=progress)
+        head.calibrate(
+            held_out.embeddings, held_out_labels, by_class=arguments.by_class, progress=progress
+        )
     head.metadata = {"classes": classes} if classes else {}
     if train.paths:
         _remember_images(inputs, train)

@@ -87,7 +87,7 @@ class Inputs:
         label = self.head.require_fitted().bank.labels[row].cpu()
         if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
             label = samples.predicted
-        p_value = self.head.p_value(score).cpu()
+        p_value = self.head.p_value(score, samples.embeddings).cpu()
         unknown = p_value <= self.head.alpha
         return Verdict(label.masked_fill(unknown, -1), score.cpu(), p_value, unknown), label
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from PIL import ImageOps
 from torch import Tensor
 
+from ..fitting.inspection import Explanation
 from ..inputs.images import UnreadableImage, read_image
 from .evaluation import Evaluation, ScoredSamples
 from .inputs import Inputs
@@ -65,22 +66,22 @@ def _strip(mistake: Mistake, inputs: Inputs) -> str:
     answer = "unknown" if verdict.unknown[row] else inputs.class_name(int(closed_set_label[row]))
     title = f"→ {answer}, p = {verdict.p_value[row]:.2g}"
     cells = [_cell(samples.paths[row], title, samples.names[row])]
-    cells += [_cell(*neighbour) for neighbour in _neighbours(samples.embeddings[row], inputs)]
-    return f'<div class="strip">{"".join(cells)}</div>'
+    why = inputs.head.explain(samples.embeddings[row : row + 1], NEIGHBOURS)
+    cells += [_cell(*neighbour) for neighbour in _neighbours(why, inputs)]
+    reason = f'<p class="why">{escape(why.describe())}</p>' if len(why.terms) > 1 else ""
+    return f'<div><div class="strip">{"".join(cells)}</div>{reason}</div>'
 
 
-def _neighbours(embedding: Tensor, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
+def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
     """The file, class and name of each. A head may have rows whose files it does not know."""
-    fitted, training = inputs.head.require_fitted(), inputs.head.metadata.get("training", {})
-    bank, points = fitted.bank, fitted.normalizer(fitted.check(embedding[None]))
-    rows = bank.search(points, fitted.distinct_rows, NEIGHBOURS, inputs.head.backend).row[0]
+    training = inputs.head.metadata.get("training", {})
     root = inputs.arguments.train or Path(training.get("root", ""))
     names = training.get("files", [])
     return [
         (root / names[at], inputs.class_name(label), names[at])
         if at < len(names)
         else (None, inputs.class_name(label), f"row {at}")
-        for at, label in zip(bank.positions[rows].tolist(), bank.labels[rows].tolist(), strict=True)
+        for at, label in zip(why.position[0].tolist(), why.label[0].tolist(), strict=True)
     ]
 
 

@@ -1,74 +1,60 @@
-"""Held-out known rows, which are kept so that a head can recalibrate when its bank changes."""
-
-import math
+"""Conformal calibration on held-out known rows, and the checks that protect its guarantee."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._support.progress import track
-from .._support.tensors import blocks
-from .._support.warnings import warn
+from .._support.warnings import warn_of
 from ..bank.normalizer import Points
-from ..bank.subset import BankSubset, Matches
 from ..inputs.arrays import Data, as_labels
-from ..inputs.streams import read_loader
-from ..saving.records import Record
+from ..inputs.streams import check_loader, read_loader
 from ..search import Backend
+from .calibration_labels import mend_labels
+from .calibration_set import CalibrationSet
+from .class_thresholds import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .distribution import EmpiricalDistribution
-from .state import QUERY_BLOCK, FittedState, Scores
+from .duplicates import find_leak, searchable
+from .state import FittedState, Scores
 from .updates import BankUpdate
 
 
-class CalibrationSet(Record):
-    """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector."""
-
-    rows: Tensor
-    lengths: Tensor
-    labels: Tensor
-    matches: nn.ModuleList
-
-    @classmethod
-    def build(
-        cls, points: Points, labels: Tensor | None, fitted: FittedState, backend: Backend
-    ) -> tuple["CalibrationSet", Scores]:
-        """Without `labels`, each row is taken to be of the class that it matches best."""
-        parts = track(blocks(len(points.rows), QUERY_BLOCK), "scoring")
-        by_block = [list(fitted.match(points.select(block), backend)) for block in parts]
-        matches = [Matches.concatenate(found) for found in zip(*by_block, strict=True)]
-        return cls._scored(points, labels, matches, fitted)
-
-    def updated(
-        self, update: BankUpdate, fitted: FittedState, backend: Backend
-    ) -> tuple["CalibrationSet", Scores]:
-        """The same against the updated bank, without the rows of forgotten classes."""
-        keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
-        points, labels = Points(self.rows, self.lengths).select(keep), self.labels[keep]
-        old, change = update.old, update.change
-        if not (old and change and update.can_reuse_matches(fitted.distinct_rows)):
-            return self.build(points, labels, fitted, backend)
-
-        by_label = dict(zip(update.old_detectors(), self.matches, strict=True))
-        matches = []
-        for detector in fitted.each_detector():
-            subset = BankSubset(fitted.bank, detector.members, backend)
-            if isinstance(before := by_label.get(detector.label), Matches):
-                before = before.select(keep)
-                matches.append(fitted.matcher.update(before, old.matcher, change, subset, points))
-            else:
-                matches.append(fitted.matcher.match(subset, points, detector.n_neighbours))
-        return self._scored(points, labels, matches, fitted)
-
-    @classmethod
-    def _scored(
-        cls, points: Points, labels: Tensor | None, matches: list[Matches], fitted: FittedState
-    ) -> tuple["CalibrationSet", Scores]:
-        scores, (rows, lengths, _) = fitted.score(points, matches), points
-        labels = fitted.bank.labels[scores.row] if labels is None else labels
-        by_detector = nn.ModuleList(matches)
-        return cls(rows=rows, lengths=lengths, labels=labels, matches=by_detector), scores
+def calibrate(
+    fitted: FittedState,
+    data: Data,
+    labels: Data | None,
+    by_class: bool,
+    alpha: float,
+    backend: Backend,
+) -> tuple[EmpiricalDistribution, CalibrationSet]:
+    """The distribution of held-out scores, and the rows behind it."""
+    if by_class and len(fitted.history.classes) < 2:
+        raise ValueError("by_class=True needs two or more classes; pass labels to fit")
+    points, known = _read_rows(fitted, data, labels)
+    held_out, scores = CalibrationSet.build(points, known, fitted, backend)
+    notes = check_loader(data, "calibration data")
+    if known is not None:
+        known, found = mend_labels(known, fitted.bank.labels[scores.row], fitted)
+        held_out, notes = held_out.replace(labels=known), notes | found
+    min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
+    remedy = "pass known data that was held out from fit"
+    overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
+    warn_of((held_out.notes or {}) | check_alpha(alpha, overall, held_out))
+    return overall, held_out
 
 
-def read_calibration_rows(
+def recalibrate(
+    old: CalibrationSet, update: BankUpdate, fitted: FittedState, backend: Backend
+) -> tuple[EmpiricalDistribution, CalibrationSet]:
+    """The same after a change to the bank. Copies and foreign classes are looked for anew."""
+    notes = {key: text for key, text in (old.notes or {}).items() if key not in ("leak", "foreign")}
+    min_rows = old.by_class.min_rows if old.by_class else None
+    remedy = "first calibrate on rows that stay known and held out"
+    held_out, scores = old.updated(update, fitted, backend)
+    overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
+    warn_of(held_out.notes or {}, known=old.notes or ())
+    return overall, held_out
+
+
+def _read_rows(
     fitted: FittedState, data: Data, labels: Data | None
 ) -> tuple[Points, Tensor | None]:
     """The known rows of all processes that share the bank, and their labels if all gave some."""
@@ -85,22 +71,60 @@ def read_calibration_rows(
     return fitted.normalizer(rows), None if (known < 0).any() else known
 
 
-def fit_calibration(scores: Scores, alpha: float | None, remedy: str) -> EmpiricalDistribution:
-    """The distribution of held-out scores. Warns if it may not give the conformal guarantee."""
-    n, copies = len(scores.score), int(scores.log_distance.isneginf().sum())
-    if len(scores.score.unique()) < 2:
+def _fit(
+    held_out: CalibrationSet,
+    scores: Scores,
+    fitted: FittedState,
+    backend: Backend,
+    notes: dict[str, str],
+    min_class_rows: int | None,
+    remedy: str,
+) -> tuple[EmpiricalDistribution, CalibrationSet]:
+    """Leaves out the rows that would break the guarantee."""
+    distances, notes = scores.log_distance.exp(), dict(notes)
+    if not fitted.matcher.finds_nearest:
+        points = Points(held_out.rows, held_out.lengths)
+        distances = searchable(fitted, backend).nearest(points, 1).distance[:, 0]
+    is_copy, leak = find_leak(distances, fitted, backend)
+    is_foreign = ~torch.isin(held_out.labels, held_out.labels.new_tensor(fitted.history.classes))
+    is_foreign &= fitted.history.labelled
+    if leak:
+        notes["leak"] = leak
+    if is_foreign.any():
+        notes["foreign"] = (
+            f"{int(is_foreign.sum())} of the {len(is_foreign)} calibration rows are of classes "
+            "that the head was not fitted on, and were left out, as they would hide unknowns; "
+            "fit on those classes too, or give them the label -1"
+        )
+
+    used = ~(is_copy | is_foreign)
+    score, n = scores.score[used], int(used.sum())
+    if len(score.unique()) < 2:
+        copies = int((distances[used] == 0).sum())
         cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
         raise ValueError(
             f"calibration needs at least two different scores but got {cause}; {remedy}"
         )
-    if copies > n / 2:
-        warn(
-            f"{copies} of the {n} calibration rows are in the bank, so too many new inputs may "
-            "be rejected; calibrate on data that was held out from fit"
-        )
-    elif alpha is not None and alpha < 1 / (n + 1):
-        warn(
-            f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
-            f"pass at least {math.ceil(1 / alpha) - 1} rows for a guarantee"
-        )
-    return EmpiricalDistribution.fit(scores.score)
+    overall, by_class = EmpiricalDistribution.fit(score), None
+    if min_class_rows is not None:
+        rows = held_out.rows[used]
+        by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, min_class_rows)
+    return overall, held_out.replace(used=used, by_class=by_class, notes=notes or None)
+
+
+def check_alpha(
+    alpha: float, overall: EmpiricalDistribution, held_out: CalibrationSet | None
+) -> dict[str, str]:
+    """Whether the rows can guarantee `alpha`."""
+    n, needed = int(overall.at_least[0]), rows_needed(alpha)
+    if n < needed:
+        return {
+            "alpha": f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
+            f"pass at least {needed} rows for a guarantee"
+        }
+    if held_out and held_out.by_class and (smallest := held_out.by_class.smallest_group) < needed:
+        return {
+            "alpha": f"with {smallest} calibration rows for some classes, alpha={alpha:g} rests on "
+            f"an approximate tail; calibrate again, which pools the classes with under {needed}"
+        }
+    return {}

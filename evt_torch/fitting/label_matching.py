@@ -7,12 +7,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from torch import Tensor
 
-from .._support.warnings import DataWarning, warn
-
 Relation: TypeAlias = Literal["same", "shifted", "reordered", "grouped", "unrelated", "single"]
 
 NEAR_CHANCE = 0.15  # of the way from chance to full accuracy
 FEWEST_TO_WARN = 20
+DISTINCT_SHARE = 0.8  # of the classes, whose usual outputs must differ
 Counts: TypeAlias = Counter[tuple[int, int]]  # of (label, predicted output)
 
 
@@ -59,11 +58,14 @@ def match_labels(
 
     # Keep a plain numbering if it explains much, since a fitted one also follows the mistakes.
     free = _assign(counts, [-1] * outputs)
-    shifts = dict.fromkeys([0, 1, classes[0]])
+    shifts = dict.fromkeys([0, min(1, classes[0]), classes[0]])
     plain = max(([i + shift for i in identity] for shift in shifts), key=lambda x: _hits(counts, x))
-    if 2 * _hits(counts, plain) >= _hits(counts, free) - len(classes):
+    # A broken network is consistent too, but sends many classes to the same few outputs.
+    usual = [row.most_common(1)[0][0] for row in first]
+    may_reorder = len(set(usual)) >= DISTINCT_SHARE * len(usual)
+    if not may_reorder or 2 * _hits(counts, plain) >= _hits(counts, free) - len(classes):
         stay_new = {label for label in added if label not in plain}
-        label_of = _mend(counts, plain, stay_new)
+        label_of = _mend(counts, plain, stay_new) if may_reorder else plain
         relation: Relation = "reordered" if label_of != plain else "shifted" if plain[0] else "same"
     else:
         label_of, relation = free, "reordered"
@@ -92,16 +94,14 @@ def extend_match(match: LabelMatch, labels: Tensor, predicted: Tensor) -> LabelM
     return match._replace(label_of=label_of)
 
 
-def warn_if_near_chance(match: LabelMatch, labels: Tensor, remedy: str) -> None:
-    if match.relation == "unrelated" and len(labels) >= max(
-        FEWEST_TO_WARN, 2 * len(labels.unique())
-    ):
-        warn(
-            f"the network's accuracy on the fitted data is {match.accuracy:.1%}, near "
-            f"chance however the labels are numbered; check the preprocessing and the weights. "
-            f"If the labels are not the network's classes, {remedy}",
-            DataWarning,
-        )
+def check_accuracy(match: LabelMatch, labels: Tensor, remedy: str) -> dict[str, str]:
+    if match.relation != "unrelated" or len(labels) < max(FEWEST_TO_WARN, 2 * len(labels.unique())):
+        return {}
+    return {
+        "accuracy": f"the network's accuracy on the fitted data is {match.accuracy:.1%}, near "
+        "chance however the labels are numbered; check the preprocessing and the weights. If the "
+        f"labels are not the network's classes, {remedy}"
+    }
 
 
 def _count(labels: Tensor, predicted: Tensor) -> Counts:
@@ -138,20 +138,23 @@ def _owners(counts: Counts, outputs: int) -> list[int]:
 
 
 def _mend(counts: Counts, plain: list[int], stay_new: set[int]) -> list[int]:
-    """Move the classes that clearly prefer an output whose own class does not."""
+    """Move the classes that do not use their own output, and clearly prefer a free one."""
     rows, own = _by_label(counts), {label: output for output, label in enumerate(plain)}
+    staying = {x for x, row in rows.items() if x in own and 10 * row[own[x]] >= row.total()}
     wishes = {}
-    for label, row in rows.items():
-        output, n = row.most_common(1)[0]
-        if label not in stay_new and _clearly_more(n, row.total() - n) and own.get(label) != output:
+    for label in rows.keys() - staying:
+        (output, n), size = rows[label].most_common(1)[0], rows[label].total()
+        rival = rows[label][own[label]] if label in own else size - n
+        if _clearly_more(n, rival) and plain[output] not in staying:
             wishes[label] = output
-    # A wish fails if a class that stays holds that output, and then its class stays too.
-    while failed := [x for x, i in wishes.items() if plain[i] in rows and plain[i] not in wishes]:
-        wishes = {label: output for label, output in wishes.items() if label not in failed}
-    label_of = [
-        -1 if label in wishes or i in wishes.values() else label for i, label in enumerate(plain)
-    ]
-    return _assign(Counter({key: n for key, n in counts.items() if key[0] in wishes}), label_of)
+    # A class that may be new to the network takes only an output that another class has left.
+    wishes = {x: i for x, i in wishes.items() if x not in stay_new or plain[i] in wishes}
+    if not wishes:
+        return plain
+    label_of = [-1 if x in wishes or i in wishes.values() else x for i, x in enumerate(plain)]
+    moved = wishes.keys() | (set(plain) - set(label_of))
+    pairs = [(x, i) for x, i in counts if x in moved or (x not in own and plain[i] in wishes)]
+    return _assign(Counter({pair: counts[pair] for pair in pairs}), label_of)
 
 
 def _clearly_more(ours: int, theirs: int) -> bool:

@@ -1,5 +1,8 @@
 """The two parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
 
+from typing import ClassVar
+
+import torch
 from torch import Tensor
 
 from ..bank.base import Bank, BankChange
@@ -12,6 +15,9 @@ from .distribution import EmpiricalDistribution
 
 class Matcher(Record):
     """Finds each point's nearest neighbours. A method subclasses it if it needs more than those."""
+
+    finds_nearest: ClassVar[bool] = True
+    """Whether its matches are the nearest rows, with their distances."""
 
     def match(self, subset: BankSubset, points: Points, k: int) -> Matches:
         return subset.nearest(points, k)
@@ -46,6 +52,10 @@ class Scorer(Record):
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         """The score of each point, from its matches and the matcher's `extra_statistics`."""
         raise NotImplementedError
+
+    def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
+        """For `explain`: how much each statistic, by its plain name, speaks against each point."""
+        return {"nearest distance": torch.ones_like(matches.distance[:, 0])}
 
     def quantiles(self, leave_one_out: Matches) -> dict[str, Quantiles]:
         """For a QQ plot of each fitted distribution, by name."""

@@ -35,7 +35,8 @@ class History(Record):
 
     `n_rows` counts all rows given, and `cutoff` is that of `max_bank`'s reservoir sample. Of the
     `classes`, `partial_fit` brought those `added`; the `forgotten` ones are gone from both.
-    `origin` describes the network, if the head was fitted through one.
+    `origin` describes the network, if the head was fitted through one. `notes` are the flaws found
+    in the data, by kind.
     """
 
     k: int | None
@@ -50,6 +51,7 @@ class History(Record):
     added: list[int]
     forgotten: list[int]
     origin: dict[str, Any] | None
+    notes: dict[str, str] | None = None
 
 
 class Detector(Record):

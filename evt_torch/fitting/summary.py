@@ -5,7 +5,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
+
+from ..bank.normalizer import L2_FROM_COLUMNS
 from ..bank.sampling import NO_CUTOFF
+from ..stats import binomial_p_value
+from .calibration import check_alpha
+from .calibration_set import CalibrationSet
+from .class_thresholds import rows_needed
 from .distribution import EmpiricalDistribution
 from .state import FittedState
 
@@ -40,6 +47,8 @@ def describe_fit(fitted: FittedState) -> dict[str, str]:
         classes += f"; {word}: {list_some(labels)}" if labels else ""
     bank = f"{len(fitted.bank):,} rows of {rows.shape[1]:,} columns"
     bank += f", {_NORMALIZED[fitted.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
+    if fitted.normalizer.method == "standardize" and rows.shape[1] >= L2_FROM_COLUMNS:
+        bank += "; as for a table whose columns have different units"
     if history.cutoff != NO_CUTOFF:
         bank += f"; a sample of the {history.n_rows:,} rows given"
     if fitted.distinct_rows is not None:
@@ -47,17 +56,53 @@ def describe_fit(fitted: FittedState) -> dict[str, str]:
     return {"Classes": classes} | fitted.matcher.describe() | {"Bank": bank}
 
 
-def describe_calibration(calibration: EmpiricalDistribution | None, alpha: float) -> str:
+def describe_calibration(
+    fitted: FittedState,
+    overall: EmpiricalDistribution | None,
+    held_out: CalibrationSet | None,
+    alpha: float,
+) -> dict[str, str]:
+    """What is guaranteed, the classes that fare worse, and every flaw that was found."""
+    lines = {"Calibration": _guarantee(overall, held_out, alpha)}
+    notes = [*(fitted.history.notes or {}).values()]
+    if overall is not None and held_out is not None:
+        notes += (held_out.notes or {}).values()
+        if worse := _classes_above(*held_out.rejected(fitted, overall, alpha), alpha):
+            remedy = "" if held_out.by_class else "; see calibrate(..., by_class=True)"
+            lines["Above alpha"] = f"{', '.join(worse[:12])}{', ...' * (len(worse) > 12)}{remedy}"
+    return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
+
+
+def _guarantee(
+    overall: EmpiricalDistribution | None, held_out: CalibrationSet | None, alpha: float
+) -> str:
     rate = f"{100 * alpha:g}%"
-    if calibration is None:
+    if overall is None:
         return (
             f"none, so rejecting {rate} of known inputs is an aim and no guarantee; call calibrate"
         )
-    n = int(calibration.at_least[0])
-    if alpha < 1 / (n + 1):
-        needed = math.ceil(1 / alpha) - 1
+    n, needed = int(overall.at_least[0]), rows_needed(alpha)
+    if n < needed:
         return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
-    return (
+    if problem := check_alpha(alpha, overall, held_out):
+        return problem["alpha"]
+    text = (
         f"{n:,} held-out rows. On average at most {rate} of inputs like them are rejected, give or "
         f"take {100 * math.sqrt(alpha * (1 - alpha) / n):.2g} points for this set"
     )
+    if by_class := held_out and held_out.by_class:
+        text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"
+        text += ", which keeps that rate among the inputs nearest to their centre"
+    return text
+
+
+def _classes_above(rejected: Tensor, labels: Tensor, alpha: float) -> list[str]:
+    """Those whose rate chance would reach in any class only once in twenty times; worst first."""
+    classes, index, sizes = labels.unique(return_inverse=True, return_counts=True)
+    hits = index[rejected].bincount(minlength=len(classes))
+    found = [
+        (hit / size, label)
+        for label, hit, size in zip(classes.tolist(), hits.tolist(), sizes.tolist(), strict=True)
+        if hit > alpha * size and binomial_p_value(hit, size, alpha) < 0.05 / len(classes)
+    ]
+    return [f"class {label} loses {rate:.0%}" for rate, label in sorted(found, reverse=True)]

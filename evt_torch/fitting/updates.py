@@ -11,7 +11,7 @@ from ..bank.normalizer import Normalizer
 from ..bank.sampling import NO_CUTOFF, sample_cutoff
 from ..bank.sharded import ShardedBank, read_sharded_rows
 from ..inputs.arrays import Data, column_names
-from ..inputs.streams import read_rows
+from ..inputs.streams import check_loader, read_rows
 from .state import Detector, FittedState, History
 
 
@@ -32,7 +32,9 @@ class BankUpdate(NamedTuple):
         return self.old is not None and self.old.distinct_rows is None and distinct_rows is None
 
 
-def new_bank(head: Any, embeddings: Data, labels: Data | None, device: torch.device) -> BankUpdate:
+def new_bank(
+    head: Any, embeddings: Data, labels: Data | None, device: torch.device, may_be_table: bool
+) -> BankUpdate:
     """The bank of a first fit, by the public settings of `head`."""
     read, kind = (read_sharded_rows, ShardedBank) if head.sharded else (read_rows, Bank)
     data = read(embeddings, labels, device)
@@ -51,12 +53,13 @@ def new_bank(head: Any, embeddings: Data, labels: Data | None, device: torch.dev
         classes=[],
         added=[],
         forgotten=[],
+        notes=check_loader(embeddings, "fitted data") or None,
     )
     history, _, taken = _sample_rows(history, data.labels[:0], data.labels)
     if len(taken) == 0:
         cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
-    normalizer = Normalizer.fit(data.rows, taken, head.normalize)
+    normalizer = Normalizer.fit(data.rows, taken, head.normalize, may_be_table)
     bank = kind.build(data, taken, normalizer, getattr(torch, head.bank_dtype))
     return BankUpdate(normalizer, history, bank)
 
@@ -71,6 +74,7 @@ def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpd
     history = history.replace(
         added=sorted({*before.added, *new_classes}),
         forgotten=sorted(set(before.forgotten) - new_classes),
+        notes=(before.notes or {}) | check_loader(embeddings, "fitted data") or None,
     )
     data = data._replace(start=before.n_rows)
     more = Bank.build(data, taken, old.normalizer, old.bank.rows.dtype)

@@ -1,9 +1,10 @@
 """The base class, and one module or package per method."""
 
+from ..fitting.inspection import Audit, Explanation
 from .base import Head, Verdict, load
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC
 from .gpdc import GPDC
 
-__all__ = ["EVM", "GEVC", "GPDC", "Fused", "Head", "Verdict", "load"]
+__all__ = ["EVM", "GEVC", "GPDC", "Audit", "Explanation", "Fused", "Head", "Verdict", "load"]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any, ClassVar, NamedTuple, TypedDict
+from typing import Any, ClassVar, NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +14,14 @@ from .._support.progress import progress_bars, track
 from .._support.rollback import rollback_on_error
 from .._support.tensors import lowest_float32, upcast
 from .._support.tracing import call_eagerly, exportable
-from .._support.warnings import warn
+from .._support.warnings import warn, warn_of
 from ..bank.normalizer import NORMALIZATIONS, Normalize
 from ..bank.subset import BankSubset
-from ..fitting.calibration import CalibrationSet, fit_calibration, read_calibration_rows
+from ..fitting.calibration import calibrate, check_alpha, recalibrate
+from ..fitting.calibration_set import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.duplicates import find_twin_radius, remove_twins
+from ..fitting.inspection import Audit, Explanation, audit_scores, explain
 from ..fitting.leave_one_out import LeaveOneOut, leave_one_out
 from ..fitting.planning import plan_detectors
 from ..fitting.scoring import Matcher, Scorer
@@ -72,8 +75,8 @@ class Head(nn.Module, ABC):
 
     Args:
         alpha: The share of known inputs that may be rejected. Can be changed after `fit`.
-        normalize: "l2", "standardize" or "none". "auto" is "l2" from 32 columns up, else
-            "standardize". Fixed at `fit`.
+        normalize: "l2", "standardize" or "none". "auto" is "l2" from 32 columns up, but
+            "standardize" below that or for columns in very different units. Fixed at `fit`.
         backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS
             where it is installed.
         per_class: Fit one detector per class, and answer unknown when all of them reject.
@@ -103,6 +106,7 @@ class Head(nn.Module, ABC):
     calibration: EmpiricalDistribution | None
     held_out: CalibrationSet | None
     _anchor: Tensor
+    _takes_tables = True  # and not a network's embeddings only
     _is_default = False
     _is_from_file = False
 
@@ -148,7 +152,8 @@ class Head(nn.Module, ABC):
             device = embeddings.device
         choose_backend(self.backend, device)
         with progress_bars(progress):
-            self.fitted = self._fit_bank(new_bank(self, embeddings, labels, device))
+            update = new_bank(self, embeddings, labels, device, self._takes_tables)
+            self.fitted, _ = self._fit_checked(update)
         self.calibration = self.held_out = None
         self._is_from_file = False
         return self.to(device)
@@ -178,7 +183,12 @@ class Head(nn.Module, ABC):
 
     @torch.inference_mode(False)
     def calibrate(
-        self, embeddings: Data, labels: Data | None = None, *, progress: bool = True
+        self,
+        embeddings: Data,
+        labels: Data | None = None,
+        *,
+        by_class: bool = False,
+        progress: bool = True,
     ) -> Self:
         """Replace the paper's p-values by split-conformal ones from held-out known data.
 
@@ -188,14 +198,16 @@ class Head(nn.Module, ABC):
         Args:
             embeddings: `(n, columns)`, seen neither by `fit` nor by the network's training.
             labels: Rows with a negative label are left out, and `forget` goes by the others.
+            by_class: Give each class with enough rows a threshold of its own. The rate then also
+                holds among the inputs that lie nearest to that class's centre.
             progress: Show a bar if the work is long.
         """
-        fitted = self.require_fitted()
-        points, known = read_calibration_rows(fitted, embeddings, labels)
+        fitted, alpha = self.require_fitted(), self.alpha
         with progress_bars(progress):
-            held_out, scores = CalibrationSet.build(points, known, fitted, self.backend)
-        remedy = "pass known data that was held out from fit"
-        self.calibration, self.held_out = fit_calibration(scores, self.alpha, remedy), held_out
+            calibration, held_out = calibrate(
+                fitted, embeddings, labels, by_class, alpha, self.backend
+            )
+        self.calibration, self.held_out = calibration, held_out
         return self
 
     def forward(self, embeddings: Data) -> Verdict:
@@ -206,7 +218,7 @@ class Head(nn.Module, ABC):
     def _forward(self, embeddings: Data) -> Verdict:
         fitted = self.require_fitted()
         score, _, row = fitted(embeddings, self.backend)
-        p_value = self.p_value(score)
+        p_value = self.p_value(score, embeddings)
         unknown = p_value <= self.alpha
         return Verdict(fitted.bank.labels[row].masked_fill(unknown, -1), score, p_value, unknown)
 
@@ -215,11 +227,42 @@ class Head(nn.Module, ABC):
         fitted = self.require_fitted()
         return fitted.bank.labels[fitted(embeddings, self.backend).row]
 
-    def p_value(self, score: Tensor) -> Tensor:
-        """The p-values of scores that this head gave, under its present calibration."""
-        self.require_fitted()
+    def p_value(self, score: Tensor, embeddings: Data | None = None) -> Tensor:
+        """The p-values of scores that this head gave, under its present calibration.
+
+        After `calibrate(..., by_class=True)` they depend on the `embeddings` too.
+        """
+        fitted, by_class = self.require_fitted(), self.held_out and self.held_out.by_class
+        if by_class is None:
+            return self._overall_p_value(score)
+        if embeddings is None:
+            raise ValueError("the head is calibrated by class; call p_value(score, embeddings)")
+        rows = fitted.normalizer(fitted.check(embeddings)).rows
+        score = torch.as_tensor(score, device=self.device).contiguous()
+        return by_class(score, rows, self.calibration).float()
+
+    def _overall_p_value(self, score: Tensor) -> Tensor:
         to_p_value = self._p_value if self.calibration is None else self.calibration.p_value
         return to_p_value(upcast(torch.as_tensor(score, device=self.device)).contiguous()).float()
+
+    def explain(self, embeddings: Data, k: int = 3) -> Explanation:
+        """Why each row got its score: its `k` nearest bank rows, and each statistic's share."""
+        return explain(self.require_fitted(), embeddings, count("k", k), self.backend)
+
+    def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
+        """Score each bank row against the others, to find outliers in the fitted data.
+
+        The p-values compare the rows with each other, whatever the calibration.
+
+        Args:
+            k: Count each row's neighbours from the k-th on, so that up to k outliers cannot hide
+                behind one another. None is 10, less for small classes, and 1 for `EVM`.
+            progress: Show a bar if the work is long.
+        """
+        fitted, k = self.require_fitted(), optional(count)("k", k)
+        with progress_bars(progress):
+            score = audit_scores(fitted, self._fit_scorer, k, self.max_leave_one_out, self.backend)
+        return Audit(fitted.bank.positions.clone(), score, self._p_value(upcast(score)).float())
 
     @torch.inference_mode(False)
     def unshard(self) -> Self:
@@ -239,8 +282,12 @@ class Head(nn.Module, ABC):
 
     @property
     def threshold(self) -> float:
-        """The lowest score that is rejected at the present `alpha`; infinite if there is none."""
-        return lowest_float32(lambda score: self.p_value(score) <= self.alpha)
+        """The lowest score that is rejected at the present `alpha`; infinite if there is none.
+
+        After `calibrate(..., by_class=True)`, it is the one that all classes together would have.
+        """
+        self.require_fitted()
+        return lowest_float32(lambda score: self._overall_p_value(score) <= self.alpha)
 
     @property
     def classes(self) -> list[int]:
@@ -282,6 +329,10 @@ class Head(nn.Module, ABC):
     def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
         """For a method that needs the classifier's final layer, which is among `linears`."""
 
+    def _findings(self, fitted: FittedState) -> dict[str, str]:
+        """Flaws in the data of a first fit that only this method can see, by kind."""
+        return {}
+
     def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
         return {"normalize": repr(fitted.normalizer.method)}
 
@@ -320,12 +371,22 @@ class Head(nn.Module, ABC):
             vote=NewClassVote.fit(bank, history.added) if history.added else None,
         )
 
+    def _fit_checked(self, update: BankUpdate) -> tuple[FittedState, BankUpdate]:
+        """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
+        fitted = self._fit_bank(update)
+        if radius := find_twin_radius(fitted, self.backend, update.old):
+            fitted = self._fit_bank(update := remove_twins(update, radius, self.backend))
+        if update.old is None and (notes := self._findings(fitted)):
+            history = fitted.history.replace(notes=(fitted.history.notes or {}) | notes)
+            fitted = fitted.replace(history=history)
+        warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
+        return fitted, update
+
     def _refit(self, update: BankUpdate) -> None:
-        fitted, calibration, held_out = self._fit_bank(update), self.calibration, self.held_out
+        fitted, update = self._fit_checked(update)
+        calibration, held_out = self.calibration, self.held_out
         if held_out is not None:
-            held_out, scores = held_out.updated(update, fitted, self.backend)
-            remedy = "first calibrate on rows that stay known and held out"
-            calibration = fit_calibration(scores, None, remedy)
+            calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
         elif calibration is not None:
             warn(
                 "this head was saved without its calibration rows, so its calibration cannot "
@@ -359,6 +420,7 @@ class Head(nn.Module, ABC):
         can_change = self._kind == "Fused" or (self._kind == "GEVC" and not self.is_fitted)
         if self._is_default and can_change:
             self._become("Fused" if linear and linear.out_features > 1 else "GEVC")
+        self._takes_tables = False
         self._use_linears((*others, linear) if linear else tuple(others))
 
     def describe(self) -> dict[str, str]:
@@ -366,8 +428,21 @@ class Head(nn.Module, ABC):
         lines = {"Head": type(self).__name__ + ("" if self.is_fitted else ", not fitted")}
         if self.fitted is None:
             return lines
-        calibration = describe_calibration(self.calibration, self.alpha)
-        return lines | describe_fit(self.fitted) | {"Calibration": calibration}
+        lines |= describe_fit(self.fitted)
+        return lines | describe_calibration(
+            self.fitted, self.calibration, self.held_out, self.alpha
+        )
+
+    def add_findings(self, findings: dict[str, str], in_calibration: bool = False) -> None:
+        """Warn of flaws in the fitted or calibration data, and keep them for `summary`."""
+        fitted = self.require_fitted()
+        record: Any = self.held_out if in_calibration else fitted.history
+        warn_of(findings, known=record.notes or ())
+        record = record.replace(notes=(record.notes or {}) | findings or None)
+        if in_calibration:
+            self.held_out = record
+        else:
+            self.fitted = fitted.replace(history=record)
 
     def set_origin(self, origin: dict[str, Any]) -> None:
         """Store JSON data on the network that gave the embeddings, until the next `fit`."""
@@ -402,7 +477,11 @@ class Head(nn.Module, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         check = self._settings.get(name)
-        super().__setattr__(name, check(name, value) if check else value)
+        value = check(name, value) if check else value
+        if name == "alpha" and (calibration := self._modules.get("calibration")):
+            is_lower = value < self.alpha and not cast(Tensor, calibration.at_least).is_meta
+            warn_of(check_alpha(value, cast(Any, calibration), self.held_out) if is_lower else {})
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         settings = {name: repr(getattr(self, name)) for name in self._settings}
@@ -435,7 +514,9 @@ class Head(nn.Module, ABC):
     def set_extra_state(self, state: Tensor) -> None:
         header = read_header(state, self._kind)
         for name in self._saved_settings():
-            setattr(self, name, (LATER_SETTINGS | header["settings"])[name])
+            vars(self)[name] = self._settings[name](
+                name, (LATER_SETTINGS | header["settings"])[name]
+            )
         self.metadata = header.get("metadata", {})
 
     def load_state_dict(

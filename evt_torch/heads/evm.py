@@ -1,5 +1,7 @@
 """The extreme value machine of Rudd et al., the paper's baseline: section 4."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 from typing_extensions import Unpack
@@ -78,6 +80,9 @@ class MarginScorer(Scorer):
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         return self.log_hazard.neg_log_survival(matches.distance[:, 0])
 
+    def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
+        return {"margin": torch.ones_like(matches.distance[:, 0])}
+
 
 class MarginMatcher(Matcher):
     """Each bank row's Weibull, and the distances to `other_classes` that it was fitted to.
@@ -88,6 +93,7 @@ class MarginMatcher(Matcher):
     shape: Tensor
     scale: Tensor
     other_classes: Matches | None
+    finds_nearest: ClassVar[bool] = False
 
     @classmethod
     def fit(cls, update: BankUpdate, whole: BankSubset, k: int) -> "MarginMatcher":

@@ -85,8 +85,14 @@ class HillScorer(Scorer):
     radius: EmpiricalDistribution
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        return torch.maximum(*self.terms(matches, extra, bank).values())
+
+    def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
         shape, radius = _statistics(matches, bank)
-        return self.shape.neg_log_survival(shape).maximum(self.radius.neg_log_survival(radius))
+        return {
+            "outside the support": self.shape.neg_log_survival(shape),
+            "low density": self.radius.neg_log_survival(radius),
+        }
 
 
 def _statistics(matches: Matches, bank: Bank) -> Statistics:

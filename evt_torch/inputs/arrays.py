@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.tensors import has_values, wide_dtype
 
 Data: TypeAlias = Tensor | ArrayLike
-"""A tensor, a NumPy array, a DataFrame or nested lists."""
+"""A tensor, a NumPy array, a sparse matrix, a DataFrame, an Arrow table or nested lists."""
 
 _KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
@@ -76,12 +76,17 @@ def as_flags(data: Data, name: str, n: int | None = None) -> Tensor:
 
 
 def column_names(data: Data) -> list[str] | None:
-    """The column names of a DataFrame that has real ones, and not just numbers."""
-    names = list(getattr(data, "columns", []))
+    """The column names of a table that has real ones, and not just numbers."""
+    names = list(
+        getattr(data, "column_names", None) or getattr(data, "columns", [])
+    )  # Arrow's first
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def _frame_values(frame: Any) -> np.ndarray:
+    if hasattr(frame, "column_names"):  # Arrow's `columns` are the values, not their names
+        pairs = zip(frame.column_names, frame.columns, strict=True)
+        return np.stack([_numeric_column(name, np.asarray(x)) for name, x in pairs], axis=1)
     values = np.asarray(frame)
     if values.dtype.kind in "biuf":
         return values
@@ -107,6 +112,8 @@ def as_tensor(data: Data, what: str) -> Tensor:
 
 def _as_array(data: ArrayLike, what: str) -> np.ndarray:
     """An array that torch can share: native byte order, C order, writeable."""
+    if hasattr(data, "toarray"):  # one of SciPy's sparse matrices
+        data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(np.float64), np.nan)
     try:

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 from .._support.tensors import blocks
 from .arrays import Data, as_labels, as_rows, non_finite_rows, require_finite
+from .augmentation import check_repeatable
 
 BLOCK_VALUES = 2**22
 MAX_BYTES_IN_MEMORY = 2**28
@@ -71,6 +72,10 @@ def read_rows(data: Data, labels: Data | None, device: torch.device) -> Labelled
     if labels is None:
         return LabelledRows(rows, torch.zeros(len(rows), dtype=torch.int64, device=device), False)
     return LabelledRows(rows, as_labels(labels, len(rows), device), True)
+
+
+def check_loader(data: Any, name: str) -> dict[str, str]:
+    return check_repeatable(data, lambda batch: _split(batch)[0], name)
 
 
 def read_loader(data: Any, labels: Data | None) -> tuple[Data, Data | None]:

@@ -44,6 +44,7 @@ class OpenSetCallback(Callback):
         layer, output: As in `attach`.
         calibration: Held-out known images. By default half the known evaluation samples
             calibrate, and the other half give the false-rejection rate.
+        by_class: Calibrate each class on its own; see `Head.calibrate`.
         max_bank: Embed a uniform sample of at most this many images for the bank.
         every: Evaluate at the first validation, at every n-th after it, and in the last epoch.
         network: The name of the submodule that maps images to logits, if `forward` does not.
@@ -55,6 +56,7 @@ class OpenSetCallback(Callback):
     """
 
     output: Output | None = None
+    by_class = False
     _seen_weights: list[Tensor] | None = None
 
     def __init__(
@@ -70,6 +72,7 @@ class OpenSetCallback(Callback):
         network: str | None = None,
         prefix: str | None = None,
         output: Output | None = None,
+        by_class: bool = False,
     ) -> None:
         require_head(head)
         if head is not None and head.sharded:
@@ -82,6 +85,7 @@ class OpenSetCallback(Callback):
         self.bank, self.calibration, self.layer, self.network = bank, calibration, layer, network
         self.max_bank, self.every = optional(count)("max_bank", max_bank), count("every", every)
         self.prefix, self.output = prefix, one_of(None, *get_args(Output))("output", output)
+        self.by_class = by_class
         self.results: Results | None = None
         self._logs_each_set = isinstance(unknown, Mapping)
         self._validations, self._fitted_at = 0, 0
@@ -207,10 +211,6 @@ class OpenSetCallback(Callback):
         if not unknown:
             warn("this evaluation met no negative label; pass unknown=, or evaluate more batches")
 
-        def encode(part: Samples) -> Tensor | None:
-            first_free = max(*head.classes, labels.outputs) + 1
-            return labels.number_new_names(part.targets, first_free).encode(part.targets)
-
         held_out, measured = None, torch.ones(n, dtype=torch.bool)
         if self.calibration is not None:
             held_out = reader.read([self.calibration], "calibration", limit)
@@ -218,7 +218,8 @@ class OpenSetCallback(Callback):
             measured = ~in_sample(torch.arange(n), n // 2, head.seed)
             held_out = samples.select(~measured)
         if held_out is not None:
-            head.calibrate(held_out.embeddings, encode(held_out), progress=False)
+            known = labels.encode_held_out(held_out.targets)
+            head.calibrate(held_out.embeddings, known, by_class=self.by_class, progress=False)
 
         def predict(part: Samples) -> Verdict:
             return Verdict(*(field.cpu() for field in head(part.embeddings)))
@@ -228,7 +229,8 @@ class OpenSetCallback(Callback):
         else:
             predicted = torch.tensor(labels.label_of(labels.outputs))[samples.predicted]
         verdicts = {name: predict(part) for name, part in unknown.items()}
-        correct = None if (truth := encode(samples)) is None else predicted == truth
+        truth = labels.encode_held_out(samples.targets)
+        correct = None if truth is None else predicted == truth
         return Results(predict(samples), verdicts, correct, measured, head.threshold)
 
 

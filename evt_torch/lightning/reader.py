@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._support.randomness import preserved_randomness
 from ..classifier.checks import linear_from
 from ..classifier.discovery import Discovery, discover
 from ..classifier.forward_pass import (
@@ -29,7 +30,6 @@ from ..inputs.targets import is_unknown
 from .flavours import has_own_forward
 from .gathering import Samples, concatenate, gather_samples
 from .loaders import local_share
-from .randomness import preserved_randomness
 
 
 def network_name(module: nn.Module, name: str | None) -> str:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._support.randomness import preserved_randomness
 from ..inputs.distributed import all_gather
 from .loaders import flatten_loaders
-from .randomness import preserved_randomness
 from .reader import Reader
 
 

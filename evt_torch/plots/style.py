@@ -36,11 +36,11 @@ def percent(share: float, _position: float) -> str:
     return f"{100 * share:g}%"
 
 
-def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (5, 4)) -> Axes:
     if ax is None:
         from matplotlib import pyplot  # only here, as it picks a backend and keeps its figures
 
-        ax = pyplot.figure(figsize=(5, 4), layout="constrained").subplots()
+        ax = pyplot.figure(figsize=size, layout="constrained").subplots()
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

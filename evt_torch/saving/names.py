@@ -16,7 +16,11 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "bank.subset.Matches": ("heads.scope.Found", {}),
     "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
     "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {"source": "_tap"}),
-    "fitting.calibration.CalibrationSet": ("heads.calibration.HeldOut", {"matches": "findings"}),
+    "fitting.calibration_set.CalibrationSet": (
+        "heads.calibration.HeldOut",
+        {"matches": "findings"},
+    ),
+    "fitting.class_thresholds.ClassThresholds": ("fitting.class_thresholds.ClassThresholds", {}),
     "fitting.distribution.EmpiricalDistribution": ("heads.reference.Reference", {}),
     "fitting.scoring.Matcher": ("heads.parts.Lens", {}),
     "fitting.state.Detector": (

@@ -40,7 +40,7 @@ class Record(nn.Module):
         self._fields = tuple(fields)
         for name, value in fields.items():
             if isinstance(value, Tensor):
-                self.register_buffer(name, value)
+                self._buffers[name] = value  # `register_buffer` would refuse an optional field
             else:
                 setattr(self, name, value)
 
@@ -65,8 +65,10 @@ class _Optional:
         self.name = name
 
     def __get__(self, record: Any, _: type | None = None) -> Any:
-        # Not a plain class attribute, which would hide a submodule. Plain values come before this.
-        return self if record is None else record._modules.get(self.name)
+        # Not a plain class attribute, which would hide a submodule or a buffer.
+        if record is None:
+            return self
+        return record._modules.get(self.name, record._buffers.get(self.name))
 
 
 def _alias(name: str) -> property:

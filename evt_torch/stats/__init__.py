@@ -1,7 +1,8 @@
 """Pure, batched tensor functions. They hold no state and keep their input's device."""
 
+from .binomial import binomial_p_value, wilson_interval
 from .hill import ball_radius, hill_shape
-from .p_values import conformal_p_value, count_at_least, interpolated_log_survival
+from .p_values import conformal_p_value, count_at_least, count_below, interpolated_log_survival
 from .quantiles import Quantiles, tail_quantiles, weibull_quantiles
 from .tail import fit_gpd, fit_upper_tail, gpd_log_survival
 from .weibull import fit_weibull, weibull_log_hazard
@@ -9,8 +10,10 @@ from .weibull import fit_weibull, weibull_log_hazard
 __all__ = [
     "Quantiles",
     "ball_radius",
+    "binomial_p_value",
     "conformal_p_value",
     "count_at_least",
+    "count_below",
     "fit_gpd",
     "fit_upper_tail",
     "fit_weibull",
@@ -20,4 +23,5 @@ __all__ = [
     "tail_quantiles",
     "weibull_log_hazard",
     "weibull_quantiles",
+    "wilson_interval",
 ]

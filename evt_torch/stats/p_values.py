@@ -15,20 +15,21 @@ def count_at_least(sample: Tensor) -> tuple[Tensor, Tensor]:
 def conformal_p_value(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
     """(1 + #{sample ≥ x}) / (n + 1), so that P(p ≤ α) ≤ α for an x drawn like the sample."""
     counts = torch.cat([at_least, at_least.new_zeros(1)]).to(x.dtype)
-    return (1 + counts[_count_below(knots, x)]) / (1 + counts[0])
+    return (1 + counts[count_below(knots, x)]) / (1 + counts[0])
 
 
 def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
     """log(#{sample ≥ x} / n) at the knots, linear between them and constant outside."""
     levels = (at_least.to(x.dtype) / at_least[0]).log()
-    right = _count_below(knots, x).clamp(max=len(knots) - 1)
+    right = count_below(knots, x).clamp(max=len(knots) - 1)
     left = (right - 1).clamp(min=0)
     gap = knots[right] - knots[left]
     weight = torch.where(gap > 0, (x - knots[left]) / gap, 0).clamp(0, 1)
     return torch.lerp(levels[left], levels[right], weight)
 
 
-def _count_below(knots: Tensor, x: Tensor) -> Tensor:
+def count_below(knots: Tensor, x: Tensor) -> Tensor:
+    """How many of the ascending `knots` lie below each x."""
     if not is_exporting():
         return torch.searchsorted(knots, x)
     # ONNX has no such operator, so the bisection is spelt out.

@@ -2,7 +2,7 @@
 
 `*train.npz` holds `embeddings` and `labels`. `*eval.npz` holds `calibration`, `known`,
 any number of `unknown_NAME`, and the final layer's `weight` and `bias`. Without `known_labels`,
-the layer's own answers stand in.
+the layer's own answers stand in. `calibration_labels` are optional.
 """
 
 from pathlib import Path
@@ -24,6 +24,7 @@ class Stored(NamedTuple):
     known_labels: Tensor
     unknown: dict[str, Tensor]
     linear: nn.Linear
+    calibration_labels: Tensor | None = None
 
 
 def make_linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
@@ -39,8 +40,9 @@ def read(folder: Path) -> Stored:
     try:
         linear = make_linear(held["weight"], held["bias"])
         held.setdefault("known_labels", linear(held["known"]).argmax(dim=1))
-        parts = [held[key] for key in ("calibration", "known", "known_labels")]
-        stored = Stored(train["embeddings"], train["labels"], *parts, unknown, linear)  # type: ignore
+        parts = held["calibration"], held["known"], held["known_labels"]
+        labels = held.get("calibration_labels")
+        stored = Stored(train["embeddings"], train["labels"], *parts, unknown, linear, labels)
     except KeyError as error:
         raise ValueError(f"the files in {folder} lack {error}; write them with --export") from error
     if not unknown:

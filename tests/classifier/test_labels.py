@@ -61,8 +61,9 @@ def test_any_form_of_one_label_gives_the_same_verdicts(network, targets):
 )
 def test_several_labels_or_a_dummy_count_as_none(network, targets):
     x, y = rows()
-    expected = evt.attach(network).fit(x, calibration=x + 0.1)(NEW)
-    model = evt.attach(network).fit((x, targets(y)), calibration=(x + 0.1, targets(y)))
+    held_out = rows(seed=2)[0]
+    expected = evt.attach(network).fit(x, calibration=held_out)(NEW)
+    model = evt.attach(network).fit((x, targets(y)), calibration=(held_out, targets(y)))
     torch.testing.assert_close(model(NEW), expected, rtol=1e-3, atol=1e-3)
 
 
@@ -108,9 +109,10 @@ def test_class_names(network, has_logits):
     model.partial_fit((-x[y == 0], ["bat"] * 80)).calibrate((NEW, NAMES[TRUTH]))
     found = model(torch.cat([x, -x[y == 0]])).label.tolist()
     assert [model.class_names[label] for label in found] == [*NAMES[y], *["bat"] * 80]
-    for call in lambda: model.forget("cat"), lambda: model.calibrate((NEW, ["cat"] * 90)):
-        with pytest.raises(ValueError, match="no class 'cat'"):
-            call()
+    with pytest.raises(ValueError, match="no class 'cat'"):
+        model.forget("cat")
+    with pytest.warns(evt.DataWarning, match="9 of the 99 calibration rows are of classes"):
+        model.calibrate([(NEW, NAMES[TRUTH]), (3 * NEW[:9], ["cat"] * 9)])
 
 
 def test_further_inputs_in_a_tuple():
@@ -156,7 +158,8 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
         assert part in text
     assert evt.attach(network, evt.load(tmp_path / "head")).summary() == model.summary()
     assert "Accuracy:    90.0%" in model.head.summary()
-    model.alpha = 0.001
+    with pytest.warns(evt.DataWarning, match="approximate tail"):
+        model.alpha = 0.001
     assert "too few to guarantee 0.1%, which takes 999" in model.summary()
     features = " ".join(evt.attach(network.body).fit((x, y)).summary().split())
     for part in "output of the network", "GEVC, since there are no logits", "no guarantee":
@@ -184,3 +187,10 @@ def test_a_network_that_demands_labels_is_refused():
 
     with pytest.raises(TypeError, match=r"needs 'labels'.*default None"):
         evt.attach(Margin(fc=linear())).fit(rows())
+
+
+def test_a_number_beyond_the_outputs_stays_a_new_class_beside_a_free_output():
+    layer, z, y = many_classes(range(4), seed=0)
+    model = evt.attach(nn.Sequential(layer)).fit((z[y < 3], 2 - y[y < 3]))
+    model.partial_fit((z[y == 3], [30] * 100))
+    assert (model(many_classes([3], seed=1)[1]).label == 30).float().mean() > 0.8

@@ -30,7 +30,8 @@ def test_the_guarantee_holds_where_the_papers_rule_fails():
 
 def test_the_tail_serves_an_alpha_below_one_over_n(make_head):
     head = make_head().fit(*blobs()).calibrate(blobs(200, seed=2)[0])
-    head.alpha = 1e-4
+    with pytest.warns(evt.DataWarning, match="200 calibration rows.*at least 9999"):
+        head.alpha = 1e-4
     assert head(blobs(10000, seed=3)[0]).unknown.sum() <= 5
     assert head(queries() + 100).unknown.all()
 

@@ -47,3 +47,9 @@ def test_noise_is_seldom_taken_for_a_numbering(classes, outputs):
     draws = (predictions(range(classes), outputs, 0, rng) for _ in range(40))
     found = [match_labels(*map(torch.tensor, draw), outputs).relation for draw in draws]
     assert found.count("unrelated") >= 36
+
+
+def test_a_network_that_confuses_whole_classes_is_not_taken_for_renumbered():
+    labels = torch.arange(8).repeat_interleave(16)
+    match = match_labels(labels, torch.tensor([4, 4, 1, 2, 1, 5, 5, 5])[labels], 8)
+    assert (match.relation, match.label_of) == ("unrelated", list(range(8)))

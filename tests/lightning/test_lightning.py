@@ -266,3 +266,17 @@ def test_accuracy_follows_the_labels(relabel, has_logits):
     job.net = trained(Net(fc=linear())) if has_logits else Net().body
     callback = OpenSetCallback(bank=data(90, 0), unknown=-rows(30, 2)[0])
     assert trainer(callback).validate(job, data(60, 1), verbose=False)[0]["open_set/accuracy"] == 1
+
+
+def test_calibration_by_class_reaches_the_checkpoint(tmp_path):
+    callback, held_out = (
+        OpenSetCallback(unknown=FAR, calibration=loader(120, 6), by_class=True),
+        images(120, 6),
+    )
+    (run := trainer(callback, max_epochs=1)).fit(job := Job(), TRAIN, VAL)
+    run.save_checkpoint(tmp_path / "job.ckpt")
+    expected = evt.attach(job).fit(TRAIN, calibration=held_out, by_class=True)
+    new = images(20, 7, 0.2)[0]
+    torch.testing.assert_close(
+        load_classifier(tmp_path / "job.ckpt", Job)(new), expected(new), rtol=1e-3, atol=1e-3
+    )

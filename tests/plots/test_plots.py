@@ -9,7 +9,7 @@ import scipy.stats
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from samples import blobs, queries
+from samples import blobs, pictures, queries, small_cnn
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
@@ -124,3 +124,18 @@ def test_without_axes_a_plot_gets_a_figure_unless_it_fails():
     assert pyplot.get_fignums() == []
     assert evt.plots.roc(KNOWN, UNKNOWN).figure is pyplot.gcf()
     pyplot.close()
+
+
+def test_an_image_beside_its_neighbours():
+    images, labels = pictures()
+    model = evt.attach(small_cnn()).fit((images, labels))
+    why = model.explain(images[:2] + 0.001, k=2)
+    data = torch.utils.data.TensorDataset(images, labels)
+    ax = plots.neighbours(
+        images[1], why, data, index=1, names=["a", "$b$", "c"], ax=Figure().subplots()
+    )
+    query, nearest, _ = (image.get_array() for image in ax.images)
+    np.testing.assert_array_equal(query, nearest)
+    assert ax.texts[1].get_text().startswith("$b$\n#1,")
+    with pytest.raises(ValueError, match="pass all that were given"):
+        plots.neighbours(images[1], why, images[:1], index=1)

@@ -10,6 +10,7 @@ import numpy as np
 import oletter
 import peers
 import pytest
+import real_data
 import simulated
 import thyroid
 import torch
@@ -133,3 +134,11 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
 def test_few_classes(folder, capsys):
     few_classes.main([str(folder), "--repeats", "2"])
     assert min(cells(capsys.readouterr().out, folder.name)[1:]) > 99
+
+
+def test_real_data(folder, capsys, monkeypatch):
+    monkeypatch.setattr(real_data, "DRAWS", 1)
+    real_data.main([str(folder)])
+    _, audit, checks = capsys.readouterr().out.strip().split("\n\n")
+    assert cells(checks, folder.name)[0] == 0
+    assert len(cells(audit, folder.name)) == 3

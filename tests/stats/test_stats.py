@@ -91,3 +91,9 @@ def test_p_values_count_ties(values):
     at_knot = torch.isin(x, sample)
     torch.testing.assert_close(survival[at_knot], counts[at_knot] / len(sample))
     assert (survival.diff() <= 0).all()
+
+
+@pytest.mark.parametrize(("hits", "n"), [(0, 5), (9, 37), (37, 37), (600, 10_000)])
+def test_the_binomial_tail_equals_scipys(hits, n):
+    expected = scipy.stats.binom.sf(hits - 1, n, 0.05)
+    assert stats.binomial_p_value(hits, n, 0.05) == pytest.approx(expected, rel=1e-8)

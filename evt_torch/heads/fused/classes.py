@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.hashing import hash_integers
+from ..._support.tensors import to_float32
 from ...bank.base import Bank
 from ...fitting.label_matching import match_labels
 from ...fitting.leave_one_out import row_chunks
@@ -40,7 +41,9 @@ class ClassRule(Record):
         rows = _sample(bank, outputs, update.history.seed)
 
         def logits(rows: Tensor) -> Iterator[Tensor]:
-            return (layer(layer.normalizer.restore(bank.points(x))) for x in row_chunks(rows))
+            for some in row_chunks(rows):  # in float32, and in place to keep autocast out
+                z = to_float32(layer.normalizer.restore(bank.points(some)))
+                yield layer.bias.repeat(len(z), 1).addmm_(z, layer.weight.T)
 
         predicted = torch.cat([block.argmax(dim=1) for block in logits(rows)])
         match = match_labels(bank.labels[rows], predicted, outputs, added)

@@ -1,7 +1,7 @@
 """`Fused`: its five statistics, and their sum."""
 
 from copy import deepcopy
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +11,16 @@ from ..._support.tensors import is_among, softplus, to_float32, upcast
 from ...bank.base import Bank
 from ...bank.subset import BankSubset, Matches
 from ...fitting.distribution import EmpiricalDistribution
-from ...fitting.label_matching import LabelMatch, warn_if_near_chance
+from ...fitting.label_matching import LabelMatch, check_accuracy
 from ...fitting.leave_one_out import LeaveOneOut
 from ...fitting.scoring import Matcher, Scorer
+from ...fitting.state import FittedState
 from ...fitting.updates import BankUpdate
 from ..base import Head, Options
 from .logits import LinearLayer
 from .matcher import FusedMatcher
+
+MOST_COPIES = 0.1
 
 
 class Fused(Head):
@@ -40,6 +43,7 @@ class Fused(Head):
 
     _kind = "Fused"
     max_leave_one_out = 4096  # every change to the bank computes their statistics again
+    _takes_tables = False
     _linears: tuple[nn.Linear, ...] = ()  # in a tuple, so as not to become submodules
     _borrows_linear = False  # whether they came from `set_final_layer`
 
@@ -63,10 +67,13 @@ class Fused(Head):
         weight, bias = (to_float32(upcast(x.detach().to(device))) for x in self._weights(width))
         normalizer = deepcopy(update.normalizer)  # a saved file cannot share tensors
         layer = LinearLayer(weight=weight, bias=bias, normalizer=normalizer)
-        matcher = FusedMatcher.fit(update, layer)
-        if matcher.rule and not self._borrows_linear:  # `attach` has its own warning
-            warn_if_near_chance(LabelMatch(*matcher.rule.match), update.bank.labels, "use GEVC")
-        return matcher
+        return FusedMatcher.fit(update, layer)
+
+    def _findings(self, fitted: FittedState) -> dict[str, str]:
+        rule = cast(FusedMatcher, fitted.matcher).rule
+        if rule is None or self._borrows_linear:  # `attach` checks the network itself
+            return {}
+        return check_accuracy(LabelMatch(*rule.match), fitted.bank.labels, "use GEVC")
 
     @property
     def fitted_layer(self) -> LinearLayer:
@@ -105,6 +112,10 @@ class Fused(Head):
     def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
         bank, matcher, rows, matches = sample
         assert isinstance(matcher, FusedMatcher)
+        # Many exact copies would make every new row's nearest distance look large.
+        is_distinct = matches.distance[:, 0] > 0
+        if is_distinct.float().mean() < 1 - MOST_COPIES and is_distinct.sum() > 2:
+            rows, matches = rows[is_distinct], matches.select(is_distinct)
         extra = matcher.extra_statistics(bank.points(rows), bank)
         values = _statistics(matches, extra)
         mean, std = values.mean(dim=0), values.std(dim=0)
@@ -112,10 +123,19 @@ class Fused(Head):
         inverse_std = torch.where(std > 8 * torch.finfo(torch.float32).eps * mean.abs(), 1 / std, 0)
         outputs, new = len(matcher.layer.weight), matcher.new_labels()
         is_new = _is_new(bank.labels[matches.row], outputs, new)
-        total = EmpiricalDistribution.fit(_sum((values - mean) * inverse_std, extra, is_new))
+        total = EmpiricalDistribution.fit(
+            _sum(*_terms((values - mean) * inverse_std, extra, is_new))
+        )
         return FusedScorer(
             mean=mean, inverse_std=inverse_std, outputs=outputs, total=total, new_labels=new
         )
+
+
+class _Terms(NamedTuple):
+    neighbour: Tensor
+    centre: Tensor
+    logits: Tensor
+    is_new: Tensor
 
 
 class FusedScorer(Scorer):
@@ -128,21 +148,35 @@ class FusedScorer(Scorer):
     new_labels: list[int] | None = None
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        return self.total.neg_log_survival(_sum(*self._terms(matches, extra, bank)))
+
+    def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
+        neighbour, centre, logits, is_new = self._terms(matches, extra, bank)
+        names = "near a decision boundary", "low logits", "no clear top logit"
+        distances = {
+            "nearest distance": neighbour * (1 + 3 * is_new),
+            "far from class centres": centre,
+        }
+        return distances | dict(zip(names, (logits * ~is_new[:, None]).T, strict=True))
+
+    def _terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> _Terms:
         assert extra is not None
         t = (_statistics(matches, extra) - self.mean) * self.inverse_std
-        is_new = _is_new(bank.labels[matches.row], self.outputs, self.new_labels)
-        return self.total.neg_log_survival(_sum(t, extra, is_new))
+        return _terms(t, extra, _is_new(bank.labels[matches.row], self.outputs, self.new_labels))
 
 
 def _is_new(labels: Tensor, outputs: int, new_labels: list[int] | None) -> Tensor:
     return labels >= outputs if new_labels is None else is_among(labels, new_labels)
 
 
-def _sum(t: Tensor, extra: Tensor, neighbour_is_new: Tensor) -> Tensor:
-    neighbour, logits = softplus(t[:, :1] + 1), softplus(t[:, 2:] + 1)
+def _terms(t: Tensor, extra: Tensor, neighbour_is_new: Tensor) -> _Terms:
+    is_new = neighbour_is_new | (extra[:, -1] > 0)
+    return _Terms(softplus(t[:, 0] + 1), 2 * softplus(t[:, 1] - 1), softplus(t[:, 2:] + 1), is_new)
+
+
+def _sum(neighbour: Tensor, centre: Tensor, logits: Tensor, is_new: Tensor) -> Tensor:
     # For a class that the network never had, the neighbour's term replaces those of the logits.
-    logits = torch.where((neighbour_is_new | (extra[:, -1] > 0))[:, None], neighbour, logits)
-    return neighbour[:, 0] + 2 * softplus(t[:, 1] - 1) + logits.sum(dim=1)
+    return neighbour + centre + torch.where(is_new[:, None], neighbour[:, None], logits).sum(dim=1)
 
 
 def _statistics(matches: Matches, extra: Tensor) -> Tensor:

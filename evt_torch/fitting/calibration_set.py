@@ -1,0 +1,90 @@
+"""Held-out known rows, which are kept so that a head can recalibrate when its bank changes."""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from .._support.progress import track
+from .._support.tensors import blocks
+from ..bank.normalizer import Points
+from ..bank.subset import BankSubset, Matches
+from ..saving.records import Record
+from ..search import Backend
+from ..stats import count_below
+from .class_thresholds import ClassThresholds
+from .distribution import EmpiricalDistribution
+from .state import QUERY_BLOCK, FittedState, Scores
+from .updates import BankUpdate
+
+
+class CalibrationSet(Record):
+    """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
+
+    `used` masks the rows that count, and `notes` say why others do not.
+    """
+
+    rows: Tensor
+    lengths: Tensor
+    labels: Tensor
+    matches: nn.ModuleList
+    used: Tensor | None = None
+    by_class: ClassThresholds | None = None
+    notes: dict[str, str] | None = None
+
+    @classmethod
+    def build(
+        cls, points: Points, labels: Tensor | None, fitted: FittedState, backend: Backend
+    ) -> tuple["CalibrationSet", Scores]:
+        """Without `labels`, each row is taken to be of the class that it matches best."""
+        parts = track(blocks(len(points.rows), QUERY_BLOCK), "scoring")
+        by_block = [list(fitted.match(points.select(block), backend)) for block in parts]
+        matches = [Matches.concatenate(found) for found in zip(*by_block, strict=True)]
+        return cls._scored(points, labels, matches, fitted)
+
+    def updated(
+        self, update: BankUpdate, fitted: FittedState, backend: Backend
+    ) -> tuple["CalibrationSet", Scores]:
+        """The same against the updated bank, without the rows of forgotten classes."""
+        keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
+        points, labels = Points(self.rows, self.lengths).select(keep), self.labels[keep]
+        old, change = update.old, update.change
+        if not (old and change and update.can_reuse_matches(fitted.distinct_rows)):
+            return self.build(points, labels, fitted, backend)
+
+        by_label = dict(zip(update.old_detectors(), self.matches, strict=True))
+        matches = []
+        for detector in fitted.each_detector():
+            subset = BankSubset(fitted.bank, detector.members, backend)
+            if isinstance(before := by_label.get(detector.label), Matches):
+                before = before.select(keep)
+                matches.append(fitted.matcher.update(before, old.matcher, change, subset, points))
+            else:
+                matches.append(fitted.matcher.match(subset, points, detector.n_neighbours))
+        return self._scored(points, labels, matches, fitted)
+
+    def rejected(
+        self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
+    ) -> tuple[Tensor, Tensor]:
+        """For the rows that count: whether each is rejected by the others, and its label."""
+        used = slice(None) if self.used is None else self.used
+        matches = (cast(Matches, found).select(used) for found in self.matches)
+        points = Points(self.rows, self.lengths).select(used)
+        score = fitted.score(points, matches).score
+        if self.by_class is not None:
+            return self.by_class(score, points.rows, overall, leave_out=True) <= alpha, self.labels[
+                used
+            ]
+        at_least = overall.at_least[
+            count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
+        ]
+        return at_least / len(score) <= alpha, self.labels[used]
+
+    @classmethod
+    def _scored(
+        cls, points: Points, labels: Tensor | None, matches: list[Matches], fitted: FittedState
+    ) -> tuple["CalibrationSet", Scores]:
+        scores, (rows, lengths, _) = fitted.score(points, matches), points
+        labels = fitted.bank.labels[scores.row] if labels is None else labels
+        by_detector = nn.ModuleList(matches)
+        return cls(rows=rows, lengths=lengths, labels=labels, matches=by_detector), scores

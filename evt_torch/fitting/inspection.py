@@ -1,0 +1,111 @@
+"""Why a point got its score, and which of the bank's own rows stand out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import blocks, to_float32, upcast
+from ..bank.normalizer import Points
+from ..bank.sampling import in_sample
+from ..inputs.arrays import Data
+from ..search import Backend
+from .leave_one_out import LEAVE_ONE_OUT_BLOCK, LeaveOneOut, match_bank_rows
+from .scoring import Scorer
+from .state import FittedState
+
+AUDIT_NEIGHBOUR = 10
+
+
+class Explanation(NamedTuple):
+    """The `k` nearest bank rows of each query, as `(batch, k)`, and what its score is made of.
+
+    Attributes:
+        position: The row's place in all the data given to `fit` and `partial_fit`, in order.
+        label: Its label.
+        distance: To it after normalisation, ascending.
+        terms: Each statistic's share of the evidence, `(batch,)`. The shares add up to 1.
+    """
+
+    position: Tensor
+    label: Tensor
+    distance: Tensor
+    terms: dict[str, Tensor]
+
+    def describe(self, index: int = 0) -> str:
+        """The shares of one query in words, the largest first."""
+        shares = sorted(((float(x[index]), name) for name, x in self.terms.items()), reverse=True)
+        return ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= 0.005)
+
+
+class Audit(NamedTuple):
+    """For each bank row: its `position` as in `Explanation`, and how it stands among the others."""
+
+    position: Tensor
+    score: Tensor
+    p_value: Tensor
+
+
+def explain(fitted: FittedState, data: Data, k: int, backend: Backend) -> Explanation:
+    bank, size = fitted.bank, len(fitted.whole_bank(backend))
+    if k > size:
+        raise ValueError(f"k={k} but the bank has {size} distinct rows; lower k")
+    queries, local = fitted.normalized_blocks(data)
+    neighbours, terms = [], []
+    for points in queries:
+        neighbours.append(bank.search(points, fitted.distinct_rows, k, backend))
+        terms.append(_shares(fitted, points, backend))
+    distance, row = (torch.cat(field)[local] for field in zip(*neighbours, strict=True))
+    shares = {name: torch.cat([part[name] for part in terms])[local] for name in terms[0]}
+    return Explanation(bank.positions[row], bank.labels[row], to_float32(distance), shares)
+
+
+def _shares(fitted: FittedState, points: Points, backend: Backend) -> dict[str, Tensor]:
+    """Those of the detector with the lowest score, which is the one that counts."""
+    extra, scores, values = fitted.matcher.extra_statistics(points, fitted.bank), [], []
+    for detector, matches in zip(
+        fitted.each_detector(), fitted.match(points, backend), strict=True
+    ):
+        scores.append(detector.scorer(matches, extra, fitted.bank))
+        terms = detector.scorer.terms(matches, extra, fitted.bank)
+        values.append(torch.stack(list(terms.values()), dim=1))
+    rows = torch.arange(len(points.rows), device=points.rows.device)
+    best = upcast(to_float32(torch.stack(values)[torch.stack(scores).argmin(dim=0), rows]))
+    total = best.sum(dim=1, keepdim=True)
+    shares = torch.where(total > 0, best / total, 1 / len(terms)).float()
+    return dict(zip(terms, shares.T, strict=True))
+
+
+def audit_scores(
+    fitted: FittedState,
+    fit_scorer: Callable[[LeaveOneOut], Scorer],
+    k: int | None,
+    max_rows: int,
+    backend: Backend,
+) -> Tensor:
+    """Leave-one-out scores against the whole bank, under a scorer that is fitted on them."""
+    bank, matcher, whole = fitted.bank, fitted.matcher, fitted.whole_bank(backend)
+    n = max(d.n_neighbours - d.k for d in fitted.each_detector()) + fitted.k
+    # Outliers of one kind are each other's nearest neighbours, so the first few are left out too.
+    if not matcher.finds_nearest and k not in (None, 1):
+        raise ValueError("this head does not go by the nearest neighbours; leave out k")
+    if k is None:
+        class_size = len(whole) // len(fitted.history.classes) if matcher.finds_nearest else 0
+        k = max(1, min(AUDIT_NEIGHBOUR, class_size // 3, len(whole) - n))
+    if k + n > len(whole):
+        raise ValueError(f"k={k} but the bank has {len(whole)} distinct rows; lower k")
+    matches = match_bank_rows(whole, matcher, whole.index, n + k - 1)
+    matches = matches.replace(distance=matches.distance[:, k - 1 :])
+
+    sampled = in_sample(whole.take(bank.positions), max_rows, fitted.history.seed)
+    scorer = fit_scorer(LeaveOneOut(bank, matcher, whole.index[sampled], matches.select(sampled)))
+    parts = []
+    for block in blocks(len(whole), LEAVE_ONE_OUT_BLOCK):
+        extra = matcher.extra_statistics(bank.points(whole.index[block]), bank)
+        parts.append(to_float32(scorer(matches.select(block), extra, bank)))
+    scores = torch.cat(parts)
+    if fitted.distinct_rows is None:
+        return scores
+    hashes, order = whole.take(bank.hashes).sort()  # copies share the score of the one that counts
+    return scores[order[torch.searchsorted(hashes, bank.hashes)]]
