@@ -31,8 +31,8 @@ DRAWS = 5
 CHECKS = (
     "heads.base.find_twin_radius",
     "heads.fused.classes.ClassRule.fit",
-    "fitting.calibration.find_leak",
-    "fitting.calibration.mend_labels",
+    "fitting.calibration.conformal.find_leak",
+    "fitting.calibration.conformal.mend_labels",
 )
 
 

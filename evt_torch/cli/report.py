@@ -17,12 +17,13 @@ from .mistakes import gallery, picture
 
 
 def render(evaluation: Evaluation, inputs: Inputs) -> str:
+    head = inputs.head
     return Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
         name=escape(inputs.head_path.name),
-        head=escape(repr(inputs.head)),
+        head=escape(repr(head)),
         headline=escape(evaluation.headline()),
         table=_table(evaluation.table()),
-        plots=_plots(evaluation, inputs.head.threshold),
+        plots=_plots(evaluation, None if head.is_calibrated_by_class else head.threshold),
         mistakes=gallery(evaluation, inputs),
         unreadable=_unreadable(evaluation.unreadable()),
     )
@@ -36,11 +37,13 @@ def _table(rows: list[list[str]]) -> str:
     return "\n".join([line(rows[0], "th"), *(line(row, "td") for row in rows[1:])])
 
 
-def _plots(evaluation: Evaluation, threshold: float) -> str:
+def _plots(evaluation: Evaluation, threshold: float | None) -> str:
     known, correct = evaluation.known.verdict, evaluation.correct
     unknown = {name: scored.verdict.score for name, scored in evaluation.unknown.items()}
+    rule = "Samples right of the threshold are rejected."
+    rule = "Each class has its own threshold." if threshold is None else rule
     drawings: dict[str, Callable[[Axes], object]] = {
-        "Scores. Samples right of the threshold are rejected.": lambda ax: plots.histogram(
+        f"Scores. {rule}": lambda ax: plots.histogram(
             known.score, unknown, threshold=threshold, ax=ax
         ),
         "What each threshold catches, and what it costs.": lambda ax: plots.roc(

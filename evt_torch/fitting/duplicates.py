@@ -20,6 +20,7 @@ FEWEST_GROUPS = 20  # fewer tight groups than this are clusters
 FEWEST_PER_CLASS = 3
 LEAST_SHARE = 0.1  # of rows with a twin; fewer do little harm
 SUSPICIOUS = 0.28  # a nearest distance, as a share of that between any two rows
+SMALLEST_GAP = 1.7  # around a pair, as a ratio of distances
 THINNING_NEIGHBOURS = 4
 
 ROUNDED, NEAR = 0.03, 0.3  # a copy's distance, as a share of the median nearest distance
@@ -72,16 +73,16 @@ def find_twin_radius(
     fewest = max(FEWEST_GROUPS, FEWEST_PER_CLASS * len(fitted.history.classes))
     _, by_row, sizes = fitted.bank.labels.unique(return_inverse=True, return_counts=True)
     class_size = sizes[by_row[rows]].cpu()
-    best, radius = None, low / 2
-    while (radius := 1.15 * radius) < d[:, -1].median():
-        inside = (d <= radius).sum(dim=1)
-        has_twin = ((d > 0) & (d <= radius)).any(dim=1)
+    closest, farthest = d.where(d > 0, torch.inf).amin(dim=1), float(d[:, -1].median())
+    best, radius = None, low / 1.15
+    while (radius := 1.15 * radius) < farthest / SMALLEST_GAP:
+        inside, has_twin = (d <= radius).sum(dim=1), closest <= radius
         # The larger the groups, the more they could be clusters, and the wider the gap must be.
-        gap = 1.3 * float(inside[has_twin].float().mean() + 1) ** 0.4
+        gap = SMALLEST_GAP * (float(inside[has_twin].float().mean() + 1) / 2) ** 0.4
         outer = radius * gap * _low_dimension_factor(fitted)
         is_apart = has_twin & ((d <= outer).sum(dim=1) <= 1.2 * inside) & (d[:, -1] > outer)
         is_apart &= 2 * (1 + inside) <= class_size  # a tight class is no group of twins
-        is_close = ((d > 0) & (d <= outer)).any(dim=1)
+        is_close = closest <= outer
         share, groups = float(is_apart.float().mean()), len(whole) * (1 / (1 + inside)).mean()
         is_clear = share >= max(LEAST_SHARE, 0.6 * float(is_close.float().mean()), 9 / len(d))
         if is_clear and groups >= fewest and (best is None or share >= best[0]):

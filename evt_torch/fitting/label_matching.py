@@ -71,7 +71,9 @@ def match_labels(
         label_of, relation = free, "reordered"
 
     owned = _owners(counts, outputs)
-    is_coarse = _hits(counts, owned) - sum(x >= 0 for x in owned) > 1.5 * _hits(counts, label_of)
+    used = [label for label in owned if label >= 0]
+    is_coarse = _hits(counts, owned) - len(used) > 1.5 * _hits(counts, label_of)
+    is_coarse &= len(used) > len(classes) and len(set(used)) >= DISTINCT_SHARE * len(classes)
     judged = Counter(
         {key: n for key, n in counts.items() if key[0] in label_of or key[0] not in added}
     )

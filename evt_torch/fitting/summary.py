@@ -10,9 +10,9 @@ from torch import Tensor
 from ..bank.normalizer import L2_FROM_COLUMNS
 from ..bank.sampling import NO_CUTOFF
 from ..stats import binomial_p_value
-from .calibration import check_alpha
-from .calibration_set import CalibrationSet
-from .class_thresholds import rows_needed
+from .calibration.by_class import rows_needed
+from .calibration.conformal import check_alpha
+from .calibration.held_out import CalibrationSet
 from .distribution import EmpiricalDistribution
 from .state import FittedState
 

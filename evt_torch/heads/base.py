@@ -17,8 +17,8 @@ from .._support.tracing import call_eagerly, exportable
 from .._support.warnings import warn, warn_of
 from ..bank.normalizer import NORMALIZATIONS, Normalize
 from ..bank.subset import BankSubset
-from ..fitting.calibration import calibrate, check_alpha, recalibrate
-from ..fitting.calibration_set import CalibrationSet
+from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
+from ..fitting.calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.duplicates import find_twin_radius, remove_twins
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
@@ -305,6 +305,10 @@ class Head(nn.Module, ABC):
     @property
     def is_calibrated(self) -> bool:
         return self.calibration is not None
+
+    @property
+    def is_calibrated_by_class(self) -> bool:
+        return self.held_out is not None and self.held_out.by_class is not None
 
     # What a method supplies; see "Adding a head" in docs/development.md.
 

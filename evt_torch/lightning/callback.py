@@ -231,7 +231,8 @@ class OpenSetCallback(Callback):
         verdicts = {name: predict(part) for name, part in unknown.items()}
         truth = labels.encode_held_out(samples.targets)
         correct = None if truth is None else predicted == truth
-        return Results(predict(samples), verdicts, correct, measured, head.threshold)
+        threshold = None if head.is_calibrated_by_class else head.threshold
+        return Results(predict(samples), verdicts, correct, measured, threshold)
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:

@@ -13,14 +13,14 @@ class Results(NamedTuple):
     """The verdicts on the `known` evaluation samples and on each `unknown` set.
 
     `correct` flags the knowns whose largest logit is right, if they have labels, and `measured`
-    those that did not calibrate the head.
+    those that did not calibrate the head. There is no one `threshold` after calibration by class.
     """
 
     known: Verdict
     unknown: dict[str, Verdict]
     correct: Tensor | None
     measured: Tensor
-    threshold: float
+    threshold: float | None
 
     def metrics(self, per_set: bool) -> dict[str, float]:
         """Calibration leaves scores as they are, so only the rejection rate needs other samples."""

@@ -16,11 +16,14 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "bank.subset.Matches": ("heads.scope.Found", {}),
     "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
     "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {"source": "_tap"}),
-    "fitting.calibration_set.CalibrationSet": (
+    "fitting.calibration.held_out.CalibrationSet": (
         "heads.calibration.HeldOut",
         {"matches": "findings"},
     ),
-    "fitting.class_thresholds.ClassThresholds": ("fitting.class_thresholds.ClassThresholds", {}),
+    "fitting.calibration.by_class.ClassThresholds": (
+        "fitting.calibration.by_class.ClassThresholds",
+        {},
+    ),
     "fitting.distribution.EmpiricalDistribution": ("heads.reference.Reference", {}),
     "fitting.scoring.Matcher": ("heads.parts.Lens", {}),
     "fitting.state.Detector": (

@@ -17,7 +17,7 @@ from .logits import LinearLayer
 
 SAMPLE_ROWS = 4096
 ROWS_PER_OUTPUT = 16
-ROWS_PER_LABEL = 32
+ROWS_PER_LABEL = 10
 # Without labels, an output counts as known if it has this share of a typical class's rows ...
 COMMON_SHARE = 2 / 3
 # ... or this many rows, whose mean lead over the common classes reaches this quantile of theirs.
@@ -79,7 +79,8 @@ def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
     order = hash_integers(bank.positions, seed).argsort()
     labels, by_label = bank.labels[order].sort(stable=True)
     rank = torch.arange(len(bank), device=labels.device) - torch.searchsorted(labels, labels)
-    size = max(SAMPLE_ROWS, ROWS_PER_OUTPUT * outputs) // int((rank == 0).sum())
+    n_labels = int((rank == 0).sum())
+    size = SAMPLE_ROWS // n_labels if n_labels > 1 else max(SAMPLE_ROWS, ROWS_PER_OUTPUT * outputs)
     return order[by_label][rank < max(size, ROWS_PER_LABEL)]
 
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.tensors import row_blocks, to_float32, upcast
-from ..bank.base import Bank
-from ..saving.records import Record
-from ..stats import count_below
-from .distribution import EmpiricalDistribution
+from ..._support.tensors import row_blocks, to_float32, upcast
+from ...bank.base import Bank
+from ...saving.records import Record
+from ...stats import count_below
+from ..distribution import EmpiricalDistribution
 
 NOISY_GROUP = 100
 MIN_CLASS_GROUP = 9  # whatever alpha is

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .label_matching import match_labels
-from .state import FittedState
+from ..label_matching import match_labels
+from ..state import FittedState
 
 NO_CLASS = -2  # for rows whose class the bank lacks, where their own label names another
 FEWEST_ROWS = 30

@@ -5,17 +5,17 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from .._support.progress import track
-from .._support.tensors import blocks
-from ..bank.normalizer import Points
-from ..bank.subset import BankSubset, Matches
-from ..saving.records import Record
-from ..search import Backend
-from ..stats import count_below
-from .class_thresholds import ClassThresholds
-from .distribution import EmpiricalDistribution
-from .state import QUERY_BLOCK, FittedState, Scores
-from .updates import BankUpdate
+from ..._support.progress import track
+from ..._support.tensors import blocks
+from ...bank.normalizer import Points
+from ...bank.subset import BankSubset, Matches
+from ...saving.records import Record
+from ...search import Backend
+from ...stats import count_below
+from ..distribution import EmpiricalDistribution
+from ..state import QUERY_BLOCK, FittedState, Scores
+from ..updates import BankUpdate
+from .by_class import ClassThresholds
 
 
 class CalibrationSet(Record):

@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from .._support.warnings import warn_of
-from ..bank.normalizer import Points
-from ..inputs.arrays import Data, as_labels
-from ..inputs.streams import check_loader, read_loader
-from ..search import Backend
-from .calibration_labels import mend_labels
-from .calibration_set import CalibrationSet
-from .class_thresholds import MIN_CLASS_GROUP, ClassThresholds, rows_needed
-from .distribution import EmpiricalDistribution
-from .duplicates import find_leak, searchable
-from .state import FittedState, Scores
-from .updates import BankUpdate
+from ..._support.warnings import warn_of
+from ...bank.normalizer import Points
+from ...inputs.arrays import Data, as_labels
+from ...inputs.streams import check_loader, read_loader
+from ...search import Backend
+from ..distribution import EmpiricalDistribution
+from ..duplicates import find_leak, searchable
+from ..state import FittedState, Scores
+from ..updates import BankUpdate
+from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
+from .held_out import CalibrationSet
+from .labels import mend_labels
 
 
 def calibrate(

@@ -1,0 +1,1 @@
+"""From held-out known rows to conformal p-values."""
