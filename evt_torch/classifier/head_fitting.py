@@ -21,7 +21,7 @@ def pass_final_layer(head: Head, found: Discovery) -> None:
     linears = [found.linear] if found.linear else []
     saved = saved_source(head)
     has_probe = head.is_from_file and (saved is None or saved.output == "embedding")
-    if has_probe and found.source.output == "embedding":
+    if isinstance(head, Fused) and has_probe and found.source.output == "embedding":
         return  # a loaded Fused keeps the linear probe that it was saved with
     head.set_final_layer(None if found.source.is_named else found.linear, linears)
 

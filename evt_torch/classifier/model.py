@@ -146,9 +146,8 @@ class OpenSetClassifier(nn.Module):
     def class_outputs(self) -> dict[int, list[int]]:
         """For each label that was fitted, the outputs of the network that stand for it."""
         outputs: dict[int, list[int]] = {label: [] for label in self.head.classes}
-        for output, label in enumerate(
-            match.label_of if (match := Labels.of(self.head).match) else ()
-        ):
+        match = Labels.of(self.head).match
+        for output, label in enumerate(match.label_of if match else ()):
             outputs.get(label, []).append(output)
         return outputs
 

@@ -22,6 +22,7 @@ LEAST_SHARE = 0.1  # of rows with a twin; fewer do little harm
 SUSPICIOUS = 0.28  # a nearest distance, as a share of that between any two rows
 SMALLEST_GAP = 1.7  # around a pair, as a ratio of distances
 THINNING_NEIGHBOURS = 4
+TWINS = "many bank rows have near-duplicates, such as other views or frames"
 
 ROUNDED, NEAR = 0.03, 0.3  # a copy's distance, as a share of the median nearest distance
 LEAST_LEAK = 0.02
@@ -97,15 +98,14 @@ def _low_dimension_factor(fitted: FittedState) -> float:
 
 def remove_twins(update: BankUpdate, radius: float, backend: Backend) -> BankUpdate:
     """Keep one row of each group of near-duplicates, which would make new rows look far away."""
-    bank, text = update.bank, "many bank rows have near-duplicates, such as other views or frames"
-    if bank.is_sharded:
-        text += ", so too many inputs will be rejected; keep one of each"
-    else:
+    bank, n = update.bank, len(update.bank)
+    text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
+    if not bank.is_sharded:
         bank = _without_twins(bank, radius, backend)
-        text += (
-            f"; {len(update.bank) - len(bank):,} of {len(update.bank):,} were left out as copies. "
+        text = (
+            f"{TWINS}; {n - len(bank):,} of {n:,} were left out as copies. "
+            "Keep each such group on one side when you split off calibration data"
         )
-        text += "Keep each such group on one side when you split off calibration data"
     history = update.history.replace(notes=(update.history.notes or {}) | {"twins": text})
     return update._replace(history=history, bank=bank, change=None)
 

@@ -112,6 +112,10 @@ class FittedState(Record):
         log_distance, best = log_distances.min(dim=0)
         return Scores(to_float32(scores.amin(dim=0)), log_distance, rows.gather(0, best[None])[0])
 
+    def with_notes(self, notes: dict[str, str]) -> Self:
+        history = self.history.replace(notes=(self.history.notes or {}) | notes or None)
+        return self.replace(history=history)
+
     def each_detector(self) -> list[Detector]:
         return cast(list[Detector], list(self.detectors))
 

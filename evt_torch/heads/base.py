@@ -20,7 +20,7 @@ from ..bank.subset import BankSubset
 from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
 from ..fitting.calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.duplicates import find_twin_radius, remove_twins
+from ..fitting.duplicates import TWINS, find_twin_radius, remove_twins
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
 from ..fitting.leave_one_out import LeaveOneOut, leave_one_out
 from ..fitting.planning import plan_detectors
@@ -379,10 +379,13 @@ class Head(nn.Module, ABC):
         """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
         fitted = self._fit_bank(update)
         if radius := find_twin_radius(fitted, self.backend, update.old):
-            fitted = self._fit_bank(update := remove_twins(update, radius, self.backend))
+            thinned = remove_twins(update, radius, self.backend)
+            try:
+                fitted, update = self._fit_bank(thinned), thinned
+            except ValueError as error:
+                fitted = fitted.with_notes({"twins": f"{TWINS}, and without them {error}"})
         if update.old is None and (notes := self._findings(fitted)):
-            history = fitted.history.replace(notes=(fitted.history.notes or {}) | notes)
-            fitted = fitted.replace(history=history)
+            fitted = fitted.with_notes(notes)
         warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
         return fitted, update
 
@@ -439,14 +442,13 @@ class Head(nn.Module, ABC):
 
     def add_findings(self, findings: dict[str, str], in_calibration: bool = False) -> None:
         """Warn of flaws in the fitted or calibration data, and keep them for `summary`."""
-        fitted = self.require_fitted()
-        record: Any = self.held_out if in_calibration else fitted.history
-        warn_of(findings, known=record.notes or ())
-        record = record.replace(notes=(record.notes or {}) | findings or None)
-        if in_calibration:
-            self.held_out = record
+        fitted, held_out = self.require_fitted(), self.held_out
+        if in_calibration and held_out:
+            warn_of(findings)
+            self.held_out = held_out.replace(notes=(held_out.notes or {}) | findings or None)
         else:
-            self.fitted = fitted.replace(history=record)
+            warn_of(findings, known=fitted.history.notes or ())
+            self.fitted = fitted.with_notes(findings)
 
     def set_origin(self, origin: dict[str, Any]) -> None:
         """Store JSON data on the network that gave the embeddings, until the next `fit`."""

@@ -28,8 +28,8 @@ class Record(nn.Module):
         cls._saved_name, renamed = saved_names(cls)
         cls._saved_fields = cls._saved_fields | renamed
         RECORD_TYPES.setdefault(cls._saved_name, cls)
-        for field in [name for name, default in vars(cls).items() if default is None]:
-            if field in vars(cls).get("__annotations__", ()):
+        for field, default in list(vars(cls).items()):
+            if default is None and not field.startswith("_"):
                 setattr(cls, field, _Optional(field))
         for field, saved in renamed.items():
             setattr(cls, field, _alias(saved))

@@ -204,3 +204,11 @@ def test_checking_leaves_the_random_state_alone():
         state = torch.get_rng_state()
         evt.attach(network).fit(x)
         assert_same(torch.get_rng_state(), state)
+
+
+def test_a_loaded_probe_is_kept_for_a_new_fit(tmp_path):
+    network, (x, y) = Net(fc=nn.Identity()), rows()
+    probe = trained(linear(), network(x).detach(), y)
+    evt.attach(network, evt.Fused(probe)).fit((x, y)).save(tmp_path / "head")
+    model = evt.attach(network, evt.load(tmp_path / "head")).fit(rows(seed=3))
+    assert_same(model.head.fitted_layer.weight, probe.weight.detach())

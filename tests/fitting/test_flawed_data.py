@@ -124,6 +124,12 @@ def test_clean_clusters_raise_no_alarm(columns, n, classes, repeats, seed):
     assert "Warning" not in head.summary()
 
 
+def test_twins_stay_where_too_few_rows_would_be_left():
+    z, labels = np.vstack([Z[:90], blurred(Z[:90], 0.01)]), np.tile(LABELS[:90], 2)
+    with pytest.warns(evt.DataWarning, match="near-duplicates.*without them k=75"):
+        assert len(evt.EVM().fit(z, labels).audit().score) == 180
+
+
 def test_small_tight_classes_are_no_twins():
     tight = np.repeat(-blobs(30, 40, seed=7)[0], 6, axis=0)
     z, labels = np.vstack([Z, blurred(tight, 0.05)]), np.r_[LABELS, np.repeat(range(10, 40), 6)]
