@@ -30,16 +30,21 @@ from .pooling import as_float
 from .recording import Call, Recording, record
 
 NARROW = 32  # an output with fewer columns may well be logits, whatever it looks like
+FLAT_PROBABILITY = 0.15
 _FINAL_LAYER_NAME = re.compile(r"(^|\.)_?(fc|heads?|classifier|classif|last_linear)(\.\w+)?$")
 _PROJECTION_NAME = re.compile(r"(?!.*classif).*(proj|embed)[^.]*(\.\d+|\.weight)?$")
 
 
 class Discovery(NamedTuple):
-    """The `source`, the batch's `outputs`, and any `linear` layer from embeddings to logits."""
+    """The `source`, the batch's `outputs`, and any `linear` layer from embeddings to logits.
+
+    `may_be_projection` if only the network's structure says that its output is logits.
+    """
 
     source: EmbeddingSource
     outputs: Outputs
     linear: nn.Linear | None
+    may_be_projection: bool = False
 
 
 class _Decision(NamedTuple):
@@ -88,7 +93,18 @@ def discover(
         source = source._replace(threshold=0.5 if is_probability else 0.0)
     if embeddings is None:
         embeddings = run_network(network, inputs, source).embeddings
-    return Discovery(source, Outputs(recording.output[:n], embeddings[:n]), linear)
+    is_guess = decision is not None and decision.is_certain and not recording.declared
+    may_be_projection = is_guess and output == "logits" and _is_wide_and_flat(recording.output)
+    return Discovery(
+        source, Outputs(recording.output[:n], embeddings[:n]), linear, may_be_projection
+    )
+
+
+def _is_wide_and_flat(output: Tensor) -> bool:
+    """Whether a softmax would single out no class, which is unlike a trained classifier."""
+    output = as_float(output)
+    is_flat = output.softmax(dim=1).amax(dim=1).mean() < FLAT_PROBABILITY
+    return output.shape[1] >= NARROW and bool(is_flat) and not _is_distribution(output)
 
 
 def _decide(

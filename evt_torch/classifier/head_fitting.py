@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from .._support.tensors import upcast
 from .._support.warnings import warn
+from ..fitting.label_matching import LabelMatch, check_accuracy
 from ..heads import GEVC, Fused, Head
 from ..inputs.arrays import Data
 from ..inputs.distributed import all_gather
@@ -50,6 +51,18 @@ def fit_head(
         describe_origin(network, found.source) | {"labels": labels, "head": _why(head, found)}
     )
     return labels
+
+
+def check_logits(head: Head, found: Discovery, match: LabelMatch) -> dict[str, str]:
+    """Whether the fitted labels cast doubt on the network, or on its output being logits."""
+    if found.may_be_projection and match.relation in ("reordered", "grouped"):
+        return {
+            "output": "cannot tell whether the network returns logits or an embedding, and took it "
+            "for logits, though they are flat and not numbered like the labels; pass "
+            "output='logits' or output='embedding' to settle it"
+        }
+    remedy = "remove its final layer, or pass output='embedding' if that is a projection"
+    return check_accuracy(match, head.require_fitted().bank.labels, remedy)
 
 
 def _check_linear(head: Fused, found: Discovery) -> None:

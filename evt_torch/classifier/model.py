@@ -15,7 +15,6 @@ from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tracing import call_eagerly, exportable, is_exporting
 from ..fitting.inspection import Audit, Explanation
-from ..fitting.label_matching import check_accuracy
 from ..fitting.summary import format_lines
 from ..heads import Head
 from ..heads.base import default_head
@@ -42,7 +41,7 @@ from .forward_pass import (
     run_network,
     signature_of,
 )
-from .head_fitting import fit_head, pass_final_layer
+from .head_fitting import check_logits, fit_head, pass_final_layer
 from .labels import Labels
 from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from .matching import (
@@ -179,9 +178,7 @@ class OpenSetClassifier(nn.Module):
             labels = fit_head(self.head, unwrap(self.classifier), found, *train, progress)
             self.head.add_findings(self._check_repeatable(data, "fitted data"))
             if labels.match and train.targets is not None:
-                remedy = "replace its final layer by nn.Identity() to take them from the data"
-                known = self.head.require_fitted().bank.labels
-                self.head.add_findings(check_accuracy(labels.match, known, remedy))
+                self.head.add_findings(check_logits(self.head, found, labels.match))
             if held_out is not None:
                 self._calibrate(held_out, calibration, by_class, progress)
         return self

@@ -212,3 +212,10 @@ def test_a_loaded_probe_is_kept_for_a_new_fit(tmp_path):
     evt.attach(network, evt.Fused(probe)).fit((x, y)).save(tmp_path / "head")
     model = evt.attach(network, evt.load(tmp_path / "head")).fit(rows(seed=3))
     assert_same(model.head.fitted_layer.weight, probe.weight.detach())
+
+
+def test_a_projection_that_ends_in_a_linear_layer_is_doubted_once_labels_show_it():
+    network, (x, y) = Net(fc=nn.Sequential(linear(64), nn.ReLU(), nn.Linear(64, 128))), rows()
+    with pytest.warns(evt.DataWarning, match="cannot tell.*output='embedding'"):
+        evt.attach(network).fit((x, y))
+    assert_same(evt.attach(network, output="embedding").fit((x, y))(x).label, y)
