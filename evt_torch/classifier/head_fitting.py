@@ -1,20 +1,19 @@
 """Fitting a head on what a network gave, for `attach` and for the Lightning callback."""
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._support.tensors import upcast
 from .._support.warnings import warn
 from ..fitting.label_matching import LabelMatch, check_accuracy
 from ..heads import GEVC, Fused, Head
-from ..inputs.arrays import Data
 from ..inputs.distributed import all_gather
 from ..inputs.targets import join_targets
 from .checks import LINEAR_TOLERANCE, fit_output, is_close
 from .discovery import Discovery
 from .labels import Labels
 from .matching import describe_origin, saved_source
+from .samples import Samples
 
 
 def pass_final_layer(head: Head, found: Discovery) -> None:
@@ -28,15 +27,10 @@ def pass_final_layer(head: Head, found: Discovery) -> None:
 
 
 def fit_head(
-    head: Head,
-    network: nn.Module,
-    found: Discovery,
-    embeddings: Data,
-    targets: np.ndarray | None,
-    predicted: Tensor | None,
-    progress: bool,
+    head: Head, network: nn.Module, found: Discovery, samples: Samples, progress: bool
 ) -> Labels:
     """Fit `head` on a network's embeddings, and store in it where they and the labels came from."""
+    embeddings, targets, predicted = samples
     every = all_gather((targets, predicted)) if head.sharded else [(targets, predicted)]
     labels = Labels.fit(
         join_targets([part for part, _ in every]),

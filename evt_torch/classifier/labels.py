@@ -31,8 +31,7 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, head: Head) -> "Labels":
-        origin = (head.fitted.history.origin if head.fitted else None) or {}
-        names, is_multi_label, match, outputs = origin.get("labels", cls())
+        names, is_multi_label, match, outputs = head.origin.get("labels", cls())
         return cls(names, is_multi_label, match and LabelMatch(*match), outputs)
 
     @classmethod
@@ -63,7 +62,7 @@ class Labels(NamedTuple):
         if not (names and match.is_one_to_one):
             return labels._replace(match=match)
         # Names have no numbers of their own to keep, so each takes that of its output.
-        output_of = {label: output for output, label in enumerate(match.label_of)}
+        output_of = match.output_of()
         names = {name: output_of.get(label, outputs + label) for name, label in names.items()}
         label_of = [output if output in names.values() else -1 for output in range(outputs)]
         return labels._replace(

@@ -35,8 +35,7 @@ def describe_origin(network: nn.Module, source: EmbeddingSource | None) -> dict[
 
 
 def saved_source(head: Head) -> EmbeddingSource | None:
-    origin = (head.fitted.history.origin if head.fitted else None) or {}
-    return EmbeddingSource(*origin["tap"]) if origin.get("tap") else None
+    return EmbeddingSource(*fields) if (fields := head.origin.get("tap")) else None
 
 
 def source_of(
@@ -98,7 +97,7 @@ def _mismatch(
     widths = {size for weight in network.parameters() for size in weight.shape}
     if source is None and isinstance(last, nn.Linear) and width not in widths:
         return f"it was fitted on {width} columns, which no layer of the network takes"
-    if (fingerprint := (fitted.history.origin or {}).get("weights")) is not None:
+    if (fingerprint := head.origin.get("weights")) is not None:
         ours, theirs = _fingerprint(network), [torch.tensor(values) for values in fingerprint]
         same = len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
     elif isinstance(head, Fused) and head.is_from_file:
@@ -131,4 +130,4 @@ def _fingerprint(network: nn.Module) -> list[Tensor]:
 
 
 def _is_close(ours: Tensor, theirs: Tensor) -> bool:
-    return is_close(ours.detach(), theirs, TOLERANCE)
+    return is_close(ours, theirs, TOLERANCE)

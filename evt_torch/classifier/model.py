@@ -1,9 +1,9 @@
 """A trained classifier and a head, joined into a model that can answer "unknown"."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from os import PathLike
-from typing import Any, NamedTuple, cast, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -27,8 +27,7 @@ from ..inputs.batches import (
     iterate_batches,
     split_batch,
 )
-from ..inputs.streams import EMPTY_DATA, join_batches
-from ..inputs.targets import join_targets
+from ..inputs.streams import EMPTY_DATA
 from ..saving.names import saved_names
 from ..saving.state_dicts import read_header, write_header
 from .discovery import Discovery, discover
@@ -52,6 +51,7 @@ from .matching import (
     source_of,
     unchecked_source,
 )
+from .samples import Samples, join_samples
 from .summary import describe_model
 
 _KIND = "OpenSetClassifier"
@@ -82,12 +82,6 @@ class Embedded(NamedTuple):
 
     embeddings: Tensor
     labels: Tensor | None
-
-
-class _Batch(NamedTuple):
-    embeddings: Tensor
-    targets: np.ndarray | None
-    predicted: Tensor | None
 
 
 class OpenSetClassifier(nn.Module):
@@ -174,8 +168,9 @@ class OpenSetClassifier(nn.Module):
             # The smaller set goes next, so that a fault in it shows before the long pass.
             held_out = None if calibration is None else self._embed_all(calibration)
             rest = (self._embed_batch(*batch) for batch in batches)
-            train = _join(chain([self._as_batch(found.outputs, found.source, targets)], rest))
-            labels = fit_head(self.head, unwrap(self.classifier), found, *train, progress)
+            first_samples = self._as_samples(found.outputs, found.source, targets)
+            train = join_samples(chain([first_samples], rest), max_bytes=None)
+            labels = fit_head(self.head, unwrap(self.classifier), found, train, progress)
             self.head.add_findings(self._check_repeatable(data, "fitted data"))
             if labels.match and train.targets is not None:
                 self.head.add_findings(check_logits(self.head, found, labels.match))
@@ -197,7 +192,7 @@ class OpenSetClassifier(nn.Module):
             self.head.partial_fit(embeddings, labels.encode(targets), progress=progress)
             self.head.add_findings(self._check_repeatable(data, "fitted data"))
             if labels != old:
-                self.head.set_origin((history.origin or {}) | {"labels": labels})
+                self.head.set_origin(self.head.origin | {"labels": labels})
         return self
 
     def forget(self, label: int | str, *, progress: bool = True) -> Self:
@@ -298,19 +293,19 @@ class OpenSetClassifier(nn.Module):
     def _batches(self, data: Any) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
         return iterate_batches(data, require_no_labels(signature_of(unwrap(self.classifier))))
 
-    def _embed_batch(self, inputs: NetworkInputs, targets: np.ndarray | None) -> _Batch:
-        return self._as_batch(*self._run(inputs, targets), targets)
+    def _embed_batch(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Samples:
+        return self._as_samples(*self._run(inputs, targets), targets)
 
-    def _as_batch(
+    def _as_samples(
         self, outputs: Outputs, source: EmbeddingSource, targets: np.ndarray | None
-    ) -> _Batch:
+    ) -> Samples:
         predicted = predicted_classes(outputs.output, source)
-        return _Batch(outputs.embeddings.to(self.head.device), targets, predicted)
+        return Samples(outputs.embeddings.to(self.head.device), targets, predicted)
 
-    def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> _Batch:
-        return _join((self._embed_batch(*batch) for batch in self._batches(data)), max_bytes)
+    def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> Samples:
+        return join_samples((self._embed_batch(*batch) for batch in self._batches(data)), max_bytes)
 
-    def _calibrate(self, held_out: _Batch, data: Any, by_class: bool, progress: bool) -> None:
+    def _calibrate(self, held_out: Samples, data: Any, by_class: bool, progress: bool) -> None:
         labels = Labels.of(self.head).encode_held_out(held_out.targets)
         self.head.calibrate(held_out.embeddings, labels, by_class=by_class, progress=progress)
         self.head.add_findings(
@@ -351,21 +346,6 @@ class OpenSetClassifier(nn.Module):
             for weight, value in zip(weights, before, strict=True):
                 weight.data.copy_(value)
             raise
-
-
-def _join(batches: Iterable[_Batch], max_bytes: float | None = None) -> _Batch:
-    """Embeddings past `max_bytes`, by default too many to hold beside the bank, go to a file."""
-    targets, predicted = [], []
-
-    def embeddings() -> Iterator[tuple[Tensor, None]]:
-        for batch in batches:
-            targets.append(batch.targets)
-            predicted.append(batch.predicted)
-            yield batch.embeddings, None
-
-    rows = cast(Tensor, join_batches(embeddings(), max_bytes)[0])
-    classes = None if predicted[0] is None else torch.cat(cast(list[Tensor], predicted))
-    return _Batch(rows, join_targets(targets), classes)
 
 
 def attach(

@@ -17,7 +17,7 @@ def describe_model(head: Head, source: EmbeddingSource | None) -> dict[str, str]
     if head.fitted is None or source is None:
         return {"Embedding": embedding} | lines
 
-    if why := (head.fitted.history.origin or {}).get("head"):
+    if why := head.origin.get("head"):
         lines["Head"] += f", {why}"
     if labels.names:
         names = [repr(name) for name, label in labels.names.items() if label in head.classes]

@@ -98,14 +98,11 @@ def _low_dimension_factor(fitted: FittedState) -> float:
 
 def remove_twins(update: BankUpdate, radius: float, backend: Backend) -> BankUpdate:
     """Keep one row of each group of near-duplicates, which would make new rows look far away."""
-    bank, n = update.bank, len(update.bank)
-    text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
-    if not bank.is_sharded:
-        bank = _without_twins(bank, radius, backend)
-        text = (
-            f"{TWINS}; {n - len(bank):,} of {n:,} were left out as copies. "
-            "Keep each such group on one side when you split off calibration data"
-        )
+    bank, n = _without_twins(update.bank, radius, backend), len(update.bank)
+    text = (
+        f"{TWINS}; {n - len(bank):,} of {n:,} were left out as copies. "
+        "Keep each such group on one side when you split off calibration data"
+    )
     history = update.history.replace(notes=(update.history.notes or {}) | {"twins": text})
     return update._replace(history=history, bank=bank, change=None)
 

@@ -32,6 +32,10 @@ class LabelMatch(NamedTuple):
     def is_one_to_one(self) -> bool:
         return self.relation in ("same", "shifted", "reordered")
 
+    def output_of(self) -> dict[int, int]:
+        """The output of each label, where they match one to one."""
+        return {label: output for output, label in enumerate(self.label_of)}
+
     def describe(self) -> str:
         pairs = [(label, i) for i, label in enumerate(self.label_of) if label not in (-1, i)]
         examples = ", ".join(f"{label} is output {i}" for label, i in sorted(pairs)[:3])

@@ -21,14 +21,12 @@ class NewClassVote(Record):
 
     k: int
     weight: Tensor
-    is_added: Tensor
 
     @classmethod
-    def fit(cls, bank: Bank, added: list[int]) -> "NewClassVote":
+    def fit(cls, bank: Bank) -> "NewClassVote":
         _, index, sizes = bank.labels.unique(return_inverse=True, return_counts=True)
-        is_added = torch.isin(bank.labels, bank.labels.new_tensor(added))
         k = min(MAX_VOTERS, math.isqrt(int(sizes.median())))
-        return cls(k=k, weight=1 / sizes[index].float(), is_added=is_added)
+        return cls(k=k, weight=1 / sizes[index].float())
 
     def forward(
         self, points: Points, bank: Bank, new_classes: list[int], old_weight: int, backend: Backend
@@ -36,7 +34,7 @@ class NewClassVote(Record):
         """The winning label of each point if it is among the `new_classes`, else -1."""
         rows = bank.search(points, None, self.k, backend).row
         labels = bank.labels[rows]
-        is_new = self.is_added[rows] & is_among(labels, new_classes)
+        is_new = is_among(labels, new_classes)
         factor = torch.where(is_new, NEW_CLASS_WEIGHT, old_weight)
         weight = self.weight[rows] * factor
         votes = ((labels[:, :, None] == labels[:, None, :]) * weight[:, None, :]).sum(dim=2)

@@ -372,22 +372,30 @@ class Head(nn.Module, ABC):
             k=whole.k,
             matcher=matcher,
             detectors=detectors,
-            vote=NewClassVote.fit(bank, history.added) if history.added else None,
+            vote=NewClassVote.fit(bank) if history.added else None,
         )
 
     def _fit_checked(self, update: BankUpdate) -> tuple[FittedState, BankUpdate]:
         """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
         fitted = self._fit_bank(update)
         if radius := find_twin_radius(fitted, self.backend, update.old):
-            thinned = remove_twins(update, radius, self.backend)
-            try:
-                fitted, update = self._fit_bank(thinned), thinned
-            except ValueError as error:
-                fitted = fitted.with_notes({"twins": f"{TWINS}, and without them {error}"})
+            fitted, update = self._fit_without_twins(fitted, update, radius)
         if update.old is None and (notes := self._findings(fitted)):
             fitted = fitted.with_notes(notes)
         warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
         return fitted, update
+
+    def _fit_without_twins(
+        self, fitted: FittedState, update: BankUpdate, radius: float
+    ) -> tuple[FittedState, BankUpdate]:
+        if update.bank.is_sharded:  # its rows cannot be removed
+            text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
+            return fitted.with_notes({"twins": text}), update
+        thinned = remove_twins(update, radius, self.backend)
+        try:
+            return self._fit_bank(thinned), thinned
+        except ValueError as error:
+            return fitted.with_notes({"twins": f"{TWINS}, and without them {error}"}), update
 
     def _refit(self, update: BankUpdate) -> None:
         fitted, update = self._fit_checked(update)
@@ -450,6 +458,11 @@ class Head(nn.Module, ABC):
             warn_of(findings, known=fitted.history.notes or ())
             self.fitted = fitted.with_notes(findings)
 
+    @property
+    def origin(self) -> dict[str, Any]:
+        """What `set_origin` stored; empty if nothing."""
+        return (self.fitted.history.origin if self.fitted else None) or {}
+
     def set_origin(self, origin: dict[str, Any]) -> None:
         """Store JSON data on the network that gave the embeddings, until the next `fit`."""
         fitted = self.require_fitted()
@@ -462,6 +475,8 @@ class Head(nn.Module, ABC):
         """
         fitted, outputs = self.require_fitted(), logits.shape[1]
         history = fitted.history
+        if not (history.forgotten or history.added):
+            return logits.argmax(dim=1)
         if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
             logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
         label = logits.argmax(dim=1)

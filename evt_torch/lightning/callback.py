@@ -14,13 +14,14 @@ from ..bank.sampling import in_sample
 from ..classifier.head_fitting import fit_head
 from ..classifier.layers import Output
 from ..classifier.matching import require_head
+from ..classifier.samples import Samples, join_samples
 from ..heads import Head, Verdict
 from ..heads.base import default_head
 from ..inputs.targets import is_unknown
 from . import sources
 from .figures import log_figures
 from .flavours import Callback
-from .gathering import Samples, concatenate, gather_samples
+from .gathering import gather_samples
 from .loaders import distributed_size, flatten_loaders, require_repeatable
 from .reader import Reader, network_name
 from .results import Results
@@ -173,7 +174,7 @@ class OpenSetCallback(Callback):
             return  # a run that was resumed at the very end of a validation
         with rollback_on_error(self.head), using_weights(self._reader.network, weights):
             limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
-            self.results = self._evaluate(concatenate(samples), limit)
+            self.results = self._evaluate(join_samples(samples), limit)
         self._fitted_at = trainer.global_step
         found = self.results.metrics(self._logs_each_set or len(self.results.unknown) > 1)
         named = {f"{self.prefix}/{key}": value for key, value in found.items()}
@@ -200,7 +201,7 @@ class OpenSetCallback(Callback):
         bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         data = self._training_data if self.bank is None else [self.bank]
         bank = reader.read(data, "the bank", bank_size, head.seed)
-        labels = fit_head(head.to(reader.module.device), reader.network, found, *bank, False)
+        labels = fit_head(head.to(reader.module.device), reader.network, found, bank, False)
 
         unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
         if samples.targets is not None and (negative := is_unknown(samples.targets)).any():

@@ -1,32 +1,9 @@
 """Embeddings from all processes, in the order that one process would have met them."""
 
-from typing import NamedTuple
-
-import numpy as np
 import torch
-from torch import Tensor
 
+from ..classifier.samples import Samples, join_samples
 from ..inputs.distributed import all_gather
-from ..inputs.targets import join_targets
-
-
-class Samples(NamedTuple):
-    """Samples on the CPU: their `targets`, if any, and the classes `predicted` by any logits."""
-
-    embeddings: Tensor
-    targets: np.ndarray | None
-    predicted: Tensor | None
-
-    def select(self, which: Tensor) -> "Samples":
-        targets = None if self.targets is None else self.targets[which.numpy()]
-        predicted = None if self.predicted is None else self.predicted[which]
-        return Samples(self.embeddings[which], targets, predicted)
-
-
-def concatenate(parts: list[Samples]) -> Samples:
-    embeddings, targets, predicted = zip(*parts, strict=True)
-    classes = None if predicted[0] is None else torch.cat(predicted)
-    return Samples(torch.cat(embeddings), join_targets(targets), classes)
 
 
 def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
@@ -35,7 +12,7 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
     `size` is the length of the data set if the ranks took its samples in turns. What lies
     beyond that is a sampler's padding. Otherwise the ranks may all have read the same data.
     """
-    every = all_gather(concatenate(batches) if batches else None)
+    every = all_gather(join_samples(batches) if batches else None)
     if not (by_rank := {rank: share for rank, share in enumerate(every) if share is not None}):
         return None
     shares = list(by_rank.values())
@@ -43,7 +20,7 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
     if size is None and all(_is_same(share, shares[0]) for share in shares[1:]):
         return shares[0]
     turn, order = torch.cat(turns).sort()
-    return concatenate(shares).select(order if size is None else order[turn < size])
+    return join_samples(shares).select(order if size is None else order[turn < size])
 
 
 def _is_same(first: Samples, second: Samples) -> bool:

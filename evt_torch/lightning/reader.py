@@ -24,11 +24,12 @@ from ..classifier.layers import (
     require_final_layer,
     unwrap,
 )
+from ..classifier.samples import Samples, join_samples
 from ..inputs.batches import iterate_batches
 from ..inputs.distributed import all_gather
 from ..inputs.targets import is_unknown
 from .flavours import has_own_forward
-from .gathering import Samples, concatenate, gather_samples
+from .gathering import gather_samples
 from .loaders import local_share
 
 
@@ -108,7 +109,7 @@ class Reader:
                 parts.append(part.select(torch.arange(len(part.embeddings))[:limit]))
         if not parts:
             raise ValueError(f"{name} gave no samples; pass a loader that can be read repeatedly")
-        return concatenate(parts)
+        return join_samples(parts)
 
     def has_negative_label(self, data: Any) -> bool:
         """Whether this rank's share of `data` has one."""

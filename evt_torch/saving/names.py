@@ -46,7 +46,7 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
         },
     ),
     "fitting.state.History": ("heads.fitted.History", {"n_rows": "seen"}),
-    "fitting.voting.NewClassVote": ("heads.ballot.Ballot", {"k": "voters", "is_added": "added"}),
+    "fitting.voting.NewClassVote": ("heads.ballot.Ballot", {"k": "voters"}),
     "heads.evm.MarginMatcher": ("heads.margins.Margins", {"other_classes": "rivals"}),
     "heads.evm.MarginScorer": ("heads.evm.MarginTest", {"log_hazard": "gap"}),
     "heads.fused.matcher.FusedMatcher": (

@@ -49,7 +49,7 @@ class ClassRule(Record):
         match = match_labels(bank.labels[rows], predicted, outputs, added)
 
         labels = bank.labels.unique()
-        output_of = {label: output for output, label in enumerate(match.label_of)}
+        output_of = match.output_of()
         if match.is_one_to_one:
             classes = [output_of.get(label, outputs + label) for label in labels.tolist()]
         else:
