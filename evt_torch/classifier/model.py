@@ -243,8 +243,10 @@ class OpenSetClassifier(nn.Module):
         return format_lines(describe_model(self.head, self.source or saved_source(self.head)))
 
     def _label(self, scores: Tensor, embeddings: Tensor) -> Tensor:
-        label_of = Labels.of(self.head).label_of(scores.shape[1])
-        return self.head.label_from_logits(scores, embeddings, label_of)
+        labels = Labels.of(self.head)
+        is_dummy = labels.match is not None and labels.match.relation == "single"
+        label_of = labels.label_of(scores.shape[1])
+        return self.head.label_from_logits(scores, embeddings, label_of, is_dummy)
 
     def _inputs(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
         if images is None or isinstance(images, Mapping):

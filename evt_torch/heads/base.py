@@ -468,10 +468,12 @@ class Head(nn.Module, ABC):
         fitted = self.require_fitted()
         self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
 
-    def label_from_logits(self, logits: Tensor, embeddings: Tensor, label_of: list[int]) -> Tensor:
+    def label_from_logits(
+        self, logits: Tensor, embeddings: Tensor, label_of: list[int], is_dummy: bool
+    ) -> Tensor:
         """The largest logit of a class that is not forgotten, or a new class from `partial_fit`.
 
-        `label_of` is the label that belongs to each logit.
+        `label_of` is the label that belongs to each logit. `is_dummy` if `fit` had only one label.
         """
         fitted, outputs = self.require_fitted(), logits.shape[1]
         history = fitted.history
@@ -485,7 +487,7 @@ class Head(nn.Module, ABC):
             return label
         points = fitted.normalizer(embeddings.to(logits.device))
         # Without real labels, all the network's classes stand in the bank as one.
-        is_one = not history.labelled or len(history.classes) == len(new_classes) + 1
+        is_one = not history.labelled or (is_dummy and len(history.classes) == len(new_classes) + 1)
         old_weight = outputs if is_one else 1
         new = fitted.vote(points, fitted.bank, new_classes, old_weight, self.backend)
         return torch.where(new >= 0, new, label)

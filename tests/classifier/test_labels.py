@@ -194,3 +194,11 @@ def test_a_number_beyond_the_outputs_stays_a_new_class_beside_a_free_output():
     model = evt.attach(nn.Sequential(layer)).fit((z[y < 3], 2 - y[y < 3]))
     model.partial_fit((z[y == 3], [30] * 100))
     assert (model(many_classes([3], seed=1)[1]).label == 30).float().mean() > 0.8
+
+
+def test_the_last_real_class_does_not_vote_for_all_outputs():
+    """Only a dummy label stands for every class of the network."""
+    layer, z, y = many_classes([0, 1, 15], seed=0)
+    model = evt.attach(nn.Sequential(layer)).fit((z[y < 2], y[y < 2])).forget(1)
+    model.partial_fit((z[y == 15], [30] * 100))
+    assert (model(many_classes([15], seed=1)[1]).label == 30).float().mean() > 0.8
