@@ -43,6 +43,9 @@ def heads(can_learn):
             head.calibrate(*blobs(40, 4, seed=2)).partial_fit(z[:9] + 5, [11] * 9).forget(3)
             head.metadata["note"] = kind
             yield f"{kind}, updated", head
+        if can_learn and hasattr(evt.Head, "explain"):
+            head = make(alpha=0.1).fit(z, labels)
+            yield f"{kind}, by class", head.calibrate(*blobs(45, 4, seed=2), by_class=True)
 
 
 def models(can_learn):
@@ -54,6 +57,8 @@ def models(can_learn):
     if can_learn:
         model = evt.attach(small_cnn()).fit(**data)
         yield "updated", model.partial_fit((images(9, 2)[0] + 2, [7] * 9)).forget(1)
+    if hasattr(evt.Head, "explain"):
+        yield "by class", evt.attach(small_cnn()).fit(**data, by_class=True)
 
 
 def forms(module, inputs, more, folder):
