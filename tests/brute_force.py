@@ -67,18 +67,26 @@ def evm(bank, labels, queries, k):
     return survival(own.min(1), new.min(1)), new.argmin(1)
 
 
-def fused_statistics(point, bank, labels, weight, bias, rest):
-    """Of one embedding under "l2". `rest` flags the bank rows that may speak, all but its own."""
-    (unit,), rows = normalize("l2", point[None], bank)
+def centre_statistics(unit, rows, labels, rest):
+    """`rest` flags the bank rows that count: all but the point's own."""
     n, classes = len(rows), np.unique(labels)
 
     def scatter(flags):
         members = [rows[flags & (labels == c)] for c in classes]
         return sum(len(x) * np.cov(x.T, bias=True) for x in members) / n
 
-    ridge = 0.1 * np.diag(scatter(np.ones(n, bool))).mean() * np.eye(len(point))
-    centres = [rows[rest & (labels == c)].mean(0) for c in classes]
-    centre = cdist([unit], centres, "mahalanobis", VI=np.linalg.inv(scatter(rest) + ridge)).min()
+    ridge = 0.1 * np.diag(scatter(np.ones(n, bool))).mean() * np.eye(len(unit))
+    whitening = np.linalg.cholesky(np.linalg.inv(scatter(rest) + ridge))
+    centres = np.array([rows[rest & (labels == c)].mean(0) for c in classes])
+    point, centres = ((x - centres.mean(0)) @ whitening for x in (unit[None], centres))
+    nearest = cdist(point, centres).min()
+    return nearest, cdist(point, centres, "cosine").min(), nearest**2 - np.sum(point**2)
+
+
+def logit_statistics(point, bank, labels, weight, bias):
+    classes, median = np.unique(labels), np.median(bank, axis=0)
+    limit = np.quantile(abs(bank - median), 0.98, method="inverted_cdf")
+    point = point.clip(median - limit, median + limit)
     logits = (weight @ point + bias)[classes]
     top = classes[logits.argmax()]
     boundaries = [
@@ -87,17 +95,28 @@ def fused_statistics(point, bank, labels, weight, bias, rest):
         if c != top
     ]
     margin = np.mean(boundaries) / np.linalg.norm(point - bank.mean(0))
-    confidence = margin, special.logsumexp(logits), stats.zscore(logits).max()
-    return cdist([unit], rows[rest]).min(), centre, *np.negative(confidence)
+    energy = special.logsumexp(logits)
+    return np.negative([margin, energy, energy - logits.mean(), stats.zscore(logits).max()])
 
 
-def fused(bank, labels, queries, weight, bias):
-    """Each leave-one-out value comes from a real refit."""
-    known, index = (bank, labels, weight, bias), np.arange(len(bank))
-    own = np.array([fused_statistics(bank[i], *known, index != i) for i in index])
-    new = np.array([fused_statistics(point, *known, index >= 0) for point in queries])
-    shifted = ((x - own.mean(0)) / own.std(0, ddof=1) + [1, -1, 1, 1, 1] for x in (own, new))
-    sums = (np.logaddexp(0, t) @ [1, 2, 1, 1, 1] for t in shifted)
+def fused_terms(bank, labels, queries, terms, *layer):
+    """Of the bank's rows and the queries, under "l2". Leaving a row out is a real refit."""
+
+    def statistics(point, rest):
+        rows, (unit,) = normalize("l2", bank, point[None])
+        nearest, centres = cdist([unit], rows[rest]), centre_statistics(unit, rows, labels, rest)
+        logits = logit_statistics(point, bank, labels, *layer) if layer else ()
+        return nearest.min(), *centres, *logits
+
+    index, (weights, offsets) = np.arange(len(bank)), np.transpose(list(terms.values()))
+    own = np.array([statistics(bank[i], index != i) for i in index])
+    new = np.array([statistics(point, index >= 0) for point in queries])
+    shifted = ((x - own.mean(0)) / own.std(0, ddof=1) + offsets for x in (own, new))
+    return [np.logaddexp(0, t) * weights for t in shifted]
+
+
+def fused(bank, labels, queries, *rest):
+    sums = (terms.sum(1) for terms in fused_terms(bank, labels, queries, *rest))
     return survival(*sums), cdist(*normalize("l2", queries, bank)).argmin(1)
 
 

@@ -17,13 +17,11 @@ from .samples import Samples
 
 
 def pass_final_layer(head: Head, found: Discovery) -> None:
-    """With a named layer the default head is GEVC, but a `Fused` may still use the linear one."""
-    linears = [found.linear] if found.linear else []
     saved = saved_source(head)
     has_probe = head.is_from_file and (saved is None or saved.output == "embedding")
     if isinstance(head, Fused) and has_probe and found.source.output == "embedding":
         return  # a loaded Fused keeps the linear probe that it was saved with
-    head.set_final_layer(None if found.source.is_named else found.linear, linears)
+    head.set_final_layer(found.linear)
 
 
 def fit_head(
@@ -62,7 +60,9 @@ def check_logits(head: Head, found: Discovery, match: LabelMatch) -> dict[str, s
 def _check_linear(head: Fused, found: Discovery) -> None:
     """A layer that the user gave to `Fused` has not been checked yet."""
     layer, (output, embeddings) = head.fitted_layer, found.outputs
-    if len(output) == 0 or (found.linear and is_close(found.linear.weight, layer.weight, 0)):
+    if layer is None or len(output) == 0:
+        return
+    if found.linear and is_close(found.linear.weight, layer.weight, 0):
         return
     if not fit_output([layer(upcast(embeddings.to(head.device)))], output, LINEAR_TOLERANCE):
         warn(
@@ -74,10 +74,10 @@ def _check_linear(head: Fused, found: Discovery) -> None:
 def _why(head: Head, found: Discovery) -> str:
     if not head.is_default or type(head) not in (Fused, GEVC):
         return "as requested"
-    if isinstance(head, Fused):
+    if not isinstance(head, Fused):
+        return "since there is neither a linear layer to read nor classes of several samples"
+    if head.fitted_layer:
         return "since a linear layer reproduces the logits"
     if found.source.output == "embedding":
-        return "since there are no logits"
-    if found.source.is_named:
-        return "the default with layer="
-    return "since no linear layer of two or more outputs reproduces the logits"
+        return "by the labels alone, since there are no logits"
+    return "by the labels alone, since no linear layer makes two or more logits from the embedding"

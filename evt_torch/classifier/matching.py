@@ -100,7 +100,7 @@ def _mismatch(
     if (fingerprint := head.origin.get("weights")) is not None:
         ours, theirs = _fingerprint(network), [torch.tensor(values) for values in fingerprint]
         same = len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
-    elif isinstance(head, Fused) and head.is_from_file:
+    elif isinstance(head, Fused) and head.is_from_file and head.fitted_layer:
         # A feature extractor has no such layer to compare.
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         has_logits = isinstance(last, nn.Linear) and output != "embedding"

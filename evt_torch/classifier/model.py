@@ -364,8 +364,8 @@ def attach(
 
     Args:
         classifier: A network from a batch of images to logits, or to features.
-        head: The test to apply, which is moved to the classifier's device. The default is `Fused`
-            if a linear layer makes the logits from the embeddings, and `GEVC` otherwise.
+        head: The test to apply, which is moved to the classifier's device. The default is `Fused`,
+            or `GEVC` where there is neither a final linear layer nor labels.
         layer: A submodule, or its name, whose output is the embedding. Feature maps and token
             sequences are averaged. By default it is what the logits are made from, or the features.
         output: "logits" or "embedding": what the network returns. By default that is found out

@@ -28,7 +28,12 @@ def register(commands: Any) -> None:
     add("train", type=Path, metavar="TRAIN", help=f"{INPUT_HELP}; subfolders are classes")
     add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the file to write")
     add("--calibration", type=Path, metavar="HELD_OUT", help="other known samples; recommended")
-    add("--head", type=str.lower, choices=HEADS, help="default: fused if possible, else gevc")
+    add(
+        "--head",
+        type=str.lower,
+        choices=HEADS,
+        help="default: fused; gevc with no labels or logits",
+    )
     add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
     add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
     add("--k", type=parse_count, help="the neighbours of gpdc and evm")
@@ -76,24 +81,24 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _make_head(arguments: argparse.Namespace) -> Head:
     has_images = arguments.train.is_dir()
-    name = arguments.head or ("fused" if has_images or arguments.linear else "gevc")
+    name = arguments.head or "fused"
     keys = "alpha", "normalize", "per_class", "max_bank", "seed"
     options = {key: getattr(arguments, key) for key in keys}
     if arguments.k and name not in ("gpdc", "evm"):
-        raise ValueError(f"{name} has no k; leave out --k, or add --head gpdc")
+        raise ValueError(
+            f"{arguments.head or 'the default head'} has no k; leave out --k, or add --head gpdc"
+        )
     if arguments.linear and (has_images or name != "fused"):
         raise ValueError("--linear is only for --head fused on embeddings; leave it out")
     if arguments.k:
         options["k"] = arguments.k
-    if name == "fused" and not has_images:
+    if arguments.linear:
         options["linear"] = _read_linear(arguments.linear)
-    make: Any = default_head if has_images and arguments.head is None else HEADS[name]
+    make: Any = default_head if not (arguments.head or arguments.linear) else HEADS[name]
     return make(**options).to(arguments.device)
 
 
-def _read_linear(path: Path | None) -> nn.Linear:
-    if path is None:
-        raise ValueError("fused needs the final layer; give its weight and bias with --linear")
+def _read_linear(path: Path) -> nn.Linear:
     arrays = read_arrays(path)
     weight = torch.tensor(pick(arrays, "weight", path).tolist())
     bias = torch.tensor(arrays["bias"].tolist()) if "bias" in arrays else weight[..., 0] * 0

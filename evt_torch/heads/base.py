@@ -15,6 +15,7 @@ from .._support.rollback import rollback_on_error
 from .._support.tensors import lowest_float32, upcast
 from .._support.tracing import call_eagerly, exportable
 from .._support.warnings import warn, warn_of
+from ..bank.base import Bank
 from ..bank.normalizer import NORMALIZATIONS, Normalize
 from ..bank.subset import BankSubset
 from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
@@ -151,8 +152,10 @@ class Head(nn.Module, ABC):
         if isinstance(embeddings, Tensor) and device.type == "cpu" and not self.is_fitted:
             device = embeddings.device
         choose_backend(self.backend, device)
-        with progress_bars(progress):
-            update = new_bank(self, embeddings, labels, device, self._takes_tables)
+        with progress_bars(progress), rollback_on_error(self):
+            update = new_bank(self, embeddings, labels, device, self._may_get_table())
+            if self._is_default and self._is_poor_default(update.bank):
+                self._become("GEVC")
             self.fitted, _ = self._fit_checked(update)
         self.calibration = self.held_out = None
         self._is_from_file = False
@@ -333,6 +336,14 @@ class Head(nn.Module, ABC):
     def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
         """For a method that needs the classifier's final layer, which is among `linears`."""
 
+    def _may_get_table(self) -> bool:
+        """Whether the rows may be measurements in mixed units, and not a network's embeddings."""
+        return self._takes_tables
+
+    def _is_poor_default(self, bank: Bank) -> bool:
+        """Whether GEVC should serve this bank instead, if the user has named no head."""
+        return False
+
     def _findings(self, fitted: FittedState) -> dict[str, str]:
         """Flaws in the data of a first fit that only this method can see, by kind."""
         return {}
@@ -432,10 +443,10 @@ class Head(nn.Module, ABC):
     def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
         """Name the layer that turns embeddings into logits, if any, and `others` that may."""
         # A fitted GEVC may have been loaded on purpose, and stays.
-        can_change = self._kind == "Fused" or (self._kind == "GEVC" and not self.is_fitted)
-        if self._is_default and can_change:
-            self._become("Fused" if linear and linear.out_features > 1 else "GEVC")
+        if self._is_default and self._kind == "GEVC" and not self.is_fitted:
+            self._become("Fused")
         self._takes_tables = False
+        others = () if self._is_default else others
         self._use_linears((*others, linear) if linear else tuple(others))
 
     def describe(self) -> dict[str, str]:
@@ -575,7 +586,7 @@ class Head(nn.Module, ABC):
 
 
 def default_head(**options: Unpack[Options]) -> Head:
-    """A head that becomes `Fused` or `GEVC` as `set_final_layer` suggests, or any that it loads."""
+    """`Fused`, which becomes `GEVC` with neither logits nor classes, or any head that it loads."""
     head = _HEAD_TYPES["Fused"](**options)
     head._is_default = True
     return head

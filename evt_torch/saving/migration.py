@@ -1,6 +1,7 @@
 """Fitted state from earlier formats, in today's form and with the same verdicts.
 
 Format 1 sorted the bank by label, gave each test a slice of it, and kept no neighbours.
+Up to format 3, the terms of `Fused` were in the code and not in its state.
 This module uses saved names throughout, so that renaming the code does not affect it.
 """
 
@@ -18,7 +19,37 @@ LATER_SETTINGS = {"max_bank": None, "seed": 0, "bank_dtype": "float32", "sharded
 
 def upgrade(fitted: Any, settings: dict[str, Any]) -> Any:
     """`settings` are those of the head that was saved with `fitted`."""
-    return _from_format_1(fitted, settings) if hasattr(fitted, "tests") else fitted
+    if hasattr(fitted, "tests"):
+        return _from_format_1(fitted, settings)
+    if fitted and hasattr(fitted.lens, "geometry") and not hasattr(fitted.lens, "terms"):
+        return _with_fused_terms(fitted)
+    return fitted
+
+
+def _with_fused_terms(old: Any) -> Record:
+    terms = {
+        "nearest distance": [1, 1],
+        "far from class centres": [2, -1],
+        "near a decision boundary": [1, 1],
+        "low logits": [1, 1],
+        "no clear top logit": [1, 1],
+    }
+    new_class_terms = {"nearest distance": [4, 1], "far from class centres": [2, -1]}
+    rows = [[table.get(name, [0, 0]) for name in terms] for table in (terms, new_class_terms)]
+
+    def with_weights(test: Any) -> Record:
+        weights, offsets = (x.contiguous() for x in test.mean.new_tensor(rows).unbind(dim=2))
+        return test.replace(names=list(terms), weights=weights, offsets=offsets)
+
+    origin = old.lens.geometry.centres.mean(dim=0)
+    centres = old.lens.geometry.centres - origin
+    sizes = centres.square().sum(dim=1)
+    geometry = old.lens.geometry.replace(origin=origin, centres=centres, sizes=sizes)
+    lens = old.lens.replace(
+        geometry=geometry, terms=terms, new_class_terms=new_class_terms, clip_quantile=None
+    )
+    groups = nn.ModuleList(group.replace(test=with_weights(group.test)) for group in old.groups)
+    return old.replace(lens=lens, groups=groups)
 
 
 def _from_format_1(old: Any, settings: dict[str, Any]) -> Record:

@@ -54,7 +54,7 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
         {"mahalanobis": "geometry", "logit_statistics": "confidence"},
     ),
     "heads.fused.classes.ClassRule": ("heads.fused.classes.ClassRule", {}),
-    "heads.fused.head.FusedScorer": ("heads.fused.FusedTest", {"inverse_std": "gain"}),
+    "heads.fused.terms.FusedScorer": ("heads.fused.FusedTest", {"inverse_std": "gain"}),
     "heads.fused.logits.LinearLayer": ("heads.witnesses.Layer", {"normalizer": "scaling"}),
     "heads.fused.logits.LogitStatistics": ("heads.witnesses.Confidence", {"weight_gaps": "spans"}),
     "heads.fused.mahalanobis.ClassMoments": ("heads.geometry.Moments", {}),

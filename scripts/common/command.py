@@ -60,6 +60,13 @@ def folder_parser(name: str, description: str | None) -> argparse.ArgumentParser
     return parser
 
 
+def folders_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    """The same for several folders."""
+    parser = argparse.ArgumentParser(f"{name}.py", description=description)
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER")
+    return parser
+
+
 def save(figure: Figure, path: Path) -> None:
     with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)

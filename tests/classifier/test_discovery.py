@@ -90,7 +90,9 @@ def test_a_single_output(finish, threshold):
     network.fc.bias.data -= network.fc(network.body(x)).median()
     expected = (network(x).flatten() > threshold).long()
     model = evt.attach(network).fit((x, expected.float()))
-    assert_same(model(x).label, expected)
+    label = model(x).label
+    assert_same(label.where(label >= 0, expected), expected)
+    assert (label < 0).float().mean() < 0.05
     assert set(model.forget(1)(x).label.tolist()) == {-1, 0}
 
 
@@ -142,7 +144,7 @@ def test_doubt_is_said_and_settled_by_labels_or_the_keyword():
         torch.testing.assert_close(model.embed(x).embeddings, network.body(x))
     plain = Net(fc=linear(64))
     assert_same(evt.attach(plain, output="embedding").embed(x).embeddings, plain(x))
-    assert_same(evt.attach(nn.Identity(), output="embedding").fit((x, y))(x).label, y)
+    assert_same(evt.attach(nn.Identity(), evt.GEVC(), output="embedding").fit((x, y))(x).label, y)
     with pytest.raises(ValueError, match="output='features' is not valid"):
         evt.attach(plain, output="features")
 
@@ -156,8 +158,7 @@ def test_logits_with_a_second_way_from_the_input_are_not_passed_off_as_checked()
 
 def test_fused_takes_no_layer_that_does_not_make_the_logits():
     for network, layer in (Net(fc=Cosine()), None), (Net(fc=linear()), "body.0"):
-        with pytest.raises(ValueError, match="has none; use GEVC"):
-            evt.attach(network, evt.Fused(), layer=layer).fit(rows())
+        assert evt.attach(network, evt.Fused(), layer=layer).fit(rows()).head.fitted_layer is None
     network = Net(fc=linear())
     with pytest.warns(UserWarning, match="does not reproduce"):
         evt.attach(network, evt.Fused(linear())).fit(rows())
@@ -169,7 +170,7 @@ def test_each_fit_checks_again():
     network = Net(fc=linear())
     model = evt.attach(network).fit(rows())
     network.fc = Cosine()
-    assert type(model.fit(rows()).head) is evt.GEVC
+    assert model.fit(rows()).head.fitted_layer is None
 
 
 def compile_part(cnn):

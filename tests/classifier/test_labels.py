@@ -104,7 +104,7 @@ def test_a_label_beyond_the_outputs_is_new_only_if_it_has_no_output(network):
 @pytest.mark.parametrize("has_logits", [True, False])
 def test_class_names(network, has_logits):
     x, y = rows()
-    model = evt.attach(network if has_logits else network.body)
+    model = evt.attach(network if has_logits else network.body, evt.GEVC())
     model.fit((x[y < 2], NAMES[y[y < 2]])).partial_fit((x[y == 2], NAMES[y[y == 2]]))
     model.partial_fit((-x[y == 0], ["bat"] * 80)).calibrate((NEW, NAMES[TRUTH]))
     found = model(torch.cat([x, -x[y == 0]])).label.tolist()
@@ -162,7 +162,7 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
         model.alpha = 0.001
     assert "too few to guarantee 0.1%, which takes 999" in model.summary()
     features = " ".join(evt.attach(network.body).fit((x, y)).summary().split())
-    for part in "output of the network", "GEVC, since there are no logits", "no guarantee":
+    for part in "output of the network", "Fused, by the labels alone", "no guarantee":
         assert part in features
 
 

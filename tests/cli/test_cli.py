@@ -75,7 +75,12 @@ def test_every_kind_of_file_gives_the_librarys_verdicts(cli, flags):
     rows = table(cli("score head.safetensors new.npy").out)
     assert list(rows[0]) == ["name", "label", "score", "p_value", "verdict"]
     assert [row["name"] for row in rows] == list(map(str, range(120)))
-    assert_rows_equal(rows, evt.GEVC().fit(Z, LABELS)(queries()))
+    assert_rows_equal(rows, evt.Fused().fit(Z, LABELS)(queries()))
+
+
+def test_embeddings_without_labels_get_gevc(cli):
+    np.save("z.npy", Z)
+    assert "Saved GEVC" in cli("fit z.npy -o head").out
 
 
 @pytest.fixture
@@ -105,7 +110,7 @@ def test_the_flags_reach_the_head(cli, sets, name, flags, tmp_path):
 def test_evaluate(cli, sets):
     line = "evaluate head --known eval.npz --known-key known --unknown eval.npz --alpha 0.1"
     found = json.loads(cli(line, "--unknown-key", "near", "far", "--json").out)
-    head = evt.GEVC(alpha=0.1).fit(Z, LABELS).calibrate(sets["held"])
+    head = evt.Fused(alpha=0.1).fit(Z, LABELS).calibrate(sets["held"])
     known, near = head(sets["known"]), head(sets["near"])
     auroc = roc_auc_score(np.arange(420) >= 300, torch.cat([known.score, near.score]))
     assert found["sets"]["near"]["auroc"] == pytest.approx(auroc)
@@ -134,8 +139,8 @@ ERRORS = {
     "is also an input": "score head train.npz -o head",
     "create it first": "fit train.npz -o absent/head",
     "name it with --model": "score head .",
-    "with --linear": "fit train.npz -o head --head fused",
-    "gevc has no k": "fit train.npz -o head --k 5",
+    "final layer or labels": "fit narrow.npy -o head --head fused",
+    "gevc has no k": "fit train.npz -o head --head gevc --k 5",
     "between 0 and 1": "fit train.npz -o head --alpha 5",
     "invalid choice": "fit train.npz -o head --head best",
     "not available here": "score head train.npz --device abacus",

@@ -9,6 +9,7 @@ from samples import HEADS, assert_same, blob_classifier, blobs, queries
 from scipy.spatial.distance import cdist
 
 import evt_torch as evt
+from evt_torch.heads.fused.terms import WITH_LOGITS
 
 
 @pytest.mark.parametrize("per_class", [False, True])
@@ -28,12 +29,9 @@ def test_neighbours_are_named_by_their_place_in_the_data(make_head, per_class):
 
 
 def test_fuseds_shares_are_those_of_its_formula():
-    (z, labels), new, layer = blobs(60, 8), queries(20), blob_classifier()
-    known, index = (z, labels, *(x.double().numpy() for x in layer.parameters())), np.arange(60)
-    own = np.array([brute_force.fused_statistics(z[i], *known, index != i) for i in index])
-    values = np.array([brute_force.fused_statistics(x, *known, index >= 0) for x in new])
-    t = (values - own.mean(0)) / own.std(0, ddof=1)
-    terms = np.logaddexp(0, t + np.array([1, -1, 1, 1, 1])) * [1, 2, 1, 1, 1]
+    (z, labels), new, layer = blobs(61, 8), queries(20), blob_classifier()
+    weights = (x.double().numpy() for x in layer.parameters())
+    _, terms = brute_force.fused_terms(z, labels, new, WITH_LOGITS, *weights)
     why = evt.Fused(layer, normalize="l2").fit(z, labels).explain(new)
     found = torch.stack(list(why.terms.values()), dim=1)
     np.testing.assert_allclose(found, terms / terms.sum(1, keepdims=True), atol=2e-3)

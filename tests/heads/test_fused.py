@@ -20,6 +20,7 @@ from torch import nn
 from torchvision import models
 
 import evt_torch as evt
+from evt_torch.heads.fused.terms import WITH_LOGITS, WITHOUT_LOGITS
 
 
 @pytest.mark.parametrize(("n", "columns"), [(121, 8), (31, 40)])
@@ -27,13 +28,53 @@ import evt_torch as evt
 def test_p_values_equal_a_float64_brute_force(backend, n, columns, scale):
     (z, labels), new, linear = blobs(n, columns), queries(60, columns), blob_classifier(columns)
     weights = (x.double().numpy() for x in linear.parameters())
-    p_value, row = brute_force.fused(z, labels, new, *weights)
+    p_value, row = brute_force.fused(z, labels, new, WITH_LOGITS, *weights)
     linear.weight /= scale
     verdict = evt.Fused(linear, normalize="l2", backend=backend).fit(scale * z, labels)(scale * new)
     inside = p_value > 0  # further out, the fitted tail takes over
     assert 10 < inside.sum() < 55
     np.testing.assert_allclose(verdict.p_value[inside], p_value[inside], rtol=2e-3)
     np.testing.assert_array_equal(verdict.label, np.where(p_value <= 0.05, -1, labels[row]))
+
+
+@pytest.mark.parametrize(("n", "columns"), [(121, 8), (13, 40)])
+def test_without_a_layer_it_equals_a_brute_force_too(n, columns):
+    (z, labels), new = blobs(n, columns), queries(60, columns)
+    p_value, _ = brute_force.fused(z, labels, new, WITHOUT_LOGITS)
+    found = evt.Fused(normalize="l2").fit(z, labels)(new).p_value
+    inside = p_value > 0
+    assert inside.sum() > 10
+    np.testing.assert_allclose(found[inside], p_value[inside], rtol=2e-3)
+
+
+def test_without_a_layer_a_table_is_standardised_and_learning_equals_one_fit(tmp_path):
+    (z, labels), units = blobs(columns=40), np.logspace(-3, 3, 40)
+    assert evt.Fused().fit(z * units, labels).fitted.normalizer.method == "standardize"
+    head = evt.Fused().fit(z[labels == 0], labels[labels == 0]).partial_fit(z + 9, labels * 0 + 1)
+    head.partial_fit(z[labels > 0], labels[labels > 0]).forget(1).save(tmp_path / "head")
+    found, expected = evt.load(tmp_path / "head"), evt.Fused().fit(z, labels)
+    new = queries(columns=40)
+    torch.testing.assert_close(found(new).score, expected(new).score, rtol=2e-3, atol=2e-3)
+
+
+def test_a_head_keeps_the_terms_that_it_was_fitted_with(monkeypatch):
+    (z, labels), linear = blobs(), blob_classifier()
+    with monkeypatch.context() as patch:
+        patch.setitem(WITH_LOGITS, "low logits", (5, 1))
+        head, expected = (
+            evt.Fused(linear, normalize="l2").fit(z[:n], labels[:n]) for n in (99, 300)
+        )
+    (loaded := evt.Fused()).load_state_dict(head.state_dict())
+    later = loaded.partial_fit(z[99:], labels[99:])(queries()).score
+    torch.testing.assert_close(later, expected(queries()).score, rtol=2e-3, atol=2e-3)
+    assert not torch.allclose(loaded.fit(z, labels)(queries()).score, later, atol=0.1)
+
+
+def test_clipping_spares_an_embedding_whose_few_large_values_are_the_class():
+    labels, linear = torch.arange(600) % 200, nn.Linear(200, 200, bias=False)
+    z = 5 * torch.eye(200)[labels] + 0.1 * torch.randn(600, 200)
+    linear.weight.data = torch.eye(200)
+    assert evt.Fused(linear).fit(z, labels).fitted.matcher.logit_statistics.limits is None
 
 
 def test_alpha_holds_with_fewer_rows_than_columns():
@@ -90,7 +131,6 @@ def test_errors_name_the_remedy():
     broken = blob_classifier()
     broken.bias[0] = torch.nan
     for message, linear in {
-        "needs the classifier's final layer": None,
         "8 columns but the linear layer takes 5": nn.Linear(5, 3),
         "has one output": nn.Linear(8, 1),
         "NaN or infinite": broken,
@@ -98,6 +138,8 @@ def test_errors_name_the_remedy():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             evt.Fused(linear).fit(*blobs())
+    with pytest.raises(ValueError, match="needs the classifier's final layer or labels"):
+        evt.Fused().fit(blobs()[0])
 
 
 def test_attach_gives_it_the_final_layer():
@@ -129,21 +171,31 @@ class Misleading(nn.Module):
 
 
 @pytest.mark.parametrize(
-    ("build", "layer", "kind"),
+    ("build", "layer", "has_linear"),
     [
-        (small_cnn, None, evt.Fused),
-        (small_cnn, "2", evt.GEVC),
-        (models.squeezenet1_1, None, evt.GEVC),
-        (lambda: Misleading(nn.LazyLinear(3), nn.Conv2d(1, 1, 1)), None, evt.Fused),
-        (lambda: Misleading(nn.Conv2d(3, 3, 32), nn.Linear(3, 3)), None, evt.GEVC),
-        (lambda: Misleading(nn.LazyLinear(1), nn.Linear(3, 3)), None, evt.GEVC),
+        (small_cnn, None, True),
+        (small_cnn, "4", True),
+        (small_cnn, "0", False),
+        (lambda: small_cnn()[:3], None, False),
+        (models.squeezenet1_1, None, False),
+        (lambda: Misleading(nn.LazyLinear(3), nn.Conv2d(1, 1, 1)), None, True),
+        (lambda: Misleading(nn.Conv2d(3, 3, 32), nn.Linear(3, 3)), None, False),
+        (lambda: Misleading(nn.LazyLinear(1), nn.Linear(3, 3)), None, False),
     ],
 )
-def test_the_default_head(build, layer, kind):
-    model = evt.attach(build(), layer=layer)
+@pytest.mark.parametrize("labelled", [True, False])
+def test_the_default_head(build, layer, has_linear, labelled):
+    model, data = evt.attach(build(), layer=layer), pictures(12, side=32)
     head, model.alpha = model.head, 0.2
-    model.fit(pictures(12, side=32))
+    model.fit(data if labelled else data[0])
+    kind = evt.Fused if has_linear or labelled else evt.GEVC
     assert (type(model.head), model.head, model.alpha) == (kind, head, 0.2)
+    assert bool(getattr(head, "fitted_layer", None)) == has_linear
+
+
+def test_labels_that_name_single_images_are_no_classes():
+    images, _ = pictures(12)
+    assert type(evt.attach(small_cnn(), layer="0").fit((images, torch.arange(12))).head) is evt.GEVC
 
 
 @pytest.mark.parametrize(

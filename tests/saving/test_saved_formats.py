@@ -167,6 +167,8 @@ def test_unfitted_pickles_can_be_fitted(release):
         if "result" not in case:
             head, twin = pickle.loads(case["pickle"]), RELEASES[release]["heads"]
             score = twin[name.replace("unfitted", "calibrated")]["result"]["score"]
+            if isinstance(head, evt.Fused):  # a new fit takes the present terms
+                score = HEADS["Fused"]().fit(*blobs(45, 4))(QUERIES).score
             assert head.alpha == 0.1
             torch.testing.assert_close(head.fit(*blobs(45, 4))(QUERIES).score, score)
     model = pickle.loads(RELEASES[release]["models"]["unfitted"]["pickle"])
@@ -179,8 +181,12 @@ def test_pickled_results(release):
         torch.testing.assert_close(pickle.loads(data)._asdict(), fields)
 
 
-def test_a_pickled_shard(tmp_path):
-    case = RELEASES["release_0.2"]["shard"]
+SINCE_0_2 = [release for release, contents in sorted(RELEASES.items()) if "shard" in contents]
+
+
+@pytest.mark.parametrize("release", SINCE_0_2)
+def test_a_pickled_shard(release, tmp_path):
+    case = RELEASES[release]["shard"]
     torch.distributed.init_process_group("gloo", f"file://{tmp_path}/group", world_size=1, rank=0)
     try:
         head = pickle.loads(case["pickle"]).unshard()
@@ -189,8 +195,9 @@ def test_a_pickled_shard(tmp_path):
     assert_alike(head(QUERIES), case["result"])
 
 
-def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(tmp_path):
-    release, data = RELEASES["release_0.2"], (loader(30, 0), loader(40, 1))
+@pytest.mark.parametrize("name", SINCE_0_2)
+def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(name, tmp_path):
+    release, data = RELEASES[name], (loader(30, 0), loader(40, 1))
     (path := tmp_path / "job.ckpt").write_bytes(release["checkpoint"])
     pickled, resumed = pickle.loads(release["callback"]), OpenSetCallback(unknown=loader(6, 4))
     before = pickled.results.metrics(False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...classifier import attach
-from ...heads import GEVC
+from ...heads.base import default_head
 from ...saving.files import require_writable
 
 PICTURE_TYPES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -25,7 +25,7 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    head = GEVC(alpha=arguments.alpha)
+    head = default_head(alpha=arguments.alpha)
     require_writable(arguments.output)
     if arguments.output.suffix.lower() not in PICTURE_TYPES:
         raise ValueError(f"cannot draw to {arguments.output}; use {', '.join(PICTURE_TYPES)}")
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     correct = known.logits.argmax(dim=1) == splits.known.labels
     print(f"Alone, it gets {_share(correct)} new known digits right, and every unknown one wrong.")
-    print(f"With a GEVC head at alpha = {head.alpha:g}:")
+    print(f"With the default head, {type(head).__name__}, at alpha = {head.alpha:g}:")
     print(f"  known digits (0-{KNOWN_DIGITS - 1}) kept:      {_share(~known.unknown)}")
     print(f"  unknown digits ({KNOWN_DIGITS}-9) caught:  {_share(unknown.unknown)}")
     draw(splits, known, unknown, head.threshold, arguments.output)

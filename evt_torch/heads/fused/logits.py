@@ -1,4 +1,4 @@
-"""Three measures of how sure the classifier's final layer is of an embedding."""
+"""Four measures of how sure the classifier's final layer is of an embedding."""
 
 import torch
 from torch import Tensor
@@ -7,6 +7,9 @@ from ..._support.tensors import upcast
 from ...bank.normalizer import Normalizer
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
+
+CLIP_QUANTILE = 0.98
+CLIP_AGREEMENT = 0.8
 
 
 class LinearLayer(Record):
@@ -24,12 +27,14 @@ class LogitStatistics(Record):
     """The layer's `weight` and `bias` for the bank's classes, and the `mean` embedding.
 
     `weight_gaps` holds ‖wᵢ - wⱼ‖, which turns a gap in logits into a distance to the boundary.
+    Embeddings are first clipped to `limits` `(2, columns)`, if any, as in Sun, Guo and Li's ReAct.
     """
 
     weight: Tensor
     bias: Tensor
     weight_gaps: Tensor
     mean: Tensor
+    limits: Tensor | None = None
 
     @classmethod
     def fit(cls, layer: LinearLayer, moments: ClassMoments) -> "LogitStatistics":
@@ -43,16 +48,37 @@ class LogitStatistics(Record):
         mean = moments.raw_sums.sum(dim=0) / moments.counts.sum()
         return cls(weight=weight, bias=layer.bias[outputs], weight_gaps=gaps, mean=mean)
 
-    def forward(self, embeddings: Tensor) -> list[Tensor]:
-        """The margin (fDBD), the log-sum-exp and the top logit's z-score, each `(batch,)`."""
-        logits = embeddings @ self.weight.T + self.bias
+    def with_limits(self, sample: Tensor, quantile: float) -> "LogitStatistics":
+        """Clip at this `quantile` of the `sample`'s deviations from its columns' medians."""
+        median = sample.sort(dim=0).values[len(sample) // 2]  # CUDA may refuse `median`
+        deviations = (sample - median).abs().flatten()
+        tail = deviations.topk(int((1 - quantile) * len(deviations)) + 1, sorted=False).values
+        limits = torch.stack([median - tail.min(), median + tail.min()])
+        before, after = (self._logits(z).argmax(dim=1) for z in (sample, sample.clamp(*limits)))
+        # In a very sparse embedding, the few large values are all that tells the classes apart.
+        keeps_classes = (before == after).float().mean() >= CLIP_AGREEMENT
+        return self.replace(limits=limits) if keeps_classes else self
+
+    def forward(self, embeddings: Tensor) -> dict[str, Tensor]:
+        """Negated: fDBD's margin, the log-sum-exp, its lead over the mean, and the top z-score."""
+        if self.limits is not None:
+            embeddings = embeddings.clamp(self.limits[0], self.limits[1])
+        logits = self._logits(embeddings)
         top, predicted = logits.max(dim=1, keepdim=True)
-        below_top, centred = top - logits, logits - logits.mean(dim=1, keepdim=True)
-        to_boundaries = (below_top / self.weight_gaps[predicted[:, 0]]).mean(dim=1)
-        margin = _ratio(to_boundaries, torch.linalg.vector_norm(embeddings - self.mean, dim=1))
-        log_sum_exp = top[:, 0] + (-below_top).exp().sum(dim=1).log()
-        z_score = _ratio(below_top.mean(dim=1), (centred * centred).mean(dim=1).sqrt())
-        return [margin, log_sum_exp, z_score]
+        to_top = logits - top
+        to_boundaries = (to_top / self.weight_gaps[predicted[:, 0]]).mean(dim=1)
+        from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
+        log_sum, mean = to_top.exp().sum(dim=1).log(), to_top.mean(dim=1)
+        centred = to_top - mean[:, None]
+        return {
+            "near a decision boundary": _ratio(to_boundaries, from_mean),
+            "low logits": -(top[:, 0] + log_sum),
+            "flat logits": mean - log_sum,
+            "no clear top logit": _ratio(mean, (centred * centred).mean(dim=1).sqrt()),
+        }
+
+    def _logits(self, embeddings: Tensor) -> Tensor:
+        return embeddings @ self.weight.T + self.bias
 
 
 def _ratio(above: Tensor, below: Tensor) -> Tensor:

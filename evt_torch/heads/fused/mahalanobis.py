@@ -1,4 +1,4 @@
-"""The Mahalanobis distance to each class centre, under one shared covariance."""
+"""How a point lies to the class centres, under one shared covariance."""
 
 import torch
 from torch import Tensor
@@ -61,10 +61,15 @@ def _by_class(
 
 
 class Mahalanobis(Record):
-    """A `whitening` of the scatter within classes, and the class `centres` after it."""
+    """A `whitening` of the scatter within classes, and the class `centres` after it.
+
+    The centres are measured from their mean, the `origin`, and have the squared lengths `sizes`.
+    """
 
     whitening: Tensor
+    origin: Tensor
     centres: Tensor
+    sizes: Tensor
 
     @classmethod
     def fit(cls, moments: ClassMoments) -> "Mahalanobis":
@@ -76,31 +81,61 @@ class Mahalanobis(Record):
         identity = torch.eye(width, dtype=means.dtype, device=means.device)
         root = torch.linalg.cholesky(scatter + (RIDGE * scatter.trace() / width + floor) * identity)
         whitening = torch.linalg.solve_triangular(root, identity, upper=False).T.contiguous()
-        return cls(whitening=whitening, centres=means @ whitening)
+        centres = means @ whitening
+        centres = centres - (origin := centres.mean(dim=0))
+        sizes = _dot(centres, centres)[:, 0]
+        return cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
 
-    def squared_distances(self, rows: Tensor) -> Tensor:
-        """To each class centre, `(rows, classes)`."""
-        return self._squares(upcast(rows) @ self.whitening)
+    def forward(self, rows: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """Three statistics by name, and the index of the nearest centre."""
+        x = upcast(rows) @ self.whitening - self.origin
+        return _statistics(_dot(x, x), x @ self.centres.T, self.sizes)
 
-    def squared_distances_left_out(
+    def left_out(
         self, rows: Tensor, labels: Tensor, moments: ClassMoments
-    ) -> Tensor:
+    ) -> tuple[dict[str, Tensor], Tensor]:
         """The same for rows of the bank, as if each were missing from its centre and the scatter.
 
-        Without its residual r, a whitened ‖a‖² gains k (a·r)², by Sherman and Morrison's formula.
+        With r the row's residual, its centre and the origin move along r. A whitened product a·b
+        gains k (a·r)(b·r), by Sherman and Morrison's formula.
         """
-        centre = torch.searchsorted(moments.classes, labels).clamp(max=len(self.centres) - 1)
-        size, x = upcast(moments.counts[centre, None]), upcast(rows) @ self.whitening
-        r, stretch = x - self.centres[centre], size / (size - 1).clamp(min=1)
-        weight, square = stretch / moments.counts.sum(), _dot(r, r)
-        k = weight / (1 - weight * square).clamp(min=torch.finfo(torch.float32).eps)
-        squares = self._squares(x) + k * (_dot(x, r) - r @ self.centres.T) ** 2
-        to_own = torch.where(size > 1, stretch**2 * (square + k * square**2), torch.inf)
-        return squares.scatter(1, centre[:, None], to_own)
+        own = torch.searchsorted(moments.classes, labels).clamp(max=len(self.centres) - 1)[:, None]
+        count, x = upcast(moments.counts[own]), upcast(rows) @ self.whitening - self.origin
+        r, step = x - self.centres[own[:, 0]], 1 / (count - 1).clamp(min=1)
+        rr, xr, cr = _dot(r, r), _dot(x, r), r @ self.centres.T
+        weight = count * step / moments.counts.sum()
+        k = weight / (1 - weight * rr).clamp(min=torch.finfo(torch.float32).eps)
+        is_own = own == torch.arange(len(self.centres), device=own.device)
+        x_moves = step / len(self.centres)
+        c_moves = x_moves - step * is_own
 
-    def _squares(self, x: Tensor) -> Tensor:
-        sizes = _dot(x, x) + _dot(self.centres, self.centres).T
-        return (sizes - 2 * x @ self.centres.T).clamp(min=0)
+        def product(ab: Tensor, ar: Tensor, br: Tensor, a_moves: Tensor, b_moves: Tensor) -> Tensor:
+            moved_ar, moved_br = ar + a_moves * rr, br + b_moves * rr
+            return ab + b_moves * ar + a_moves * moved_br + k * moved_ar * moved_br
+
+        return _statistics(
+            product(_dot(x, x), xr, xr, x_moves, x_moves),
+            product(x @ self.centres.T, xr, cr, x_moves, c_moves),
+            product(self.sizes, cr, cr, c_moves, c_moves),
+            is_gone=is_own & (count == 1),
+        )
+
+
+def _statistics(
+    xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None
+) -> tuple[dict[str, Tensor], Tensor]:
+    """From the products of points x and centres c. A centre `is_gone` with its only row."""
+    lengths = (xx * cc).sqrt()
+    excess, cosine = cc - 2 * xc, torch.where(lengths > 0, xc / lengths, 0)
+    if is_gone is not None:
+        excess, cosine = excess.masked_fill(is_gone, torch.inf), cosine.masked_fill(is_gone, -1)
+    excess, nearest = excess.min(dim=1)
+    has_directions = xc.shape[1] > 1  # a single centre is the origin, but for rounding
+    return {
+        "far from class centres": (xx[:, 0] + excess).clamp(min=0).sqrt(),
+        "wide angle to class centres": -cosine.amax(dim=1) * has_directions,
+        "between class centres": excess * has_directions,
+    }, nearest
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

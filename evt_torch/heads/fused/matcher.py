@@ -1,4 +1,4 @@
-"""The four statistics of `Fused` that need no neighbours."""
+"""The statistics of `Fused` that need no neighbours."""
 
 from typing import cast
 
@@ -8,85 +8,122 @@ from torch import Tensor
 from ..._support.tensors import blocks, upcast
 from ...bank.base import Bank
 from ...bank.normalizer import Points
+from ...bank.sampling import in_sample
 from ...fitting.label_matching import LabelMatch
 from ...fitting.scoring import Matcher
 from ...fitting.updates import BankUpdate
 from .classes import ClassRule
-from .logits import LinearLayer, LogitStatistics
+from .logits import CLIP_QUANTILE, LinearLayer, LogitStatistics
 from .mahalanobis import ClassMoments, Mahalanobis
+from .terms import WITH_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096
+CLIP_ROWS = 512
 
 
 class FusedMatcher(Matcher):
     """The `moments` are by class: an output of the `layer`, or from there up a class it lacks.
 
-    Heads from 0.2 have no `rule`, and go on taking each label for the number of its output.
+    With no layer they are by label. Heads from 0.2 have a layer but no `rule`, and go on taking
+    each label for the number of its output. The `terms`, those for classes that the layer lacks
+    and the `clip_quantile` stay those of the first fit.
     """
 
-    layer: LinearLayer
+    layer: LinearLayer | None
     labelled: bool
+    terms: Terms
+    new_class_terms: Terms
+    clip_quantile: float | None
     moments: ClassMoments
     mahalanobis: Mahalanobis
-    logit_statistics: LogitStatistics
+    logit_statistics: LogitStatistics | None
     rule: ClassRule | None = None
 
     @classmethod
-    def fit(cls, update: BankUpdate, layer: LinearLayer) -> "FusedMatcher":
-        bank, change, labelled = update.bank, update.change, update.history.labelled
-        old = cast(FusedMatcher, update.old.matcher) if update.old else None
-        rule = None if old and old.rule is None else ClassRule.fit(update, layer)
-        moments, parts = ClassMoments.empty(bank.rows), [(bank.local(), rule, 1)]
-        if old and change and (not (rule and old.rule) or rule.agrees_with(old.rule)):
-            moments, added = old.moments, bank.select(slice(change.first_new, None))
-            parts = [(added, rule, 1), (change.removed, old.rule, -1)]
-        for part, its_rule, sign in parts:
-            for block in blocks(len(part), BLOCK) if len(part) else ():
-                z = layer.normalizer.restore(Points(part.rows[block], part.lengths[block]))
-                classes = _classes(z, part.labels[block], layer, its_rule, labelled)
-                moments = moments.add(part.rows[block], z, classes, sign)
-        moments = moments.gathered(bank)
+    def fit(cls, update: BankUpdate, layer: LinearLayer | None) -> "FusedMatcher":
+        bank, old = update.bank, cast(FusedMatcher, update.old.matcher) if update.old else None
+        has_rule = old is None or old.rule is not None
+        rule = ClassRule.fit(update, layer) if layer and has_rule else None
+        moments = _moments(update, old, layer, rule)
+        logits = LogitStatistics.fit(layer, moments) if layer else None
+        quantile = old.clip_quantile if old else CLIP_QUANTILE
+        if logits and quantile:
+            rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
+            logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
         return cls(
             layer=layer,
-            labelled=labelled,
+            labelled=update.history.labelled,
+            terms=old.terms if old else _as_json(WITH_LOGITS if layer else WITHOUT_LOGITS),
+            new_class_terms=old.new_class_terms if old else _as_json(WITHOUT_LOGITS),
+            clip_quantile=quantile,
             moments=moments,
             mahalanobis=Mahalanobis.fit(moments),
-            logit_statistics=LogitStatistics.fit(layer, moments),
+            logit_statistics=logits,
             rule=rule,
         )
 
-    def extra_statistics(self, points: Points, bank: Bank) -> Tensor:
-        """The distance to the nearest class centre, the negated logit statistics, and a flag.
+    @property
+    def outputs(self) -> int:
+        return len(self.layer.bias) if self.layer else 0
 
-        The flag is 1 where that centre is of a class that the layer does not have.
+    def extra_statistics(self, points: Points, bank: Bank) -> Tensor:
+        """Those of the `terms` after the nearest distance, and a flag.
+
+        The flag is 1 where the nearest centre is of a class that the layer does not have.
         """
-        z, rows = self.layer.normalizer.restore(points), points.rows
+        z = self.layer.normalizer.restore(points) if self.layer else points.rows
         if points.leave_out is None:
-            squares = self.mahalanobis.squared_distances(rows)
+            found, centre = self.mahalanobis(points.rows)
         else:
             labels = bank.labels[points.leave_out]
             classes = _classes(z, labels, self.layer, self.rule, self.labelled)
-            squares = self.mahalanobis.squared_distances_left_out(rows, classes, self.moments)
-        square, centre = squares.min(dim=1)
-        is_new = upcast(self.moments.classes[centre] >= len(self.layer.bias))
-        return torch.stack([square.sqrt(), *(-x for x in self.logit_statistics(z)), is_new], dim=1)
+            found, centre = self.mahalanobis.left_out(points.rows, classes, self.moments)
+        if self.logit_statistics:
+            found |= self.logit_statistics(z)
+        is_new = upcast(self.moments.classes[centre] >= self.outputs)
+        return torch.stack([*(found[name] for name in list(self.terms)[1:]), is_new], dim=1)
 
     def new_labels(self) -> list[int] | None:
         """Those of classes that the layer lacks. None means all from its number of outputs up."""
         rule = self.rule
-        return None if rule is None else rule.labels[rule.classes >= len(self.layer.bias)].tolist()
+        return None if rule is None else rule.labels[rule.classes >= self.outputs].tolist()
 
     def describe(self) -> dict[str, str]:
-        logits = f"{len(self.logit_statistics.bias):,} of {len(self.layer.bias):,} count as known"
+        if self.logit_statistics is None:
+            return {"Logits": "not used, as there is no linear layer"}
+        logits = f"{len(self.logit_statistics.bias):,} of {self.outputs:,} count as known"
         if self.rule is None or (match := LabelMatch(*self.rule.match)).relation == "single":
             return {"Logits": logits}
         accuracy = f"{match.accuracy:.1%} on bank rows of each class; chance is {match.chance:.1%}"
         return {"Labels": match.describe(), "Accuracy": accuracy, "Logits": logits}
 
 
+def _as_json(terms: Terms) -> Terms:
+    return {name: list(term) for name, term in terms.items()}
+
+
+def _moments(
+    update: BankUpdate, old: FusedMatcher | None, layer: LinearLayer | None, rule: ClassRule | None
+) -> ClassMoments:
+    """Of the whole bank; from the `old` ones and the change, unless rows have changed class."""
+    bank, change = update.bank, update.change
+    moments, parts = ClassMoments.empty(bank.rows), [(bank.local(), rule, 1)]
+    if old and change and (not (rule and old.rule) or rule.agrees_with(old.rule)):
+        moments, added = old.moments, bank.select(slice(change.first_new, None))
+        parts = [(added, rule, 1), (change.removed, old.rule, -1)]
+    for part, its_rule, sign in parts:
+        for block in blocks(len(part), BLOCK) if len(part) else ():
+            z = update.normalizer.restore(Points(part.rows[block], part.lengths[block]))
+            classes = _classes(z, part.labels[block], layer, its_rule, update.history.labelled)
+            moments = moments.add(part.rows[block], z, classes, sign)
+    return moments.gathered(bank)
+
+
 def _classes(
-    z: Tensor, labels: Tensor, layer: LinearLayer, rule: ClassRule | None, labelled: bool
+    z: Tensor, labels: Tensor, layer: LinearLayer | None, rule: ClassRule | None, labelled: bool
 ) -> Tensor:
+    if layer is None:
+        return labels
     if rule is not None:
         return rule(z, labels, layer)
     return labels if labelled else layer(z).argmax(dim=1).where(labels == 0, labels)

@@ -1,0 +1,108 @@
+"""The terms of `Fused`, and their weighted sum."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..._support.tensors import is_among, softplus
+from ...bank.base import Bank
+from ...bank.subset import Matches
+from ...fitting.distribution import EmpiricalDistribution
+from ...fitting.scoring import Scorer
+
+
+class Term(NamedTuple):
+    """A statistic that is standardised to t adds `weight` x log(1 + exp(t + `offset`))."""
+
+    weight: float
+    offset: float
+
+
+Terms: TypeAlias = Mapping[str, Sequence[float]]
+"""A `Term` for each statistic's name, the nearest distance first. Heads save their own copy."""
+
+# Both tables come from scripts/fused_weights.py.
+WITH_LOGITS: Terms = {
+    "nearest distance": Term(0.06, -0.4),
+    "far from class centres": Term(0.37, -1.0),
+    "wide angle to class centres": Term(0.08, -0.4),
+    "between class centres": Term(0.12, -0.3),
+    "near a decision boundary": Term(0.10, -0.4),
+    "low logits": Term(0.08, -0.3),
+    "flat logits": Term(0.15, -0.3),
+    "no clear top logit": Term(0.05, -0.3),
+}
+WITHOUT_LOGITS: Terms = {
+    "nearest distance": Term(0.10, -0.5),
+    "far from class centres": Term(0.34, -0.7),
+    "wide angle to class centres": Term(0.16, -0.4),
+    "between class centres": Term(0.39, -0.4),
+}
+
+
+class FusedScorer(Scorer):
+    """Standardises the statistics in `names`, and ranks the sum of their terms in `total`.
+
+    `weights` and `offsets` are `(2, statistics)`. The second row is for points beside a class
+    that the linear layer lacks: one of `new_labels`, or if that is None, any from `outputs` up.
+    """
+
+    names: list[str]
+    mean: Tensor
+    inverse_std: Tensor
+    weights: Tensor
+    offsets: Tensor
+    outputs: int
+    total: EmpiricalDistribution
+    new_labels: list[int] | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        matches: Matches,
+        extra: Tensor,
+        bank: Bank,
+        tables: tuple[Terms, Terms],
+        outputs: int,
+        new_labels: list[int] | None,
+    ) -> "FusedScorer":
+        values, names = _statistics(matches, extra), list(tables[0])
+        mean, std = values.mean(dim=0), values.std(dim=0)
+        # A statistic that is constant but for rounding says nothing.
+        inverse_std = torch.where(std > 8 * torch.finfo(torch.float32).eps * mean.abs(), 1 / std, 0)
+        table = values.new_tensor([[terms.get(name, (0, 0)) for name in names] for terms in tables])
+        scorer = cls(
+            names=names,
+            mean=mean,
+            inverse_std=inverse_std,
+            weights=table[..., 0].contiguous(),
+            offsets=table[..., 1].contiguous(),
+            outputs=outputs,
+            total=None,  # type: ignore[arg-type]
+            new_labels=new_labels,
+        )
+        sums = scorer._terms(matches, extra, bank).sum(dim=1)
+        return scorer.replace(total=EmpiricalDistribution.fit(sums))
+
+    def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        return self.total.neg_log_survival(self._terms(matches, extra, bank).sum(dim=1))
+
+    def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
+        return dict(zip(self.names, self._terms(matches, extra, bank).T, strict=True))
+
+    def standardize(self, matches: Matches, extra: Tensor) -> Tensor:
+        """Each point's t for each statistic."""
+        return (_statistics(matches, extra) - self.mean) * self.inverse_std
+
+    def _terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        assert extra is not None
+        label, new = bank.labels[matches.row], self.new_labels
+        is_new = label >= self.outputs if new is None else is_among(label, new)
+        row = (is_new | (extra[:, -1] > 0)).long()
+        return self.weights[row] * softplus(self.standardize(matches, extra) + self.offsets[row])
+
+
+def _statistics(matches: Matches, extra: Tensor) -> Tensor:
+    return torch.cat([matches.distance, extra[:, :-1]], dim=1)

@@ -1,0 +1,24 @@
+"""One figure for a task, in which near and far unknowns count equally."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from torch import Tensor
+
+from .table import auroc
+
+
+def kind_of(name: str) -> str:
+    """Of an unknown set, by the start of its name. One that is not named far is near."""
+    return "far" if name.startswith("far") else "near"
+
+
+def set_weights(names: Iterable[str]) -> dict[str, float]:
+    """Each unknown set's share of a task's figure."""
+    kinds = {name: kind_of(name) for name in names}
+    sizes = Counter(kinds.values())
+    return {name: 1 / (len(sizes) * sizes[kind]) for name, kind in kinds.items()}
+
+
+def task_auroc(known: Tensor, unknown: Mapping[str, Tensor]) -> float:
+    return sum(share * auroc(known, unknown[name]) for name, share in set_weights(unknown).items())
