@@ -10,7 +10,6 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -29,7 +28,7 @@ AUDITED_ROWS = 4000
 PLANTED = (1, 8, 32)
 DRAWS = 5
 CHECKS = (
-    "heads.base.find_twin_radius",
+    "heads.fitting.find_twin_radius",
     "heads.fused.classes.ClassRule.fit",
     "fitting.calibration.conformal.find_leak",
     "fitting.calibration.conformal.mend_labels",
@@ -105,8 +104,7 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("real_data.py", description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER")
+    parser = command.folders_parser("real_data", __doc__)
     command.run(report, parser, argv)
 
 

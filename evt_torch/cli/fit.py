@@ -10,7 +10,7 @@ from torch import nn
 from ..bank.normalizer import NORMALIZATIONS
 from ..classifier.matching import describe_origin
 from ..heads import EVM, GEVC, GPDC, Fused, Head
-from ..heads.base import default_head
+from ..heads.loading import default_head
 from ..inputs.images.options import parse_count
 from .embedding_files import pick, read_arrays
 from .inputs import INPUT_HELP, Inputs, add_input_options, check_output

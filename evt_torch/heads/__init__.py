@@ -1,10 +1,11 @@
 """The base class, and one module or package per method."""
 
 from ..fitting.inspection import Audit, Explanation
-from .base import Head, Verdict, load
+from .base import Head, Verdict
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC
 from .gpdc import GPDC
+from .loading import load
 
 __all__ = ["EVM", "GEVC", "GPDC", "Audit", "Explanation", "Fused", "Head", "Verdict", "load"]

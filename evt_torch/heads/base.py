@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
-from typing_extensions import Self, Unpack
+from typing_extensions import Self
 
 from .._support.checks import Check, count, one_of, optional, rate, storage_type, whole_number
-from .._support.progress import progress_bars, track
+from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tensors import lowest_float32, upcast
 from .._support.tracing import call_eagerly, exportable
@@ -21,23 +21,21 @@ from ..bank.subset import BankSubset
 from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
 from ..fitting.calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.duplicates import TWINS, find_twin_radius, remove_twins
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
-from ..fitting.leave_one_out import LeaveOneOut, leave_one_out
-from ..fitting.planning import plan_detectors
+from ..fitting.leave_one_out import LeaveOneOut
 from ..fitting.scoring import Matcher, Scorer
-from ..fitting.state import Detector, FittedState
+from ..fitting.state import FittedState
 from ..fitting.summary import describe_calibration, describe_fit, format_lines
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
-from ..fitting.voting import NewClassVote
 from ..inputs.arrays import Data
-from ..saving.head_files import read_head_file, write_head_file
+from ..saving.head_files import write_head_file
 from ..saving.migration import LATER_SETTINGS, upgrade
 from ..saving.records import describe
 from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
 from ..search import BACKENDS, Backend, choose_backend
+from .fitting import fit_checked
 
-_HEAD_TYPES: dict[str, type["Head"]] = {}  # by `_kind`
+HEAD_TYPES: dict[str, type["Head"]] = {}  # by `_kind`
 _UNSAVED_SETTINGS = ("sharded", "backend")  # these belong to the machine, not to the fit
 
 
@@ -156,7 +154,7 @@ class Head(nn.Module, ABC):
             update = new_bank(self, embeddings, labels, device, self._may_get_table())
             if self._is_default and self._is_poor_default(update.bank):
                 self._become("GEVC")
-            self.fitted, _ = self._fit_checked(update)
+            self.fitted, _ = fit_checked(self, update)
         self.calibration = self.held_out = None
         self._is_from_file = False
         return self.to(device)
@@ -351,65 +349,8 @@ class Head(nn.Module, ABC):
     def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
         return {"normalize": repr(fitted.normalizer.method)}
 
-    # Fitting.
-
-    def _fit_bank(self, update: BankUpdate) -> FittedState:
-        """Plan the detectors, match bank rows against the others, and fit a scorer on that."""
-        normalizer, history, bank, _, _ = update
-        whole, plans = plan_detectors(update, self._choose_k)
-        matcher = self._fit_matcher(update, BankSubset(bank, whole.members, self.backend))
-        reusable = update.old_detectors() if update.can_reuse_matches(whole.members) else {}
-
-        detectors = nn.ModuleList()
-        for label, members, k in track(plans, "classes"):
-            subset, n = BankSubset(bank, members, self.backend), self._n_neighbours(k)
-            limit, before = self.max_leave_one_out, reusable.get(label)
-            sample = leave_one_out(update, subset, matcher, n, limit, before)
-            detector = Detector(
-                label=label,
-                members=members,
-                k=k,
-                n_neighbours=n,
-                scorer=self._fit_scorer(sample),
-                sample_rows=sample.rows,
-                sample_matches=sample.matches,
-            )
-            detectors.append(detector)
-        return FittedState(
-            normalizer=normalizer,
-            history=history,
-            bank=bank,
-            distinct_rows=whole.members,
-            k=whole.k,
-            matcher=matcher,
-            detectors=detectors,
-            vote=NewClassVote.fit(bank) if history.added else None,
-        )
-
-    def _fit_checked(self, update: BankUpdate) -> tuple[FittedState, BankUpdate]:
-        """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
-        fitted = self._fit_bank(update)
-        if radius := find_twin_radius(fitted, self.backend, update.old):
-            fitted, update = self._fit_without_twins(fitted, update, radius)
-        if update.old is None and (notes := self._findings(fitted)):
-            fitted = fitted.with_notes(notes)
-        warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
-        return fitted, update
-
-    def _fit_without_twins(
-        self, fitted: FittedState, update: BankUpdate, radius: float
-    ) -> tuple[FittedState, BankUpdate]:
-        if update.bank.is_sharded:  # its rows cannot be removed
-            text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
-            return fitted.with_notes({"twins": text}), update
-        thinned = remove_twins(update, radius, self.backend)
-        try:
-            return self._fit_bank(thinned), thinned
-        except ValueError as error:
-            return fitted.with_notes({"twins": f"{TWINS}, and without them {error}"}), update
-
     def _refit(self, update: BankUpdate) -> None:
-        fitted, update = self._fit_checked(update)
+        fitted, update = fit_checked(self, update)
         calibration, held_out = self.calibration, self.held_out
         if held_out is not None:
             calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
@@ -479,35 +420,11 @@ class Head(nn.Module, ABC):
         fitted = self.require_fitted()
         self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
 
-    def label_from_logits(
-        self, logits: Tensor, embeddings: Tensor, label_of: list[int], is_dummy: bool
-    ) -> Tensor:
-        """The largest logit of a class that is not forgotten, or a new class from `partial_fit`.
-
-        `label_of` is the label that belongs to each logit. `is_dummy` if `fit` had only one label.
-        """
-        fitted, outputs = self.require_fitted(), logits.shape[1]
-        history = fitted.history
-        if not (history.forgotten or history.added):
-            return logits.argmax(dim=1)
-        if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
-            logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
-        label = logits.argmax(dim=1)
-        new_classes = [label for label in history.added if label not in label_of]
-        if fitted.vote is None or not new_classes:
-            return label
-        points = fitted.normalizer(embeddings.to(logits.device))
-        # Without real labels, all the network's classes stand in the bank as one.
-        is_one = not history.labelled or (is_dummy and len(history.classes) == len(new_classes) + 1)
-        old_weight = outputs if is_one else 1
-        new = fitted.vote(points, fitted.bank, new_classes, old_weight, self.backend)
-        return torch.where(new >= 0, new, label)
-
     # As an nn.Module: settings, state dicts and pickles.
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
-            _HEAD_TYPES.setdefault(cls._kind, cls)
+            HEAD_TYPES.setdefault(cls._kind, cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         check = self._settings.get(name)
@@ -580,41 +497,6 @@ class Head(nn.Module, ABC):
     def _become(self, kind: str) -> None:
         """Change class in place, as torch's lazy modules do, so that references stay good."""
         if kind != self._kind:
-            self.__class__ = type(defaults := _HEAD_TYPES[kind]())
+            self.__class__ = type(defaults := HEAD_TYPES[kind]())
             for name in self._settings:
                 vars(self).setdefault(name, getattr(defaults, name))
-
-
-def default_head(**options: Unpack[Options]) -> Head:
-    """`Fused`, which becomes `GEVC` with neither logits nor classes, or any head that it loads."""
-    head = _HEAD_TYPES["Fused"](**options)
-    head._is_default = True
-    return head
-
-
-def head_from_state_dict(state_dict: Mapping[str, Any]) -> Head:
-    """The head of whichever kind was saved."""
-    head = default_head()
-    head.load_state_dict(state_dict)
-    head._is_default, head._is_from_file = False, True
-    return head
-
-
-def load(
-    path: str | PathLike[str], *, device: torch.device | str = "cpu", backend: Backend = "auto"
-) -> Head:
-    """The head that `head.save` wrote to `path`, ready to score and to go on learning."""
-    config, state = read_head_file(path)
-    if (kind := _HEAD_TYPES.get(str(config.get("kind")))) is None:
-        raise ValueError(
-            f"{path} holds a head of the unknown kind {config.get('kind')!r}; upgrade evt_torch"
-        )
-    head = kind(backend=backend).to(device)
-    try:
-        head.load_state_dict(state)
-        head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
-    head._is_from_file = True
-    return head

@@ -16,7 +16,7 @@ from ..classifier.layers import Output
 from ..classifier.matching import require_head
 from ..classifier.samples import Samples, join_samples
 from ..heads import Head, Verdict
-from ..heads.base import default_head
+from ..heads.loading import default_head
 from ..inputs.targets import is_unknown
 from . import sources
 from .figures import log_figures

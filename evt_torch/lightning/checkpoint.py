@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from ..classifier import OpenSetClassifier, attach
-from ..heads.base import head_from_state_dict
+from ..heads.loading import head_from_state_dict
 from ..saving.files import read_torch_file
 from .callback import STATE_KEY
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...classifier import attach
-from ...heads.base import default_head
+from ...heads.loading import default_head
 from ...saving.files import require_writable
 
 PICTURE_TYPES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")

@@ -1,0 +1,48 @@
+"""Heads whose kind the caller does not name: the default, and saved ones."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import torch
+from typing_extensions import Unpack
+
+from ..saving.head_files import read_head_file
+from ..search import Backend
+from .base import HEAD_TYPES, Head, Options
+from .fused import Fused
+
+
+def default_head(**options: Unpack[Options]) -> Head:
+    """`Fused`, which becomes `GEVC` with neither logits nor classes, or any head that it loads."""
+    head = Fused(**options)
+    head._is_default = True
+    return head
+
+
+def head_from_state_dict(state_dict: Mapping[str, Any]) -> Head:
+    """The head of whichever kind was saved."""
+    head = default_head()
+    head.load_state_dict(state_dict)
+    head._is_default, head._is_from_file = False, True
+    return head
+
+
+def load(
+    path: str | PathLike[str], *, device: torch.device | str = "cpu", backend: Backend = "auto"
+) -> Head:
+    """The head that `head.save` wrote to `path`, ready to score and to go on learning."""
+    config, state = read_head_file(path)
+    if (kind := HEAD_TYPES.get(str(config.get("kind")))) is None:
+        raise ValueError(
+            f"{path} holds a head of the unknown kind {config.get('kind')!r}; upgrade evt_torch"
+        )
+    head = kind(backend=backend).to(device)
+    try:
+        head.load_state_dict(state)
+        head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
+    head._is_from_file = True
+    return head
