@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from itertools import chain
 from os import PathLike
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -198,6 +198,25 @@ class OpenSetClassifier(nn.Module):
     def forget(self, label: int | str, *, progress: bool = True) -> Self:
         """Remove a class, by its label in the data. Its output is never given as a label again."""
         self.head.forget(Labels.of(self.head).number(label), progress=progress)
+        return self
+
+    def adapt(self, *, unknown: Any = None, traffic: Any = None, progress: bool = True) -> Self:
+        """Learn from `unknown` images and from unlabelled `traffic`; see `Head.adapt`.
+
+        Both come in any form that `fit` takes, and their labels are ignored.
+        """
+        self.head.require_fitted()
+        with progress_bars(progress), rollback_on_error(self, self.head):
+            unknown, traffic = (
+                None if data is None else self._embed_all(data, max_bytes=None).embeddings
+                for data in (unknown, traffic)
+            )
+            self.head.adapt(unknown=unknown, traffic=traffic, progress=progress)
+        return self
+
+    def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
+        """Undo `adapt`; see `Head.reset_adaptation`."""
+        self.head.reset_adaptation(only)
         return self
 
     def save(self, path: str | PathLike[str]) -> None:

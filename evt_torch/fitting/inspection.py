@@ -71,10 +71,15 @@ def _shares(fitted: FittedState, points: Points, backend: Backend) -> dict[str, 
         terms = detector.scorer.terms(matches, extra, fitted.bank)
         values.append(torch.stack(list(terms.values()), dim=1))
     rows = torch.arange(len(points.rows), device=points.rows.device)
-    best = upcast(to_float32(torch.stack(values)[torch.stack(scores).argmin(dim=0), rows]))
+    score, lowest = torch.stack(scores).min(dim=0)
+    best = upcast(to_float32(torch.stack(values)[lowest, rows]))
     total = best.sum(dim=1, keepdim=True)
-    shares = torch.where(total > 0, best / total, 1 / len(terms)).float()
-    return dict(zip(terms, shares.T, strict=True))
+    shares = dict(zip(terms, torch.where(total > 0, best / total, 1 / len(terms)).T, strict=True))
+    if fitted.second_score is not None:
+        before, after = (to_float32(x) for x in (score, fitted.penalized(score, points)))
+        own = torch.where(after > 0, before / after, 1)
+        shares = {name: own * x for name, x in shares.items()} | {"like the unknowns seen": 1 - own}
+    return {name: share.float() for name, share in shares.items()}
 
 
 def audit_scores(

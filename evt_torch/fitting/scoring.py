@@ -53,6 +53,10 @@ class Scorer(Record):
         """The score of each point, from its matches and the matcher's `extra_statistics`."""
         raise NotImplementedError
 
+    def raised(self, score: Tensor, penalty: Tensor) -> Tensor:
+        """The score whose -log p-value is higher by `penalty`."""
+        return score + penalty
+
     def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
         """For `explain`: how much each statistic, by its plain name, speaks against each point."""
         return {"nearest distance": torch.ones_like(matches.distance[:, 0])}

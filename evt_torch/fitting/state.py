@@ -16,6 +16,7 @@ from ..bank.subset import BankSubset, Matches
 from ..inputs.arrays import Data, as_rows, column_names
 from ..saving.records import Record
 from ..search import Backend
+from .adaptation.state import Adaptation, SecondScore
 from .scoring import Matcher, Scorer
 from .voting import NewClassVote
 
@@ -81,6 +82,7 @@ class FittedState(Record):
     matcher: Matcher
     detectors: nn.ModuleList
     vote: NewClassVote | None
+    adaptation: Adaptation | None = None
 
     def forward(self, data: Data, backend: Backend) -> Scores:
         if is_exporting():
@@ -110,7 +112,18 @@ class FittedState(Record):
         ]
         scores, log_distances, rows = map(torch.stack, zip(*results, strict=True))
         log_distance, best = log_distances.min(dim=0)
-        return Scores(to_float32(scores.amin(dim=0)), log_distance, rows.gather(0, best[None])[0])
+        score = self.penalized(scores.amin(dim=0), points)
+        return Scores(to_float32(score), log_distance, rows.gather(0, best[None])[0])
+
+    @property
+    def second_score(self) -> SecondScore | None:
+        return self.adaptation.score if self.adaptation else None
+
+    def penalized(self, score: Tensor, points: Points) -> Tensor:
+        """The detectors' `score`, raised by what `adapt` has learnt."""
+        if self.second_score is None:
+            return score
+        return self.each_detector()[0].scorer.raised(score, self.second_score(points.rows))
 
     def with_notes(self, notes: dict[str, str]) -> Self:
         history = self.history.replace(notes=(self.history.notes or {}) | notes or None)

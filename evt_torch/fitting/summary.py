@@ -10,6 +10,7 @@ from torch import Tensor
 from ..bank.normalizer import L2_FROM_COLUMNS
 from ..bank.sampling import NO_CUTOFF
 from ..stats import binomial_p_value
+from .adaptation.state import Adaptation
 from .calibration.by_class import rows_needed
 from .calibration.conformal import check_alpha
 from .calibration.held_out import CalibrationSet
@@ -54,6 +55,21 @@ def describe_fit(fitted: FittedState) -> dict[str, str]:
     if fitted.distinct_rows is not None:
         bank += f"; only its {len(fitted.distinct_rows):,} distinct rows count"
     return {"Classes": classes} | fitted.matcher.describe() | {"Bank": bank}
+
+
+def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
+    lines = {}
+    if kept and (given := kept.unknown.n_given):
+        lines["Unknowns"] = f"learnt from {kept.n_examples:,} of the {given:,} examples given"
+        if kept.n_taught:
+            lines["Unknowns"] += f"; {kept.n_taught:,} resemble what partial_fit taught later"
+    if kept and (given := kept.traffic.n_given):
+        size = f"{given:,} rows given"
+        size += f", {len(kept.traffic.rows):,} kept" if len(kept.traffic.rows) < given else ""
+        found = f"learnt from about {kept.n_suspects:,} that stand out as unknowns"
+        nothing = "no unknowns stand out clearly, so they change nothing"
+        lines["Traffic"] = f"{size}; {found if kept.n_suspects else nothing}"
+    return lines
 
 
 def describe_calibration(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any, ClassVar, NamedTuple, TypedDict, cast
+from typing import Any, ClassVar, Literal, NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from .._support.warnings import warn, warn_of
 from ..bank.base import Bank
 from ..bank.normalizer import NORMALIZATIONS, Normalize
 from ..bank.subset import BankSubset
+from ..fitting.adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_copies
 from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
 from ..fitting.calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
@@ -25,7 +26,7 @@ from ..fitting.inspection import Audit, Explanation, audit_scores, explain
 from ..fitting.leave_one_out import LeaveOneOut
 from ..fitting.scoring import Matcher, Scorer
 from ..fitting.state import FittedState
-from ..fitting.summary import describe_calibration, describe_fit, format_lines
+from ..fitting.summary import describe_adaptation, describe_calibration, describe_fit, format_lines
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
 from ..inputs.arrays import Data
 from ..saving.head_files import write_head_file
@@ -205,10 +206,47 @@ class Head(nn.Module, ABC):
         """
         fitted, alpha = self.require_fitted(), self.alpha
         with progress_bars(progress):
-            calibration, held_out = calibrate(
-                fitted, embeddings, labels, by_class, alpha, self.backend
+            state = calibrate(fitted, embeddings, labels, by_class, alpha, self.backend)
+        self.fitted, self.calibration, self.held_out = state
+        return self
+
+    @torch.inference_mode(False)
+    def adapt(
+        self, *, unknown: Data | None = None, traffic: Data | None = None, progress: bool = True
+    ) -> Self:
+        """Learn to catch unknowns like those seen, at the same false-rejection rate.
+
+        Calls add up: the head keeps a sample of each kind of row, and learns a second score from
+        them. A calibrated head stays calibrated. `reset_adaptation` undoes it, and so does `fit`.
+
+        Args:
+            unknown: Embeddings `(n, columns)` of inputs that should be rejected, or a loader.
+            traffic: The same of unlabelled inputs, as they came and whatever their verdict. They
+                change nothing unless they clearly hold unknowns.
+            progress: Show a bar if the work is long.
+        """
+        pairs = ("unknown", unknown), ("traffic", traffic)
+        if not (given := {kind: data for kind, data in pairs if data is not None}):
+            raise ValueError("adapt has nothing to learn from; pass unknown=, traffic= or both")
+        fitted = self.require_fitted().require_unsharded("adapt")
+        if self.is_calibrated and self.held_out is None:
+            raise RuntimeError(
+                "this head was saved without its calibration rows, so its calibration cannot "
+                "follow adapt; call calibrate first"
             )
-        self.calibration, self.held_out = calibration, held_out
+        with progress_bars(progress):
+            fitted = keep_rows(fitted, given)
+            if self.held_out is not None:
+                fitted = without_copies(fitted, self.held_out.rows, self.backend)
+            self._relearn(fitted)
+        return self
+
+    @torch.inference_mode(False)
+    def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
+        """Undo every call of `adapt`, or drop `only` its examples or its traffic."""
+        kinds = list(SIZES) if one_of(None, *SIZES)("only", only) is None else [str(only)]
+        if (fitted := self.require_fitted()).adaptation is not None:
+            self._relearn(drop_rows(fitted, kinds))
         return self
 
     def forward(self, embeddings: Data) -> Verdict:
@@ -243,8 +281,11 @@ class Head(nn.Module, ABC):
         return by_class(score, rows, self.calibration).float()
 
     def _overall_p_value(self, score: Tensor) -> Tensor:
-        to_p_value = self._p_value if self.calibration is None else self.calibration.p_value
-        return to_p_value(upcast(torch.as_tensor(score, device=self.device)).contiguous()).float()
+        score = upcast(torch.as_tensor(score, device=self.device)).contiguous()
+        if self.calibration is not None:
+            return self.calibration.p_value(score).float()
+        p_value, second = self._p_value(score), self.require_fitted().second_score
+        return (p_value if second is None else second.corrected(p_value)).float()
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
         """Why each row got its score: its `k` nearest bank rows, and each statistic's share."""
@@ -350,8 +391,13 @@ class Head(nn.Module, ABC):
         return {"normalize": repr(fitted.normalizer.method)}
 
     def _refit(self, update: BankUpdate) -> None:
+        adaptation = self.require_fitted().adaptation
         fitted, update = fit_checked(self, update)
-        calibration, held_out = self.calibration, self.held_out
+        self._relearn(fitted.replace(adaptation=adaptation), update)
+
+    def _relearn(self, fitted: FittedState, update: BankUpdate | None = None) -> None:
+        """Bring the second score and the calibration into line with `fitted`, and take all on."""
+        fitted, calibration, held_out = learn(fitted, self.backend), self.calibration, self.held_out
         if held_out is not None:
             calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
         elif calibration is not None:
@@ -395,7 +441,7 @@ class Head(nn.Module, ABC):
         lines = {"Head": type(self).__name__ + ("" if self.is_fitted else ", not fitted")}
         if self.fitted is None:
             return lines
-        lines |= describe_fit(self.fitted)
+        lines |= describe_fit(self.fitted) | describe_adaptation(self.fitted.adaptation)
         return lines | describe_calibration(
             self.fitted, self.calibration, self.held_out, self.alpha
         )

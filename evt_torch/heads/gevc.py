@@ -38,5 +38,8 @@ class WeibullScorer(Scorer):
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         return softplus(stats.weibull_log_hazard(matches.distance[:, 0], self.shape, self.scale))
 
+    def raised(self, score: Tensor, penalty: Tensor) -> Tensor:
+        return score + (penalty * (-score).exp()).log1p()  # log(1 + H + penalty)
+
     def quantiles(self, leave_one_out: Matches) -> dict[str, stats.Quantiles]:
         return {"nearest distance": stats.weibull_quantiles(leave_one_out.distance[:, 0])}

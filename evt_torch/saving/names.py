@@ -16,6 +16,9 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "bank.subset.Matches": ("heads.scope.Found", {}),
     "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
     "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {"source": "_tap"}),
+    "fitting.adaptation.state.Adaptation": ("fitting.adaptation.state.Adaptation", {}),
+    "fitting.adaptation.state.Reservoir": ("fitting.adaptation.state.Reservoir", {}),
+    "fitting.adaptation.state.SecondScore": ("fitting.adaptation.state.SecondScore", {}),
     "fitting.calibration.held_out.CalibrationSet": (
         "heads.calibration.HeldOut",
         {"matches": "findings"},

@@ -22,3 +22,7 @@ def set_weights(names: Iterable[str]) -> dict[str, float]:
 
 def task_auroc(known: Tensor, unknown: Mapping[str, Tensor]) -> float:
     return sum(share * auroc(known, unknown[name]) for name, share in set_weights(unknown).items())
+
+
+def first_set(names: Iterable[str], kind: str) -> str:
+    return min(name for name in names if kind_of(name) == kind)

@@ -8,6 +8,7 @@ from ...bank.normalizer import Points
 from ...inputs.arrays import Data, as_labels
 from ...inputs.streams import check_loader, read_loader
 from ...search import Backend
+from ..adaptation.learning import learn, without_copies
 from ..distribution import EmpiricalDistribution
 from ..duplicates import find_leak, searchable
 from ..state import FittedState, Scores
@@ -24,11 +25,16 @@ def calibrate(
     by_class: bool,
     alpha: float,
     backend: Backend,
-) -> tuple[EmpiricalDistribution, CalibrationSet]:
-    """The distribution of held-out scores, and the rows behind it."""
+) -> tuple[FittedState, EmpiricalDistribution, CalibrationSet]:
+    """The distribution of held-out scores and the rows behind it, after the state that scored them.
+
+    That state is `fitted`, unless `adapt` had learnt from some of these rows.
+    """
     if by_class and len(fitted.history.classes) < 2:
         raise ValueError("by_class=True needs two or more classes; pass labels to fit")
     points, known = _read_rows(fitted, data, labels)
+    if (apart := without_copies(fitted, points.rows, backend)) is not fitted:
+        fitted = learn(apart, backend)
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
     notes = check_loader(data, "calibration data")
     if known is not None:
@@ -38,17 +44,17 @@ def calibrate(
     remedy = "pass known data that was held out from fit"
     overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
     warn_of((held_out.notes or {}) | check_alpha(alpha, overall, held_out))
-    return overall, held_out
+    return fitted, overall, held_out
 
 
 def recalibrate(
-    old: CalibrationSet, update: BankUpdate, fitted: FittedState, backend: Backend
+    old: CalibrationSet, update: BankUpdate | None, fitted: FittedState, backend: Backend
 ) -> tuple[EmpiricalDistribution, CalibrationSet]:
-    """The same after a change to the bank. Copies and foreign classes are looked for anew."""
+    """After `adapt`, or an `update` of the bank. Copies and foreign classes are looked for anew."""
     notes = {key: text for key, text in (old.notes or {}).items() if key not in ("leak", "foreign")}
     min_rows = old.by_class.min_rows if old.by_class else None
     remedy = "first calibrate on rows that stay known and held out"
-    held_out, scores = old.updated(update, fitted, backend)
+    held_out, scores = old.updated(update, fitted, backend) if update else old.rescored(fitted)
     overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
     warn_of(held_out.notes or {}, known=old.notes or ())
     return overall, held_out

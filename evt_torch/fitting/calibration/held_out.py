@@ -63,6 +63,11 @@ class CalibrationSet(Record):
                 matches.append(fitted.matcher.match(subset, points, detector.n_neighbours))
         return self._scored(points, labels, matches, fitted)
 
+    def rescored(self, fitted: FittedState) -> tuple["CalibrationSet", Scores]:
+        """The same against an unchanged bank, which needs no search."""
+        matches = cast(list[Matches], list(self.matches))
+        return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
+
     def rejected(
         self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
     ) -> tuple[Tensor, Tensor]:
@@ -72,13 +77,11 @@ class CalibrationSet(Record):
         points = Points(self.rows, self.lengths).select(used)
         score = fitted.score(points, matches).score
         if self.by_class is not None:
-            return self.by_class(score, points.rows, overall, leave_out=True) <= alpha, self.labels[
-                used
-            ]
-        at_least = overall.at_least[
-            count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
-        ]
-        return at_least / len(score) <= alpha, self.labels[used]
+            p_value = self.by_class(score, points.rows, overall, leave_out=True)
+        else:
+            knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
+            p_value = overall.at_least[knot] / len(score)
+        return p_value <= alpha, self.labels[used]
 
     @classmethod
     def _scored(

@@ -1,0 +1,1 @@
+"""Learning a second score from examples of unknowns, and from unlabelled traffic."""

@@ -1,0 +1,71 @@
+"""Which of the rows that `adapt` keeps have since become known, through `partial_fit`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._support.hashing import hash_integers
+from ..._support.tensors import upcast
+from ...bank.sampling import in_sample
+from ..state import FittedState
+from .regression import KernelRidge, kernel
+
+BANK_ROWS = 2000
+LATER_ROWS = 500
+EARLIER, OTHER_LATER = -2, -1
+STANDS_OUT = 0.99
+OWN_SHARE, LEAST_CONTRAST = 0.1, 0.8
+
+
+class BankSample(NamedTuple):
+    """Bank `rows` and their `indices`. Each one's `group` is `EARLIER`, a new class, or `OTHER_LATER`."""
+
+    indices: Tensor
+    rows: Tensor
+    group: Tensor
+
+
+def sample_bank(fitted: FittedState, since: int) -> BankSample:
+    """A uniform sample, and more from the position `since` on, shared among their groups."""
+    bank, history, index = fitted.bank, fitted.history, fitted.whole_bank("torch").index
+    positions, labels = bank.positions[index], bank.labels[index]
+    is_later = positions >= since
+    is_new = torch.isin(labels, labels.new_tensor(history.added))
+    is_new &= ~torch.isin(labels, labels[~is_later])
+    group = labels.where(is_new, OTHER_LATER).where(is_later, EARLIER)
+
+    later = is_later.nonzero()[:, 0]
+    later = later[hash_integers(positions[later], history.seed).argsort()]
+    groups, order = group[later].sort(stable=True)
+    rank = torch.arange(len(later), device=later.device) - torch.searchsorted(groups, groups)
+    chosen = in_sample(positions, BANK_ROWS, history.seed)
+    chosen[later[order[rank.argsort(stable=True)[:LATER_ROWS]]]] = True
+    return BankSample(index[chosen], bank.rows[index[chosen]].float(), group[chosen])
+
+
+def find_taught(
+    fitted: FittedState, sample: BankSample, gamma: Tensor, rows: Tensor, given_at: Tensor
+) -> Tensor:
+    """A mask of the `rows` that resemble a group of bank rows which arrived after them.
+
+    Each group is regressed against the other bank rows. A row is like it if its value stands out
+    from theirs, or for a new class, if it is no lower than those of most of the class's own rows.
+    """
+    is_taught, groups = torch.zeros_like(given_at, dtype=torch.bool), sample.group.unique()
+    if len(groups) < 2:
+        return is_taught
+    groups = groups[groups != EARLIER]
+    is_member = sample.group[:, None] == groups
+    targets = upcast(is_member)
+    coefficients, left_out = KernelRidge(sample.rows, gamma).fit(targets - targets.mean(dim=0))
+    values = kernel(rows, sample.rows, gamma) @ coefficients
+    positions = fitted.bank.positions[sample.indices]
+    for i, group in enumerate(groups.tolist()):
+        own, others = left_out[is_member[:, i], i], left_out[~is_member[:, i], i]
+        threshold, arrived = others.quantile(STANDS_OUT), positions[is_member[:, i]].max()
+        if group != OTHER_LATER:
+            threshold = own.quantile(OWN_SHARE).clamp(others.quantile(LEAST_CONTRAST), threshold)
+            arrived = fitted.bank.positions[fitted.bank.labels == group].min()
+        is_taught |= (values[:, i] > threshold) & (given_at <= arrived)
+    return is_taught
