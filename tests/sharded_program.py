@@ -66,7 +66,8 @@ def check_errors():
     for call in head, head.fit, head.calibrate:
         with pytest.raises(ValueError, match="NaN"):
             call(spoilt)
-    for call in lambda: head.partial_fit(z), lambda: head.forget(0), lambda: head.save("unused"):
+    changes = lambda: head.partial_fit(z), lambda: head.forget(0), lambda: head.adapt(unknown=z)
+    for call in *changes, lambda: head.save("unused"):
         with pytest.raises(RuntimeError, match=r"call unshard\(\)"):
             call()
     with pytest.raises(ValueError, match="only some ranks passed labels"):

@@ -37,6 +37,8 @@ def test_heads_in_onnxruntime(name, normalize, tmp_path, monkeypatch):
     if name == "GEVC":
         head.calibrate(blobs(seed=2)[0] + 100)
         monkeypatch.setattr(export, "ONE_FILE_BYTES", 0)
+    if name != "EVM":
+        head.adapt(unknown=queries(seed=7)[100:] + 100)
     new = torch.tensor(np.vstack([queries(), z[:5], 1e15 * z[:1]]) + 100)
     evt.export_onnx(head, new[:1], path := tmp_path / "head.onnx")
     assert len(list(tmp_path.iterdir())) == 1 + (name == "GEVC")
@@ -67,6 +69,7 @@ def test_a_resnet_with_a_new_class_in_onnxruntime(tmp_path):
 @pytest.mark.filterwarnings("ignore:While compiling")
 def test_torch_export_with_a_dynamic_batch(strict, tmp_path):
     model = evt.attach(small_cnn().eval(), evt.GEVC(per_class=True), layer="2").fit(pictures())
+    model.adapt(unknown=pictures(9)[0] + 1)
     new, batch = 2 * pictures(9)[0], {0: torch.export.Dim("batch")}
     program = torch.export.export(model, (new[:2],), dynamic_shapes=(batch,), strict=strict)
     torch.export.save(program, tmp_path / "model.pt2")

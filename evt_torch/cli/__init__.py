@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import evaluate, fit, score
+from . import adapt, evaluate, fit, score
 from .demo import command as demo
 from .messages import note
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="evt-torch", description='Let a trained classifier answer "unknown".')
     parser.add_argument("--version", action="version", version=f"evt-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in fit, score, evaluate, demo:
+    for command in fit, score, evaluate, adapt, demo:
         command.register(commands)
     arguments = parser.parse_args(argv)
     try:

@@ -78,12 +78,16 @@ class Inputs:
             return self.images(path)
         return read_embeddings(path, key or self.arguments.key, labels)
 
-    def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
-        """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
+    def checked(self, samples: Samples) -> Tensor:
+        """Their embeddings on the head's device. An error names the input."""
         try:
-            score, _, row = self.head.require_fitted()(samples.embeddings, self.head.backend)
+            return self.head.require_fitted().check(samples.embeddings)
         except ValueError as error:
             raise ValueError(f"{samples.source}: {error}") from error
+
+    def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
+        """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
+        score, _, row = self.head.require_fitted()(self.checked(samples), self.head.backend)
         label = self.head.require_fitted().bank.labels[row].cpu()
         if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
             label = samples.predicted

@@ -127,7 +127,23 @@ def test_negative_labels_among_the_knowns_are_unknowns(cli, sets):
     assert (found["known"], found["sets"]["negative labels"]["auroc"]) == (300, 1)
 
 
+def test_adapt(cli, sets, tmp_path):
+    head, before = evt.load("head"), (tmp_path / "head").read_bytes()
+    np.save("more.npy", more := queries(seed=7)[90:])
+    line = "adapt head --unknown more.npy --traffic eval.npz --traffic-key known -o adapted"
+    assert "of the 30 examples given" in cli(line).out
+    assert (tmp_path / "head").read_bytes() == before
+    cli("adapt adapted --unknown eval.npz --unknown-key far")
+    head.adapt(unknown=more, traffic=sets["known"]).adapt(unknown=sets["far"])
+    assert_rows_equal(table(cli("score adapted eval.npz --key near").out), head(sets["near"]))
+    cli("adapt adapted --reset")
+    assert_rows_equal(table(cli("score adapted more.npy").out), evt.load("head")(more))
+
+
 ERRORS = {
+    "nothing to do": "adapt head",
+    "nan.npy: embeddings are NaN, inf": "adapt head --unknown train.npz nan.npy",
+    "train.npz is also an input": "adapt head --traffic train.npz -o train.npz",
     "absent.npy does not exist": "score head absent.npy",
     "no key 'embeddings', but known, known_labels": "score head eval.npz",
     "truncated, damaged or not": "score train.npz train.npz",
@@ -260,6 +276,13 @@ def test_the_head_finds_its_weights_after_a_move_and_refuses_others(cli, album, 
     torch.manual_seed(1)
     torch.save(models.resnet18(num_classes=5).state_dict(), "net.pth")
     assert "other weights" in cli("score head", album / "known", status=1).err
+
+
+def test_a_head_adapts_to_a_folder_and_remembers_its_network(cli, album):
+    assert (
+        "8 examples given" in cli("adapt -o new", album / "head", "--unknown", album / "flat").out
+    )
+    assert len(table(cli("score new", album / "known").out)) == 27
 
 
 def test_folders_that_cannot_be_meant(cli, album):

@@ -10,7 +10,8 @@ import evt_torch as evt
 
 @pytest.fixture(params=[False, True], ids=["pooled", "per_class"])
 def head(make_head, request):
-    return make_head(per_class=request.param).fit(*blobs()).calibrate(blobs(seed=2)[0])
+    head = make_head(per_class=request.param).fit(*blobs()).calibrate(blobs(seed=2)[0])
+    return head.adapt(unknown=queries(seed=7)[100:]) if request.param else head
 
 
 def test_a_moved_head_answers_on_its_device(head):
@@ -46,7 +47,8 @@ def test_fitting_makes_no_tensor_on_the_default_device(make_head, per_class, mon
     new, head = torch.tensor(queries()), make_head(per_class=per_class, backend="torch")
 
     def live():
-        head.fit(z, labels).calibrate(new).partial_fit(new + 1, labels[:120] + 1)
+        head.fit(z, labels).calibrate(new).adapt(unknown=new[:9] + 2, traffic=new + 3)
+        head.partial_fit(new + 1, labels[:120] + 1)
         return head.forget(3)(new)
 
     expected = live()

@@ -31,6 +31,15 @@ def test_search(gpu_backend, k):
     assert_matches(found, search.nearest(search.Request(new, bank), k, "torch"))
 
 
+def test_adapt(make_head, gpu_backend):
+    heads = make_head(), make_head(backend=gpu_backend).cuda()
+    for head in heads:
+        head.fit(*blobs()).calibrate(blobs(seed=2)[0])
+        head.adapt(unknown=queries(seed=7)[100:], traffic=blobs(seed=3)[0] + 2)
+        head.partial_fit(blobs(30, seed=4)[0] + 2, [9] * 30)
+    assert_matches(heads[1](queries()), heads[0](queries()), rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize("per_class", [False, True])
 def test_heads(make_head, gpu_backend, per_class):
     (z, labels), held_out = blobs(), blobs(seed=2)[0]

@@ -25,9 +25,9 @@ def kernel(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
 class KernelRidge:
     """Inverts the kernel matrix of `rows` once, so that each set of targets costs one product."""
 
-    def __init__(self, rows: Tensor, gamma: Tensor) -> None:
+    def __init__(self, rows: Tensor, gamma: Tensor, smoothing: float = 1) -> None:
         matrix = kernel(rows, rows, gamma)
-        matrix.diagonal().add_(RIDGE)
+        matrix.diagonal().add_(smoothing * RIDGE)
         # MPS has no `cholesky_inverse`.
         device = torch.device("cpu") if rows.device.type == "mps" else rows.device
         factor = torch.linalg.cholesky(matrix.to(device))

@@ -19,7 +19,7 @@ OWN_SHARE, LEAST_CONTRAST = 0.1, 0.8
 
 
 class BankSample(NamedTuple):
-    """Bank `rows` and their `indices`. Each one's `group` is `EARLIER`, a new class, or `OTHER_LATER`."""
+    """Some of the bank. Each row's `group` is `EARLIER`, a new class, or `OTHER_LATER`."""
 
     indices: Tensor
     rows: Tensor

@@ -19,6 +19,7 @@ STANDS_OUT = 0.95
 # it may stand out, where chance would give 5%.
 TOLERATED_SHARE = 0.075
 SIGNIFICANCE = 0.003
+SMOOTHING = 10  # since whether a known row is traffic is pure noise
 ROUNDS = 3
 EVEN_ODDS = 4  # the evidence at which a row is as likely unknown as known
 
@@ -31,18 +32,19 @@ def unknown_probabilities(
     Being traffic is regressed on the rows. Each class's share of traffic is taken off first, since
     a known class that is merely frequent would stand out too.
     """
-    n = len(sample.rows)
-    found = fitted.score(traffic, fitted.match(traffic, backend))
-    novelty, bank_novelty = _ranks(found.score), _ranks(_left_out(fitted, sample.indices, backend))
-    labels = fitted.bank.labels[torch.cat([sample.indices, found.row])]
+    n, rows = len(sample.rows), torch.cat([sample.rows, traffic.rows])
+    score, _, nearest = fitted.score(traffic, fitted.match(traffic, backend))
+    bank_score, bank_nearest = _left_out(fitted, sample.indices, backend)
+    labels = fitted.bank.labels[torch.cat([bank_nearest, nearest])]
     _, classes, sizes = labels.unique(return_inverse=True, return_counts=True)
-    shares = upcast(classes[n:].bincount(minlength=len(sizes))) / sizes
-    is_traffic = upcast(torch.arange(len(labels), device=labels.device) >= n)
+    shares = (upcast(classes[n:].bincount(minlength=len(sizes))) / sizes)[classes]
+    is_traffic = upcast(torch.arange(len(rows), device=rows.device) >= n)
+    _, values = KernelRidge(rows, gamma, SMOOTHING).fit(is_traffic - shares)
 
-    ridge = KernelRidge(torch.cat([sample.rows, traffic.rows]), gamma)
-    _, values = ridge.fit(is_traffic - shares[classes])
-    if not _stands_out(values[n:][novelty > MOST_NOVEL], values[:n][bank_novelty > MOST_NOVEL]):
+    novelty, is_novel = _ranks(score), _ranks(bank_score) > MOST_NOVEL
+    if not _stands_out(values[n:][novelty > MOST_NOVEL], values[:n], shares[:n] * is_novel):
         return None
+    ridge = KernelRidge(rows, gamma)
     for _ in range(ROUNDS):  # self-training, which drops the known traffic from the targets
         surprise = EmpiricalDistribution.fit(values[:n]).neg_log_survival(values[n:])
         probabilities = torch.sigmoid(surprise - (1 - novelty).log() / 2 - EVEN_ODDS)
@@ -51,11 +53,14 @@ def unknown_probabilities(
     return probabilities
 
 
-def _stands_out(traffic: Tensor, bank: Tensor) -> bool:
-    if len(traffic) == 0 or len(bank) == 0:
+def _stands_out(traffic: Tensor, bank: Tensor, weights: Tensor) -> bool:
+    """The `weights` keep out the bank's rows of classes that the traffic lacks."""
+    if len(traffic) == 0 or (total := float(weights.sum())) == 0:
         return False
-    share = float((traffic > bank.quantile(STANDS_OUT)).float().mean())
-    n = round(1 / (1 / len(traffic) + 1 / len(bank)))  # the bank's quantile is noisy too
+    bank, order = bank.sort()
+    limit = bank[(weights[order].cumsum(dim=0) < STANDS_OUT * total).sum()]
+    share = float((traffic > limit).float().mean())
+    n = round(1 / (1 / len(traffic) + float(weights.square().sum()) / total**2))  # both are noisy
     return binomial_p_value(round(share * n), n, TOLERATED_SHARE) < SIGNIFICANCE
 
 
@@ -64,14 +69,14 @@ def _ranks(scores: Tensor) -> Tensor:
     return (upcast(scores.argsort(stable=True).argsort()) + 0.5) / len(scores)
 
 
-def _left_out(fitted: FittedState, index: Tensor, backend: Backend) -> Tensor:
-    """The leave-one-out score of these bank rows, by the detectors that hold them."""
+def _left_out(fitted: FittedState, index: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+    """The leave-one-out score and best match of these bank rows, by a detector that holds them."""
     bank, matcher = fitted.bank, fitted.matcher
-    scores = upcast(torch.full_like(index, 2**62))
-    for detector in fitted.each_detector():
+    scores, nearest = upcast(torch.zeros_like(index)), index.clone()
+    for detector in reversed(fitted.each_detector()):  # that of the whole bank gives way
         subset = BankSubset(bank, detector.members, backend)
         points = bank.points(index[is_member := torch.isin(index, subset.index)])
         matches = matcher.match(subset, points, detector.n_neighbours)
         score = detector.scorer(matches, matcher.extra_statistics(points, bank), bank)
-        scores[is_member] = scores[is_member].minimum(upcast(score))
-    return scores
+        scores[is_member], nearest[is_member] = upcast(score), matches.row
+    return scores, nearest
