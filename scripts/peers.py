@@ -1,30 +1,37 @@
 """pytorch-ood's detectors and our heads on the same embeddings.
 
-FOLDER comes from `--export` of cifar100.py or imagenet.py. The second table gives Fused's lead
-in AUROC over each method, with a 95% interval from a paired bootstrap of the test samples.
+A FOLDER comes from `--export` of cifar100.py or imagenet.py. With several, near and far unknowns
+count equally, and the tables go by task and by method. With one, they go by unknown set, and give
+Fused's lead over each method with a 95% interval from a paired bootstrap of the test samples.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from common import command, comparison, stored
+from common import command, comparison, stored, suite
 from common.stored import Stored
 from common.table import auroc, markdown
 from torch import Tensor
+from torch.nn.functional import normalize
 
+import evt_torch as evt
 from evt_torch.inputs.images.options import parse_count
 from evt_torch.stats import conformal_p_value, count_at_least
 
 ALPHA = 0.05
+RIDGE = 0.001  # of the mean variance
 
 Scorer = Callable[[Tensor], Tensor]
 
 
 def peers(data: Stored) -> Iterator[tuple[str, Scorer]]:
-    """At their defaults. ViM has none for `d`, and gets half the columns."""
+    """At their defaults. ViM has none for `d`, and gets half the smaller side of the bank."""
     ood, linear = import_module("pytorch_ood.detector"), data.linear
     yield "max softmax", lambda z: ood.MaxSoftmax.score(linear(z).double())
     yield "energy", lambda z: ood.EnergyBased.score(linear(z))
@@ -36,20 +43,61 @@ def peers(data: Stored) -> Iterator[tuple[str, Scorer]]:
         ood.NNGuide(None, linear),
         ood.Mahalanobis(None),
         ood.RMD(None),
-        ood.ViM(None, linear.in_features // 2, linear.weight, linear.bias),
+        ood.ViM(None, min(data.train.shape) // 2, linear.weight, linear.bias),
         ood.NCI(None, linear),
         ood.fDBD(None, linear),
     ):
         detector.fit_features(data.train, data.labels)
         yield type(detector).__name__, detector.predict_features
+    yield "Mahalanobis++", mahalanobis_plus_plus(data)
 
 
-def heads(data: Stored, names: list[str]) -> Iterator[tuple[str, Scorer]]:
-    def scorer(name: str) -> Scorer:
-        head = comparison.make_head(name, data).fit(data.train, data.labels)
+def mahalanobis_plus_plus(data: Stored) -> Scorer:
+    """Müller and Hein's: to the nearest class centre, on rows of length 1."""
+    rows = normalize(data.train.double())
+    _, classes, sizes = data.labels.unique(return_inverse=True, return_counts=True)
+    centres = (
+        rows.new_zeros(len(sizes), rows.shape[1]).index_add_(0, classes, rows) / sizes[:, None]
+    )
+    variances, axes = torch.linalg.eigh((rows - centres[classes]).T.cov())
+    whitening = axes / (variances + RIDGE * variances.mean()).sqrt()
+    return lambda z: torch.cdist(normalize(z.double()) @ whitening, centres @ whitening).amin(dim=1)
+
+
+def heads(data: Stored) -> Iterator[tuple[str, Scorer]]:
+    def scorer(head: evt.Head) -> Scorer:
+        head.fit(data.train, data.labels, progress=False)
         return lambda z: head(z).score
 
-    return ((f"`{name}`", scorer(name)) for name in names)
+    for name in "GEVC", "GPDC", "Fused":
+        yield f"`{name}`", scorer(comparison.make_head(name, data))
+    yield "`Fused`, no layer", scorer(evt.Fused())
+
+
+class Result(NamedTuple):
+    """One method's scores, and the share of each unknown set that it catches at `ALPHA`."""
+
+    known: Tensor
+    unknown: dict[str, Tensor]
+    caught: dict[str, float]
+
+
+@torch.no_grad()
+def measure(folder: Path) -> dict[str, Result]:
+    data, results = stored.read(folder), {}
+    for name, scorer in chain(peers(data), heads(data)):
+        parts = data.calibration, data.known, *data.unknown.values()
+        held_out, known, *others = (scorer(rows).double() for rows in parts)
+        if any(scores.isnan().any() for scores in (held_out, known, *others)):
+            print(f"{name} gives NaN on {folder.name}, and is left out.")
+            continue
+        unknown, reference = dict(zip(data.unknown, others, strict=True)), count_at_least(held_out)
+        caught = {
+            key: float((conformal_p_value(scores, *reference) <= ALPHA).double().mean())
+            for key, scores in unknown.items()
+        }
+        results[name] = Result(known, unknown, caught)
+    return results
 
 
 def bootstrap(known: np.ndarray, unknown: list[np.ndarray], draws: int) -> np.ndarray:
@@ -68,22 +116,14 @@ def with_mean(areas: np.ndarray) -> np.ndarray:
     return np.concatenate([areas, areas.mean(-1, keepdims=True)], axis=-1)
 
 
-@torch.no_grad()
-def report(arguments: argparse.Namespace) -> None:
-    data = stored.read(arguments.folder)
-    columns = [*data.unknown, "mean"] if len(data.unknown) > 1 else list(data.unknown)
-    areas, draws, caught = {}, {}, {}
-    for name, scorer in (*peers(data), *heads(data, ["GEVC", "GPDC", "Fused"])):
-        parts = data.calibration, data.known, *data.unknown.values()
-        held_out, known, *unknown = (scorer(rows).double() for rows in parts)
-        if any(scores.isnan().any() for scores in (held_out, known, *unknown)):
-            print(f"{name} gives NaN on these embeddings, and is left out.")
-            continue
-        areas[name] = with_mean(np.array([auroc(known, scores) for scores in unknown]))
-        arrays = [scores.numpy() for scores in unknown]
-        draws[name] = with_mean(bootstrap(known.numpy(), arrays, arguments.draws))
-        p_values = (conformal_p_value(scores, *count_at_least(held_out)) for scores in unknown)
-        caught[name] = np.mean([(p <= ALPHA).double().mean() for p in p_values])
+def report_task(results: dict[str, Result], n_draws: int) -> None:
+    sets = list(results["`Fused`"].unknown)
+    columns, areas, draws, caught = [*sets, "mean"] if sets[1:] else sets, {}, {}, {}
+    for name, (known, unknown, shares) in results.items():
+        areas[name] = with_mean(np.array([auroc(known, scores) for scores in unknown.values()]))
+        arrays = [scores.numpy() for scores in unknown.values()]
+        draws[name] = with_mean(bootstrap(known.numpy(), arrays, n_draws))
+        caught[name] = np.mean(list(shares.values()))
 
     def result(name: str) -> dict[str, str]:
         cells = {column: f"{area:.1f}" for column, area in zip(columns, areas[name], strict=False)}
@@ -100,8 +140,52 @@ def report(arguments: argparse.Namespace) -> None:
     print(markdown([lead(name) for name in order if name != "`Fused`"]))
 
 
+def report_suite(tasks: dict[str, dict[str, Result]]) -> None:
+    areas = {
+        task: {name: suite.task_auroc(x.known, x.unknown) for name, x in results.items()}
+        for task, results in tasks.items()
+    }
+    best = {
+        task: max((x for x in row if "`" not in x), key=row.__getitem__)
+        for task, row in areas.items()
+    }
+    methods = [
+        name for name in next(iter(areas.values())) if all(name in x for x in areas.values())
+    ]
+    ours = [name for name in methods if "`" in name]
+    for task, row in areas.items():
+        row["best peer"] = row[best[task]]
+    means = {
+        name: np.mean([row[name] for row in areas.values()]) for name in (*methods, "best peer")
+    }
+
+    def by_task(task: str, row: Mapping[str, Any]) -> dict[str, str]:
+        cells = {name: f"{row[name]:.1f}" for name in (*ours, "best peer")}
+        lead = f"{row['`Fused`'] - row['best peer']:+.1f}"
+        return {"AUROC": task} | cells | {"which": best.get(task, ""), "lead of `Fused`": lead}
+
+    def by_method(name: str) -> dict[str, str]:
+        worst = min(row[name] - row["best peer"] for row in areas.values())
+        cells = {"mean AUROC": f"{means[name]:.1f}", "worst against the best peer": f"{worst:+.1f}"}
+        for kind in "near", "far":
+            sets = [suite.of_kind(results[name].caught, kind) for results in tasks.values()]
+            shares = [np.mean(x) for x in sets if x]
+            cells[f"{kind} caught"] = f"{np.mean(shares):.0%}" if shares else "-"
+        return {"method": name} | cells
+
+    print(markdown([*map(by_task, areas, areas.values()), by_task("mean", means)]), end="\n\n")
+    print(markdown([by_method(name) for name in sorted(methods, key=lambda x: -means[x])]))
+
+
+def report(arguments: argparse.Namespace) -> None:
+    if len(arguments.folders) == 1:
+        report_task(measure(arguments.folders[0]), arguments.draws)
+    else:
+        report_suite({folder.name: measure(folder) for folder in arguments.folders})
+
+
 def main(argv: list[str] | None = None) -> None:
-    parser = command.folder_parser("peers", __doc__)
+    parser = command.folders_parser("peers", __doc__)
     parser.add_argument("--draws", type=parse_count, default=1000, help="default: %(default)s")
     command.run(report, parser, argv)
 

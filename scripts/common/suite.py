@@ -24,5 +24,9 @@ def task_auroc(known: Tensor, unknown: Mapping[str, Tensor]) -> float:
     return sum(share * auroc(known, unknown[name]) for name, share in set_weights(unknown).items())
 
 
+def of_kind(figures: Mapping[str, float], kind: str) -> list[float]:
+    return [figure for name, figure in figures.items() if kind_of(name) == kind]
+
+
 def first_set(names: Iterable[str], kind: str) -> str:
     return min(name for name in names if kind_of(name) == kind)

@@ -128,6 +128,7 @@ def clean_traffic():
         "one class": z[labels == 3],
         "repeats": np.repeat(z[:100], 9, axis=0),
         "frames": np.repeat(z[:100], 15, axis=0) + 0.2 * noise,
+        "drift": z + 0.3,
         "the bank": known(450, 0),
         "one row": z[:1],
         "no rows": z[:0],

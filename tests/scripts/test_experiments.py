@@ -1,10 +1,15 @@
 """The paper's experiments and the comparison scripts, at a small size."""
 
 import argparse
+import re
+from pathlib import Path
 
+import adaptation
 import benchmark
+import carry_over
 import embeddings
 import few_classes
+import fused_weights
 import incremental
 import numpy as np
 import oletter
@@ -16,6 +21,7 @@ import thyroid
 import torch
 from common import stored, timing, uci
 from samples import blob_classifier, blobs, queries
+from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
 
@@ -80,7 +86,7 @@ def folder(tmp_path_factory):
     full, unknown = blob_classifier(40), torch.tensor(queries(columns=40)).float()
     linear, sets = (
         stored.make_linear(full.weight[::3], full.bias[::3]),
-        {"a": unknown, "b": -unknown},
+        {"a": unknown, "far_b": -unknown},
     )
     data = stored.Stored(*part(600, 0), part(200, 2)[0], *part(200, 3), sets, linear)
     stored.write(data, folder := tmp_path_factory.mktemp("embeddings"))
@@ -95,6 +101,68 @@ def test_peers_and_heads_meet_on_the_same_embeddings(folder, capsys):
     for name in "max softmax", "GEN", "KNN", "NNGuide", "ViM", "RMD", "fDBD", "SCALE":
         lead = cells(table, "`Fused`")[0] - cells(table, name)[0]
         assert cells(leads, name)[0] == pytest.approx(lead, abs=0.11)
+
+
+@pytest.fixture(scope="module")
+def folders(folder, tmp_path_factory):
+    data, other = stored.read(folder), tmp_path_factory.mktemp("other")
+    stored.write(data._replace(unknown=data.unknown | {"a": data.known[:120] + 0.5}), other)
+    return [str(folder), str(other)]
+
+
+def test_over_several_tasks_the_best_peer_is_that_of_each(folders, capsys):
+    peers.main(folders)
+    by_task, by_method = capsys.readouterr().out.split("\n\n")
+    peers.main([folders[1], "--draws", "2"])
+    alone = capsys.readouterr().out.split("\n\n")[0]
+    means = {row.split("|")[1].strip(): row.split("|")[4] for row in alone.splitlines()[2:]}
+    row = next(line for line in by_task.splitlines() if "other" in line).split("|")
+    assert float(row[4]) == float(means["`Fused`"])
+    assert float(row[6]) == max(float(x) for name, x in means.items() if "`" not in name)
+    assert "Mahalanobis++" in by_method
+
+
+def test_mahalanobis_plus_plus_equals_scipys(folder):
+    data = stored.read(folder)
+    rows, new = (
+        x.double().numpy() / x.double().norm(dim=1, keepdim=True).numpy()
+        for x in (data.train, data.known)
+    )
+    centres = np.array([rows[data.labels == c].mean(0) for c in range(3)])
+    scatter = np.cov((rows - centres[data.labels]).T)
+    inverse = np.linalg.inv(scatter + 0.001 * np.diag(scatter).mean() * np.eye(40))
+    expected = cdist(new, centres, "mahalanobis", VI=inverse).min(1)
+    np.testing.assert_allclose(peers.mahalanobis_plus_plus(data)(data.known), expected, rtol=1e-6)
+
+
+def test_the_weights_go_to_the_term_that_tells_unknowns(folders, capsys, monkeypatch):
+    monkeypatch.setattr(fused_weights, "PAIRS", 500)
+    known, unknown = torch.randn(2, 500, 3)
+    task = fused_weights.Task(list("abc"), known, {"near": unknown + torch.tensor([0, 2, 0])})
+    assert fused_weights.choose([task]).weights[1] > 0.7
+    fused_weights.main(folders)
+    assert min(cells(capsys.readouterr().out, "mean")) > 80
+
+
+def test_adaptation(folders, capsys, monkeypatch):
+    adaptation.main([folders[1], "--draws", "1", "--head", "GEVC"])
+    by_case, by_task = capsys.readouterr().out.split("\n\n")
+    before, with_examples, *_ = cells(by_task, Path(folders[1]).name)
+    assert with_examples > before + 20
+    assert "+0.0 (+0.0, +0.0)" in next(x for x in by_case.splitlines() if "clean traffic " in x)
+    monkeypatch.setattr(adaptation, "SETTINGS", [(5.0, 0.3), (99.0, 0.3)])
+    adaptation.main([*folders, "--left-out", "--head", "GEVC"])
+    assert "(5.0, 0.3)" in capsys.readouterr().out
+
+
+def test_carry_over(tmp_path, capsys):
+    centres, labels = torch.randn(5, 40), torch.arange(400) % 5
+    train, held, known = centres[labels] + 1.5 * torch.randn(3, 400, 40)
+    linear = stored.make_linear(centres, None)
+    stored.write(stored.Stored(train, labels, held, known, labels, {"a": -known}, linear), tmp_path)
+    carry_over.main([str(tmp_path), "--draws", "1"])
+    seen, adapted, *_, taught = map(int, re.findall(r"(\d+)%", capsys.readouterr().out)[:6])
+    assert taught < 20 < seen < adapted
 
 
 def test_a_folder_needs_no_known_labels(folder, tmp_path):

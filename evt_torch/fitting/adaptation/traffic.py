@@ -13,7 +13,8 @@ from ..state import FittedState
 from .regression import KernelRidge
 from .taught import BankSample
 
-MOST_NOVEL = 0.75  # the test compares the rows above this quantile of the head's score
+FAMILIAR, MOST_NOVEL = 0.5, 0.75  # quantiles of the head's own score
+DRIFT_QUANTILE = 0.75
 STANDS_OUT = 0.95
 # Known traffic differs a little from the data that the network was trained on, so this share of
 # it may stand out, where chance would give 5%.
@@ -41,8 +42,8 @@ def unknown_probabilities(
     is_traffic = upcast(torch.arange(len(rows), device=rows.device) >= n)
     _, values = KernelRidge(rows, gamma, SMOOTHING).fit(is_traffic - shares)
 
-    novelty, is_novel = _ranks(score), _ranks(bank_score) > MOST_NOVEL
-    if not _stands_out(values[n:][novelty > MOST_NOVEL], values[:n], shares[:n] * is_novel):
+    novelty = _ranks(score)
+    if not _stands_out(values[n:], novelty, values[:n], _ranks(bank_score), shares[:n]):
         return None
     ridge = KernelRidge(rows, gamma)
     for _ in range(ROUNDS):  # self-training, which drops the known traffic from the targets
@@ -53,15 +54,32 @@ def unknown_probabilities(
     return probabilities
 
 
-def _stands_out(traffic: Tensor, bank: Tensor, weights: Tensor) -> bool:
-    """The `weights` keep out the bank's rows of classes that the traffic lacks."""
-    if len(traffic) == 0 or (total := float(weights.sum())) == 0:
+def _stands_out(
+    traffic: Tensor, novelty: Tensor, bank: Tensor, bank_novelty: Tensor, weights: Tensor
+) -> bool:
+    """Whether too many of the most novel traffic rows have values above those of such bank rows.
+
+    The bank's `weights` keep out the classes that the traffic lacks.
+    """
+    novel, familiar = traffic[novelty > MOST_NOVEL], traffic[novelty < FAMILIAR]
+    weights, familiar_weights = (
+        weights * (bank_novelty > MOST_NOVEL),
+        weights * (bank_novelty < FAMILIAR),
+    )
+    if not (len(novel) and weights.any() and familiar_weights.any()):
         return False
-    bank, order = bank.sort()
-    limit = bank[(weights[order].cumsum(dim=0) < STANDS_OUT * total).sum()]
-    share = float((traffic > limit).float().mean())
-    n = round(1 / (1 / len(traffic) + float(weights.square().sum()) / total**2))  # both are noisy
+    # Drift, such as another camera, raises the values of familiar rows too.
+    drift = familiar.quantile(DRIFT_QUANTILE) - _quantile(bank, familiar_weights, DRIFT_QUANTILE)
+    limit = _quantile(bank, weights, STANDS_OUT) + drift.clamp(min=0)
+    share = float((novel > limit).float().mean())
+    # The limit is noisy too, so both sets count towards the sample size.
+    n = round(1 / (1 / len(novel) + float(weights.square().sum() / weights.sum() ** 2)))
     return binomial_p_value(round(share * n), n, TOLERATED_SHARE) < SIGNIFICANCE
+
+
+def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
+    values, order = values.sort()
+    return values[(weights[order].cumsum(dim=0) < level * weights.sum()).sum()]
 
 
 def _ranks(scores: Tensor) -> Tensor:
