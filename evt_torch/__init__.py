@@ -11,7 +11,7 @@ from .saving.names import register_saved_paths
 
 register_saved_paths()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "EVM",

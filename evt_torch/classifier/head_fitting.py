@@ -75,7 +75,7 @@ def _why(head: Head, found: Discovery) -> str:
     if not head.is_default or type(head) not in (Fused, GEVC):
         return "as requested"
     if not isinstance(head, Fused):
-        return "since there is neither a linear layer to read nor classes of several samples"
+        return "since there is neither a linear layer to read nor labels that form clusters"
     if head.fitted_layer:
         return "since a linear layer reproduces the logits"
     if found.source.output == "embedding":

@@ -32,7 +32,7 @@ def register(commands: Any) -> None:
         "--head",
         type=str.lower,
         choices=HEADS,
-        help="default: fused; gevc with no labels or logits",
+        help="default: fused where it suits, else gevc",
     )
     add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
     add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")

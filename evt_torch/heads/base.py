@@ -153,8 +153,6 @@ class Head(nn.Module, ABC):
         choose_backend(self.backend, device)
         with progress_bars(progress), rollback_on_error(self):
             update = new_bank(self, embeddings, labels, device, self._may_get_table())
-            if self._is_default and self._is_poor_default(update.bank):
-                self._become("GEVC")
             self.fitted, _ = fit_checked(self, update)
         self.calibration = self.held_out = None
         self._is_from_file = False
@@ -379,8 +377,8 @@ class Head(nn.Module, ABC):
         """Whether the rows may be measurements in mixed units, and not a network's embeddings."""
         return self._takes_tables
 
-    def _is_poor_default(self, bank: Bank) -> bool:
-        """Whether GEVC should serve this bank instead, if the user has named no head."""
+    def _is_poor_default(self, bank: Bank, fitted: FittedState | None) -> bool:
+        """Whether GEVC should serve `bank` instead; asked before it is `fitted`, and after."""
         return False
 
     def _findings(self, fitted: FittedState) -> dict[str, str]:

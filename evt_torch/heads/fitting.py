@@ -20,13 +20,27 @@ if TYPE_CHECKING:
 
 def fit_checked(head: "Head", update: BankUpdate) -> tuple[FittedState, BankUpdate]:
     """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
-    fitted = _fit_bank(head, update)
+    fitted = (
+        _fit_default(head, update)
+        if head.is_default and not update.old
+        else _fit_bank(head, update)
+    )
     if radius := find_twin_radius(fitted, head.backend, update.old):
         fitted, update = _fit_without_twins(head, fitted, update, radius)
     if update.old is None and (notes := head._findings(fitted)):
         fitted = fitted.with_notes(notes)
     warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
     return fitted, update
+
+
+def _fit_default(head: "Head", update: BankUpdate) -> FittedState:
+    """The first fit of a head that the user has not named, which may give way to GEVC."""
+    if not head._is_poor_default(update.bank, None):
+        fitted = _fit_bank(head, update)
+        if not head._is_poor_default(update.bank, fitted):
+            return fitted
+    head._become("GEVC")
+    return _fit_bank(head, update)
 
 
 def _fit_bank(head: "Head", update: BankUpdate) -> FittedState:

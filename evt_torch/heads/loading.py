@@ -14,7 +14,7 @@ from .fused import Fused
 
 
 def default_head(**options: Unpack[Options]) -> Head:
-    """`Fused`, which becomes `GEVC` with neither logits nor classes, or any head that it loads."""
+    """`Fused`, which becomes `GEVC` with neither logits nor clusters, or any head that it loads."""
     head = Fused(**options)
     head._is_default = True
     return head

@@ -193,6 +193,13 @@ def test_the_default_head(build, layer, has_linear, labelled):
     assert bool(getattr(head, "fitted_layer", None)) == has_linear
 
 
+def test_classes_that_are_no_single_clusters_get_gevc():
+    centres, fine = 3 * torch.randn(30, 8), torch.arange(600) % 30
+    z, network = centres[fine] + torch.randn(600, 8), nn.Identity()
+    for labels, kind in (fine, evt.Fused), (fine % 2, evt.GEVC):
+        assert type(evt.attach(network, output="embedding").fit((z, labels)).head) is kind
+
+
 def test_labels_that_name_single_images_are_no_classes():
     images, _ = pictures(12)
     assert type(evt.attach(small_cnn(), layer="0").fit((images, torch.arange(12))).head) is evt.GEVC

@@ -9,18 +9,23 @@ from typing_extensions import Unpack
 
 from ..._support.tensors import to_float32, upcast
 from ...bank.base import Bank
+from ...bank.sampling import in_sample
 from ...bank.subset import BankSubset
 from ...fitting.label_matching import LabelMatch, check_accuracy
 from ...fitting.leave_one_out import LeaveOneOut
 from ...fitting.scoring import Matcher, Scorer
 from ...fitting.state import FittedState
 from ...fitting.updates import BankUpdate
+from ...search import Backend
+from ...stats import binomial_p_value
 from ..base import Head, Options
 from .logits import LinearLayer
 from .matcher import FusedMatcher
 from .terms import FusedScorer
 
 MOST_COPIES = 0.1
+TRIAL_ROWS = 1024
+LEAST_LEAD = 0.03  # in accuracy
 
 
 class Fused(Head):
@@ -72,9 +77,13 @@ class Fused(Head):
     def _may_get_table(self) -> bool:
         return super()._may_get_table() and not self._layers()
 
-    def _is_poor_default(self, bank: Bank) -> bool:
-        sizes = bank.labels.unique(return_counts=True)[1]
-        return not self._layers() and (len(sizes) < 2 or bool(sizes.median() < 2))
+    def _is_poor_default(self, bank: Bank, fitted: FittedState | None) -> bool:
+        if self._layers():
+            return False
+        if fitted is None:
+            sizes = bank.labels.unique(return_counts=True)[1]
+            return len(sizes) < 2 or bool(sizes.median() < 2)
+        return _neighbours_beat_centres(fitted, self.backend)
 
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
         if update.old and isinstance(update.old.matcher, FusedMatcher):
@@ -110,6 +119,23 @@ class Fused(Head):
         extra = matcher.extra_statistics(bank.points(rows), bank)
         tables = matcher.terms, matcher.new_class_terms
         return FusedScorer.fit(matches, extra, bank, tables, matcher.outputs, matcher.new_labels())
+
+
+def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
+    """At telling the classes, which are then no single clusters, as with coarse labels."""
+    bank, matcher, whole = (
+        fitted.bank,
+        cast(FusedMatcher, fitted.matcher),
+        fitted.whole_bank(backend),
+    )
+    rows = whole.index[in_sample(whole.take(bank.positions), TRIAL_ROWS, fitted.history.seed)]
+    points, labels = bank.points(rows), bank.labels[rows]
+    _, centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments)
+    by_row = bank.labels[whole.nearest(points, 1).row] == labels
+    by_centre = matcher.moments.classes[centre] == labels
+    wins, losses = int((by_row & ~by_centre).sum()), int((by_centre & ~by_row).sum())
+    is_clear = binomial_p_value(wins, wins + losses, 0.5) < 0.001
+    return is_clear and wins - losses > LEAST_LEAD * len(rows)
 
 
 def _weights(layers: list[nn.Linear | LinearLayer], width: int) -> tuple[Tensor, Tensor]:
