@@ -25,7 +25,7 @@ from evt_torch.inputs.images.options import parse_count
 MOST_KNOWN_TRAFFIC = 2000
 FIGURES = "near caught", "near AUROC", "far caught", "far AUROC", "known rejected"
 MAIN_CASES = "100 examples", "20 examples", "traffic, a fifth unknown"
-SETTINGS = list(product((4.0, 5.0, 6.0), (0.1, 0.3, 1.0)))  # offsets and ridges
+SETTINGS = list(product((4.5, 5.0, 5.5), (0.1, 0.3, 1.0)))  # offsets and ridges
 MOST_FAR_LOSS = 0.75
 
 

@@ -13,6 +13,12 @@ DEPTH = 6
 LONGEST_LIST = 64  # longer ones hold samples, not transforms
 
 
+def loader_generator() -> torch.Generator:
+    """Keeps a loader off the global generator. It draws its seed on the default device."""
+    device = torch.empty(0).device
+    return torch.Generator("cpu" if device.type == "meta" else device)
+
+
 @contextmanager
 def preserved_randomness(device: torch.device, *holders: Any) -> Iterator[None]:
     """Restores the global generators, and those that `holders`, such as a dataset, keep."""

@@ -1,12 +1,16 @@
 """Small tensor helpers that every layer shares."""
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Annotated, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .tracing import is_exporting
+
+Wide: TypeAlias = Annotated[Tensor, "wide"]
+"""A record's field that is kept in the `wide_dtype` of whichever device it is on."""
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -31,8 +35,17 @@ def to_float32(x: Tensor) -> Tensor:
 
 
 def softplus(x: Tensor) -> Tensor:
-    """log(1 + eˣ), in a form that cannot overflow in any runtime."""
-    return x.clamp(min=0) + (-x.abs()).exp().log1p()
+    """log(1 + eˣ); for export, in a form that cannot overflow in any runtime."""
+    if is_exporting():
+        return x.clamp(min=0) + (-x.abs()).exp().log1p()
+    return torch.nn.functional.softplus(x, threshold=40)
+
+
+def ratio(above: Tensor, below: Tensor) -> Tensor:
+    """0 where `below`, which is never negative, is 0."""
+    if is_exporting():
+        return torch.where(below > 0, above / below, 0)
+    return (above / below).nan_to_num_(0, 0, 0)
 
 
 def is_among(values: Tensor, choices: list[int]) -> Tensor:
@@ -63,6 +76,16 @@ def blocks(n: int, size: int) -> list[slice]:
     """Slices that cover `range(n)`; one empty slice for n = 0, so that `cat` has an input."""
     size = max(size, 1)
     return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """`torch.cat`, which spares the usual single block its copy."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
+def split(rows: Tensor, parts: list[slice]) -> list[Tensor]:
+    """The `rows` of each of the `blocks`."""
+    return [rows] if len(parts) == 1 else [rows[part] for part in parts]
 
 
 def subsample(rows: Tensor, limit: int) -> Tensor:

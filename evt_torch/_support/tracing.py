@@ -17,6 +17,10 @@ def exportable(result: type[T]) -> type[T]:
 
 def is_exporting() -> bool:
     """Under export, code may neither branch on tensor values nor loop over the batch."""
+    # `torch.compiler.is_exporting()` is true under `torch.compile` too in many versions.
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    if flag is not None:
+        return flag
     # Before 2.7, torch cannot tell the two apart, so a compiled head takes the export's path.
     return getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import torch
 from torch import Tensor
 
-from .._support.tensors import row_blocks, subsample, to_float32, upcast
+from .._support.tensors import joined, row_blocks, split, subsample, to_float32, upcast
 from .._support.tracing import is_exporting
 from ..inputs.streams import RowSource
 from ..saving.records import Record
@@ -60,8 +60,8 @@ class Normalizer(Record):
     def forward(self, rows: Tensor) -> Points:
         if is_exporting():  # the batch has no fixed length
             return Points(*self._map(rows))
-        parts = [self._map(rows[x]) for x in row_blocks(len(rows), rows.shape[1], rows.device)]
-        return Points(*map(torch.cat, zip(*parts, strict=True)))
+        parts = map(self._map, split(rows, row_blocks(len(rows), rows.shape[1], rows.device)))
+        return Points(*map(joined, zip(*parts, strict=True)))
 
     def gather(self, source: RowSource, index: Tensor, dtype: torch.dtype) -> Points:
         """Normalise the rows at `index` block by block, into a tensor with room to grow."""
@@ -81,7 +81,9 @@ class Normalizer(Record):
 
     def restore(self, points: Points) -> Tensor:
         """The embeddings that `points` came from, to float32's precision."""
-        return (upcast(points.rows) * self.spread + self.centre) * points.lengths[:, None]
+        return (
+            torch.addcmul(self.centre, upcast(points.rows), self.spread) * points.lengths[:, None]
+        )
 
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)

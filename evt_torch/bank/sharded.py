@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import ClassVar, TypeVar, cast
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .._support.tensors import row_blocks
@@ -15,6 +14,7 @@ from ..inputs.arrays import Data
 from ..inputs.distributed import (
     all_gather,
     all_gather_rows,
+    all_sum,
     fail_together,
     is_distributed,
     rank_and_size,
@@ -132,5 +132,4 @@ def _take_across_ranks(take: Callable[[Tensor], Tensor], index: Tensor, n_local:
     local = take(index[is_local])
     rows = local.new_zeros(len(index), local.shape[1], dtype=torch.float64)
     rows[is_local] = local.double()
-    dist.all_reduce(rows)
-    return rows.to(local.dtype)
+    return all_sum(rows).to(local.dtype)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.tensors import Wide
 from ..saving.records import Record
 from ..search import Backend, RangeTile, Request, range_search
 from .base import Bank, BankChange
@@ -15,7 +16,7 @@ from .normalizer import Points
 class Matches(Record):
     """Each point's ascending `distance` `(points, k)`, and the bank `row` of its best match."""
 
-    distance: Tensor
+    distance: Wide
     row: Tensor
 
     @classmethod

@@ -1,5 +1,6 @@
 """A sample of some statistic on known data, against which new values are ranked."""
 
+import torch
 from torch import Tensor
 
 from .. import stats
@@ -36,7 +37,7 @@ class EmpiricalDistribution(Record):
 
     def _comparable(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Rounded as the sample was, so that a tie stays a tie.
-        return upcast(to_float32(x)), upcast(self.knots)
+        return upcast(x if x.dtype == torch.float32 else to_float32(x)), upcast(self.knots)
 
     def _log_tail(self, x: Tensor) -> Tensor:
         return stats.gpd_log_survival(x - self.knots[-1], self.tail_shape, self.tail_scale)

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._support.progress import track
-from .._support.tensors import blocks, to_float32
+from .._support.synchronizing import checked_later
+from .._support.tensors import blocks, joined, split, to_float32
 from .._support.tracing import is_exporting
 from ..bank.base import Bank
 from ..bank.normalizer import Normalizer, Points
 from ..bank.subset import BankSubset, Matches
-from ..inputs.arrays import Data, as_rows, column_names
+from ..inputs.arrays import Data, as_rows, column_names, non_finite_rows, require_finite
 from ..saving.records import Record
 from ..search import Backend
 from .adaptation.state import Adaptation, SecondScore
@@ -87,15 +88,24 @@ class FittedState(Record):
     def forward(self, data: Data, backend: Backend) -> Scores:
         if is_exporting():
             return self._forward_in_graph(self.check(data), backend)
-        queries, local = self.normalized_blocks(data)
+        if self.bank.is_sharded:
+            queries, local = self.normalized_blocks(data)
+            return Scores(*(field[local] for field in self._score_blocks(queries, backend)))
+        rows = self.check(data, finite=False)
+        with checked_later(non_finite_rows(rows), require_finite):
+            return self._score_blocks(self._in_blocks(rows), backend)
+
+    def _score_blocks(self, queries: Iterable[Points], backend: Backend) -> Scores:
         parts = [self.score(points, self.match(points, backend)) for points in queries]
-        return Scores(*(torch.cat(field)[local] for field in zip(*parts, strict=True)))
+        return Scores(*map(joined, zip(*parts, strict=True)))
 
     def normalized_blocks(self, data: Data) -> tuple[Iterable[Points], slice]:
         """The queries of all processes that share the bank, and the slice that is `data`."""
         rows, local = self.bank.gather(self.bank.run_together(lambda: self.check(data)))
-        parts = track(blocks(len(rows), QUERY_BLOCK), "scoring")
-        return (self.normalizer(rows[block]) for block in parts), local
+        return self._in_blocks(rows), local
+
+    def _in_blocks(self, rows: Tensor) -> Iterator[Points]:
+        return map(self.normalizer, track(split(rows, blocks(len(rows), QUERY_BLOCK)), "scoring"))
 
     def match(self, points: Points, backend: Backend) -> Iterator[Matches]:
         """The matches of `points` among each detector's rows."""
@@ -110,10 +120,12 @@ class FittedState(Record):
             (detector.scorer(found, extra, self.bank), self.matcher.log_distance(found), found.row)
             for detector, found in zip(self.each_detector(), matches, strict=True)
         ]
-        scores, log_distances, rows = map(torch.stack, zip(*results, strict=True))
-        log_distance, best = log_distances.min(dim=0)
-        score = self.penalized(scores.amin(dim=0), points)
-        return Scores(to_float32(score), log_distance, rows.gather(0, best[None])[0])
+        score, log_distance, row = results[0]
+        if len(results) > 1:
+            scores, log_distances, rows = map(torch.stack, zip(*results, strict=True))
+            log_distance, best = log_distances.min(dim=0)
+            score, row = scores.amin(dim=0), rows.gather(0, best[None])[0]
+        return Scores(to_float32(self.penalized(score, points)), log_distance, row)
 
     @property
     def second_score(self) -> SecondScore | None:
@@ -135,9 +147,9 @@ class FittedState(Record):
     def whole_bank(self, backend: Backend) -> BankSubset:
         return BankSubset(self.bank, self.distinct_rows, backend)
 
-    def check(self, data: Data) -> Tensor:
+    def check(self, data: Data, finite: bool = True) -> Tensor:
         """`data` as a tensor on the bank's device, if it has the columns that were fitted."""
-        rows = as_rows(data, self.bank.rows.device)
+        rows = as_rows(data, self.bank.rows.device, check=finite)
         self.check_columns(rows.shape[1], column_names(data))
         return rows
 

@@ -279,10 +279,10 @@ class Head(nn.Module, ABC):
         return by_class(score, rows, self.calibration).float()
 
     def _overall_p_value(self, score: Tensor) -> Tensor:
-        score = upcast(torch.as_tensor(score, device=self.device)).contiguous()
+        score = torch.as_tensor(score, device=self.device).contiguous()
         if self.calibration is not None:
             return self.calibration.p_value(score).float()
-        p_value, second = self._p_value(score), self.require_fitted().second_score
+        p_value, second = self._p_value(upcast(score)), self.require_fitted().second_score
         return (p_value if second is None else second.corrected(p_value)).float()
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:

@@ -1,6 +1,7 @@
 """The extreme value machine of Rudd et al., the paper's baseline: section 4."""
 
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from typing_extensions import Unpack
 from .. import stats
 from .._support.checks import count
 from .._support.progress import track
+from .._support.synchronizing import is_any
 from .._support.tensors import blocks, to_float32, upcast
 from .._support.tracing import is_exporting
 from ..bank.base import Bank, BankChange
@@ -19,10 +21,12 @@ from ..fitting.leave_one_out import LeaveOneOut, row_chunks
 from ..fitting.scoring import Matcher, Scorer
 from ..fitting.updates import BankUpdate
 from ..inputs.arrays import Data
-from ..search import squared_distance_tiles
+from ..search import input_rounding, lowest_of_tiles, product_error, squared_distance_tiles
 from .base import Head, Options
 
 QUERY_TILE = 256
+CANDIDATES = 16
+LOG_SLACK = 1e-4  # above the rounding error of a float32 logarithm
 
 
 class EVM(Head):
@@ -123,7 +127,7 @@ class MarginMatcher(Matcher):
         tiles = [slice(None)] if is_exporting() else blocks(len(points.rows), QUERY_TILE)
         for block in track(tiles, "inclusion"):
             queries, _, leave_out = points.select(block)
-            best = _best_row(upcast(queries), rows, index, shape, scale, leave_out)
+            best = _best_row(queries, _Weibulls(rows, index, shape, scale), leave_out)
             distance = torch.linalg.vector_norm(upcast(queries) - rows[best], dim=1)
             hazard = stats.weibull_log_hazard(distance, shape[best], scale[best])
             parts.append(Matches(distance=hazard[:, None], row=index[best]))
@@ -164,15 +168,52 @@ def _weibull(distances: Tensor) -> Tensor:
     return torch.stack([shape, scale.clamp(min=torch.finfo(scale.dtype).tiny)])
 
 
-def _best_row(
-    queries: Tensor,
-    rows: Tensor,
-    index: Tensor,
-    shape: Tensor,
-    scale: Tensor,
-    leave_out: Tensor | None,
-) -> Tensor:
-    """A far row with a wide margin can win, so this scans every row and cannot use `nearest`."""
+class _Weibulls(NamedTuple):
+    """Some bank `rows`, their `indices` in the bank, and each one's Weibull."""
+
+    rows: Tensor
+    indices: Tensor
+    shape: Tensor
+    scale: Tensor
+
+
+def _best_row(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Tensor:
+    """A far row with a wide margin can win, so this scans every row and cannot use `nearest`.
+
+    A float32 scan bounds each hazard from below, and the most promising rows are measured.
+    """
+    rows, indices, shape, scale = among
+    if is_exporting() or len(rows) <= CANDIDATES or len(queries) == 0:
+        return _best_row_precisely(upcast(queries), among, leave_out)
+    lengths = [
+        upcast(torch.linalg.vector_norm(x, dim=1, dtype=torch.float32)) for x in (queries, rows)
+    ]
+    rounding = input_rounding(rows.device)
+    error = product_error(lengths[0], lengths[1].max(), rows.shape[1], torch.float32, rounding)
+    offset = 2 * scale.log() + LOG_SLACK
+
+    def lower_bounds() -> Iterator[tuple[slice, Tensor]]:
+        for tile, squared in squared_distance_tiles(queries, rows):
+            squared.sub_(error[:, None].float()).nan_to_num_(0, 0, 0).clamp_(min=0)
+            hazard = squared.log_().sub_(offset[tile]).mul_(shape[tile] / 2)
+            if leave_out is not None:
+                hazard.masked_fill_(indices[tile] == leave_out[:, None], torch.inf)
+            yield tile, hazard
+
+    bounds, candidates = lowest_of_tiles(lower_bounds(), CANDIDATES)
+    candidates = candidates.sort(dim=1).values  # of equals, the first row wins
+    distance = torch.linalg.vector_norm(upcast(queries)[:, None] - rows[candidates], dim=2)
+    hazard = stats.weibull_log_hazard(distance, shape[candidates], scale[candidates])
+    lowest, place = hazard.min(dim=1)
+    best = candidates.gather(1, place[:, None])[:, 0]
+    if is_any(unsure := ~(lowest < bounds.amax(dim=1))):
+        skipped = None if leave_out is None else leave_out[unsure]
+        best[unsure] = _best_row_precisely(upcast(queries[unsure]), among, skipped)
+    return best
+
+
+def _best_row_precisely(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Tensor:
+    rows, index, shape, scale = among
     hazards, winners = [], []
     # Within this much a row may be a copy, which has to win whichever way the product rounds.
     error = 2 * (queries.shape[1] + 8) * torch.finfo(queries.dtype).eps

@@ -139,7 +139,7 @@ def _as_array(data: ArrayLike, what: str) -> np.ndarray:
 
 def non_finite_rows(rows: Tensor) -> Tensor:
     # Row extremes carry any NaN along, and need no temporary as large as the input.
-    return ~torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).float().isfinite()
+    return ~(torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).float() < torch.inf)
 
 
 def require_finite(wrong: Tensor) -> None:

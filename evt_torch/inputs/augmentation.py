@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from .._support.randomness import preserved_randomness
+from .._support.randomness import loader_generator, preserved_randomness
 from .._support.tensors import subsample
 
 FEWEST_SAMPLES, MOST_SAMPLES = 6, 16  # with 6, a random flip shows 98 times in 100
@@ -31,7 +31,7 @@ def check_repeatable(loader: Any, pick: Callable[[Any], Tensor], name: str) -> d
         num_workers=min(loader.num_workers, 1),  # a data set may open its files in the worker
         worker_init_fn=loader.worker_init_fn,
         multiprocessing_context=loader.multiprocessing_context,
-        generator=torch.Generator(),
+        generator=loader_generator(),
     )
     try:
         with preserved_randomness(torch.device("cpu"), dataset, loader.collate_fn):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from .._support.progress import track
+from .._support.randomness import loader_generator
 from .targets import as_targets
 
 BATCH_SIZE = 64
@@ -84,7 +85,7 @@ def as_loader(data: Any) -> Iterable[Any]:
         hasattr(data, "with_format") and not isinstance(data, Mapping)
     ):
         # A generator of its own leaves the global random state alone.
-        return DataLoader(data, BATCH_SIZE, collate_fn=_collate, generator=torch.Generator())
+        return DataLoader(data, BATCH_SIZE, collate_fn=_collate, generator=loader_generator())
     if isinstance(data, Mapping):
         return [data]
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):

@@ -1,6 +1,8 @@
 """Data that is spread over the ranks of `torch.distributed`. With none started, there is one."""
 
+import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -24,8 +26,35 @@ def all_gather(value: T) -> list[T]:
     """Every rank's `value`. Sent as objects, since torch's own call hangs on unequal shapes."""
     values: list[Any] = [value] * rank_and_size()[1]
     if len(values) > 1:
-        dist.all_gather_object(values, value)
+        with torch.cuda.device(device) if (device := _nccl_device()) else nullcontext():
+            dist.all_gather_object(values, value)
     return values
+
+
+@torch.inference_mode(False)
+def all_gather_tensors(part: Tensor) -> list[Tensor]:
+    """Every rank's `part`, which all have one shape."""
+    sent = part.to(_nccl_device() or part.device).contiguous()
+    parts = [torch.empty_like(sent) for _ in range(dist.get_world_size())]
+    dist.all_gather(parts, sent)
+    return [x.to(part.device) for x in parts]
+
+
+def all_sum(part: Tensor) -> Tensor:
+    """Over the ranks. `part` may be overwritten."""
+    dist.all_reduce(total := part.to(_nccl_device() or part.device))
+    return total.to(part.device)
+
+
+def _nccl_device() -> torch.device | None:
+    """This rank's GPU, if the group can only send from one."""
+    if dist.get_backend() != "nccl":
+        return None
+    current = torch.cuda.current_device()
+    own = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()
+    # Device 0 is current on every rank that never chose one, so it counts only if it is in use.
+    is_chosen = current or (torch.cuda.memory_allocated(0) and not torch.cuda.memory_allocated(own))
+    return torch.device("cuda", current if is_chosen else own)
 
 
 def all_gather_rows(share: Tensor) -> tuple[Tensor, slice]:

@@ -8,6 +8,7 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
+from .._support.randomness import loader_generator
 from ..bank.sampling import in_sample
 from ..inputs.batches import BATCH_SIZE, as_loader
 from ..inputs.distributed import all_gather, rank_and_size
@@ -49,7 +50,7 @@ def local_share(data: Any, limit: int | None, seed: int = 0) -> LocalShare:
         name: getattr(loader, name)
         for name in ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
     }
-    options["generator"] = torch.Generator()
+    options["generator"] = loader_generator()
     if isinstance(loader.dataset, IterableDataset):
         return LocalShare(DataLoader(loader.dataset, loader.batch_size, **options), None)
     if loader.batch_sampler is None:  # each item is a batch already

@@ -1,13 +1,14 @@
 """Fitted state: modules that are built whole, never edited, and describe their own layout."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self, dataclass_transform
 
-from .._support.tensors import to_device
+from .._support.tensors import Wide, to_device, upcast
 from .names import saved_names
 
 RECORD_TYPES: dict[str, type["Record"]] = {}  # by saved name
@@ -23,11 +24,15 @@ class Record(nn.Module):
 
     _saved_name: ClassVar[str]
     _saved_fields: ClassVar[dict[str, str]] = {}
+    _wide_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         cls._saved_name, renamed = saved_names(cls)
         cls._saved_fields = cls._saved_fields | renamed
         RECORD_TYPES.setdefault(cls._saved_name, cls)
+        hints = inspect.get_annotations(cls).items()
+        wide = (name for name, hint in hints if Wide in (hint, *get_args(hint)))
+        cls._wide_fields = (*cls._wide_fields, *(renamed.get(name, name) for name in wide))
         for field, default in list(vars(cls).items()):
             if default is None and not field.startswith("_"):
                 setattr(cls, field, _Optional(field))
@@ -43,6 +48,11 @@ class Record(nn.Module):
                 self._buffers[name] = value  # `register_buffer` would refuse an optional field
             else:
                 setattr(self, name, value)
+        self._widen()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._widen()
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**{name: getattr(self, name) for name in self._fields} | changes)
@@ -55,7 +65,15 @@ class Record(nn.Module):
                 return to_device(buffer, device)
             return fn(buffer)
 
-        return super()._apply(keep_dtype, recurse)
+        super()._apply(keep_dtype, recurse)
+        self._widen()
+        return self
+
+    def _widen(self) -> None:
+        """State that has been on a device with no float64 is in float32."""
+        for name in self._wide_fields:
+            if (value := self._buffers.get(name)) is not None:
+                self._buffers[name] = upcast(value)
 
 
 class _Optional:

@@ -3,9 +3,9 @@
 from .backends import BACKENDS, Backend, choose_backend
 from .exact import nearest
 from .range_search import RangeTile, range_search
-from .request import Neighbours, Request
+from .request import Neighbours, Request, product_error
 from .screens import update_screen
-from .torch_backend import squared_distance_tiles
+from .torch_backend import input_rounding, lowest_of_tiles, squared_distance_tiles
 
 __all__ = [
     "BACKENDS",
@@ -14,7 +14,10 @@ __all__ = [
     "RangeTile",
     "Request",
     "choose_backend",
+    "input_rounding",
+    "lowest_of_tiles",
     "nearest",
+    "product_error",
     "range_search",
     "squared_distance_tiles",
     "update_screen",

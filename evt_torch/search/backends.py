@@ -18,8 +18,8 @@ def choose_backend(backend: Backend, device: torch.device) -> Proposer:
     # On a CPU FAISS is no faster, and on macOS its OpenMP runtime clashes with torch's.
     if backend == "torch" or (backend == "auto" and device.type != "cuda"):
         return torch_backend.propose
-    faiss = _faiss_backend()
-    if faiss and (device.type == "cpu" or (device.type == "cuda" and faiss.has_gpu())):
+    faiss, index = _faiss_backend(), device.index or 0
+    if faiss and (device.type == "cpu" or (device.type == "cuda" and faiss.runs_on_gpu(index))):
         return faiss.propose
     if backend == "auto":
         return torch_backend.propose
@@ -27,7 +27,7 @@ def choose_backend(backend: Backend, device: torch.device) -> Proposer:
         raise ValueError(f"FAISS does not run on {device.type}; use backend='torch'")
     extra = "gpu" if device.type == "cuda" else "cpu"
     raise ImportError(
-        f"backend='faiss' on {device.type} needs a working faiss-{extra}: run "
+        f"backend='faiss' on {device.type} needs a faiss-{extra} that works here: run "
         f"`pip install faiss-{extra}` (the '{extra}' extra of evt-torch), or use backend='torch'"
     )
 
@@ -36,6 +36,6 @@ def choose_backend(backend: Backend, device: torch.device) -> Proposer:
 def _faiss_backend() -> ModuleType | None:
     try:
         from . import faiss_backend
-    except ImportError:
+    except Exception:  # a broken install raises RuntimeError or OSError
         return None
     return faiss_backend

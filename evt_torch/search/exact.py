@@ -2,13 +2,16 @@
 
 ‖a‖² + ‖b‖² - 2a·b cancels in float32, so a backend only proposes candidates. Their distances are
 measured directly, and a bound on the rounding error shows that no other row can be nearer. The
-few queries for which it cannot are searched again, in float64 and with more candidates.
+few queries for which it cannot are searched again, with more candidates and at last in float64.
 """
+
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, has_values, row_blocks, upcast
+from .._support.synchronizing import check_now, is_any
+from .._support.tensors import blocks, has_values, joined, row_blocks, upcast
 from .._support.tracing import is_exporting
 from . import torch_backend, traced
 from .backends import Backend, choose_backend
@@ -17,6 +20,7 @@ from .screens import screen_for
 
 SPARE_CANDIDATES = 7
 RETRY_GROWTH = 4
+MOST_ROUGH_CANDIDATES = 2048
 CANDIDATES_AT_ONCE = 2**21
 
 
@@ -31,12 +35,15 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
         backend = "torch"
 
     def plain(request: Request, k: int) -> Neighbours:
-        propose = choose_backend(backend, bank.device)
-        return _search(request, k, propose, _candidate_count(request, k))
+        propose, count = choose_backend(backend, bank.device), _candidate_count(request, k)
+        if propose is torch_backend.propose and torch_backend.input_rounding(bank.device):
+            count *= RETRY_GROWTH  # more rows lie within its wider error
+        return _search(request, k, propose, count)
 
     screen = screen_for(request, k, plain) if backend == "auto" and len(request.queries) else None
     if screen is None:
         return plain(request, k)
+    check_now()
     found = screen.search(request, k)
     if (unanswered := found.row[:, 0] < 0).any():
         found.distance[unanswered], found.row[unanswered] = plain(request.select(unanswered), k)
@@ -53,7 +60,7 @@ def _search(request: Request, k: int, propose: Proposer, count: int) -> Neighbou
         _search_block(request.select(block), k, propose, count)
         for block in blocks(len(request.queries), CANDIDATES_AT_ONCE // count)
     ]
-    return Neighbours(*map(torch.cat, zip(*parts, strict=True)))
+    return Neighbours(*map(joined, zip(*parts, strict=True)))
 
 
 def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Neighbours:
@@ -62,16 +69,20 @@ def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Ne
         every_row = torch.arange(count, device=bank.device).expand(len(queries), count)
         return _measure(request, every_row, k)
 
-    squared, rows = propose(request, count)
+    squared, rows, rounding = propose(request, count)
     found = _measure(request, rows.clamp(min=0), k)
     radius = found.distance[:, -1]
     # If every row in the radius would beat the worst candidate, the backend did propose them all.
-    uncertain = ~(computed_bound(queries, radius, squared.dtype) < squared.amax(dim=1))
+    uncertain = ~(computed_bound(queries, radius, squared.dtype, rounding) < squared.amax(dim=1))
     if request.leave_out is not None:
         uncertain &= radius > 0  # only the distances are wanted, and none is below 0
-    uncertain |= (rows < 0).any(dim=1)
-    if has_values(uncertain) and uncertain.any():
-        again = request.select(uncertain), k, torch_backend.propose_precisely, RETRY_GROWTH * count
+    if propose is not torch_backend.propose:
+        uncertain |= (rows < 0).any(dim=1)
+    if is_any(uncertain):
+        # On most GPUs, many more candidates cost less than a float64 product.
+        if not (rounding and RETRY_GROWTH * count <= MOST_ROUGH_CANDIDATES):
+            propose = torch_backend.propose_precisely
+        again = request.select(uncertain), k, propose, RETRY_GROWTH * count
         found.distance[uncertain], found.row[uncertain] = _search(*again)
     return found
 
@@ -82,12 +93,22 @@ def _measure(request: Request, rows: Tensor, k: int) -> Neighbours:
     rows = rows.sort(dim=1).values
     if request.labels is not None:
         rows = rows.gather(1, request.labels[rows].argsort(dim=1, stable=True))
-    distance = queries.new_empty(rows.shape)
     count, width = rows.shape[1], bank.shape[1]
-    for some in row_blocks(len(queries), count * width, bank.device):
-        for part in row_blocks(count, width, bank.device):
-            gaps = upcast(torch.embedding(bank, rows[some, part])).sub_(queries[some, None])
-            distance[some, part] = torch.linalg.vector_norm(gaps, dim=2)
+    by_query, by_place = (
+        row_blocks(len(rows), count * width, bank.device),
+        row_blocks(count, width, bank.device),
+    )
+
+    def measure(rows: Tensor, queries: Tensor) -> Tensor:
+        gaps = upcast(torch.embedding(bank, rows)).sub_(queries[:, None])
+        return torch.linalg.vector_norm(gaps, dim=2)
+
+    if len(by_query) == len(by_place) == 1:
+        distance = measure(rows, queries)
+    else:
+        distance = queries.new_empty(rows.shape)
+        for some, part in product(by_query, by_place):
+            distance[some, part] = measure(rows[some, part], queries[some])
     if request.leave_out is not None:
         distance.masked_fill_(rows == request.leave_out[:, None], torch.inf)
     if (skipped := request.skipped(rows)) is not None:

@@ -4,6 +4,8 @@ No index is built, so the bank stays one torch buffer. `faiss.contrib.torch_util
 because importing it patches every index class in the process.
 """
 
+import subprocess
+import sys
 import threading
 from functools import cache
 from typing import Any
@@ -12,17 +14,39 @@ import faiss
 import torch
 from torch import Tensor
 
+from .._support.tensors import blocks, joined
+from .._support.warnings import warn
 from . import torch_backend
 from .request import Candidates, Request
 
 GPU_MAX_COUNT = 2048  # bfKnn aborts the process above this
 GPU_SCRATCH_BYTES = 256 * 2**20  # FAISS would take up to 1.5 GiB outside torch's allocator
+# bfKnn sizes its two buffers by the card and not by the scratch memory, so calls are kept small.
+GPU_PAIRS = GPU_SCRATCH_BYTES // 16
+GPU_QUERIES = 1024
+TRIAL = """
+import sys, torch, faiss
+x = torch.eye(32).numpy()
+resources = faiss.StandardGpuResources()
+resources.noTempMemory()
+_, rows = faiss.knn_gpu(resources, x, x, 2, device=int(sys.argv[1]))
+sys.exit(rows[:, 0].tolist() != list(range(32)))
+"""
+TRIAL_SECONDS = 120
 
 _gpu_lock = threading.Lock()  # StandardGpuResources is not thread-safe
 
 
-def has_gpu() -> bool:
-    return faiss.get_num_gpus() > 0
+@cache
+def runs_on_gpu(index: int) -> bool:
+    """Tried once in another process, since a wheel with no kernel for the card aborts its own."""
+    try:
+        if faiss.get_num_gpus() <= index or getattr(sys, "frozen", False):
+            return False
+        line = [sys.executable, "-c", TRIAL, str(index)]
+        return subprocess.run(line, capture_output=True, timeout=TRIAL_SECONDS).returncode == 0
+    except (OSError, RuntimeError, subprocess.TimeoutExpired):
+        return False
 
 
 def propose(request: Request, count: int) -> Candidates:
@@ -30,16 +54,34 @@ def propose(request: Request, count: int) -> Candidates:
     # FAISS cannot mask rows, and its product would need a float32 copy of a half-precision bank.
     if is_too_wide or request.skip_label is not None or request.bank.dtype != torch.float32:
         return torch_backend.propose(request, count)
-    queries, bank = request.queries.float().contiguous(), request.bank.float().contiguous()
-    out = Candidates(
-        squared=queries.new_empty(len(queries), count),
-        row=queries.new_empty(len(queries), count, dtype=torch.int64),
-    )
-    if bank.is_cuda:
-        _search_gpu(queries, bank, out, bank.device.index)
-    else:
-        _search_cpu(queries, bank, out)
-    return out
+    queries, bank = request.queries.float().contiguous(), request.bank.contiguous()
+    if not bank.is_cuda:
+        _search_cpu(queries, bank, out := _empty(queries, count))
+        return out
+    try:
+        parts = [_in_tiles(queries[x], bank, count) for x in blocks(len(queries), GPU_QUERIES)]
+    except RuntimeError as error:  # as when torch's cache holds the memory
+        warn(f"FAISS failed ({str(error)[:200]}), so torch searches; backend='torch' skips the try")
+        return torch_backend.propose(request, count)
+    squared, rows = zip(*parts, strict=True)
+    return Candidates(joined(squared), joined(rows))
+
+
+def _in_tiles(queries: Tensor, bank: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    squared, rows = [], []
+    for tile in blocks(len(bank), GPU_PAIRS // len(queries)):
+        out = _empty(queries, min(count, tile.stop - tile.start))
+        _search_gpu(queries, bank[tile], out, bank.device.index)
+        # A place that FAISS left empty goes first, so that the query is searched again.
+        squared.append(out.squared.masked_fill_(out.row < 0, -torch.inf))
+        rows.append((out.row + tile.start).where(out.row >= 0, -1))
+    lowest, place = torch.cat(squared, dim=1).topk(count, largest=False, sorted=False)
+    return lowest, torch.cat(rows, dim=1).gather(1, place)
+
+
+def _empty(queries: Tensor, count: int) -> Candidates:
+    squared = queries.new_empty(len(queries), count)
+    return Candidates(squared, torch.empty_like(squared, dtype=torch.int64))
 
 
 def _search_cpu(queries: Tensor, bank: Tensor, out: Candidates) -> None:
@@ -67,6 +109,7 @@ def _gpu_resources() -> Any:
     """One per process and outside the heads, since it cannot be pickled."""
     resources = faiss.StandardGpuResources()
     resources.setTempMemory(GPU_SCRATCH_BYTES)
+    resources.setPinnedMemory(0)  # only for data on the host; it would take 256 MiB
     return resources
 
 

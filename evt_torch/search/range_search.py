@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.tensors import blocks, row_blocks, upcast
 from .request import Request, computed_bound
-from .torch_backend import product_dtype, squared_distance_tiles
+from .torch_backend import input_rounding, squared_distance_tiles
 
 QUERIES_AT_ONCE = 4096
 
@@ -23,11 +23,11 @@ class RangeTile(NamedTuple):
 
 def range_search(request: Request, radius: Tensor) -> Iterator[RangeTile]:
     """Tiles that hold every pair whose distance is at most the query's `radius` `(queries,)`."""
-    dtype = product_dtype(request.bank.device)
+    rounding = input_rounding(request.bank.device)
     for block in blocks(len(radius), QUERIES_AT_ONCE) if len(request.bank) else ():
         some = request.select(block)
-        limit = computed_bound(some.queries, radius[block], dtype)
-        for tile, squared in squared_distance_tiles(some.queries.to(dtype), request.bank):
+        limit = computed_bound(some.queries, radius[block], torch.float32, rounding)
+        for tile, squared in squared_distance_tiles(some.queries.float(), request.bank):
             if (skipped := some.skipped(tile)) is not None:
                 squared.masked_fill_(skipped, torch.inf)
             # Negated, so that an overflow counts as close.

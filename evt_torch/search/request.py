@@ -27,6 +27,8 @@ class Request(NamedTuple):
     reused: bool = False
 
     def select(self, which: slice | Tensor) -> "Request":
+        if isinstance(which, slice) and which == slice(0, len(self.queries)):
+            return self
         row, label = (None if x is None else x[which] for x in (self.leave_out, self.skip_label))
         return self._replace(queries=self.queries[which], leave_out=row, skip_label=label)
 
@@ -47,27 +49,35 @@ class Neighbours(NamedTuple):
 class Candidates(NamedTuple):
     """The bank rows that seem nearest by ‖a‖² + ‖b‖² - 2a·b, both `(queries, count)`.
 
-    The dtype of `squared` states the precision of the product. An index of -1 means that the
-    backend found nothing for that place.
+    The product has the precision of `squared`, but for any `input_rounding` of its factors. An
+    index of -1 means that the backend found nothing for that place.
     """
 
     squared: Tensor
     row: Tensor
+    input_rounding: float = 0.0
 
 
 Proposer: TypeAlias = Callable[[Request, int], Candidates]
 """`propose(request, count)`, for a count below the bank's size. It may ignore `leave_out`."""
 
 
-def computed_bound(queries: Tensor, radius: Tensor, dtype: torch.dtype) -> Tensor:
-    """The largest squared distance that a `dtype` product can give for a row within `radius`.
-
-    Such a row b has ‖b‖ ≤ ‖q‖ + reach, which bounds the rounding error.
-    """
-    precision = torch.finfo(dtype)
-    terms = queries.shape[1] + 8
+def computed_bound(
+    queries: Tensor, radius: Tensor, dtype: torch.dtype, input_rounding: float = 0.0
+) -> Tensor:
+    """The largest squared distance that a `dtype` product can give for a row within `radius`."""
     length = upcast(torch.linalg.vector_norm(queries.to(dtype), dim=1))
-    length = length * (1 + terms * precision.eps)
-    size = (2 * length + radius).square()
-    error = terms * (precision.eps / 2 * size + precision.tiny)
-    return torch.where(size < precision.max / 2, radius.square() + error, torch.inf)
+    error = product_error(length, length + radius, queries.shape[1], dtype, input_rounding)
+    return error.addcmul_(radius, radius)
+
+
+def product_error(
+    a: Tensor, b: Tensor, columns: int, dtype: torch.dtype, input_rounding: float
+) -> Tensor:
+    """A bound on the error of ‖a‖² + ‖b‖² - 2a·b, from the computed lengths `a` and `b`."""
+    precision, terms = torch.finfo(dtype), columns + 8
+    size = (a + b).square()
+    # Factors that are off by u put 2a·b off by (4u + 2u²) ‖a‖ ‖b‖, and 4 ‖a‖ ‖b‖ ≤ size.
+    relative = terms * precision.eps / 2 + input_rounding * (1 + input_rounding)
+    error = relative * (1 + terms * precision.eps) ** 2 * size + terms * precision.tiny
+    return error.masked_fill_(size > precision.max / 4, torch.inf)

@@ -3,12 +3,16 @@
 import os
 import threading
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._support.warnings import warn
 from .request import Neighbours, Request
 
 if TYPE_CHECKING:
@@ -34,10 +38,8 @@ def screen_for(
     with _building:
         version, screen = _screens.get(bank, (None, None))
         if version != _version(bank):
-            from .screened import build
-
             with torch.device("cpu"):
-                screen = build(bank, k, plain)
+                screen = screened.build(bank, k, plain) if (screened := _screened()) else None
             _screens[bank] = _version(bank), screen
     return screen
 
@@ -49,6 +51,15 @@ def update_screen(old: Tensor, keep: Tensor | None, new: Tensor) -> None:
     if screen is not None and version == _version(old) and len(new) < 2 * screen.fitted_size:
         kept = len(old) if keep is None else int(keep.sum())
         _screens[new] = _version(new), screen.updated(keep, new[kept:])
+
+
+@cache
+def _screened() -> ModuleType | None:
+    try:
+        return import_module(".screened", __package__)
+    except Exception as error:  # a Numba that does not match NumPy or LLVM raises all kinds
+        warn(f"Numba cannot be loaded ({error}), so searches are slower; reinstall numba")
+        return None
 
 
 def _version(bank: Tensor) -> int:

@@ -1,10 +1,10 @@
 """One search over a bank whose rows are spread over the ranks of `torch.distributed`."""
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .._support.tensors import upcast
+from ..inputs.distributed import all_gather_tensors
 from . import exact
 from .backends import Backend
 from .request import Neighbours, Request
@@ -24,17 +24,10 @@ def nearest(
         found = exact.nearest(local, count, backend)
         distance[:, :count], row[:, :count] = found.distance, rows[found.row]
 
-    distance, row = _side_by_side(distance), _side_by_side(row)
+    distance, row = (torch.cat(all_gather_tensors(x), dim=1) for x in (distance, row))
     if leave_out is not None:
         distance.masked_fill_(row == leave_out[:, None], torch.inf)
     order = row.argsort(dim=1)
     for key in labels[row], distance:
         order = order.gather(1, key.gather(1, order).argsort(dim=1, stable=True))
     return Neighbours(distance.gather(1, order[:, :k]), row.gather(1, order[:, :k]))
-
-
-@torch.inference_mode(False)
-def _side_by_side(part: Tensor) -> Tensor:
-    parts = [torch.empty_like(part) for _ in range(dist.get_world_size())]
-    dist.all_gather(parts, part)
-    return torch.cat(parts, dim=1)

@@ -1,67 +1,81 @@
 """Candidates from torch's matrix product, on any device."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, wide_dtype
+from .._support.tensors import blocks, joined, wide_dtype
+from .._support.tracing import is_exporting
 from .request import Candidates, Request
 
 QUERY_TILE = 1024
-BANK_TILE = 4096
+BANK_TILE = 4096  # for a CPU's cache
+ACCELERATOR_TILE = 2**26  # values; every operation there costs a launch
+INPUT_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}  # as if the factors were cut off, not rounded
 
 
 def propose(request: Request, count: int) -> Candidates:
-    return _smallest(request, count, product_dtype(request.bank.device))
+    return Candidates(
+        *_smallest(request, count, torch.float32), input_rounding(request.bank.device)
+    )
 
 
 def propose_precisely(request: Request, count: int) -> Candidates:
-    return _smallest(request, count, wide_dtype(request.bank.device))
+    return Candidates(*_smallest(request, count, wide_dtype(request.bank.device)))
 
 
-def product_dtype(device: torch.device) -> torch.dtype:
-    """The cheapest type whose products round as IEEE says."""
-    return wide_dtype(device) if _float32_is_reduced(device) else torch.float32
+def input_rounding(device: torch.device) -> float:
+    """The relative error of a float32 product's factors, if the process allows TF32 or bfloat16."""
+    library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+    if setting is None:  # older torch has one setting for all devices
+        setting = {"high": "tf32", "medium": "bf16"}.get(torch.get_float32_matmul_precision(), "")
+    return INPUT_ROUNDING.get(setting, 0.0)
 
 
 def squared_distance_tiles(queries: Tensor, bank: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Each tile of bank rows, with its squared distances `(queries, tile)` in `queries.dtype`."""
     query_norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square()
-    for tile in blocks(len(bank), BANK_TILE):
+    for tile in blocks(len(bank), _tile_rows(queries, bank)):
         rows = bank[tile].to(queries.dtype)
         squared = query_norms + torch.linalg.vector_norm(rows, dim=1).square()
         # In place, which also keeps autocast from lowering the precision.
         yield tile, squared.addmm_(queries, rows.T, alpha=-2)
 
 
-def _smallest(request: Request, count: int, dtype: torch.dtype) -> Candidates:
-    tiles = blocks(len(request.queries), QUERY_TILE)
-    parts = [_smallest_in_tile(request.select(tile), count, dtype) for tile in tiles]
-    return Candidates(*map(torch.cat, zip(*parts, strict=True)))
+def lowest_of_tiles(tiles: Iterable[tuple[slice, Tensor]], count: int) -> tuple[Tensor, Tensor]:
+    """Each query's `count` lowest values in all tiles, and their bank rows, in no order."""
+    best: tuple[Tensor, Tensor] | None = None
+    for tile, values in tiles:
+        lowest, row = _lowest(values, count)
+        if best is not None:
+            lowest, place = _lowest(torch.cat([best[0], lowest], dim=1), count)
+            row = torch.cat([best[1], row + tile.start], dim=1).gather(1, place)
+        best = lowest, row
+    assert best is not None
+    return best
 
 
-def _smallest_in_tile(request: Request, count: int, dtype: torch.dtype) -> Candidates:
-    queries = request.queries.to(dtype)
-    best = queries.new_empty(len(queries), 0)
-    best_row = best.long()
-    for tile, squared in squared_distance_tiles(queries, request.bank):
-        if (skipped := request.skipped(tile)) is not None:
-            squared.masked_fill_(skipped, torch.inf)
-        values, row = _lowest(squared, count)
-        best, place = _lowest(torch.cat([best, values], dim=1), count)
-        best_row = torch.cat([best_row, row + tile.start], dim=1).gather(1, place)
-    return Candidates(best, best_row)
+def _tile_rows(queries: Tensor, bank: Tensor) -> int:
+    if is_exporting() or bank.device.type == "cpu":
+        return BANK_TILE
+    copied_columns = bank.shape[1] * (bank.dtype != queries.dtype)
+    return max(ACCELERATOR_TILE // max(len(queries), copied_columns, 1), BANK_TILE)
+
+
+def _smallest(request: Request, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def tiles(some: Request) -> Iterator[tuple[slice, Tensor]]:
+        for tile, squared in squared_distance_tiles(some.queries.to(dtype), some.bank):
+            skipped = some.skipped(tile)
+            yield tile, squared if skipped is None else squared.masked_fill_(skipped, torch.inf)
+
+    parts = blocks(len(request.queries), QUERY_TILE)
+    squared, rows = zip(
+        *(lowest_of_tiles(tiles(request.select(x)), count) for x in parts), strict=True
+    )
+    return joined(squared), joined(rows)
 
 
 def _lowest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values.topk(min(count, values.shape[1]), largest=False, sorted=False)
-
-
-def _float32_is_reduced(device: torch.device) -> bool:
-    """Whether the process lets float32 products run in TF32 or bfloat16."""
-    library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
-    if setting is None:  # older torch has one setting for all devices
-        return torch.get_float32_matmul_precision() != "highest"
-    return setting not in ("ieee", "none")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._support.tensors import ratio
 from .._support.tracing import is_exporting
 
 
@@ -23,8 +24,8 @@ def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Ten
     levels = (at_least.to(x.dtype) / at_least[0]).log()
     right = count_below(knots, x).clamp(max=len(knots) - 1)
     left = (right - 1).clamp(min=0)
-    gap = knots[right] - knots[left]
-    weight = torch.where(gap > 0, (x - knots[left]) / gap, 0).clamp(0, 1)
+    start = knots[left]
+    weight = ratio(x - start, knots[right] - start).clamp(0, 1)
     return torch.lerp(levels[left], levels[right], weight)
 
 

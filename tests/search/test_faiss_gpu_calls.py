@@ -59,4 +59,6 @@ def test_the_call_is_well_formed(monkeypatch):
 
 def test_too_many_candidates_for_the_gpu_go_to_torch(monkeypatch):
     monkeypatch.setattr(torch_backend, "propose", lambda *_: "torch")
-    assert faiss_backend.propose(None, SimpleNamespace(is_cuda=True), 2049) == "torch"
+    assert (
+        faiss_backend.propose(SimpleNamespace(bank=SimpleNamespace(is_cuda=True)), 2049) == "torch"
+    )

@@ -76,7 +76,7 @@ def test_autocast_and_reduced_precision_change_nothing(backend):
         assert_exact(points[:200], points[200:], 3, backend)
     torch.set_float32_matmul_precision("medium")
     try:
-        assert torch_backend.propose(Request(points[:2], points), 3).squared.dtype == torch.float64
+        assert torch_backend.propose(Request(points[:2], points), 3).input_rounding == 2**-7
         assert_exact(points[:200], points[200:], 3, backend)
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._support.hashing import hash_integers
-from ..._support.tensors import blocks, softplus, upcast
+from ..._support.tensors import Wide, blocks, softplus, upcast
 from ..._support.tracing import is_exporting
 from ...bank.normalizer import Normalizer
 from ...inputs.streams import RowSource
@@ -63,8 +63,8 @@ class SecondScore(Record):
     """
 
     rows: Tensor
-    coefficients: Tensor
-    gamma: Tensor
+    coefficients: Wide
+    gamma: Wide
     reference: EmpiricalDistribution
     offset: float
 

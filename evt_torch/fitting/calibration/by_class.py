@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._support.tensors import row_blocks, to_float32, upcast
+from ..._support.tensors import Wide, row_blocks, to_float32, upcast
 from ...bank.base import Bank
 from ...saving.records import Record
 from ...stats import count_below
@@ -38,7 +38,7 @@ class ClassThresholds(Record):
     keys: Tensor
     ends: Tensor
     sizes: Tensor
-    tops: Tensor
+    tops: Wide
     n_own: int
 
     @classmethod

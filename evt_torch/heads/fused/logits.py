@@ -1,9 +1,11 @@
 """Four measures of how sure the classifier's final layer is of an embedding."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..._support.tensors import upcast
+from ..._support.tensors import Wide, ratio, upcast
 from ...bank.normalizer import Normalizer
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
@@ -30,11 +32,11 @@ class LogitStatistics(Record):
     Embeddings are first clipped to `limits` `(2, columns)`, if any, as in Sun, Guo and Li's ReAct.
     """
 
-    weight: Tensor
+    weight: Wide
     bias: Tensor
     weight_gaps: Tensor
-    mean: Tensor
-    limits: Tensor | None = None
+    mean: Wide
+    limits: Wide | None = None
 
     @classmethod
     def fit(cls, layer: LinearLayer, moments: ClassMoments) -> "LogitStatistics":
@@ -62,24 +64,22 @@ class LogitStatistics(Record):
     def forward(self, embeddings: Tensor) -> dict[str, Tensor]:
         """Negated: fDBD's margin, the log-sum-exp, its lead over the mean, and the top z-score."""
         if self.limits is not None:
-            embeddings = embeddings.clamp(self.limits[0], self.limits[1])
+            embeddings = embeddings.clamp(*self.limits.unbind())
         logits = self._logits(embeddings)
-        top, predicted = logits.max(dim=1, keepdim=True)
-        to_top = logits - top
-        to_boundaries = (to_top / self.weight_gaps[predicted[:, 0]]).mean(dim=1)
+        top, predicted = logits.max(dim=1)
+        to_top = logits - top[:, None]
+        to_boundaries = (to_top / self.weight_gaps[predicted]).mean(dim=1)
         from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
         log_sum, mean = to_top.exp().sum(dim=1).log(), to_top.mean(dim=1)
-        centred = to_top - mean[:, None]
         return {
-            "near a decision boundary": _ratio(to_boundaries, from_mean),
-            "low logits": -(top[:, 0] + log_sum),
+            "near a decision boundary": ratio(to_boundaries, from_mean),
+            "low logits": -(top + log_sum),
             "flat logits": mean - log_sum,
-            "no clear top logit": _ratio(mean, (centred * centred).mean(dim=1).sqrt()),
+            "no clear top logit": ratio(
+                mean,
+                torch.linalg.vector_norm(to_top - mean[:, None], dim=1) / math.sqrt(len(self.bias)),
+            ),
         }
 
     def _logits(self, embeddings: Tensor) -> Tensor:
         return embeddings @ self.weight.T + self.bias
-
-
-def _ratio(above: Tensor, below: Tensor) -> Tensor:
-    return torch.where(below > 0, above / below, 0)

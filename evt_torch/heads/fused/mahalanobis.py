@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._support.tensors import upcast
+from ..._support.tensors import Wide, ratio, upcast
 from ...bank.base import Bank
 from ...saving.records import Record
 
@@ -18,9 +18,9 @@ class ClassMoments(Record):
 
     classes: Tensor
     counts: Tensor
-    sums: Tensor
-    raw_sums: Tensor
-    gram: Tensor
+    sums: Wide
+    raw_sums: Wide
+    gram: Wide
 
     @classmethod
     def empty(cls, like: Tensor) -> "ClassMoments":
@@ -66,10 +66,10 @@ class Mahalanobis(Record):
     The centres are measured from their mean, the `origin`, and have the squared lengths `sizes`.
     """
 
-    whitening: Tensor
-    origin: Tensor
-    centres: Tensor
-    sizes: Tensor
+    whitening: Wide
+    origin: Wide
+    centres: Wide
+    sizes: Wide
 
     @classmethod
     def fit(cls, moments: ClassMoments) -> "Mahalanobis":
@@ -125,16 +125,17 @@ def _statistics(
     xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None
 ) -> tuple[dict[str, Tensor], Tensor]:
     """From the products of points x and centres c. A centre `is_gone` with its only row."""
-    lengths = (xx * cc).sqrt()
-    excess, cosine = cc - 2 * xc, torch.where(lengths > 0, xc / lengths, 0)
+    excess, cosine = torch.add(cc, xc, alpha=-2), ratio(xc, (xx * cc).sqrt())
     if is_gone is not None:
         excess, cosine = excess.masked_fill(is_gone, torch.inf), cosine.masked_fill(is_gone, -1)
     excess, nearest = excess.min(dim=1)
-    has_directions = xc.shape[1] > 1  # a single centre is the origin, but for rounding
+    distance, angle = (xx[:, 0] + excess).clamp(min=0).sqrt(), -cosine.amax(dim=1)
+    if xc.shape[1] == 1:  # a single centre is the origin, but for rounding
+        angle = excess = torch.zeros_like(distance)
     return {
-        "far from class centres": (xx[:, 0] + excess).clamp(min=0).sqrt(),
-        "wide angle to class centres": -cosine.amax(dim=1) * has_directions,
-        "between class centres": excess * has_directions,
+        "far from class centres": distance,
+        "wide angle to class centres": angle,
+        "between class centres": excess,
     }, nearest
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..._support.tensors import is_among, softplus
+from ..._support.tensors import Wide, is_among, softplus
 from ...bank.base import Bank
 from ...bank.subset import Matches
 from ...fitting.distribution import EmpiricalDistribution
@@ -50,10 +50,10 @@ class FusedScorer(Scorer):
     """
 
     names: list[str]
-    mean: Tensor
-    inverse_std: Tensor
-    weights: Tensor
-    offsets: Tensor
+    mean: Wide
+    inverse_std: Wide
+    weights: Wide
+    offsets: Wide
     outputs: int
     total: EmpiricalDistribution
     new_labels: list[int] | None = None
@@ -98,9 +98,12 @@ class FusedScorer(Scorer):
 
     def _terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         assert extra is not None
-        label, new = bank.labels[matches.row], self.new_labels
-        is_new = label >= self.outputs if new is None else is_among(label, new)
-        row = (is_new | (extra[:, -1] > 0)).long()
+        row, new = extra[:, -1].long(), self.new_labels
+        if new != []:
+            label = bank.labels[matches.row]
+            row = row.maximum(
+                (label >= self.outputs if new is None else is_among(label, new)).long()
+            )
         return self.weights[row] * softplus(self.standardize(matches, extra) + self.offsets[row])
 
 

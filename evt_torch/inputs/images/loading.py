@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from ..._support.randomness import loader_generator
 from ..._support.tensors import blocks
 from .decoding import UnreadableImage, read_image
 from .preprocessing import Preprocessing
@@ -25,7 +26,7 @@ def read_batches(
     paths: Sequence[Path], preprocessing: Preprocessing, batch_size: int, workers: int = 0
 ) -> Iterator[Batch]:
     batches = _Batches(paths, preprocessing, batch_size)
-    return iter(DataLoader(batches, None, num_workers=workers, generator=torch.Generator()))
+    return iter(DataLoader(batches, None, num_workers=workers, generator=loader_generator()))
 
 
 class _Batches(Dataset[Batch]):

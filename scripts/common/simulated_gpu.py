@@ -1,0 +1,112 @@
+"""A stand-in for a GPU, which counts what a real one would be asked to do.
+
+Its tensors hold their values on the CPU, say that they are on `cuda:0`, and refuse to be mixed
+with CPU tensors or read by NumPy.
+"""
+
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils import dlpack
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DEVICE = torch.device("cuda:0")
+_PROPERTIES = {"device": DEVICE, "is_cuda": True, "is_cpu": False}
+_MAY_MIX = {"__getitem__", "__setitem__", "copy_", "to", "_has_compatible_shallow_copy_type"}
+_READS = {"_local_scalar_dense", "is_nonzero", "equal", "nonzero", "_unique2", "bincount"}
+_PRODUCTS = {"mm", "addmm", "addmm_", "bmm", "mv"}
+
+
+class GpuTensor(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __deepcopy__(self, _: Any) -> Tensor:
+        return self.clone()
+
+
+class SimulatedGpu(TorchFunctionMode):
+    """Inside it, `DEVICE` can be used. `reads` counts the copies to the host."""
+
+    reads = 0
+
+    def __enter__(self) -> "SimulatedGpu":
+        # DLPack goes past the mode, and would lose the device.
+        self._patch = mock.patch.multiple(dlpack, to_dlpack=torch.clone, from_dlpack=lambda x: x)
+        self._patch.start()
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        self._patch.stop()
+        super().__exit__(*details)
+
+    def __torch_function__(
+        self, func: Any, _: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = func.__name__, dict(kwargs or {})
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        on_gpu = any(isinstance(x, GpuTensor) for x in tensors)
+        if name == "__get__" and on_gpu and func.__self__.__name__ in _PROPERTIES:
+            return _PROPERTIES[func.__self__.__name__]
+        if name == "_parse_to":
+            return func(*args, **kwargs)
+        if on_gpu and name in ("numpy", "__array__"):
+            raise TypeError("can't convert a cuda:0 tensor to NumPy")
+        target = _target(name, args, kwargs)
+        on_host = [x for x in tensors if x.ndim and not isinstance(x, GpuTensor)]
+        may_mix = name in _MAY_MIX and (name in ("copy_", "to") or isinstance(args[0], GpuTensor))
+        if on_gpu and on_host and not may_mix:
+            raise RuntimeError(f"{name} expected all tensors on one device, but got cuda:0 and cpu")
+        self.reads += on_gpu and (name == "tolist" or target == "cpu")
+
+        args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
+        result = func(*args, **kwargs)
+        kind = GpuTensor if target == "cuda" or (on_gpu and target is None) else Tensor
+        return _as(kind, result) if on_gpu or target == "cuda" else result
+
+
+def _target(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
+    """The type of device that a call asks for, if any."""
+    devices = [kwargs.get("device"), *(args[1:2] if name == "to" else ())]
+    named = (x for x in devices if isinstance(x, str | torch.device))
+    return "cpu" if name == "cpu" else next((torch.device(x).type for x in named), None)
+
+
+def _as(kind: type[Tensor], result: Any) -> Any:
+    def convert(x: Tensor) -> Tensor:
+        with torch.utils._python_dispatch._disable_current_modes():
+            return x if type(x) is kind else x.as_subclass(kind)
+
+    return tree_map_only(Tensor, convert, result)
+
+
+class Counts(TorchDispatchMode):
+    """Of the operations, host synchronisations, and multiplications in products."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.synchronisations = self.float64 = self.float32 = 0
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        self.operations += 1
+        indices = args[1] if name in ("index", "index_put_") else ()
+        by_mask = any(x is not None and x.dtype == torch.bool for x in indices)
+        self.synchronisations += name in _READS or by_mask
+        if name in _PRODUCTS:
+            work = result.numel() * args[-2].shape[-1]
+            self.float64 += work * (result.dtype == torch.float64)
+            self.float32 += work * (result.dtype == torch.float32)
+        return result
+
+
+def count(call: Callable[[], object]) -> Counts:
+    """For a `call` on tensors of the simulated GPU."""
+    with SimulatedGpu() as gpu, Counts() as counts:
+        call()
+    counts.synchronisations += gpu.reads
+    return counts

@@ -1,0 +1,212 @@
+"""What a GPU would be asked to do, and the faults that only one would show, without a GPU."""
+
+import contextlib
+import pickle
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import torch
+import torch.distributed as dist
+from common.simulated_gpu import DEVICE, SimulatedGpu, count
+from samples import HEADS, assert_same, blob_classifier, blobs, pictures, queries, small_cnn
+from torch.utils.data import TensorDataset
+
+import evt_torch as evt
+from evt_torch import search
+from evt_torch._support import tensors
+from evt_torch.inputs import batches, distributed
+from evt_torch.search import torch_backend
+
+
+def live(head):
+    head.fit(*blobs()).calibrate(blobs(seed=2)[0], by_class=True)
+    head.adapt(unknown=queries(seed=7)[100:], traffic=blobs(seed=3)[0] + 2)
+    return head.partial_fit(blobs(30, seed=4)[0] + 2, [9] * 30).forget(3)
+
+
+def test_a_whole_life_stays_on_the_device(make_head):
+    expected = live(make_head(backend="torch"))(queries())
+    with SimulatedGpu():
+        with pytest.raises(RuntimeError, match="on one device"):
+            torch.ones(2, device=DEVICE) + torch.ones(2)
+        verdict = live(make_head(backend="torch").to(DEVICE))(queries())
+        assert all(field.is_cuda for field in verdict)
+        found = [field.cpu() for field in verdict]
+    assert_same(found, expected)
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    """Products whose factors are cut to ten bits, as on a GPU that is allowed TF32."""
+    exact = torch.Tensor.addmm_
+
+    def addmm_(out, a, b, **options):
+        if out.dtype == torch.float32:
+            a, b = ((x.contiguous().view(torch.int32) & -(2**13)).view(out.dtype) for x in (a, b))
+        return exact(out, a, b, **options)
+
+    monkeypatch.setattr(torch.Tensor, "addmm_", addmm_)
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", ["GEVC", "GPDC", "EVM"])
+@pytest.mark.parametrize("spread", [1, 0.02], ids=["plain", "gaps near the rounding"])
+def test_tf32_changes_no_answer(name, spread, request):
+    z, labels = blobs(900, 40)
+    z = spread * z + 5 * (labels[:, None] - 3)
+
+    def scores():
+        head = HEADS[name](normalize="none", backend="torch").fit(z[:700], labels[:700])
+        return head.partial_fit(z[700:750], labels[700:750])(z[750:])
+
+    expected = scores()
+    request.getfixturevalue("tf32")
+    assert_same(scores(), expected)
+
+
+@pytest.mark.parametrize("precision", ["highest", "high"])
+def test_a_call_is_few_operations_and_one_synchronisation(make_head, precision):
+    with SimulatedGpu():
+        head = make_head(backend="torch").to(DEVICE).fit(*blobs(900, 40))
+        head.calibrate(blobs(100, 40, seed=2)[0])
+        batch = torch.tensor(queries(64, 40)).float().to(DEVICE)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        counts = count(lambda: head(batch))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert counts.operations < 200
+    assert counts.synchronisations == 1
+    assert counts.float64 < counts.float32 / 10
+
+
+def test_a_large_bank_is_not_cut_into_a_cpus_tiles():
+    with SimulatedGpu():
+        request = search.Request(*(torch.randn(n, 2).to(DEVICE) for n in (64, 100_000)))
+    assert count(lambda: search.nearest(request, 1, "torch")).operations < 60
+
+
+@pytest.mark.parametrize("rows", [8, 300], ids=["all rows measured", "searched"])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, 1e300])
+def test_the_late_check_still_refuses_rows_by_number(rows, value):
+    head, new = evt.Fused(blob_classifier()).fit(*blobs(rows)), queries(9000)
+    new[8500, 1] = value
+    with pytest.raises(ValueError, match="float32 in row 8500"):
+        head(new)
+
+
+@pytest.mark.parametrize("route", ["move", "file", "pickle"])
+def test_state_from_a_device_with_no_float64_works_elsewhere(make_head, route, tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        for module in tensors, torch_backend:
+            patch.setattr(module, "wide_dtype", lambda _: torch.float32)
+        head = live(make_head())
+        assert torch.float64 not in {x.dtype for x in head.buffers()}
+        head.save(tmp_path / "head")
+        pickled = pickle.dumps(head)
+    routes = {"move": head.cpu, "file": lambda: evt.load(tmp_path / "head")}
+    head = routes.get(route, lambda: pickle.loads(pickled))()
+    found, expected = (
+        x.partial_fit(*blobs(20, seed=5))(queries()) for x in (head, live(make_head()))
+    )
+    torch.testing.assert_close(found.p_value, expected.p_value, rtol=0, atol=0.03)
+
+
+def test_a_compiled_head_refuses_nan_where_torch_calls_compiling_exporting(monkeypatch):
+    if not hasattr(torch.compiler, "_is_exporting_flag"):
+        pytest.skip("this torch cannot tell the two apart")
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: torch.compiler.is_compiling())
+    torch.compiler.reset()
+    head = torch.compile(evt.GEVC().fit(*blobs()), backend="eager")
+    with pytest.raises(ValueError, match="NaN"):
+        head(torch.full((2, 8), torch.nan))
+
+
+def test_a_loaders_generator_is_on_the_default_device(monkeypatch):
+    monkeypatch.setattr(torch, "Generator", lambda device: device)
+    monkeypatch.setattr(torch, "empty", partial(torch.empty, device=DEVICE))  # as the default would
+    with SimulatedGpu():
+        assert batches.as_loader(TensorDataset(torch.zeros(3, 2))).generator == DEVICE
+    monkeypatch.undo()
+    assert evt.attach(small_cnn()).fit(TensorDataset(*pictures())).head.is_fitted
+
+
+@pytest.mark.parametrize(
+    ("current", "in_use", "chosen"), [(0, [], 1), (0, [0, 1], 1), (2, [], 2), (0, [0], 0)]
+)
+def test_nccl_gets_this_ranks_gpu(current, in_use, chosen, monkeypatch):
+    seen = []
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    for name, value in {"is_initialized": True, "get_rank": 5, "get_world_size": 8}.items():
+        monkeypatch.setattr(dist, name, lambda value=value: value)
+    monkeypatch.setattr(dist, "get_backend", lambda: "nccl")
+    monkeypatch.setattr(dist, "all_gather_object", lambda *_: None)
+    monkeypatch.setattr(dist, "all_reduce", lambda x: seen.append(x.is_cuda))
+    monkeypatch.setattr(dist, "all_gather", lambda _, x: seen.append(x.is_cuda))
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: current)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda index: index in in_use)
+    monkeypatch.setattr(
+        torch.cuda, "device", lambda x: contextlib.nullcontext(seen.append(x.index))
+    )
+    distributed.all_gather("value")
+    with SimulatedGpu():
+        results = distributed.all_sum(torch.ones(2)), *distributed.all_gather_tensors(torch.ones(2))
+        assert not any(x.is_cuda for x in results)
+    assert seen == [chosen, True, True]
+
+
+@pytest.fixture
+def faiss_backend(monkeypatch):
+    pytest.importorskip("faiss")
+    from evt_torch.search import faiss_backend
+
+    faiss_backend.runs_on_gpu.cache_clear()
+    monkeypatch.setattr(faiss_backend.faiss, "get_num_gpus", lambda: 1)
+    yield faiss_backend
+    faiss_backend.runs_on_gpu.cache_clear()
+
+
+@pytest.mark.parametrize("works", [False, True])
+def test_a_faiss_that_would_abort_is_not_used(faiss_backend, works, monkeypatch):
+    monkeypatch.setattr(faiss_backend, "TRIAL", "" if works else "import os; os._exit(134)")
+    expected = faiss_backend if works else torch_backend
+    assert search.choose_backend("auto", DEVICE) is expected.propose
+    if not works:
+        with pytest.raises(ImportError, match="faiss-gpu that works here"):
+            search.choose_backend("faiss", DEVICE)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_faiss_gets_small_calls_and_torch_takes_over_if_it_fails(faiss_backend, fails, monkeypatch):
+    def on_the_host(queries, bank, out, _):
+        sizes.append(len(queries) * len(bank))
+        if fails:
+            raise RuntimeError("cudaMalloc error out of memory")
+        faiss_backend._search_cpu(queries, bank, out)
+
+    monkeypatch.setattr(faiss_backend, "TRIAL", "")
+    monkeypatch.setattr(faiss_backend, "_search_gpu", on_the_host)
+    monkeypatch.setattr(faiss_backend, "GPU_PAIRS", 3000)
+    sizes, rows = [], (torch.randn(30, 8), torch.randn(503, 8))
+    with SimulatedGpu(), pytest.warns(match="FAISS failed") if fails else contextlib.nullcontext():
+        found = search.nearest(search.Request(*(x.to(DEVICE) for x in rows)), 5).row.cpu()
+    assert_same(found, torch.cdist(*(x.double() for x in rows)).topk(5, largest=False).indices)
+    assert max(sizes) == 3000
+
+
+def test_a_broken_faiss_or_numba_leaves_the_plain_search(tmp_path):
+    for name in "faiss", "numba":
+        (tmp_path / f"{name}.py").write_text("raise RuntimeError('built for another NumPy')")
+    program = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import torch, evt_torch as evt;"
+        "print(evt.search.choose_backend('auto', torch.device('cuda:0')).__module__);"
+        "print(evt.GEVC().fit(torch.randn(2048, 512), progress=False).is_fitted)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["evt_torch.search.torch_backend", "True"]
+    assert done.stderr.count("Numba cannot be loaded") == 1
