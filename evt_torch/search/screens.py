@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 FEWEST_ROWS = 2048
 FEWEST_VALUES = 2**20  # below this, loading the compiler costs more than it saves
 ROWS_PER_NEIGHBOUR = 32
+FIRST_PROCESS = os.getpid()  # here, since `screened` may be imported only after a fork
 
 _screens = WeakIdKeyDictionary()  # from a bank to its version and its screen, or None
 _building = threading.Lock()

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 import evt_torch as evt
 
 GPDC_K = 100
+PANORAMA_LEVELS = 16
 
 
 class Fitted(NamedTuple):
@@ -22,7 +23,7 @@ class Fitted(NamedTuple):
 
 
 class Contender(NamedTuple):
-    """A head by its class's name, or "FAISS", "torch" or "pytorch-ood", for `k` neighbours."""
+    """A head by its class's name, or one of `_SEARCHES`, for `k` neighbours."""
 
     kind: str
     k: int = 1
@@ -30,7 +31,12 @@ class Contender(NamedTuple):
     backend: str = "auto"
 
     def __str__(self) -> str:
-        names = {"FAISS": "`IndexFlatL2`", "torch": "plain torch", "pytorch-ood": "pytorch-ood KNN"}
+        names = {
+            "FAISS": "`IndexFlatL2`",
+            "Panorama": "FAISS Panorama",
+            "torch": "plain torch",
+            "pytorch-ood": "pytorch-ood KNN",
+        }
         name = names.get(self.kind, f"`{self.kind}`")
         return name if self.device == "cpu" else f"{name} on {self.device}, {self.backend}"
 
@@ -62,8 +68,19 @@ def contenders() -> list[Contender]:
 
 
 def _faiss(bank: Tensor, k: int) -> Fitted:
-    index = import_module("faiss").IndexFlatL2(bank.shape[1])
-    index.add(F.normalize(bank).numpy())
+    return _filled(import_module("faiss").IndexFlatL2(bank.shape[1]), bank, k)
+
+
+def _panorama(bank: Tensor, k: int) -> Fitted:
+    """FAISS's exact index that prunes, on principal components."""
+    faiss, width = import_module("faiss"), bank.shape[1]
+    pruning = faiss.IndexFlatL2Panorama(width, PANORAMA_LEVELS)
+    return _filled(faiss.IndexPreTransform(faiss.PCAMatrix(width, width), pruning), bank, k)
+
+
+def _filled(index: Any, bank: Tensor, k: int) -> Fitted:
+    index.train(rows := F.normalize(bank).numpy())
+    index.add(rows)
 
     def distances(batch: Tensor) -> Tensor:
         return torch.from_numpy(index.search(F.normalize(batch).numpy(), k)[0][:, -1]).sqrt()
@@ -89,4 +106,4 @@ def _pytorch_ood(bank: Tensor, k: int) -> Fitted:
     return Fitted(lambda batch: batch, detector.predict_features, detector.predict_features)
 
 
-_SEARCHES = {"FAISS": _faiss, "torch": _torch, "pytorch-ood": _pytorch_ood}
+_SEARCHES = {"FAISS": _faiss, "Panorama": _panorama, "torch": _torch, "pytorch-ood": _pytorch_ood}

@@ -15,6 +15,7 @@ import numpy as np
 import oletter
 import peers
 import pytest
+import real_banks
 import real_data
 import simulated
 import thyroid
@@ -197,6 +198,16 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
     monkeypatch.setattr("common.contenders.F.normalize", lambda x: x)
     with pytest.raises(SystemExit, match="differ from FAISS's"):
         benchmark.main([str(folder), "--rounds", "1"])
+
+
+def test_real_banks(folder, capsys, monkeypatch):
+    pytest.importorskip("faiss")
+    monkeypatch.setattr(timing, "LEAST_SECONDS", 1e-9)
+    monkeypatch.setattr(real_banks, "IMAGE_SIDE", 32)
+    real_banks.main([str(folder), "--rounds", "1"])
+    *_, speeds, _, work = capsys.readouterr().out.split("\n\n")
+    assert "FAISS Panorama" in speeds
+    assert cells(work, "`GEVC`")[0] < cells(work, "`Fused(per_class=True)`")[0]
 
 
 def test_few_classes(folder, capsys):

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 
 import evt_torch as evt
 from evt_torch.search import Request, nearest, screened, screens
-from evt_torch.search.screened import Screen, kernels, tuning
+from evt_torch.search.screened import Screen, kernels, threads, tuning
 from evt_torch.search.screened.quantizer import Quantizer
 
 
@@ -126,10 +126,39 @@ def test_heads_agree_with_the_plain_search_through_their_life(
     assert_same(evt.load(tmp_path / "head")(queries()), heads[0](queries()))
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_the_thread_count_follows_torch(points, threads, monkeypatch):
+def test_far_queries_go_from_short_codes_to_full_ones_also_after_an_update():
+    rng = np.random.default_rng(2)
+    bank = torch.tensor(clustered(6000, 256, rng, decay=0.93)).float()
+    screen = tuning.build(bank[:5000], 1, lambda request, k: nearest(request, k, "torch"))
+    keep = torch.arange(5000) % 7 > 0
+    screen = screen.updated(keep, bank[5000:])
+    new = bank[:40] + 0.2 * torch.randn(40, 256)
+    request = Request(new, torch.cat([bank[:5000][keep], bank[5000:]]))
+    assert screen.quantizer.width < screen.fallback.quantizer.width == 256
+    assert assert_exact(screen._replace(fallback=None).search(request, 1), request, 1) < 0.5
+    assert assert_exact(screen.search(request, 1), request, 1) > 0.9
+
+
+@pytest.mark.parametrize("columns", [1, 3, 64, 342, 1280])
+def test_codes_keep_distances_up_to_their_stated_errors(columns):
+    rows = torch.randn(200, columns).double() * torch.logspace(0, -2, columns)
+    quantizer = Quantizer.fit(2 * rows, None)
+    codes, errors = quantizer.encode(rows)
+    gaps = abs(cdist(codes, codes) - cdist(rows, rows) / quantizer.step)
+    assert (gaps <= errors + errors[:, None] + 1e-9).all()
+
+
+@pytest.mark.parametrize("forked", [False, True])
+def test_an_error_in_a_thread_reaches_the_caller(forked, monkeypatch):
+    monkeypatch.setattr(threads, "FIRST_PROCESS", os.getpid() + forked)
+    with pytest.raises(ZeroDivisionError):
+        threads.run_blocks(lambda part: 1 / part.start, [slice(1, 2), slice(0, 1)], 2)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_thread_count_follows_torch(points, count, monkeypatch):
     request, used = Request(points[:800], points[800:], reused=True), set()
-    everyone, search = threading.Barrier(threads, timeout=20), kernels.search
+    everyone, search = threading.Barrier(count, timeout=20), kernels.search
 
     def noting(*arguments):
         if threading.get_ident() not in used:
@@ -138,9 +167,9 @@ def test_the_thread_count_follows_torch(points, threads, monkeypatch):
         search(*arguments)
 
     monkeypatch.setattr(kernels, "search", noting)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     assert assert_exact(nearest(request, 2), request, 2) == 1
-    assert len(used) == threads
+    assert len(used) == count
 
 
 @pytest.mark.skipif(not hasattr(os, "fork") or sys.platform == "darwin", reason="needs fork")

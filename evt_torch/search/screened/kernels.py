@@ -15,10 +15,10 @@ PADDING_NORM = 2**30
 HIGHEST_KEY = 2**29  # between the keys of all real rows and those of the padding
 PROJECTION_ERROR = 1e-5  # relative; the length of the rest is the root of a float64 difference
 QUERY_BLOCK = 64
+MOST_KEPT_TILES, KEPT_FROM_BYTES = 2048, 1024
 PREFETCHED = 64  # columns of a row; the processor fetches the rest by itself
 FLOATS_PER_LINE = 16
 PROMISING_ROWS = 8  # neighbours to expect in a good tile
-MEASURED_SHARE = 12  # past one row in this many, the plain product is faster
 
 
 class Codes(NamedTuple):
@@ -48,22 +48,29 @@ def search(
     codes: np.ndarray,
     errors: np.ndarray,
     leave_out: np.ndarray,
+    budget: int,
     turns: np.ndarray,
     squares: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Fill `squares` and `found` `(queries, k)` at the positions `turns`; -1 where given up."""
-    lowest = np.empty((min(QUERY_BLOCK, len(turns)), len(bank.tiles)), np.int32)
-    keys, best = np.empty(TILE, np.int32), np.empty(found.shape[1] + 1, np.int32)
+    """Fill `squares` and `found` `(queries, k)` at the positions `turns`.
+
+    A query that would measure more than `budget` rows is given up, and gets -1.
+    """
+    n, k, tiles = min(QUERY_BLOCK, len(turns)), found.shape[1], len(bank.tiles)
+    # Keys are kept where that costs less than computing some of them again.
+    keeps_keys = tiles <= MOST_KEPT_TILES and k * codes.shape[1] >= KEPT_FROM_BYTES
+    lowest, best = np.empty((n, tiles), np.int32), np.empty(k + 1, np.int32)
+    lanes = np.empty(TILE, np.intp)
+    keys = np.empty((n, tiles if keeps_keys else 1, TILE), np.int32)
     for start in range(0, len(turns), QUERY_BLOCK):
         block = turns[start : start + QUERY_BLOCK]
         _scan(bank, codes[block], lowest, keys)
         for at, i in enumerate(block):
             point, code = queries[i].astype(np.float64), codes[i : i + 1]
-            wanted = best[: found.shape[1] + (leave_out[i] >= 0)]
-            seed = _kth_key(bank, code, lowest[at], keys, wanted)
-            query = point, code, errors[i], leave_out[i], seed
-            if not _refine(bank, rows, query, lowest[at], keys, squares[i], found[i]):
+            seed = _kth_key(bank, code, lowest[at], keys[at], best[: k + (leave_out[i] >= 0)])
+            query = point, code, errors[i], leave_out[i], seed, budget, lanes
+            if not _refine(bank, rows, query, lowest[at], keys[at], squares[i], found[i]):
                 found[i] = -1
 
 
@@ -73,16 +80,26 @@ def _scan(bank: Codes, codes: np.ndarray, lowest: np.ndarray, keys: np.ndarray) 
     tiles, norms = bank.tiles, bank.norms
     grouped = len(codes) - len(codes) % QUERIES_AT_ONCE
     for tile in range(len(tiles)):
+        slot = min(tile, keys.shape[1] - 1)
         for first in range(0, grouped, QUERIES_AT_ONCE):
-            group = lowest_keys(tiles, norms, tile, codes, first)
+            group = lowest_keys(tiles, norms, tile, codes, first, keys, slot)
             for i in range(QUERIES_AT_ONCE):
                 lowest[first + i, tile] = group[i]
         for i in range(grouped, len(codes)):
-            tile_keys(tiles, norms, tile, codes, i, keys)
-            least = keys[0]
+            tile_keys(tiles, norms, tile, codes, i, keys[i, slot])
+            least = keys[i, slot, 0]
             for lane in range(TILE):
-                least = min(least, keys[lane])
+                least = min(least, keys[i, slot, lane])
             lowest[i, tile] = least
+
+
+@leaf
+def _slot_of(bank: Codes, tile: int, code: np.ndarray, kept: np.ndarray) -> int:
+    """Where a query's `kept` keys have this tile's. With a single slot, they are computed."""
+    if len(kept) > 1:
+        return tile
+    tile_keys(bank.tiles, bank.norms, tile, code, 0, kept[0])
+    return 0
 
 
 @leaf
@@ -91,34 +108,36 @@ def _refine(
     rows: Rows,
     query: Any,
     lowest: np.ndarray,
-    keys: np.ndarray,
+    kept: np.ndarray,
     squares: np.ndarray,
     found: np.ndarray,
 ) -> bool:
-    """Measure the exactly the rows with keys up to `seed`, then all that could still be nearer."""
-    point, code, error, leave_out, seed = query
-    tiles, norms, square, constant = bank.tiles, bank.norms, 0.0, 0
+    """Measure the rows with keys up to `seed`, then all that could still be nearer."""
+    point, code, error, leave_out, seed, budget, lanes = query
+    square, constant = 0.0, 0
     for j in range(len(point)):
         square += point[j] ** 2
     for j in range(code.shape[1]):
         constant += code[0, j] * (code[0, j] + 2 * BYTE_OFFSET)
     length = np.sqrt(square)
-    budget = len(rows.labels) // MEASURED_SHARE + 2 * len(found)
     squares[:], found[:] = np.inf, -1
 
     limit = HIGHEST_KEY
     for is_first in (True, False):
         above, up_to = (-HIGHEST_KEY, seed) if is_first else (seed, HIGHEST_KEY)
-        for tile in range(len(tiles)):
+        for tile in range(len(lowest)):
             if lowest[tile] > min(up_to, limit):
                 continue
-            tile_keys(tiles, norms, tile, code, 0, keys)
-            for lane in range(TILE):
-                if above < keys[lane] <= min(up_to, limit) and len(rows.full):
-                    for column in range(0, min(len(point), PREFETCHED), FLOATS_PER_LINE):
-                        prefetch(rows.full, bank.rows[tile * TILE + lane], column)
-            for lane in range(TILE):
-                if not above < keys[lane] <= min(up_to, limit):
+            keys = kept[_slot_of(bank, tile, code, kept)]
+            count, top = 0, min(up_to, limit)
+            for lane in range(TILE):  # with no branch to mispredict
+                lanes[count] = lane
+                count += (above < keys[lane]) & (keys[lane] <= top)
+            for lane in lanes[: count if len(rows.full) else 0]:
+                for column in range(0, min(len(point), PREFETCHED), FLOATS_PER_LINE):
+                    prefetch(rows.full, bank.rows[tile * TILE + lane], column)
+            for lane in lanes[:count]:
+                if keys[lane] > limit:
                     continue
                 row = bank.rows[tile * TILE + lane]
                 if row == leave_out:
@@ -138,7 +157,7 @@ def _refine(
 
 @leaf
 def _kth_key(
-    bank: Codes, code: np.ndarray, lowest: np.ndarray, keys: np.ndarray, best: np.ndarray
+    bank: Codes, code: np.ndarray, lowest: np.ndarray, kept: np.ndarray, best: np.ndarray
 ) -> int:
     """The k-th lowest key, for k = `len(best)`. The most promising tiles go first."""
     promising = best[: len(best) // PROMISING_ROWS + 1]
@@ -146,24 +165,27 @@ def _kth_key(
     _keep_lowest(promising, lowest)
     if len(best) == 1:
         return int(best[0])
-    bound = promising[-1]
+    bound = promising[0]
     best[:] = HIGHEST_KEY
     for is_first in (True, False):
         for tile in range(len(lowest)):
-            if lowest[tile] < best[-1] and (lowest[tile] <= bound) == is_first:
-                tile_keys(bank.tiles, bank.norms, tile, code, 0, keys)
-                _keep_lowest(best, keys)
-    return int(best[-1])
+            if lowest[tile] < best[0] and (lowest[tile] <= bound) == is_first:
+                _keep_lowest(best, kept[_slot_of(bank, tile, code, kept)])
+    return int(best[0])
 
 
 @leaf
 def _keep_lowest(best: np.ndarray, values: np.ndarray) -> None:
+    """`best` is a heap, with its highest value first."""
     for value in values:
-        at = len(best) - 1
-        if value < best[at]:
-            while at > 0 and best[at - 1] > value:
-                best[at] = best[at - 1]
-                at -= 1
+        if value < best[0]:
+            at = 0
+            while 2 * at + 1 < len(best):
+                left, right = 2 * at + 1, min(2 * at + 2, len(best) - 1)
+                child = right if best[right] > best[left] else left
+                if best[child] <= value:
+                    break
+                best[at], at = best[child], child
             best[at] = value
 
 

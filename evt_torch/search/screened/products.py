@@ -9,11 +9,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 LANES = 16
 TILE = 2 * LANES
-QUERIES_AT_ONCE = 4
+HAS_VNNI = "+avx512vnni" in cpu_target.target_context.codegen().magic_tuple()[2]
+QUERIES_AT_ONCE = 8 if HAS_VNNI else 4  # as many as have registers for their sums
 
 _I32 = ir.IntType(32)
 _SUMS = ir.VectorType(_I32, LANES)
@@ -34,12 +36,24 @@ def tile_keys(_: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: Any,
 
 
 @intrinsic
-def lowest_keys(_: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: Any) -> Any:
-    """The lowest of `tile_keys`, for each of `QUERIES_AT_ONCE` queries from `query` on."""
+def lowest_keys(
+    _: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: Any, out: Any, slot: Any
+) -> Any:
+    """The lowest of `tile_keys`, for each of `QUERIES_AT_ONCE` queries from `query` on.
+
+    All keys go to `out` `(queries, slots, TILE)`, at this `slot`.
+    """
     result = types.UniTuple(types.int32, QUERIES_AT_ONCE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        inputs = _pointers(context, builder, signature, values)
+        *inputs, target, place = _pointers(context, builder, signature, values)
+        keys, first = _keys(context, builder, inputs, queries=QUERIES_AT_ONCE), inputs[-1]
+        slots = builder.extract_value(target.shape, 1)
+        for number, halves in enumerate(keys):
+            at = builder.add(builder.mul(builder.add(first, first.type(number)), slots), place)
+            for half, vector in enumerate(halves):
+                index = builder.add(builder.add(at, at), at.type(half))
+                builder.store(vector, _vector_at(builder, target.data, index), align=4)
         lowest = [
             _call(
                 builder,
@@ -47,18 +61,17 @@ def lowest_keys(_: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: An
                 _I32,
                 _call(builder, "llvm.smin.v16i32", _SUMS, *pair),
             )
-            for pair in _keys(context, builder, inputs, queries=QUERIES_AT_ONCE)
+            for pair in keys
         ]
         return context.make_tuple(builder, result, lowest)
 
-    return result(tiles, norms, types.intp, codes, types.intp), generate
+    return result(tiles, norms, types.intp, codes, types.intp, out, types.intp), generate
 
 
 def _keys(context: Any, builder: Any, inputs: list[Any], queries: int) -> list[list[Any]]:
     """For each query, a vector of keys for each half of the tile."""
     tiles, norms, tile, codes, query = inputs
-    has_vnni = "+avx512vnni" in context.codegen().magic_tuple()[2]
-    add_products = _add_by_vnni if has_vnni else _add_by_halves
+    add_products = _add_by_vnni if HAS_VNNI else _add_by_halves
     fours = builder.extract_value(tiles.shape, 1)
     words = builder.bitcast(codes.data, _I32.as_pointer())
     sums = [

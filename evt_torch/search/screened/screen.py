@@ -1,6 +1,5 @@
 """A bank's codes, and the search through them on as many threads as torch uses."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import NamedTuple
 
@@ -14,9 +13,12 @@ from . import kernels
 from .kernels import BYTE_OFFSET, PADDING_NORM, QUERY_BLOCK, Codes, Rows
 from .products import QUERIES_AT_ONCE, TILE
 from .quantizer import BYTES_AT_ONCE, Quantizer
+from .threads import run_blocks
 
 ENCODED_AT_ONCE = 1024
-QUERIES_PER_THREAD = 64  # fewer are done before torch's own threads have stopped spinning
+QUERIES_PER_THREAD = 16
+MEASURED_SHARE = 12  # past one row in this many, the plain product is faster ...
+FALLBACK_SHARE = 60  # ... and past this, for a batch, the product of full-width codes
 ROWS_PER_PIVOT = 128
 MOST_PIVOTS = 1024
 
@@ -25,13 +27,15 @@ class Screen(NamedTuple):
     """A bank's `codes`. `quantizer` and `pivots` were fitted when it had `fitted_size` rows.
 
     Rows and queries are put in order of their nearest pivot. Then a query's neighbours share a
-    few tiles, and the next query finds most of them in the cache.
+    few tiles, and the next query finds most of them in the cache. Queries for which short codes
+    rule out too little go to any `fallback`, whose codes have all columns.
     """
 
     quantizer: Quantizer
     pivots: Tensor
     codes: Codes
     fitted_size: int
+    fallback: "Screen | None" = None
 
     @classmethod
     def build(cls, bank: Tensor, quantizer: Quantizer) -> "Screen":
@@ -53,7 +57,8 @@ class Screen(NamedTuple):
             error = float(errors.max(initial=error))
         order = self._by_pivot(new)
         joined = np.concatenate([old, new[order]]), np.concatenate([rows, len(rows) + order])
-        return self._replace(codes=_tiled(*joined, error, self.quantizer.step))
+        fallback = self.fallback.updated(keep, more) if self.fallback else None
+        return self._replace(codes=_tiled(*joined, error, self.quantizer.step), fallback=fallback)
 
     def search(self, request: Request, k: int) -> Neighbours:
         """Exact, except that a query which screening would not speed up gets the rows -1."""
@@ -61,7 +66,9 @@ class Screen(NamedTuple):
         skip = np.full(n, -1) if request.leave_out is None else request.leave_out.numpy().copy()
         squares, found = np.empty((n, k)), np.empty((n, k), np.int64)
         codes, errors = self.quantizer.encode(queries)
-        asked = self.codes, _rows(request), queries.numpy(), codes, errors, skip
+        share = FALLBACK_SHARE if self.fallback and n >= QUERIES_AT_ONCE else MEASURED_SHARE
+        budget = len(request.bank) // share + 4 * k
+        asked = self.codes, _rows(request), queries.numpy(), codes, errors, skip, budget
         order = self._by_pivot(codes) if n > len(self.pivots) else np.arange(n)
 
         def work(block: slice) -> None:
@@ -71,9 +78,11 @@ class Screen(NamedTuple):
             work(slice(None))
         else:
             size = min(2 * QUERY_BLOCK, -(-n // threads // QUERIES_AT_ONCE) * QUERIES_AT_ONCE)
-            with ThreadPoolExecutor(threads) as pool:  # its own, so that a fork inherits none
-                list(pool.map(work, blocks(n, size)))
-        return Neighbours(torch.from_numpy(np.sqrt(squares)), torch.from_numpy(found))
+            run_blocks(work, blocks(n, size), threads)
+        result = Neighbours(torch.from_numpy(np.sqrt(squares)), torch.from_numpy(found))
+        if self.fallback and (left := result.row[:, 0] < 0).any():
+            result.distance[left], result.row[left] = self.fallback.search(request.select(left), k)
+        return result
 
     def _by_pivot(self, codes: np.ndarray) -> np.ndarray:
         sizes, nearest = self.pivots.square().sum(dim=1), np.empty(len(codes), np.int64)
