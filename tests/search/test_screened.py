@@ -126,17 +126,17 @@ def test_heads_agree_with_the_plain_search_through_their_life(
     assert_same(evt.load(tmp_path / "head")(queries()), heads[0](queries()))
 
 
-def test_far_queries_go_from_short_codes_to_full_ones_also_after_an_update():
-    rng = np.random.default_rng(2)
-    bank = torch.tensor(clustered(6000, 256, rng, decay=0.93)).float()
-    screen = tuning.build(bank[:5000], 1, lambda request, k: nearest(request, k, "torch"))
-    keep = torch.arange(5000) % 7 > 0
-    screen = screen.updated(keep, bank[5000:])
-    new = bank[:40] + 0.2 * torch.randn(40, 256)
-    request = Request(new, torch.cat([bank[:5000][keep], bank[5000:]]))
-    assert screen.quantizer.width < screen.fallback.quantizer.width == 256
+def test_short_codes_that_rule_out_little_fall_back_to_full_ones_also_after_an_update(points):
+    assert (
+        tuning.build(points, 1, lambda x, k: nearest(x, k, "torch")).fallback.quantizer.width == 128
+    )
+    bank, keep = torch.randn(3000, 64), torch.arange(2500) % 7 > 0
+    bases = torch.eye(64)[:, :3].double(), None
+    short, full = (Screen.build(bank[:2500], Quantizer.fit(bank.double(), x)) for x in bases)
+    screen = short._replace(fallback=full).updated(keep, bank[2500:])
+    request = Request(torch.randn(40, 64), torch.cat([bank[:2500][keep], bank[2500:]]))
     assert assert_exact(screen._replace(fallback=None).search(request, 1), request, 1) < 0.5
-    assert assert_exact(screen.search(request, 1), request, 1) > 0.9
+    assert assert_exact(screen.search(request, 1), request, 1) == 1
 
 
 @pytest.mark.parametrize("columns", [1, 3, 64, 342, 1280])
