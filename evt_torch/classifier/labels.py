@@ -144,29 +144,6 @@ class Labels(NamedTuple):
         return self.match.label_of if self.match else list(range(outputs))
 
 
-def label_from_logits(head: Head, logits: Tensor, embeddings: Tensor) -> Tensor:
-    """The largest logit of a class that is not forgotten, or a new class from `partial_fit`."""
-    fitted, outputs = head.require_fitted(), logits.shape[1]
-    history = fitted.history
-    if not (history.forgotten or history.added):
-        return logits.argmax(dim=1)
-    labels = Labels.of(head)
-    label_of = labels.label_of(outputs)
-    if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
-        logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
-    label = logits.argmax(dim=1)
-    new_classes = [label for label in history.added if label not in label_of]
-    if fitted.vote is None or not new_classes:
-        return label
-    points = fitted.normalizer(embeddings.to(logits.device))
-    # Without real labels, all the network's classes stand in the bank as one.
-    is_dummy = labels.match is not None and labels.match.relation == "single"
-    is_one = not history.labelled or (is_dummy and len(history.classes) == len(new_classes) + 1)
-    old_weight = outputs if is_one else 1
-    new = fitted.vote(points, fitted.bank, new_classes, old_weight, head.backend)
-    return torch.where(new >= 0, new, label)
-
-
 def _names(targets: np.ndarray) -> list[str]:
     return sorted({x for x in targets if isinstance(x, str)}) if targets.dtype == object else []
 

@@ -41,7 +41,7 @@ from .forward_pass import (
     signature_of,
 )
 from .head_fitting import check_logits, fit_head, pass_final_layer
-from .labels import Labels, label_from_logits
+from .labels import Labels
 from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from .matching import (
     check_network,
@@ -245,8 +245,7 @@ class OpenSetClassifier(nn.Module):
         output = output.to(score.device)
         if source.output == "logits":
             scores = class_scores(output, source)
-            label = call_eagerly(label_from_logits, self.head, scores, embeddings)
-            label = label.masked_fill(unknown, -1)
+            label = call_eagerly(self._label, scores, embeddings).masked_fill(unknown, -1)
         return Prediction(output, label, score, p_value, unknown)
 
     def explain(self, images: Any, k: int = 3) -> Explanation:
@@ -261,6 +260,12 @@ class OpenSetClassifier(nn.Module):
     def summary(self) -> str:
         """What was decided and found, in a few lines of plain text."""
         return format_lines(describe_model(self.head, self.source or saved_source(self.head)))
+
+    def _label(self, scores: Tensor, embeddings: Tensor) -> Tensor:
+        labels = Labels.of(self.head)
+        is_dummy = labels.match is not None and labels.match.relation == "single"
+        label_of = labels.label_of(scores.shape[1])
+        return self.head.label_from_logits(scores, embeddings, label_of, is_dummy)
 
     def _inputs(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
         if images is None or isinstance(images, Mapping):

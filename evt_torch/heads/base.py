@@ -464,6 +464,30 @@ class Head(nn.Module, ABC):
         fitted = self.require_fitted()
         self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
 
+    def label_from_logits(
+        self, logits: Tensor, embeddings: Tensor, label_of: list[int], is_dummy: bool
+    ) -> Tensor:
+        """The largest logit of a class that is not forgotten, or a new class from `partial_fit`.
+
+        `label_of` is the label that belongs to each logit. `is_dummy` if `fit` had only one label.
+        """
+        fitted, outputs = self.require_fitted(), logits.shape[1]
+        history = fitted.history
+        if not (history.forgotten or history.added):
+            return logits.argmax(dim=1)
+        if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
+            logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
+        label = logits.argmax(dim=1)
+        new_classes = [label for label in history.added if label not in label_of]
+        if fitted.vote is None or not new_classes:
+            return label
+        points = fitted.normalizer(embeddings.to(logits.device))
+        # Without real labels, all the network's classes stand in the bank as one.
+        is_one = not history.labelled or (is_dummy and len(history.classes) == len(new_classes) + 1)
+        old_weight = outputs if is_one else 1
+        new = fitted.vote(points, fitted.bank, new_classes, old_weight, self.backend)
+        return torch.where(new >= 0, new, label)
+
     # As an nn.Module: settings, state dicts and pickles.
 
     def __init_subclass__(cls) -> None:

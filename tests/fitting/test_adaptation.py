@@ -144,6 +144,13 @@ def test_traffic_with_no_unknowns_changes_nothing(make_head, name):
         head.reset_adaptation().adapt(unknown=look_alikes(20, 0))
 
 
+def test_unknowns_that_cluster_more_tightly_than_the_knowns_are_no_repeats(head):
+    rows = look_alikes(300, 0, shift=5.5)
+    rows = rows.mean(0) + 0.6 * (rows - rows.mean(0))
+    assert rejected(head, rows[100:]) < 0.5
+    assert rejected(head.adapt(traffic=np.vstack([known(400, 5), rows[:100]])), rows[100:]) > 0.9
+
+
 def test_calls_add_up_in_bounded_memory(head, monkeypatch):
     monkeypatch.setattr(learning, "SIZES", {"unknown": 25, "traffic": 300})
     examples, log, twin = look_alikes(90, 0), traffic(800, 5), copy.deepcopy(head)

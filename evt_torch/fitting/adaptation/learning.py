@@ -19,6 +19,7 @@ from .traffic import unknown_probabilities
 
 SIZES = {"unknown": 1000, "traffic": 2500}
 TRAFFIC_PER_BANK_ROW = 2
+TWIN_RADIUS = 0.5  # of a low distance between bank rows; unknowns may cluster more tightly
 OFFSET = 5.0
 # Unknowns that stand far out need no low offset, which would cost other unknowns their share of
 # alpha. It rises until the hardest tenth is left with this penalty.
@@ -63,7 +64,7 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
     rows = torch.cat([kept.unknown.rows, kept.traffic.rows])
     given_at = torch.cat([kept.unknown.given_at, kept.traffic.given_at])
     sample = sample_bank(fitted, min(given_at.tolist(), default=fitted.history.n_rows))
-    gamma, radius = kernel_gamma(sample.rows), low_distance(fitted, backend)
+    gamma, radius = kernel_gamma(sample.rows), TWIN_RADIUS * low_distance(fitted, backend)
 
     is_taught = find_taught(fitted, sample, gamma, rows, given_at)
     examples = kept.unknown.select(~is_taught[:n_unknown])

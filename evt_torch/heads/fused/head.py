@@ -123,11 +123,8 @@ class Fused(Head):
 
 def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
     """At telling the classes, which are then no single clusters, as with coarse labels."""
-    bank, matcher, whole = (
-        fitted.bank,
-        cast(FusedMatcher, fitted.matcher),
-        fitted.whole_bank(backend),
-    )
+    bank, whole = fitted.bank, fitted.whole_bank(backend)
+    matcher = cast(FusedMatcher, fitted.matcher)
     rows = whole.index[in_sample(whole.take(bank.positions), TRIAL_ROWS, fitted.history.seed)]
     points, labels = bank.points(rows), bank.labels[rows]
     _, centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments)
