@@ -1,7 +1,7 @@
 """The heads' speed against FAISS on each FOLDER, and what a GPU would be asked to do. Run it alone.
 
 Half of the queries are known, and half from the last unknown set whose name starts with "far".
-The last table is for the first FOLDER, on a simulated GPU with TF32 allowed.
+The last table is for the last FOLDER, on a simulated GPU with TF32 allowed.
 """
 
 import argparse
@@ -55,11 +55,12 @@ def gpu_work(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
         counts = count(lambda: head(batch))
     finally:
         torch.set_float32_matmul_precision(before)
+    share = counts.float64 / max(counts.float64 + counts.float32, 1)
     return {
         "head": f"`{name}`",
         "operations": f"{counts.operations:,}",
         "synchronisations": str(counts.synchronisations),
-        "float64 products, against float32": f"{counts.float64 / counts.float32:.1%}",
+        "products in float64": f"{share:.0%}",
     }
 
 
@@ -73,7 +74,7 @@ def report(arguments: argparse.Namespace) -> None:
             "{}, {:,} x {:,}:".format(folder.name, *data.train.shape), table, sep="\n\n", end="\n\n"
         )
     print(network_times(), end="\n\n")
-    data = stored.read(arguments.folders[0])
+    data = stored.read(arguments.folders[-1])
     heads = {
         "GEVC": evt.GEVC(),
         f"GPDC({GPDC_K})": evt.GPDC(GPDC_K),

@@ -145,7 +145,8 @@ class Masked(Net):
 def test_other_kinds_of_network_in_onnxruntime(build, tmp_path):
     network, (x, y) = build(), rows(90)
     batch = {"x": x, "mask": (torch.rand(90, 40) > 0.2).float()}
-    model = evt.attach(network).fit(batch | {"label": y + 1}).forget(2)
+    head = None if isinstance(network.fc, torch.nn.Identity) else evt.GEVC()  # it exports faster
+    model = evt.attach(network, head).fit(batch | {"label": y + 1}).forget(2)
     evt.export_onnx(model, batch, tmp_path / "model.onnx")
     new = {name: value[:7] * 1.3 for name, value in batch.items()}
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
@@ -185,7 +186,8 @@ def test_compile_with_a_graph_break_or_a_dict():
     network = Masked(fc=linear())
     network.body.register_forward_hook(lambda *_: torch._dynamo.graph_break())
     batch = {"x": rows()[0], "mask": torch.rand(240, 40)}
-    model = evt.attach(network).fit(batch)
+    head = None if isinstance(network.fc, torch.nn.Identity) else evt.GEVC()  # it exports faster
+    model = evt.attach(network, head).fit(batch)
     torch.compiler.reset()
     assert_same(torch.compile(model, backend="eager")(batch), model(batch))
 

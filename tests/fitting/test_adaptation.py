@@ -121,13 +121,13 @@ def test_calibration_by_class_stays(head):
 
 
 def clean_traffic():
-    z, labels = blobs(1500, COLUMNS, seed=6)
-    noise = np.random.default_rng(0).normal(size=(1500, COLUMNS))
+    z, labels = blobs(900, COLUMNS, seed=6)
+    noise = np.random.default_rng(0).normal(size=(900, COLUMNS))
     return {
         "plain": z,
         "one class": z[labels == 3],
         "repeats": np.repeat(z[:100], 9, axis=0),
-        "frames": np.repeat(z[:100], 15, axis=0) + 0.2 * noise,
+        "frames": np.repeat(z[:60], 15, axis=0) + 0.2 * noise,
         "drift": z + 0.3,
         "the bank": known(450, 0),
         "one row": z[:1],

@@ -36,6 +36,7 @@ def test_cifar100_embeddings(data_folder, kind, least_auroc):
     held = dict(np.load(data_folder / "embeddings/cifar100_eval.npz"))
     linear = stored.make_linear(torch.tensor(held["weight"]), torch.tensor(held["bias"]))
     head = evt.Fused(linear) if kind == "Fused" else getattr(evt, kind)()
+    head.max_leave_one_out = 4096
     head.fit(**train).calibrate(held["calibration"])
     known = head(held["known"])
     assert 0.04 <= known.unknown.float().mean() <= 0.06
