@@ -46,6 +46,11 @@ def heads(can_learn):
         if can_learn and hasattr(evt.Head, "explain"):
             head = make(alpha=0.1).fit(z, labels)
             yield f"{kind}, by class", head.calibrate(*blobs(45, 4, seed=2), by_class=True)
+        if hasattr(evt.Head, "adapt"):
+            head = make().fit(z, labels).calibrate(blobs(25, 4, seed=2)[0])
+            yield f"{kind}, adapted", head.adapt(unknown=z[:5] + 2, traffic=z[5:] + 3)
+    if can_learn and hasattr(evt.Head, "adapt"):
+        yield "Fused, no layer", evt.Fused().fit(z, labels)
 
 
 def models(can_learn):

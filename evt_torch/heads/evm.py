@@ -204,9 +204,11 @@ def _best_row(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Te
     candidates = candidates.sort(dim=1).values  # of equals, the first row wins
     distance = torch.linalg.vector_norm(upcast(queries)[:, None] - rows[candidates], dim=2)
     hazard = stats.weibull_log_hazard(distance, shape[candidates], scale[candidates])
+    if leave_out is not None:
+        hazard.masked_fill_(indices[candidates] == leave_out[:, None], torch.inf)
     lowest, place = hazard.min(dim=1)
     best = candidates.gather(1, place[:, None])[:, 0]
-    if is_any(unsure := ~(lowest < bounds.amax(dim=1))):
+    if is_any(unsure := ~(lowest < to_float32(bounds.amax(dim=1)))):
         skipped = None if leave_out is None else leave_out[unsure]
         best[unsure] = _best_row_precisely(upcast(queries[unsure]), among, skipped)
     return best
