@@ -2,6 +2,8 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from itertools import accumulate
 from typing import Annotated, TypeAlias
 
 import torch
@@ -48,6 +50,15 @@ def ratio(above: Tensor, below: Tensor) -> Tensor:
     return (above / below).nan_to_num_(0, 0, 0)
 
 
+def linear(rows: Tensor, weight: Tensor) -> Tensor:
+    """`rows @ weight.T` in the precision of `weight`, whatever autocast says."""
+    rows = rows.to(weight.dtype)
+    if weight.dtype == torch.float64 or is_exporting():
+        return rows @ weight.T
+    with torch.autocast(rows.device.type, enabled=False) if has_values(rows) else nullcontext():
+        return rows @ weight.T
+
+
 def is_among(values: Tensor, choices: list[int]) -> Tensor:
     """`torch.isin` for a short list, in a form that ONNX has."""
     if not choices:
@@ -78,14 +89,23 @@ def blocks(n: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
 
 
-def joined(parts: Sequence[Tensor]) -> Tensor:
+def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat`, which spares the usual single block its copy."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
-def split(rows: Tensor, parts: list[slice]) -> list[Tensor]:
+def split(rows: Tensor, parts: list[slice], dim: int = 0) -> list[Tensor]:
     """The `rows` of each of the `blocks`."""
-    return [rows] if len(parts) == 1 else [rows[part] for part in parts]
+    return [rows] if len(parts) == 1 else list(rows.split(parts[0].stop, dim))
+
+
+def stack_padded(vectors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """As rows of one length, which start with repeats of their first value; and where those are."""
+    flat, sizes = torch.cat(list(vectors)), [len(x) for x in vectors]
+    ends = list(accumulate(sizes))
+    start, end = torch.tensor([[0, *ends[:-1]], ends], device=flat.device)[..., None]
+    index = end + torch.arange(-max(sizes), 0, device=flat.device)
+    return flat[index.maximum(start)], index < start
 
 
 def subsample(rows: Tensor, limit: int) -> Tensor:

@@ -1,11 +1,13 @@
 """A sample of some statistic on known data, against which new values are ranked."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .. import stats
-from .._support.tensors import to_float32, upcast
-from ..saving.records import Record
+from .._support.tensors import stack_padded, to_float32, upcast
+from ..saving.records import Record, stack_fields
 
 
 class EmpiricalDistribution(Record):
@@ -22,6 +24,15 @@ class EmpiricalDistribution(Record):
         shape, scale = map(to_float32, stats.fit_upper_tail(upcast(knots)))
         return cls(knots=knots, at_least=at_least, tail_shape=shape, tail_scale=scale)
 
+    @classmethod
+    def stack(cls, parts: Sequence["EmpiricalDistribution"]) -> "EmpiricalDistribution":
+        """One whose `neg_log_survival` takes `(parts, values)`."""
+        return cls(
+            knots=stack_padded([part.knots for part in parts])[0],
+            at_least=stack_padded([part.at_least for part in parts])[0],
+            **stack_fields(parts, "tail_shape", "tail_scale"),
+        )
+
     def neg_log_survival(self, x: Tensor) -> Tensor:
         """-log P(X ≥ x), continuous in x."""
         x, knots = self._comparable(x)
@@ -37,7 +48,9 @@ class EmpiricalDistribution(Record):
 
     def _comparable(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Rounded as the sample was, so that a tie stays a tie.
-        return upcast(x if x.dtype == torch.float32 else to_float32(x)), upcast(self.knots)
+        x = x if x.dtype == torch.float32 else to_float32(x)
+        return upcast(x).contiguous(), upcast(self.knots)
 
     def _log_tail(self, x: Tensor) -> Tensor:
-        return stats.gpd_log_survival(x - self.knots[-1], self.tail_shape, self.tail_scale)
+        last = self.knots[-1] if self.knots.ndim == 1 else self.knots[:, -1:]
+        return stats.gpd_log_survival(x - last, self.tail_shape, self.tail_scale)

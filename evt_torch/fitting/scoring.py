@@ -1,9 +1,11 @@
 """The two parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..bank.base import Bank, BankChange
 from ..bank.normalizer import Points
@@ -35,7 +37,7 @@ class Matcher(Record):
 
     def log_distance(self, matches: Matches) -> Tensor:
         """From each point to its best match; -inf for a copy of a bank row."""
-        return matches.distance[:, 0].log()
+        return matches.distance[..., 0].log()
 
     def extra_statistics(self, points: Points, bank: Bank) -> Tensor | None:
         """Any statistics `(points, statistics)` that need no search."""
@@ -52,6 +54,11 @@ class Scorer(Record):
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         """The score of each point, from its matches and the matcher's `extra_statistics`."""
         raise NotImplementedError
+
+    @classmethod
+    def stack(cls, scorers: Sequence[Self]) -> Self | None:
+        """One that does the work of all on matches `(scorers, points, k)`, if there can be one."""
+        return None
 
     def raised(self, score: Tensor, penalty: Tensor) -> Tensor:
         """The score whose -log p-value is higher by `penalty`."""

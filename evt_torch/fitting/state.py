@@ -18,6 +18,7 @@ from ..inputs.arrays import Data, as_rows, column_names, non_finite_rows, requir
 from ..saving.records import Record
 from ..search import Backend
 from .adaptation.state import Adaptation, SecondScore
+from .per_class import match_stacks, stack_detectors
 from .scoring import Matcher, Scorer
 from .voting import NewClassVote
 
@@ -96,8 +97,27 @@ class FittedState(Record):
             return self._score_blocks(self._in_blocks(rows), backend)
 
     def _score_blocks(self, queries: Iterable[Points], backend: Backend) -> Scores:
-        parts = [self.score(points, self.match(points, backend)) for points in queries]
+        parts = [self._score_block(points, backend) for points in queries]
         return Scores(*map(joined, zip(*parts, strict=True)))
+
+    def _score_block(self, points: Points, backend: Backend) -> Scores:
+        detectors, bank = self.each_detector(), self.bank
+        stacks = [] if bank.is_sharded or len(detectors) == 1 else stack_detectors(detectors)
+        if not stacks:
+            return self.score(points, self.match(points, backend))
+        places = [place for stack in stacks for place in stack.places]
+        alone = sorted(set(range(len(detectors))) - set(places))
+        extra = self.matcher.extra_statistics(points, bank)
+        together = zip(stacks, match_stacks(stacks, points.rows, bank, backend), strict=True)
+        results = [self._apply_scorer(stack.scorer, found, extra) for stack, found in together]
+        for detector in (detectors[place] for place in alone):
+            found = self._match(detector, points, backend)
+            results.append(
+                Scores(*(x[None] for x in self._apply_scorer(detector.scorer, found, extra)))
+            )
+        order = torch.tensor(places + alone, device=bank.rows.device).argsort()
+        each = Scores(*(joined(field)[order] for field in zip(*results, strict=True)))
+        return self._finish(_best(each), points)
 
     def normalized_blocks(self, data: Data) -> tuple[Iterable[Points], slice]:
         """The queries of all processes that share the bank, and the slice that is `data`."""
@@ -109,23 +129,26 @@ class FittedState(Record):
 
     def match(self, points: Points, backend: Backend) -> Iterator[Matches]:
         """The matches of `points` among each detector's rows."""
-        for detector in self.each_detector():
-            subset = BankSubset(self.bank, detector.members, backend)
-            yield self.matcher.match(subset, points, detector.n_neighbours)
+        return (self._match(detector, points, backend) for detector in self.each_detector())
+
+    def _match(self, detector: Detector, points: Points, backend: Backend) -> Matches:
+        subset = BankSubset(self.bank, detector.members, backend)
+        return self.matcher.match(subset, points, detector.n_neighbours)
 
     def score(self, points: Points, matches: Iterable[Matches]) -> Scores:
         """The lowest score that any detector gives, and the best match in any of them."""
         extra = self.matcher.extra_statistics(points, self.bank)
-        results = [
-            (detector.scorer(found, extra, self.bank), self.matcher.log_distance(found), found.row)
-            for detector, found in zip(self.each_detector(), matches, strict=True)
-        ]
-        score, log_distance, row = results[0]
-        if len(results) > 1:
-            scores, log_distances, rows = map(torch.stack, zip(*results, strict=True))
-            log_distance, best = log_distances.min(dim=0)
-            score, row = scores.amin(dim=0), rows.gather(0, best[None])[0]
-        return Scores(to_float32(self.penalized(score, points)), log_distance, row)
+        pairs = zip(self.each_detector(), matches, strict=True)
+        first, *others = (self._apply_scorer(d.scorer, found, extra) for d, found in pairs)
+        if others:
+            first = _best(Scores(*map(torch.stack, zip(first, *others, strict=True))))
+        return self._finish(first, points)
+
+    def _apply_scorer(self, scorer: Scorer, found: Matches, extra: Tensor | None) -> Scores:
+        return Scores(scorer(found, extra, self.bank), self.matcher.log_distance(found), found.row)
+
+    def _finish(self, scores: Scores, points: Points) -> Scores:
+        return scores._replace(score=to_float32(self.penalized(scores.score, points)))
 
     @property
     def second_score(self) -> SecondScore | None:
@@ -179,3 +202,9 @@ class FittedState(Record):
         points = self.normalizer(torch.where(is_finite[:, None], rows, 0))
         score, log_distance, row = self.score(points, self.match(points, backend))
         return Scores(torch.where(is_finite, score, limit), log_distance, row)
+
+
+def _best(each: Scores) -> Scores:
+    """From the results `(detectors, points)` of each detector. Of equal matches, the first wins."""
+    log_distance, best = each.log_distance.min(dim=0)
+    return Scores(each.score.amin(dim=0), log_distance, each.row.gather(0, best[None])[0])

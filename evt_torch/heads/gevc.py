@@ -1,6 +1,9 @@
 """The GEV classifier: section 6 of the paper."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
+from typing_extensions import Self
 
 from .. import stats
 from .._support.tensors import softplus, to_float32
@@ -8,6 +11,7 @@ from ..bank.base import Bank
 from ..bank.subset import Matches
 from ..fitting.leave_one_out import LeaveOneOut
 from ..fitting.scoring import Scorer
+from ..saving.records import stack_fields
 from .base import Head
 
 
@@ -35,8 +39,12 @@ class WeibullScorer(Scorer):
     shape: Tensor
     scale: Tensor
 
+    @classmethod
+    def stack(cls, scorers: Sequence[Self]) -> Self:
+        return cls(**stack_fields(scorers, "shape", "scale"))
+
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
-        return softplus(stats.weibull_log_hazard(matches.distance[:, 0], self.shape, self.scale))
+        return softplus(stats.weibull_log_hazard(matches.distance[..., 0], self.shape, self.scale))
 
     def raised(self, score: Tensor, penalty: Tensor) -> Tensor:
         return score + (penalty * (-score).exp()).log1p()  # log(1 + H + penalty)

@@ -1,11 +1,12 @@
 """The GPD classifier: section 5 of the paper."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
+from typing_extensions import Self, Unpack
 
 from .. import stats
 from .._support.checks import count, optional
@@ -83,6 +84,13 @@ class GPDC(Head):
 class HillScorer(Scorer):
     shape: EmpiricalDistribution
     radius: EmpiricalDistribution
+
+    @classmethod
+    def stack(cls, scorers: Sequence[Self]) -> Self:
+        return cls(
+            shape=EmpiricalDistribution.stack([scorer.shape for scorer in scorers]),
+            radius=EmpiricalDistribution.stack([scorer.radius for scorer in scorers]),
+        )
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         return torch.maximum(*self.terms(matches, extra, bank).values())

@@ -1,7 +1,7 @@
 """Fitted state: modules that are built whole, never edited, and describe their own layout."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, get_args
 
 import torch
@@ -91,6 +91,11 @@ class _Optional:
 
 def _alias(name: str) -> property:
     return property(lambda record: getattr(record, name))
+
+
+def stack_fields(records: Sequence[Record], *names: str) -> dict[str, Tensor]:
+    """These fields as `(records, 1, ...)`, to broadcast against `(records, points, ...)`."""
+    return {name: torch.stack([getattr(x, name) for x in records])[:, None] for name in names}
 
 
 def describe(field: Any) -> dict[str, Any]:

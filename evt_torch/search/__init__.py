@@ -2,6 +2,7 @@
 
 from .backends import BACKENDS, Backend, choose_backend
 from .exact import nearest
+from .grouped import Groups, nearest_in_groups
 from .range_search import RangeTile, range_search
 from .request import Neighbours, Request, product_error
 from .screens import update_screen
@@ -10,6 +11,7 @@ from .torch_backend import input_rounding, lowest_of_tiles, squared_distance_til
 __all__ = [
     "BACKENDS",
     "Backend",
+    "Groups",
     "Neighbours",
     "RangeTile",
     "Request",
@@ -17,6 +19,7 @@ __all__ = [
     "input_rounding",
     "lowest_of_tiles",
     "nearest",
+    "nearest_in_groups",
     "product_error",
     "range_search",
     "squared_distance_tiles",

@@ -5,13 +5,11 @@ measured directly, and a bound on the rounding error shows that no other row can
 few queries for which it cannot are searched again, with more candidates and at last in float64.
 """
 
-from itertools import product
-
 import torch
 from torch import Tensor
 
 from .._support.synchronizing import check_now, is_any
-from .._support.tensors import blocks, has_values, joined, row_blocks, upcast
+from .._support.tensors import blocks, has_values, joined, row_blocks, split, upcast
 from .._support.tracing import is_exporting
 from . import torch_backend, traced
 from .backends import Backend, choose_backend
@@ -30,12 +28,12 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     if not 1 <= k <= needed <= len(bank):
         raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
     if is_exporting():
-        return traced.nearest(request, k, min(_candidate_count(request, k), len(bank)))
+        return traced.nearest(request, k, min(candidate_count(request, k), len(bank)))
     if not has_values(bank):
         backend = "torch"
 
     def plain(request: Request, k: int) -> Neighbours:
-        propose, count = choose_backend(backend, bank.device), _candidate_count(request, k)
+        propose, count = choose_backend(backend, bank.device), candidate_count(request, k)
         if propose is torch_backend.propose and torch_backend.input_rounding(bank.device):
             count *= RETRY_GROWTH  # more rows lie within its wider error
         return _search(request, k, propose, count)
@@ -50,7 +48,7 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     return found
 
 
-def _candidate_count(request: Request, k: int) -> int:
+def candidate_count(request: Request, k: int) -> int:
     return k + (request.leave_out is not None) + SPARE_CANDIDATES + k // 16
 
 
@@ -89,29 +87,32 @@ def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Ne
 
 def _measure(request: Request, rows: Tensor, k: int) -> Neighbours:
     """The nearest `k` of each query's candidate `rows`, by direct differences."""
-    queries, bank = upcast(request.queries), request.bank
     rows = rows.sort(dim=1).values
     if request.labels is not None:
         rows = rows.gather(1, request.labels[rows].argsort(dim=1, stable=True))
-    count, width = rows.shape[1], bank.shape[1]
-    by_query, by_place = (
-        row_blocks(len(rows), count * width, bank.device),
-        row_blocks(count, width, bank.device),
-    )
-
-    def measure(rows: Tensor, queries: Tensor) -> Tensor:
-        gaps = upcast(torch.embedding(bank, rows)).sub_(queries[:, None])
-        return torch.linalg.vector_norm(gaps, dim=2)
-
-    if len(by_query) == len(by_place) == 1:
-        distance = measure(rows, queries)
-    else:
-        distance = queries.new_empty(rows.shape)
-        for some, part in product(by_query, by_place):
-            distance[some, part] = measure(rows[some, part], queries[some])
+    distance = distances(request.queries, request.bank, rows)
     if request.leave_out is not None:
         distance.masked_fill_(rows == request.leave_out[:, None], torch.inf)
     if (skipped := request.skipped(rows)) is not None:
         distance.masked_fill_(skipped, torch.inf)
     distance, order = distance.sort(dim=1, stable=True)
     return Neighbours(distance[:, :k], rows.gather(1, order[:, :k]))
+
+
+def distances(queries: Tensor, bank: Tensor, rows: Tensor) -> Tensor:
+    """From each query to its own bank `rows` `(queries, count)`, in float64."""
+    count, width = rows.shape[1], bank.shape[1]
+
+    def measure(rows: Tensor, queries: Tensor) -> Tensor:
+        gaps = upcast(torch.embedding(bank, rows)).sub_(queries)
+        return torch.linalg.vector_norm(gaps, dim=2)
+
+    by_query = row_blocks(len(rows), count * width, bank.device)
+    by_place = row_blocks(count, width, bank.device)
+    pairs = zip(split(rows, by_query), split(upcast(queries)[:, None], by_query), strict=True)
+    return joined(
+        [
+            joined([measure(part, query) for part in split(some, by_place, dim=1)], dim=1)
+            for some, query in pairs
+        ]
+    )

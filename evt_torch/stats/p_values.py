@@ -20,13 +20,20 @@ def conformal_p_value(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
 
 
 def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
-    """log(#{sample ≥ x} / n) at the knots, linear between them and constant outside."""
-    levels = (at_least.to(x.dtype) / at_least[0]).log()
-    right = count_below(knots, x).clamp(max=len(knots) - 1)
+    """log(#{sample ≥ x} / n) at the knots, linear between them and constant outside.
+
+    With several samples `(samples, knots)`, x is `(samples, values)`.
+    """
+
+    def at(values: Tensor, index: Tensor) -> Tensor:
+        return values[index] if values.ndim == 1 else values.gather(1, index)
+
+    levels = (at_least.to(x.dtype) / at_least[..., :1]).log()
+    right = count_below(knots, x).clamp(max=knots.shape[-1] - 1)
     left = (right - 1).clamp(min=0)
-    start = knots[left]
-    weight = ratio(x - start, knots[right] - start).clamp(0, 1)
-    return torch.lerp(levels[left], levels[right], weight)
+    start = at(knots, left)
+    weight = ratio(x - start, at(knots, right) - start).clamp(0, 1)
+    return torch.lerp(at(levels, left), at(levels, right), weight)
 
 
 def count_below(knots: Tensor, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, ratio, upcast
+from ..._support.tensors import Wide, linear, ratio, upcast
 from ...bank.normalizer import Normalizer
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
@@ -32,7 +32,7 @@ class LogitStatistics(Record):
     Embeddings are first clipped to `limits` `(2, columns)`, if any, as in Sun, Guo and Li's ReAct.
     """
 
-    weight: Wide
+    weight: Tensor
     bias: Tensor
     weight_gaps: Tensor
     mean: Wide
@@ -61,6 +61,10 @@ class LogitStatistics(Record):
         keeps_classes = (before == after).float().mean() >= CLIP_AGREEMENT
         return self.replace(limits=limits) if keeps_classes else self
 
+    def in_float32(self) -> "LogitStatistics":
+        """With a float32 `weight`, if `limits` keep its products from overflowing."""
+        return self if self.limits is None else self.replace(weight=self.weight.float())
+
     def forward(self, embeddings: Tensor) -> dict[str, Tensor]:
         """Negated: fDBD's margin, the log-sum-exp, its lead over the mean, and the top z-score."""
         if self.limits is not None:
@@ -82,4 +86,4 @@ class LogitStatistics(Record):
         }
 
     def _logits(self, embeddings: Tensor) -> Tensor:
-        return embeddings @ self.weight.T + self.bias
+        return upcast(linear(embeddings, self.weight)) + self.bias

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, ratio, upcast
+from ..._support.tensors import Wide, linear, ratio, upcast
 from ...bank.base import Bank
 from ...saving.records import Record
 
 RIDGE = 0.1  # of the mean variance, added in every direction; it serves where rows are few
+MOST_SEPARATION = 16  # a squared distance after whitening, per column
 
 
 class ClassMoments(Record):
@@ -64,11 +65,12 @@ class Mahalanobis(Record):
     """A `whitening` of the scatter within classes, and the class `centres` after it.
 
     The centres are measured from their mean, the `origin`, and have the squared lengths `sizes`.
+    New rows are multiplied in the precision of the two matrices.
     """
 
-    whitening: Wide
+    whitening: Tensor
     origin: Wide
-    centres: Wide
+    centres: Tensor
     sizes: Wide
 
     @classmethod
@@ -88,8 +90,14 @@ class Mahalanobis(Record):
 
     def forward(self, rows: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Three statistics by name, and the index of the nearest centre."""
-        x = upcast(rows) @ self.whitening - self.origin
-        return _statistics(_dot(x, x), x @ self.centres.T, self.sizes)
+        x = linear(rows, self.whitening.T) - self.origin
+        return _statistics(_dot(x, x), linear(x, self.centres), self.sizes)
+
+    def in_float32(self) -> "Mahalanobis":
+        """With float32 matrices, unless classes lie so far apart that distances would cancel."""
+        if self.sizes.max() + self.origin.square().sum() > MOST_SEPARATION * len(self.origin):
+            return self
+        return self.replace(whitening=self.whitening.float(), centres=self.centres.float())
 
     def left_out(
         self, rows: Tensor, labels: Tensor, moments: ClassMoments
@@ -100,9 +108,10 @@ class Mahalanobis(Record):
         gains k (a·r)(b·r), by Sherman and Morrison's formula.
         """
         own = torch.searchsorted(moments.classes, labels).clamp(max=len(self.centres) - 1)[:, None]
-        count, x = upcast(moments.counts[own]), upcast(rows) @ self.whitening - self.origin
-        r, step = x - self.centres[own[:, 0]], 1 / (count - 1).clamp(min=1)
-        rr, xr, cr = _dot(r, r), _dot(x, r), r @ self.centres.T
+        count, centres = upcast(moments.counts[own]), upcast(self.centres)
+        x = upcast(rows) @ upcast(self.whitening) - self.origin
+        r, step = x - centres[own[:, 0]], 1 / (count - 1).clamp(min=1)
+        rr, xr, cr = _dot(r, r), _dot(x, r), r @ centres.T
         weight = count * step / moments.counts.sum()
         k = weight / (1 - weight * rr).clamp(min=torch.finfo(torch.float32).eps)
         is_own = own == torch.arange(len(self.centres), device=own.device)
@@ -115,7 +124,7 @@ class Mahalanobis(Record):
 
         return _statistics(
             product(_dot(x, x), xr, xr, x_moves, x_moves),
-            product(x @ self.centres.T, xr, cr, x_moves, c_moves),
+            product(x @ centres.T, xr, cr, x_moves, c_moves),
             product(self.sizes, cr, cr, c_moves, c_moves),
             is_gone=is_own & (count == 1),
         )

@@ -19,6 +19,7 @@ from .terms import WITH_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096
 CLIP_ROWS = 512
+LARGE_PRODUCT = 2**17  # multiplications a row; from here on, float64 would show in a call's time
 
 
 class FusedMatcher(Matcher):
@@ -50,6 +51,10 @@ class FusedMatcher(Matcher):
         if logits and quantile:
             rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
             logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
+        mahalanobis, (classes, width) = Mahalanobis.fit(moments), moments.sums.shape
+        # Rows of length 1 cannot overflow.
+        if update.normalizer.method == "l2" and width * (width + classes) >= LARGE_PRODUCT:
+            mahalanobis, logits = mahalanobis.in_float32(), logits and logits.in_float32()
         return cls(
             layer=layer,
             labelled=update.history.labelled,
@@ -57,7 +62,7 @@ class FusedMatcher(Matcher):
             new_class_terms=old.new_class_terms if old else _as_json(WITHOUT_LOGITS),
             clip_quantile=quantile,
             moments=moments,
-            mahalanobis=Mahalanobis.fit(moments),
+            mahalanobis=mahalanobis,
             logit_statistics=logits,
             rule=rule,
         )

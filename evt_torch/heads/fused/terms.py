@@ -5,12 +5,14 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..._support.tensors import Wide, is_among, softplus
 from ...bank.base import Bank
 from ...bank.subset import Matches
 from ...fitting.distribution import EmpiricalDistribution
 from ...fitting.scoring import Scorer
+from ...saving.records import stack_fields
 
 
 class Term(NamedTuple):
@@ -86,8 +88,13 @@ class FusedScorer(Scorer):
         sums = scorer._terms(matches, extra, bank).sum(dim=1)
         return scorer.replace(total=EmpiricalDistribution.fit(sums))
 
+    @classmethod
+    def stack(cls, scorers: Sequence[Self]) -> Self:
+        total = EmpiricalDistribution.stack([scorer.total for scorer in scorers])
+        return scorers[0].replace(total=total, **stack_fields(scorers, "mean", "inverse_std"))
+
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
-        return self.total.neg_log_survival(self._terms(matches, extra, bank).sum(dim=1))
+        return self.total.neg_log_survival(self._terms(matches, extra, bank).sum(dim=-1))
 
     def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
         return dict(zip(self.names, self._terms(matches, extra, bank).T, strict=True))
@@ -108,4 +115,6 @@ class FusedScorer(Scorer):
 
 
 def _statistics(matches: Matches, extra: Tensor) -> Tensor:
-    return torch.cat([matches.distance, extra[:, :-1]], dim=1)
+    distance, others = matches.distance, extra[:, :-1]
+    others = others if distance.ndim == 2 else others.expand(len(distance), -1, -1)
+    return torch.cat([distance, others], dim=-1)
