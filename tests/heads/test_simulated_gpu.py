@@ -6,6 +6,7 @@ import subprocess
 import sys
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -16,6 +17,8 @@ from torch.utils.data import TensorDataset
 import evt_torch as evt
 from evt_torch import search
 from evt_torch._support import tensors
+from evt_torch.fitting import state
+from evt_torch.heads.fused import matcher
 from evt_torch.inputs import batches, distributed
 from evt_torch.search import torch_backend
 
@@ -55,12 +58,14 @@ def tf32(monkeypatch):
 
 @pytest.mark.parametrize("name", ["GEVC", "GPDC", "EVM"])
 @pytest.mark.parametrize("spread", [1, 0.02], ids=["plain", "gaps near the rounding"])
-def test_tf32_changes_no_answer(name, spread, request):
+@pytest.mark.parametrize("per_class", [False, True])
+def test_tf32_changes_no_answer(name, spread, per_class, request):
     z, labels = blobs(900, 40)
     z = spread * z + 5 * (labels[:, None] - 3)
 
     def scores():
-        head = HEADS[name](normalize="none", backend="torch").fit(z[:700], labels[:700])
+        head = HEADS[name](normalize="none", backend="torch", per_class=per_class)
+        head.fit(z[:700], labels[:700])
         return head.partial_fit(z[700:750], labels[700:750])(z[750:])
 
     expected = scores()
@@ -82,6 +87,35 @@ def test_a_call_is_few_operations_and_one_synchronisation(make_head, precision):
     assert counts.operations < 200
     assert counts.synchronisations == 1
     assert counts.float64 < counts.float32 / 10
+
+
+@pytest.mark.parametrize("kind", [evt.GEVC, evt.GPDC, evt.Fused])
+def test_a_hundred_classes_are_scored_together(kind, monkeypatch):
+    sizes = torch.tensor([4, 300, *range(20, 40)] + [30] * 78)
+    labels = torch.arange(100).repeat_interleave(sizes)
+    z = torch.randn(100, 16)[labels] + torch.randn(len(labels), 16)
+    head, new = kind(per_class=True, backend="torch").fit(z, labels), 1.5 * torch.randn(64, 16)
+    together = head(new)
+    with monkeypatch.context() as patch:
+        patch.setattr(state, "stack_detectors", lambda _: [])
+        torch.testing.assert_close(together, head(new))
+    head.fit(z[labels > 20], labels[labels > 20])
+    with SimulatedGpu():
+        head, new = head.to(DEVICE), new.to(DEVICE)
+    counts = count(lambda: head(new))
+    assert (counts.operations < 600, counts.synchronisations) == (True, 1)
+
+
+def test_wide_embeddings_are_multiplied_in_float32_and_score_the_same(monkeypatch):
+    (z, labels), new, linear = blobs(200, 64), queries(64, 64), blob_classifier(64)
+    expected = evt.Fused(linear).fit(z, labels)(new).score
+    monkeypatch.setattr(matcher, "LARGE_PRODUCT", 64**2)
+    head = evt.Fused(linear).fit(z, labels)
+    with torch.autocast("cpu"):
+        torch.testing.assert_close(head(new).score, expected, rtol=1e-3, atol=1e-3)
+    assert count(lambda: head(new)).float64 == 0
+    tight = evt.Fused(linear).fit(z + 300 * np.eye(64)[labels], labels)
+    assert count(lambda: tight(new)).float64 > 0  # its distances would cancel
 
 
 def test_a_large_bank_is_not_cut_into_a_cpus_tiles():

@@ -19,7 +19,7 @@ from .terms import WITH_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096
 CLIP_ROWS = 512
-LARGE_PRODUCT = 2**17  # multiplications a row; from here on, float64 would show in a call's time
+LARGE_PRODUCT = 2**20  # multiplications a row; from here on, float64 would show in a call's time
 
 
 class FusedMatcher(Matcher):
