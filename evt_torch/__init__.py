@@ -3,13 +3,17 @@
 from importlib import import_module
 from types import ModuleType
 
-from ._support.warnings import DataWarning
-from .classifier import OpenSetClassifier, Prediction, attach
-from .export import export_onnx
-from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
-from .saving.names import register_saved_paths
+from ._support.startup import only_prints_help
 
-register_saved_paths()
+# Help should not wait for torch. All else does: old pickles and exported programs need these types.
+if not only_prints_help():
+    from ._support.warnings import DataWarning
+    from .classifier import OpenSetClassifier, Prediction, attach
+    from .export import export_onnx
+    from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
+    from .saving.names import register_saved_paths
+
+    register_saved_paths()
 
 __version__ = "0.4.0"
 
@@ -32,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # On first use, since they load torchmetrics and matplotlib.
-    if name in ("metrics", "plots"):
+    # On first use, since they load torchmetrics, matplotlib and scikit-learn.
+    if name in ("metrics", "plots", "sklearn"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,7 +20,7 @@ from torch import Tensor
 
 import evt_torch as evt
 from evt_torch.fitting.adaptation import learning, regression
-from evt_torch.inputs.images.options import parse_count
+from evt_torch.inputs.options import parse_count
 
 MOST_KNOWN_TRAFFIC = 2000
 FIGURES = "near caught", "near AUROC", "far caught", "far AUROC", "known rejected"

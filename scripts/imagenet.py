@@ -23,7 +23,7 @@ from torch import Tensor, nn
 import evt_torch as evt
 from evt_torch.inputs.distributed import all_gather_rows, rank_and_size
 from evt_torch.inputs.images import Folder, Preprocessing, find_images, load_network
-from evt_torch.inputs.images.options import add_network_options, parse_count, preprocessing_from
+from evt_torch.inputs.options import add_network_options, parse_count, preprocessing_from
 
 LITE0 = "efficientnet-lite0"
 HELD_OUT_SHARE = 0.3

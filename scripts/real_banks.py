@@ -17,7 +17,7 @@ from common.table import markdown
 from common.timing import duration, seconds_per_batch
 
 import evt_torch as evt
-from evt_torch.inputs.images.options import parse_count
+from evt_torch.inputs.options import parse_count
 
 BATCH_SIZES = (1, 64, 2000)
 COUNTED_BATCH = 64

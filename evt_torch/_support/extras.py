@@ -4,10 +4,14 @@ from importlib import import_module
 from types import ModuleType
 
 
+def install_command(extra: str) -> str:
+    return f'`pip install "evt-torch[{extra}]"`'
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
         raise ImportError(
-            f'{error.name or module} is not installed; run `pip install "evt-torch[{extra}]"`'
+            f"{error.name or module} is not installed; run {install_command(extra)}"
         ) from None

@@ -1,15 +1,16 @@
 """Progress bars, switched on by the public call and drawn by the loops beneath it."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from tqdm import tqdm
-
 T = TypeVar("T")
 
 QUIET_SECONDS = 1.0
+LOG_SECONDS = 60.0  # between updates, where they pile up in a file
 
 _shown: ContextVar[bool] = ContextVar("evt_torch_progress", default=False)
 
@@ -27,4 +28,9 @@ def track(steps: Iterable[T], title: str) -> Iterable[T]:
     """`steps`, with a bar if bars are on and the loop turns out to be long."""
     if (isinstance(steps, list) and len(steps) < 2) or not _shown.get():
         return steps
-    return tqdm(steps, title, delay=QUIET_SECONDS, leave=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook with no widgets gets a text bar
+        from tqdm.auto import tqdm
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
+    return tqdm(steps, desc=title, delay=QUIET_SECONDS, leave=False, **pace)

@@ -2,28 +2,16 @@
 
 import argparse
 import json
-from pathlib import Path
-from typing import Any
+import textwrap
 
 from torch import Tensor
 
 from ..saving.files import atomic_write
-from .inputs import INPUT_HELP, Inputs, add_head_argument, add_input_options, check_output
-from .samples import Samples
-
-
-def register(commands: Any) -> None:
-    summary = "measure a head on known and unknown samples"
-    parser = commands.add_parser("evaluate", help=summary, description=summary)
-    add_head_argument(parser)
-    add, several = parser.add_argument, {"nargs": "+", "action": "extend"}
-    add("--known", type=Path, required=True, metavar="A", help=f"{INPUT_HELP}; not used by fit")
-    add("--unknown", type=Path, required=True, metavar="B", help="one or more sets", **several)
-    add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
-    add("--train", type=Path, metavar="FOLDER", help="the report's training images, if they moved")
-    add("--json", action="store_true", help="print the metrics as JSON")
-    add_input_options(parser, "known", "unknown")
-    parser.set_defaults(run=run)
+from .reading.images import is_images
+from .reading.inputs import Inputs, check_output
+from .reading.samples import Samples
+from .report.evaluation import Evaluation, ScoredSamples
+from .report.text import describe, metric_table
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -37,11 +25,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"every label in {known.source} is negative; give known samples")
         unknown["negative labels"], known = known.where(negative), known.where(~negative)
 
-    # Imported late, so that the other commands start without torchmetrics and matplotlib.
-    from .evaluation import Evaluation, ScoredSamples
-
     evaluation = Evaluation(
-        inputs.head.alpha,
+        inputs,
         ScoredSamples(known, *inputs.predict(known)),
         known.numbers(inputs.classes) if inputs.head.require_fitted().history.labelled else None,
         {
@@ -50,15 +35,16 @@ def run(arguments: argparse.Namespace) -> None:
         },
     )
     if arguments.report:
-        from .report import render
+        from .report.page import render  # late, as it loads matplotlib
 
-        page = render(evaluation, inputs)
+        page = render(evaluation)
         with atomic_write(arguments.report) as draft:
             draft.write_text(page, encoding="utf-8", errors="backslashreplace")
     if arguments.json:
-        print(json.dumps(evaluation.figures(), indent=2))
+        print(json.dumps(evaluation.figures, indent=2))
     else:
-        print(evaluation.headline(), _aligned(evaluation.table()), sep="\n\n")
+        verdict = (textwrap.fill(sentence, 100) for sentence in describe(evaluation))
+        print(*verdict, "", _aligned(metric_table(evaluation)), sep="\n")
 
 
 def _read_unknown(inputs: Inputs, arguments: argparse.Namespace) -> dict[str, Samples]:
@@ -68,9 +54,11 @@ def _read_unknown(inputs: Inputs, arguments: argparse.Namespace) -> dict[str, Sa
     names = short if len(set(short)) == len(short) else map(str, paths)
     sets = {}
     for name, path in zip(names, paths, strict=True):
-        for key in (not path.is_dir() and arguments.unknown_key) or [None]:
+        for key in (not is_images(path) and arguments.unknown_key) or [None]:
             title = name if key is None else key if len(paths) == 1 else f"{name}: {key}"
-            sets[title.encode(errors="backslashreplace").decode()] = inputs.read(path, key)
+            sets[title.encode(errors="backslashreplace").decode()] = inputs.read(
+                path, key, labelled=False
+            )
     return sets
 
 

@@ -1,86 +1,100 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from ..bank.normalizer import NORMALIZATIONS
 from ..classifier.matching import describe_origin
 from ..heads import EVM, GEVC, GPDC, Fused, Head
 from ..heads.loading import default_head
-from ..inputs.images.options import parse_count
-from .embedding_files import pick, read_arrays
-from .inputs import INPUT_HELP, Inputs, add_input_options, check_output
 from .messages import note, shows_progress
-from .samples import Samples
+from .reading.array_files import pick, read_arrays
+from .reading.images import is_images
+from .reading.inputs import Inputs, check_output
+from .reading.samples import Samples
+from .reading.splits import find_splits, hold_out
+from .summary import summarize
 
 HEADS = {"fused": Fused, "gevc": GEVC, "gpdc": GPDC, "evm": EVM}
 AGREEMENT = 0.5
 
 
-def register(commands: Any) -> None:
-    summary = "fit a head on known samples, and save it"
-    parser = commands.add_parser("fit", help=summary, description=summary)
-    add = parser.add_argument
-    add("train", type=Path, metavar="TRAIN", help=f"{INPUT_HELP}; subfolders are classes")
-    add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the file to write")
-    add("--calibration", type=Path, metavar="HELD_OUT", help="other known samples; recommended")
-    add(
-        "--head",
-        type=str.lower,
-        choices=HEADS,
-        help="default: fused where it suits, else gevc",
-    )
-    add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
-    add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
-    add("--k", type=parse_count, help="the neighbours of gpdc and evm")
-    add("--normalize", choices=NORMALIZATIONS, default="auto")
-    add("--per-class", action="store_true", help="one detector for each class")
-    add("--by-class", action="store_true", help="one calibrated threshold for each class")
-    add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
-    add("--seed", type=int, default=0, help="for that sample")
-    add_input_options(parser, "calibration")
-    parser.set_defaults(run=run)
-
-
 def run(arguments: argparse.Namespace) -> None:
     read_files = "train", "calibration", "linear", "weights", "labels"
-    check_output(arguments.output, (getattr(arguments, name) for name in read_files))
+    paths = [x for name in read_files if not isinstance(x := getattr(arguments, name), float)]
+    check_output(arguments.output, paths)
+    _enter_splits(arguments)
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
     head, progress = _make_head(arguments), shows_progress()
     inputs, held_out = Inputs(arguments, head, arguments.output), None
-    if arguments.calibration:  # the smaller input first, so that a fault in it shows early
-        held_out = inputs.read(arguments.calibration, arguments.calibration_key)
-    train = inputs.read(arguments.train, labels=arguments.labels)
+    if isinstance(arguments.calibration, Path) and is_images(arguments.calibration):
+        held_out = inputs.read(arguments.calibration)  # first, so that a fault in it shows early
+    train = _read_train(inputs)
+    if isinstance(arguments.calibration, float):
+        train, held_out = hold_out(train, arguments.calibration, arguments.seed)
+        note(
+            f"holding out {len(held_out.names):,} samples to calibrate on. The network must not "
+            "have trained on them; if it has, more than --alpha will be rejected"
+        )
+
+    classes = sorted(set(train.labels)) if isinstance(train.labels, list) else None
+    rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
+    head.fit(rows, train.numbers(classes), progress=progress)
+    head.metadata = {"classes": classes} if classes else {}
+    if arguments.calibration:  # a table only now, as the head knows its columns
+        held_out = held_out or inputs.read(arguments.calibration, arguments.calibration_key)
+        rows, labels = inputs.checked(held_out), held_out.numbers(classes)
+        head.calibrate(rows, labels, by_class=arguments.by_class, progress=progress)
+    if train.paths:
+        _remember_images(inputs, train)
+    head.save(arguments.output)
+
+    print(f"Saved {head!r}", summarize(inputs, has_network=bool(train.paths)), sep="\n")
+    if not held_out:
+        note("without --calibration, the head may reject more known samples than --alpha says")
+
+
+@dataclass(frozen=True)
+class _NamedRows:
+    """As much of a DataFrame as a head needs to remember its columns."""
+
+    rows: torch.Tensor
+    columns: list[str]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return self.rows.numpy()
+
+
+def _enter_splits(arguments: argparse.Namespace) -> None:
+    if (splits := find_splits(arguments.train)) is None:
+        return
+    arguments.train, validation = splits
+    line = f"fitting on {arguments.train}"
+    if validation and not arguments.calibration:
+        arguments.calibration = validation
+        line += f" and calibrating on {validation}, so evaluate on other images"
+    note(line)
+
+
+def _read_train(inputs: Inputs) -> Samples:
+    train = inputs.read(inputs.arguments.train, labels=inputs.arguments.labels)
     if train.paths and train.labels is None and any("/" in name for name in train.names):
         raise ValueError(
             f"{train.source} holds images both in subfolders and beside them; "
             "put each in its class's folder"
         )
-
-    classes = sorted(set(train.labels)) if isinstance(train.labels, list) else None
-    held_out_labels = held_out.numbers(classes) if held_out else None
-    head.fit(train.embeddings, train.numbers(classes), progress=progress)
-    if held_out:
-        head.calibrate(
-            held_out.embeddings, held_out_labels, by_class=arguments.by_class, progress=progress
-        )
-    head.metadata = {"classes": classes} if classes else {}
-    if train.paths:
-        _remember_images(inputs, train)
-    head.save(arguments.output)
-
-    print(f"Saved {head!r}")
-    if not held_out:
-        note("without --calibration, the head may reject more known samples than --alpha says")
+    return train
 
 
 def _make_head(arguments: argparse.Namespace) -> Head:
     has_images = arguments.train.is_dir()
+    if is_images(arguments.train) and not has_images:
+        raise ValueError(f"{arguments.train} is one image; give a folder of them")
     name = arguments.head or "fused"
     keys = "alpha", "normalize", "per_class", "max_bank", "seed"
     options = {key: getattr(arguments, key) for key in keys}
@@ -100,8 +114,8 @@ def _make_head(arguments: argparse.Namespace) -> Head:
 
 def _read_linear(path: Path) -> nn.Linear:
     arrays = read_arrays(path)
-    weight = torch.tensor(pick(arrays, "weight", path).tolist())
-    bias = torch.tensor(arrays["bias"].tolist()) if "bias" in arrays else weight[..., 0] * 0
+    weight = torch.tensor(pick(arrays, "weight", path)[:].tolist())
+    bias = torch.tensor(arrays["bias"][:].tolist()) if "bias" in arrays else weight[..., 0] * 0
     if weight.ndim != 2 or bias.shape != weight.shape[:1]:
         raise ValueError(
             f"{path} has a weight {tuple(weight.shape)} and a bias {tuple(bias.shape)}; "
@@ -116,10 +130,13 @@ def _remember_images(inputs: Inputs, train: Samples) -> None:
     head, model, labels = inputs.head, inputs.images.model, train.numbers(inputs.classes)
     head.set_origin(describe_origin(model.classifier, model.source))
     assert train.paths
-    assert train.predicted is not None
     # The logits name classes better than neighbours do, but only if the folders are the network's.
-    agree = labels is not None and (train.predicted == labels).float().mean() > AGREEMENT
-    is_its_own = agree and inputs.images.outputs == len(head.classes)
+    is_its_own = (
+        labels is not None
+        and train.predicted is not None
+        and inputs.images.outputs == len(head.classes)
+        and (train.predicted == labels).float().mean() > AGREEMENT
+    )
     files = [path.relative_to(train.source).as_posix() for path in train.paths]
     head.metadata |= {
         "network": inputs.images.description,

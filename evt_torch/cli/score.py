@@ -5,13 +5,18 @@ import csv
 import io
 import re
 import sys
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from ..heads import Head
 from ..saving.files import atomic_write
-from .inputs import INPUT_HELP, Inputs, add_head_argument, add_input_options, check_output
-from .samples import Samples
+from .messages import note
+from .rates import compare_with_alpha
+from .reading.inputs import Inputs, check_output
+from .reading.samples import Samples
 
 HEADER = ("name", "label", "score", "p_value", "verdict")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
@@ -19,30 +24,21 @@ _NUMBER_OR_DATE = re.compile(r"[\d\s.,:/%]*\d[\d\s.,:/%eE+\-]*")
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 
 
-def register(commands: Any) -> None:
-    summary = "write a verdict for each sample, as CSV"
-    parser = commands.add_parser("score", help=summary, description=summary)
-    add_head_argument(parser)
-    parser.add_argument("input", type=Path, metavar="INPUT", help=INPUT_HELP)
-    parser.add_argument("-o", "--output", type=Path, help="default: standard output")
-    parser.add_argument("--bom", action="store_true", help="mark the text as UTF-8, for Excel")
-    add_input_options(parser)
-    parser.set_defaults(run=run)
-
-
 def run(arguments: argparse.Namespace) -> None:
     output = None if arguments.output == Path("-") else arguments.output
-    check_output(output, [arguments.head, arguments.input, arguments.weights])
+    check_output(output, [arguments.head, *arguments.inputs, arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
-    rows = list(_rows(inputs, inputs.read(arguments.input, labels=arguments.labels)))
+    rows = (row for block in inputs.stream(arguments.inputs) for row in _rows(inputs, block))
+    first = next(rows)  # before the header, so that an input that cannot be read prints nothing
     encoding, errors = "utf-8-sig" if arguments.bom else "utf-8", "backslashreplace"
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding=encoding, errors=errors)
-        _write(rows, sys.stdout)
+        verdicts = _write(chain([first], rows), sys.stdout)
     else:
         with atomic_write(output) as draft, draft.open("w", -1, encoding, errors, "") as file:
-            _write(rows, file)
+            verdicts = _write(chain([first], rows), file)
+    note(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 
 def as_text(name: str) -> str:
@@ -63,9 +59,23 @@ def _rows(inputs: Inputs, samples: Samples) -> Iterator[tuple[str, ...]]:
         yield as_text(name), "", "", "", "unreadable"
 
 
-def _write(rows: list[tuple[str, ...]], file: TextIO) -> None:
+def _write(rows: Iterable[tuple[str, ...]], file: TextIO) -> Counter[str]:
+    """Returns the count of each verdict."""
     plain = csv.writer(file, lineterminator="\n")
     # Some locales split cells at semicolons, and csv does not quote those or a lone return.
     quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in HEADER, *rows:
+    plain.writerow(HEADER)
+    verdicts: Counter[str] = Counter()
+    for row in rows:
         (quoted if re.search(r"[;\t\r]", row[0] + row[1]) else plain).writerow(row)
+        verdicts[row[-1]] += 1
+    file.flush()
+    return verdicts
+
+
+def _closing_line(rejected: int, n: int, head: Head) -> str:
+    line = f"rejected {rejected:,} of {n:,} ({rejected / n:.1%}), which is "
+    if compare_with_alpha(rejected, n, head) != "above":
+        return f"{line}not clearly more than alpha = {100 * head.alpha:g}%"
+    cause = "the inputs have drifted" if head.is_calibrated else "the head needs --calibration"
+    return f"{line}clearly more than alpha = {100 * head.alpha:g}%: there are unknowns, or {cause}"

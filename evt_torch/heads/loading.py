@@ -32,7 +32,7 @@ def load(
     path: str | PathLike[str], *, device: torch.device | str = "cpu", backend: Backend = "auto"
 ) -> Head:
     """The head that `head.save` wrote to `path`, ready to score and to go on learning."""
-    config, state = read_head_file(path)
+    config, state, is_intact = read_head_file(path)
     if (kind := HEAD_TYPES.get(str(config.get("kind")))) is None:
         raise ValueError(
             f"{path} holds a head of the unknown kind {config.get('kind')!r}; upgrade evt_torch"
@@ -40,8 +40,10 @@ def load(
     head = kind(backend=backend).to(device)
     try:
         head.load_state_dict(state)
+        if not is_intact:  # only now, as loading names the cause better
+            raise ValueError("its contents do not match their checksum")
         head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except Exception as error:  # a damaged layout can fail in any way
         reason = str(error).partition("\n")[0]
         raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
     head._is_from_file = True

@@ -32,8 +32,8 @@ def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
     return rows
 
 
-def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
-    """`data` as an int64 tensor `(n,)` on `device`."""
+def as_labels(data: Data, n: int, device: torch.device, start: int = 0) -> Tensor:
+    """`data` as an int64 tensor `(n,)` on `device`. Errors number the rows from `start`."""
     values = as_tensor(data, "labels")
     if values.shape not in ((n,), (n, 1)):
         raise ValueError(
@@ -43,7 +43,7 @@ def as_labels(data: Data, n: int, device: torch.device) -> Tensor:
     labels = values.long()
     if values.is_floating_point() and (wrong := (labels != values).flatten()).any():
         raise ValueError(
-            f"labels are not whole numbers in {_name_rows(wrong)}; "
+            f"labels are not whole numbers in {_name_rows(wrong, start)}; "
             "give class indices, with -1 for an unknown sample"
         )
     return labels.flatten().to(device)
@@ -142,16 +142,17 @@ def non_finite_rows(rows: Tensor) -> Tensor:
     return ~(torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).float() < torch.inf)
 
 
-def require_finite(wrong: Tensor) -> None:
+def require_finite(wrong: Tensor, start: int = 0) -> None:
+    """`wrong` flags the rows from number `start` on."""
     if wrong.any():
         raise ValueError(
-            f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong)}; "
+            f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong, start)}; "
             "drop or repair those rows"
         )
 
 
-def _name_rows(wrong: Tensor, limit: int = 10) -> str:
-    rows = wrong.nonzero().flatten()
+def _name_rows(wrong: Tensor, start: int = 0, limit: int = 10) -> str:
+    rows = wrong.nonzero().flatten() + start
     listed = ", ".join(map(str, rows[:limit].tolist()))
     more = f" and {len(rows) - limit} more" if len(rows) > limit else ""
     return f"row{'s' if len(rows) > 1 else ''} {listed}{more}"

@@ -119,7 +119,7 @@ def join_batches(
             return torch.cat(pending), joined
         file.flush()
         dtype = np.float64 if kind[1] == torch.float64 else np.float32
-        return np.memmap(file, dtype, "r").reshape(-1, kind[0]), joined
+        return np.memmap(file, dtype, "r+").reshape(-1, kind[0]), joined
 
 
 def _split(batch: Any) -> tuple[Tensor, Tensor | None]:

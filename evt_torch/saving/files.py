@@ -2,14 +2,20 @@
 
 import os
 import pickle
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import torch
 from safetensors.torch import load_file
+
+from .limits import check_contents, check_size
+
+_ONNX_START = re.compile(rb"\x08[\x03-\x1f]\x12[\x01-\x7f][a-zA-Z]")  # its version, its producer
 
 
 def require_writable(path: Path) -> None:
@@ -39,14 +45,21 @@ def atomic_write(path: Path) -> Iterator[Path]:
         draft.replace(path)
 
 
-def read_torch_file(path: Path) -> Any:
-    """The contents of a .safetensors file, or of one that `torch.save` wrote, on the CPU."""
+def read_torch_file(path: Path, mapped: bool = False) -> Any:
+    """The contents of a .safetensors file, or of one that `torch.save` wrote, on the CPU.
+
+    If `mapped`, tensors are read from the file only as they are used.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"the file {path} does not exist; check the path")
+    refuse_program(path)
+    members = _zip_members(path)
+    check_size(path, sum(member.file_size for member in members))
     try:
         if path.suffix.lower() == ".safetensors":
             return load_file(path)
-        return torch.load(path, map_location="cpu", weights_only=True)
+        mapped = mapped and {member.compress_type for member in members} == {ZIP_STORED}
+        contents = torch.load(str(path), map_location="cpu", weights_only=True, mmap=mapped)
     except pickle.UnpicklingError as error:
         raise ValueError(
             f"{path} holds Python objects, which are unsafe to load, or is not from torch.save; "
@@ -56,3 +69,30 @@ def read_torch_file(path: Path) -> Any:
         raise ValueError(
             f"{path} is damaged or of another type ({type(error).__name__}); save or copy it again"
         ) from error
+    check_contents(path, contents)
+    return contents
+
+
+def refuse_program(path: Path) -> None:
+    """Name a file that holds a whole network as a program, which would else pass for damaged."""
+    names = {member.filename.rpartition("/")[2] for member in _zip_members(path)}
+    with path.open("rb") as file:
+        start = file.read(9)
+    if "constants.pkl" in names:
+        kind, source = "a TorchScript", "torch.jit.load(file)"
+    elif names & {"archive_format", "serialized_exported_program.json"}:
+        kind, source = "a torch.export", "torch.export.load(file).module()"
+    elif path.suffix.lower() == ".onnx" or _ONNX_START.match(start):
+        kind, source = "an ONNX", "the PyTorch network that it was exported from"
+    else:
+        return
+    raise ValueError(
+        f"{path} is {kind} model, whose embeddings cannot be reached; save the state_dict() of "
+        f"{source} and give that as the weights, or give a file of embeddings"
+    )
+
+
+def _zip_members(path: Path) -> list[ZipInfo]:
+    with suppress(Exception), ZipFile(path) as archive:  # the file's reader will report damage
+        return archive.infolist()
+    return []

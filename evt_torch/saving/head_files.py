@@ -1,16 +1,18 @@
 """The head file: safetensors, with a version and the configuration in its metadata."""
 
 import json
+import zlib
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from .files import atomic_write
-from .state_dicts import HEADER_KEY, write_header
+from .files import atomic_write, refuse_program
+from .state_dicts import HEADER_KEY, as_header
 
 FILE_FORMAT = "evt_torch head"
 FILE_VERSION = 1
@@ -29,6 +31,7 @@ def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None
             storage = tensor.untyped_storage().data_ptr()
             tensors[key] = (tensor.clone() if storage in storages else tensor).contiguous()
             storages.add(storage)
+    metadata["checksum"] = _checksum(metadata["config"], tensors)
     with atomic_write(Path(path)) as draft:
         try:
             save_file(tensors, draft, metadata)
@@ -36,21 +39,32 @@ def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None
             raise OSError(f"cannot write {path} ({error}); check the disk's free space") from error
 
 
-def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The configuration and the state dict."""
+def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor], bool]:
+    """The configuration, the state dict, and whether they agree with the checksum."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the head file {path} does not exist; check the path")
     Path(path).open("rb").close()  # safetensors would call a file that may not be read missing
     try:
         with safe_open(path, "pt") as file:
-            config = _config(file.metadata() or {}, path)
+            config = _config(metadata := file.metadata() or {}, path)
             state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
+    except (RuntimeError, SafetensorError, TypeError) as error:
+        refuse_program(Path(path))
         raise ValueError(
             f"{path} is truncated, damaged or not a safetensors file ({error}); copy it again, "
             "or use load_state_dict for a file from torch.save"
         ) from error
-    return config, state | {HEADER_KEY: write_header(**config)}
+    checksum = metadata.get("checksum")  # files from before version 0.4 have none
+    is_intact = checksum is None or checksum == _checksum(metadata["config"], state)
+    return config, state | {HEADER_KEY: as_header(metadata["config"])}, is_intact
+
+
+def _checksum(config: str, tensors: dict[str, Tensor]) -> str:
+    """CRC-32 of the configuration, and then of the tensors' bytes in the order of their names."""
+    value = zlib.crc32(config.encode())
+    for key in sorted(key for key in tensors if tensors[key].numel()):
+        value = zlib.crc32(tensors[key].cpu().flatten().view(torch.uint8).numpy().data, value)
+    return f"{value:08x}"
 
 
 def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, Any]:
@@ -60,6 +74,11 @@ def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, An
         version = int(metadata["format_version"])
         if version <= FILE_VERSION:
             return dict(json.loads(metadata["config"]))
+    except RecursionError:
+        raise ValueError(
+            f"the configuration in {path} is nested deeper than head.save can write; "
+            "copy the file again"
+        ) from None
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the configuration in {path} is damaged; copy the file again") from error
     raise ValueError(

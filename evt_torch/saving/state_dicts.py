@@ -22,6 +22,10 @@ def write_header(**fields: Any) -> Tensor:
         raise TypeError(
             f"cannot save the head's metadata ({error}); use only strings, numbers, lists and dicts"
         ) from error
+    return as_header(text)
+
+
+def as_header(text: str) -> Tensor:
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
@@ -30,7 +34,7 @@ def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
     try:
         fields = json.loads(bytes(header.tolist()))
         version, saved_kind = fields["format"], fields["kind"]
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise RuntimeError(
             f"{HEADER_KEY!r} in the state dict is damaged or not from evt_torch; "
             "load the state dict as it was saved, with no entry cast or changed"

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 import torch
 
+from .._support.extras import install_command
 from . import torch_backend
 from .request import Proposer
 
@@ -28,7 +29,7 @@ def choose_backend(backend: Backend, device: torch.device) -> Proposer:
     extra = "gpu" if device.type == "cuda" else "cpu"
     raise ImportError(
         f"backend='faiss' on {device.type} needs a faiss-{extra} that works here: run "
-        f"`pip install faiss-{extra}` (the '{extra}' extra of evt-torch), or use backend='torch'"
+        f"{install_command(extra)} or `pip install faiss-{extra}`, or use backend='torch'"
     )
 
 

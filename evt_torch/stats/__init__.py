@@ -1,5 +1,6 @@
 """Pure, batched tensor functions. They hold no state and keep their input's device."""
 
+from .auroc import auroc_interval
 from .binomial import binomial_p_value, wilson_interval
 from .hill import ball_radius, hill_shape
 from .p_values import conformal_p_value, count_at_least, count_below, interpolated_log_survival
@@ -9,6 +10,7 @@ from .weibull import fit_weibull, weibull_log_hazard
 
 __all__ = [
     "Quantiles",
+    "auroc_interval",
     "ball_radius",
     "binomial_p_value",
     "conformal_p_value",

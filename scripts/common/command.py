@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from evt_torch.inputs.images.options import parse_count
+from evt_torch.inputs.options import parse_count
 from evt_torch.saving.files import atomic_write, require_writable
 
 
@@ -21,7 +21,8 @@ def run(
     try:
         report(arguments)
     except ModuleNotFoundError as error:
-        sys.exit(f'{parser.prog}: {error.name} is not installed; run `pip install ".[cpu,bench]"`')
+        remedy = 'run `pip install "evt-torch[cpu,bench]"`'
+        sys.exit(f"{parser.prog}: {error.name} is not installed; {remedy}")
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"{parser.prog}: {error}")
 

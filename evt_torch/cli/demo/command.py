@@ -1,8 +1,6 @@
 """`evt-torch demo`: the whole workflow on handwritten digits, with no download."""
 
 import argparse
-from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +10,6 @@ from ...heads.loading import default_head
 from ...saving.files import require_writable
 
 PICTURE_TYPES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-
-
-def register(commands: Any) -> None:
-    summary = "train a small CNN on some handwritten digits, and reject the others"
-    parser = commands.add_parser("demo", help=summary, description=summary)
-    add, picture = parser.add_argument, Path("evt-torch-demo.png")
-    add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
-    add("--alpha", type=float, default=0.05, help="the false-rejection rate (default: %(default)s)")
-    add("--seed", type=int, default=0, help="for the split and the training")
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:

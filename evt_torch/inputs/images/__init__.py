@@ -1,17 +1,19 @@
-"""From folders of image files to batches for a torchvision network."""
+"""From folders of image files to batches for a network."""
 
 from .decoding import UnreadableImage, read_image
-from .folders import Folder, find_images
+from .folders import IMAGE_SUFFIXES, Folder, find_images
 from .loading import Batch, read_batches
-from .networks import load_network
+from .networks import is_own_network, load_network
 from .preprocessing import Preprocessing
 
 __all__ = [
+    "IMAGE_SUFFIXES",
     "Batch",
     "Folder",
     "Preprocessing",
     "UnreadableImage",
     "find_images",
+    "is_own_network",
     "load_network",
     "read_batches",
     "read_image",

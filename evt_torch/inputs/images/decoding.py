@@ -1,14 +1,19 @@
 """An image file as a viewer would show it, in 8-bit RGB."""
 
 import warnings
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from ..._support.extras import install_command
+
 MAX_PIXELS = 80_000_000
 # Pillow goes by content, and would hand a PostScript file named .jpg to Ghostscript.
-_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "HEIF")
 
 
 class UnreadableImage(ValueError):
@@ -19,7 +24,7 @@ def read_image(path: Path) -> Image.Image:
     """Upright by its EXIF tag, on white where it is transparent, and scaled down from 16 bits."""
     if not path.is_file():
         raise UnreadableImage("not a file, or a broken link")
-    Image.init()
+    has_heif = _load_decoders()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of odd metadata, and of the size checked below
@@ -30,9 +35,20 @@ def read_image(path: Path) -> Image.Image:
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
     except UnidentifiedImageError:
+        if path.suffix.lower() in (".heic", ".heif") and not has_heif:
+            raise UnreadableImage(f"HEIC needs {install_command('heic')}") from None
         raise UnreadableImage("damaged, or of a type that Pillow cannot read") from None
     except Exception as error:  # decoders raise many types on damaged data
         raise UnreadableImage(str(error) or type(error).__name__) from error
+
+
+@cache
+def _load_decoders() -> bool:
+    """Whether HEIC is among them."""
+    Image.init()
+    with suppress(ImportError):
+        import_module("pillow_heif").register_heif_opener()
+    return "HEIF" in Image.OPEN
 
 
 def _as_rgb(image: Image.Image) -> Image.Image:

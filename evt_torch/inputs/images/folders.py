@@ -23,7 +23,8 @@ class Folder(NamedTuple):
 
     def name(self, path: Path) -> str:
         # Composed, because macOS may store the é of a class as e and an accent.
-        return unicodedata.normalize("NFC", path.relative_to(self.root).as_posix())
+        relative = path.relative_to(self.root) if self.root.parts else path
+        return unicodedata.normalize("NFC", relative.as_posix())
 
     def classes(self) -> list[str | None]:
         """The top subfolder of each image; None for an image that lies in `root` itself."""

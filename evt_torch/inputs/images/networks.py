@@ -1,75 +1,153 @@
-"""A torchvision classifier by name, with hub weights or those of a checkpoint."""
+"""A network by name: one of torchvision, one of timm, or the user's own."""
 
 import difflib
-from collections.abc import Mapping
+import math
+import sys
+import traceback
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..._support.extras import import_extra
-from ...saving.files import read_torch_file
+from ..._support.warnings import warn
+from ...saving.files import refuse_program
+from .checkpoints import STOCK_CLASSES, State, load_checkpoint, read_checkpoint
 from .preprocessing import Preprocessing
 
-_STATE_KEYS = ("state_dict", "model_state_dict", "model", "net")
 _AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
+_OWN = "FILE.py:FUNCTION"
+
+
+def is_own_network(name: str) -> bool:
+    return name.rpartition(":")[0].lower().endswith(".py")
 
 
 def load_network(name: str, weights: str = "DEFAULT") -> tuple[nn.Module, Preprocessing]:
     """The network in eval mode, and the preprocessing of its hub weights.
 
-    `weights` is a name such as "IMAGENET1K_V1", or a file with any number of classes.
+    Args:
+        name: A torchvision name, "timm:NAME", or "FILE.py:FUNCTION", which runs that file.
+        weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
     """
+    if is_own_network(name):
+        network, preprocessing = _from_own_code(name, weights), Preprocessing()
+    elif name.startswith("timm:"):
+        network, preprocessing = _from_timm(name.removeprefix("timm:"), weights)
+    else:
+        network, preprocessing = _from_torchvision(name, weights)
+    return network.eval(), preprocessing
+
+
+def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+    if not name.isidentifier() and Path(name).is_file():
+        refuse_program(Path(name))
+        raise ValueError(f"{name} is a file; give the model as a name or {_OWN}, and weights apart")
     models = import_extra("torchvision.models", "images")
     if name not in (names := models.list_models(models)):
         raise ValueError(
             f"{name!r} is not a torchvision classifier; use a name such as "
-            f"{', '.join(difflib.get_close_matches(name.lower(), names) or ['resnet50'])}"
+            f"{_suggest(name, names)}, or timm:NAME or {_OWN}"
         )
     hub = models.get_model_weights(name).__members__
     if weights in hub:
-        network = _download(models, name, hub[weights])
-    elif Path(weights).is_file():
-        network = _restore(models, name, Path(weights))
-    else:
-        raise ValueError(f"the weights {weights} are no file; give one, or one of {', '.join(hub)}")
-    recipe = hub.get(weights, hub["DEFAULT"]).transforms()
-    sizes = recipe.resize_size[0], recipe.crop_size[0]
-    mode = recipe.interpolation.value
-    return network.eval(), Preprocessing(*sizes, recipe.mean, recipe.std, mode)
+        return _download(models.get_model, name, weights=hub[weights]), _recipe(hub[weights])
+    state = _checkpoint(weights, f"one of {', '.join(hub)}")
+    network = models.get_model(name, **(options := _builder_options(name, state)))
+    _load(network, state, weights, name)
+    # A file from the hub keeps its own recipe, and a ViT needs one of its size.
+    named = [x for x in hub.values() if x.url.endswith(f"/{Path(weights).name}")]
+    recipes = [_recipe(x) for x in (*named, hub["DEFAULT"], *hub.values())]
+    side = options.get("image_size", recipes[0].crop)
+    resized = recipes[0].overridden(side, side, None, None)
+    return network, next((recipe for recipe in recipes if recipe.crop == side), resized)
 
 
-def _download(models: Any, name: str, weights: Any) -> nn.Module:
-    try:
-        return models.get_model(name, weights=weights)
-    except (OSError, RuntimeError) as error:
-        raise ValueError(f"cannot download {weights} ({error}); give a file of weights") from error
-
-
-def _restore(models: Any, name: str, path: Path) -> nn.Module:
-    state = _state_dict(path)
-    options = {}
+def _builder_options(name: str, state: State) -> dict[str, Any]:
+    """What torchvision's builders set when they load such weights themselves."""
     if name in _AUXILIARY:
-        options = {"init_weights": False, "aux_logits": any(_AUXILIARY[name] in k for k in state)}
-    network = models.get_model(name, **options)
-    *_, last = expected = list(network.state_dict())
-    # Wrappers put "module." or "model." before every name.
-    prefixes = [key.removesuffix(last) for key in state if key.endswith(last)]
-    prefix = max(prefixes, key=lambda p: sum(p + key in state for key in expected), default="")
-    state = {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
-    if last in state and len(state[last]) != len(network.state_dict()[last]):
-        network = models.get_model(name, num_classes=len(state[last]), **options)
+        has_auxiliary = any(_AUXILIARY[name] in key for key in state)
+        return {"init_weights": False, "aux_logits": has_auxiliary, "transform_input": True}
+    positions = [x for key, x in state.items() if key.endswith("encoder.pos_embedding")]
+    if name.startswith("vit_") and positions and positions[0].ndim == 3:
+        return {"image_size": math.isqrt(positions[0].shape[1]) * int(name.rpartition("_")[2])}
+    return {}
+
+
+def _recipe(weights: Any) -> Preprocessing:
+    recipe = weights.transforms()
+    sizes = recipe.resize_size[0], recipe.crop_size[0]
+    return Preprocessing(*sizes, recipe.mean, recipe.std, recipe.interpolation.value)
+
+
+def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+    timm = import_extra("timm", "timm")
+    if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
+        raise ValueError(
+            f"{name!r} is not a timm model; use a name such as {_suggest(name, timm.list_models())}"
+        )
+    if weights == "DEFAULT":
+        network = _download(timm.create_model, name, pretrained=True)
+    else:
+        state = _checkpoint(weights, "DEFAULT")
+        _load(network := timm.create_model(name, num_classes=STOCK_CLASSES), state, weights, name)
+    recipe = timm.data.resolve_model_data_config(network)
+    crop = recipe["input_size"][-1]
+    if recipe.get("crop_mode", "center") != "center":
+        warn(f"timm does not keep the aspect of images for {name}; here their centre is cropped")
+    resize = max(math.floor(crop / recipe["crop_pct"]), crop)
+    return network, Preprocessing(
+        resize, crop, recipe["mean"], recipe["std"], recipe["interpolation"]
+    )
+
+
+def _from_own_code(name: str, weights: str) -> nn.Module:
+    file, _, function = name.rpartition(":")
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"the file {file} does not exist; check the path")
+    # As `python FILE.py` would, but under a name that keeps its main block from running.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    module = sys.modules["_user_network"] = ModuleType("_user_network")
+    module.__file__ = file
     try:
-        network.load_state_dict(state)
-    except RuntimeError as error:
-        first = str(error).splitlines()[1].strip()[:120]
-        raise ValueError(f"{path} does not fit {name} ({first}); check the model's name") from error
+        SourceFileLoader(module.__name__, file).exec_module(module)
+        network = getattr(module, function)()
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f" in line {frame.lineno}" for frame in frames if frame.filename == file]
+        raise ValueError(
+            f"{name} failed{''.join(lines[-1:])} ({type(error).__name__}: {error}); "
+            "name a function that takes no arguments and returns the network"
+        ) from error
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"{name} returned {type(network).__name__}; return an nn.Module")
+    if weights != "DEFAULT":
+        mismatch = f"{weights} does not fit {name} ({{}}); build the network as in training"
+        load_checkpoint(network, _checkpoint(weights, "none"), mismatch, is_stock=False)
     return network
 
 
-def _state_dict(path: Path) -> dict[str, Tensor]:
-    saved = read_torch_file(path)
-    if not isinstance(saved, Mapping):
-        raise ValueError(f"{path} holds a {type(saved).__name__}; save network.state_dict()")
-    saved = next((saved[key] for key in _STATE_KEYS if isinstance(saved.get(key), Mapping)), saved)
-    return {str(key): value for key, value in saved.items() if isinstance(value, Tensor)}
+def _checkpoint(weights: str, alternative: str) -> State:
+    if not Path(weights).is_file():
+        raise ValueError(f"the weights {weights} are no file; give one, or {alternative}")
+    return read_checkpoint(Path(weights))
+
+
+def _load(network: nn.Module, state: State, weights: str, name: str) -> None:
+    remedy = f"check the model's name, or build a changed network in {_OWN}"
+    load_checkpoint(network, state, f"{weights} does not fit {name} ({{}}); {remedy}", True)
+
+
+def _download(build: Any, name: str, **options: Any) -> nn.Module:
+    try:
+        return build(name, **options)
+    except Exception as error:  # each hub's client has errors of its own
+        raise ValueError(
+            f"cannot download the weights of {name} ({error}); give a file of weights"
+        ) from error
+
+
+def _suggest(name: str, names: list[str]) -> str:
+    return ", ".join(difflib.get_close_matches(name.lower(), names) or ["resnet50"])

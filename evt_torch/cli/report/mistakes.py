@@ -9,10 +9,10 @@ from typing import NamedTuple
 from PIL import ImageOps
 from torch import Tensor
 
-from ..fitting.inspection import Explanation
-from ..inputs.images import UnreadableImage, read_image
+from ...fitting.inspection import Explanation
+from ...inputs.images import UnreadableImage, read_image
+from ..reading.inputs import Inputs
 from .evaluation import Evaluation, ScoredSamples
-from .inputs import Inputs
 
 SHOWN = 6
 NEIGHBOURS = 3

@@ -10,19 +10,21 @@ from string import Template
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .. import plots
+from ... import plots
 from .evaluation import Evaluation
-from .inputs import Inputs
 from .mistakes import gallery, picture
+from .text import METRICS, class_table, describe, metric_table
 
 
-def render(evaluation: Evaluation, inputs: Inputs) -> str:
-    head = inputs.head
-    return Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
+def render(evaluation: Evaluation) -> str:
+    inputs, head = evaluation.inputs, evaluation.inputs.head
+    return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
         name=escape(inputs.head_path.name),
         head=escape(repr(head)),
-        headline=escape(evaluation.headline()),
-        table=_table(evaluation.table()),
+        verdict="\n".join(f"<p>{escape(line)}</p>" for line in describe(evaluation)),
+        table=_table(metric_table(evaluation)),
+        meanings=_meanings(evaluation),
+        classes=_classes(class_table(evaluation)),
         plots=_plots(evaluation, None if head.is_calibrated_by_class else head.threshold),
         mistakes=gallery(evaluation, inputs),
         unreadable=_unreadable(evaluation.unreadable()),
@@ -35,6 +37,22 @@ def _table(rows: list[list[str]]) -> str:
         return f"<tr><th>{escape(cells[0])}</th>{values}</tr>"
 
     return "\n".join([line(rows[0], "th"), *(line(row, "td") for row in rows[1:])])
+
+
+def _meanings(evaluation: Evaluation) -> str:
+    shown = (METRICS[key] for key in METRICS if key in evaluation.figures)
+    return "\n".join(f"<li><b>{title}:</b> {meaning}</li>" for title, meaning in shown)
+
+
+def _classes(rows: list[list[str]]) -> str:
+    if len(rows) == 1:
+        return ""
+    return (
+        "<h2>Rejections by class</h2><p>The most rejected come first. The guarantee covers all "
+        "classes together, and among many a few stand out by chance. If one loses too many, fit "
+        "with <code>--by-class</code>.</p>"
+        f'<div class="scroll long"><table>{_table(rows)}</table></div>'
+    )
 
 
 def _plots(evaluation: Evaluation, threshold: float | None) -> str:

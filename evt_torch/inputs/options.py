@@ -1,8 +1,10 @@
-"""The flags that say how images become embeddings."""
+"""The flags that say how images become embeddings. They load without torch."""
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
-from ..images import Preprocessing
+if TYPE_CHECKING:
+    from .images import Preprocessing
 
 
 def parse_count(text: str) -> int:
@@ -11,9 +13,11 @@ def parse_count(text: str) -> int:
     return int(text)
 
 
-def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> None:
+def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any:
+    """Returns their group."""
     hint = "Preprocessing defaults to that of the model's hub weights."
-    add = parser.add_argument_group("images", hint).add_argument
+    group = parser.add_argument_group("images", hint)
+    add = group.add_argument
     add("--model", metavar="NAME", help=model_help)
     add("--weights", help="a checkpoint file, or hub weights such as IMAGENET1K_V1 or DEFAULT")
     add("--resize", type=parse_count, metavar="PIXELS", help="scale the short side to this")
@@ -22,7 +26,8 @@ def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Non
     add("--std", type=float, nargs="+", metavar="X", help="then divides them")
     add("--batch-size", type=parse_count, default=32, metavar="N", help="default: %(default)s")
     add("--workers", type=int, default=0, metavar="N", help="processes that decode images")
+    return group
 
 
-def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) -> Preprocessing:
+def preprocessing_from(arguments: argparse.Namespace, default: "Preprocessing") -> "Preprocessing":
     return default.overridden(arguments.resize, arguments.crop, arguments.mean, arguments.std)

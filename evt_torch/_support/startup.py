@@ -1,0 +1,13 @@
+"""Telling whether this process will only print the command's help."""
+
+import sys
+from pathlib import Path
+
+
+def only_prints_help() -> bool:
+    """True for `evt-torch --help` and `--version`, also as `python -m evt_torch`."""
+    program, *words = getattr(sys, "argv", None) or [""]
+    if program == "-m" and len(sys.orig_argv) > len(words):  # until Python has found the module
+        program = sys.orig_argv[-len(words) - 1]
+    is_command = Path(program).name.removesuffix(".exe") in ("evt-torch", "evt_torch")
+    return is_command and "--" not in words and bool({"-h", "--help", "--version"} & set(words))

@@ -1,0 +1,175 @@
+"""The flags of every command. Nothing here loads torch, so that --help answers at once."""
+
+import argparse
+import codecs
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..inputs.options import add_network_options, parse_count
+
+INPUT = "an image, a folder of images, or a file of embeddings or a table"
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"evt-torch: {message}; see {self.prog} --help\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """`module` in the result names the module whose `run` does the work."""
+    parser = _Parser(prog="evt-torch", description='Let a trained classifier answer "unknown".')
+    parser.add_argument("--version", action="version", version=f"evt-torch {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module, add_flags, summary in (
+        ("fit", _fit, "fit a head on known samples, and save it"),
+        ("score", _score, "write a verdict for each sample, as CSV"),
+        ("evaluate", _evaluate, "measure a head on known and unknown samples"),
+        ("adapt", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
+        ("demo.command", _demo, "train a small CNN on some digits, and reject the others"),
+    ):
+        command = commands.add_parser(module.partition(".")[0], help=summary, description=summary)
+        command.set_defaults(module=module)
+        add_flags(command)
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("train", type=Path, metavar="TRAIN", help="class folders, a file of embeddings or a table")
+    add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the file to write")
+    add(
+        "--calibration",
+        type=_path_or_share,
+        metavar="HELD_OUT",
+        help="known samples that the network has not trained on, or a share of TRAIN such as 0.2; "
+        "they make --alpha a guarantee",
+    )
+    add(
+        "--head",
+        type=str.lower,
+        choices=("fused", "gevc", "gpdc", "evm"),
+        help="default: fused where it suits, else gevc",
+    )
+    add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
+    _add_alpha(parser)
+    add("--k", type=parse_count, help="the neighbours of gpdc and evm")
+    add("--normalize", choices=("auto", "l2", "standardize", "none"), default="auto")
+    add("--per-class", action="store_true", help="one detector for each class")
+    add("--by-class", action="store_true", help="one calibrated threshold for each class")
+    add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
+    add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
+    _add_input_options(parser, "calibration")
+
+
+def _score(parser: argparse.ArgumentParser) -> None:
+    _add_saved_head(parser)
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help=INPUT)
+    add("-o", "--output", type=Path, help="default: standard output")
+    add("--bom", action="store_true", help="mark the text as UTF-8, for Excel")
+    _add_input_options(parser)
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    _add_saved_head(parser)
+    add = parser.add_argument
+    add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
+    add("--unknown", type=Path, required=True, metavar="B", help="one or more sets", **SEVERAL)
+    add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
+    add("--train", type=Path, metavar="FOLDER", help="the report's training images, if they moved")
+    add("--json", action="store_true", help="print the metrics as JSON")
+    _add_input_options(parser, "known", "unknown")
+
+
+def _adapt(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
+    add("--unknown", type=Path, metavar="A", help=f"to be rejected: {INPUT}", **SEVERAL)
+    add("--traffic", type=Path, metavar="B", help="unlabelled inputs, as they came", **SEVERAL)
+    add("--reset", action="store_true", help="first undo all that the head has adapted to")
+    add("-o", "--output", type=Path, metavar="FILE", help="default: replace HEAD")
+    _add_input_options(parser, "unknown", "traffic")
+    parser.set_defaults(alpha=None, unknown=[], traffic=[])
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add, picture = parser.add_argument, Path("evt-torch-demo.png")
+    add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
+    _add_alpha(parser)
+    add("--seed", type=int, default=0, help="for the split and the training")
+
+
+def _add_alpha(parser: argparse.ArgumentParser) -> None:
+    hint = "the share of known samples that may be rejected (default: %(default)s)"
+    parser.add_argument("--alpha", type=float, default=0.05, help=hint)
+
+
+def _add_saved_head(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
+    parser.add_argument("--alpha", type=float, help="in place of the head's false-rejection rate")
+
+
+def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
+    """Each of the `roles`, such as "calibration", gets a `--ROLE-key` flag."""
+    add = parser.add_argument_group("embeddings", ".npy, .npz, .safetensors, .pt").add_argument
+    add("--key", "--embeddings-key", help="the key of the embeddings (default: embeddings)")
+    add(
+        "--labels",
+        "--labels-key",
+        metavar="KEY",
+        help="the key of the labels, or another file (default: KEY_labels or labels, if there)",
+    )
+    for role in roles:
+        several = SEVERAL if role == "unknown" else {}
+        add(f"--{role}-key", metavar="KEY", help=f"in place of --key, for --{role}", **several)
+
+    add = parser.add_argument_group("tables", ".csv, .tsv, .parquet").add_argument
+    add("--label-column", metavar="COLUMN", help="the classes (default: label, class or target)")
+    add("--name-column", metavar="COLUMN", help="the rows' names (default: name, id, file or path)")
+    add("--ignore-columns", metavar="COLUMN", default=[], help="not features either", **SEVERAL)
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma, if in doubt")
+    add("--encoding", type=_encoding, help="of a text that is not Unicode (default: cp1252)")
+
+    hint = "a torchvision name such as resnet50, timm:NAME, or FILE.py:FUNCTION"
+    add = add_network_options(parser, hint).add_argument
+    add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")
+    add(
+        "--transform-input",
+        action=argparse.BooleanOptionalAction,
+        help="Inception's and GoogLeNet's own scaling; turn it off if trained from scratch",
+    )
+    hint = "default: cuda if there is one, else cpu"
+    parser.add_argument("--device", type=_device, default="auto", help=hint)
+
+
+def _path_or_share(text: str) -> Path | float:
+    try:
+        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return Path(text)
+    if Path(text).exists():
+        return Path(text)
+    if not 0 < share < 1:
+        raise argparse.ArgumentTypeError(f"{text} is neither a path nor a share between 0 and 1")
+    return share
+
+
+def _encoding(text: str) -> str:
+    try:
+        "".encode(text)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text} is not an encoding such as cp1250") from None
+    return codecs.lookup(text).name
+
+
+def _device(text: str) -> Any:
+    import torch
+
+    if text == "auto":
+        text = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.empty(0, device=text).device
+    except (AssertionError, RuntimeError) as error:
+        raise argparse.ArgumentTypeError(f"{text} is not available here") from error

@@ -1,0 +1,120 @@
+"""Reading any input for a head, and judging it."""
+
+import argparse
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..._support.extras import import_extra
+from ...heads import Head, Verdict, load
+from ...saving.files import require_writable
+from .array_files import read_embeddings
+from .images import ImageReader, is_images, list_images
+from .samples import Samples
+
+TABLES = (".csv", ".tsv", ".parquet", ".pq")
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
+
+
+def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> None:
+    """Before the work starts: the output can be written, and is none of the inputs."""
+    if output is None:
+        return
+    require_writable(output)
+    for path in map(Path, filter(None, inputs)):
+        if output.is_file() and path.exists() and output.samefile(path):
+            raise ValueError(f"the output {output} is also an input; give it another name")
+
+
+class Inputs:
+    """Reads inputs for `head`, which is or will be saved at `head_path`."""
+
+    def __init__(self, arguments: argparse.Namespace, head: Head, head_path: Path) -> None:
+        self.arguments, self.head, self.head_path = arguments, head, head_path
+
+    @classmethod
+    def for_saved_head(cls, arguments: argparse.Namespace) -> "Inputs":
+        head = load(arguments.head, device=arguments.device)
+        if arguments.alpha is not None:
+            head.alpha = arguments.alpha
+        return cls(arguments, head, arguments.head)
+
+    @cached_property
+    def images(self) -> ImageReader:
+        return ImageReader(self.arguments, self.head, self.head_path)
+
+    @property
+    def classes(self) -> list[str] | None:
+        return self.head.metadata.get("classes")
+
+    def read(
+        self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True
+    ) -> Samples:
+        """One whole input. `labels` is their key. A table's are ignored unless it is `labelled`."""
+        _require([path])
+        if is_images(path):
+            return Samples.join(self.images(list_images([path], True), path.is_dir()))
+        samples = Samples.join(self._read_file(path, key, labels, labelled))
+        if path.suffix.lower() in TABLES and samples.labels is not None and not self.classes:
+            numbers = [_WHOLE_NUMBER.fullmatch(label) for label in samples.labels]
+            if all(numbers):
+                return replace(samples, labels=torch.tensor([int(x[1]) for x in numbers if x]))
+        return samples
+
+    def stream(self, paths: Sequence[Path]) -> Iterator[Samples]:
+        """Blocks of samples. With several inputs, names say which they are from."""
+        _require(paths)
+        for are_images, group in groupby(paths, is_images):
+            if are_images:
+                yield from self.images(list_images(list(group), len(paths) == 1), False)
+                continue
+            for path in group:
+                prefix = f"{path.as_posix()}:" * (len(paths) > 1)
+                for block in self._read_file(path, None, None, False):
+                    yield replace(block, names=[prefix + name for name in block.names])
+
+    def _read_file(
+        self, path: Path, key: str | None, labels: str | None, labelled: bool
+    ) -> Iterator[Samples]:
+        key, fitted = key or self.arguments.key, self.head.fitted
+        if path.suffix.lower() not in TABLES:
+            return read_embeddings(path, key, labels)
+        import_extra("pyarrow", "tables")
+        from .tables import read_table
+
+        state = {"key": key, "is_fitted": fitted is not None, "needs_labels": labelled}
+        flags = argparse.Namespace(**vars(self.arguments) | state)
+        return read_table(path, fitted.history.columns if fitted else None, flags)
+
+    def checked(self, samples: Samples) -> Tensor:
+        """Their embeddings on the head's device. An error names the input."""
+        try:
+            return self.head.require_fitted().check(samples.embeddings)
+        except ValueError as error:
+            raise ValueError(f"{samples.source}: {error}") from error
+
+    def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
+        """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
+        score, _, row = self.head.require_fitted()(self.checked(samples), self.head.backend)
+        label = self.head.require_fitted().bank.labels[row].cpu()
+        if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
+            label = samples.predicted
+        p_value = self.head.p_value(score, samples.embeddings).cpu()
+        unknown = p_value <= self.head.alpha
+        return Verdict(label.masked_fill(unknown, -1), score.cpu(), p_value, unknown), label
+
+    def class_name(self, label: int) -> str:
+        classes = self.classes or []
+        return classes[label] if 0 <= label < len(classes) else str(label)
+
+
+def _require(paths: Sequence[Path]) -> None:
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist; check the path")

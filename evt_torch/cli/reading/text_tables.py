@@ -1,0 +1,187 @@
+"""CSV and TSV as people save them: finding the encoding, the delimiter and the header."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from ..messages import note
+from .samples import block_rows
+
+DELIMITERS = "\t;|,"  # of equally good ones the first wins, since commas also stand in numbers
+SAMPLE_LINES = 200
+SAMPLE_CHARACTERS = 2**20
+MAX_LINE = 2**25
+_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?")
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class TextTable:
+    """`header` names the columns, by number if the file does not. `sample` is the first rows."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self.encoding = path, _find_encoding(path, encoding)
+        lines = self._first_lines()
+        self.delimiter = _find_delimiter(lines)
+        first = list(islice(self._records(), len(lines)))
+        if not first:
+            raise ValueError(f"{path} is empty; give a header and at least one row")
+        start, self.has_header = _find_header(path, first)
+        cells, self.skipped = first[start].cells, start + self.has_header
+        self.header = cells if self.has_header else list(map(str, range(len(cells))))
+        self.sample = [record.cells for record in first[self.skipped :]]
+
+    def blocks(self) -> Iterator[list[Record]]:
+        """Each row has a cell for each column."""
+        records = map(self._checked, islice(self._records(), self.skipped, None))
+        while block := list(islice(records, block_rows(4 * len(self.header)))):
+            yield block
+
+    def _checked(self, record: Record) -> Record:
+        (line, cells), width = record, len(self.header)
+        if len(cells) == width:
+            return record
+        if not any(cells[width:]) and not any(self.header[len(cells) :]):
+            return Record(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
+        lack = f", so column {self.header[len(cells)]!r} is missing" if len(cells) < width else ""
+        raise ValueError(
+            f"{self.path} has {width} columns but line {line} has {len(cells)}{lack}; "
+            f"complete or remove that line, and quote any cell with a {self.delimiter!r}"
+        )
+
+    def _lines(self) -> Iterator[str]:
+        with self.path.open(encoding=self.encoding, newline="") as file:
+            try:
+                while line := file.readline(MAX_LINE):
+                    if len(line) == MAX_LINE or "\0" in line:
+                        raise ValueError(
+                            f"{self.path} is not a text table: it has null bytes, or a line of "
+                            f"over {MAX_LINE:,} characters; export it as CSV"
+                        )
+                    yield line
+            except UnicodeError as error:
+                raise ValueError(
+                    f"{self.path} is not text in {self.encoding}; save it as CSV in UTF-8, "
+                    "or name its --encoding"
+                ) from error
+
+    def _first_lines(self) -> list[str]:
+        lines, size = [], 0
+        for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES):
+            lines.append(line)
+            if (size := size + len(line)) > SAMPLE_CHARACTERS and len(lines) >= 10:
+                break
+        return lines
+
+    def _records(self) -> Iterator[Record]:
+        """All but the empty ones, with their cells trimmed."""
+        reader = csv.reader(self._lines(), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any(cells := list(map(str.strip, row))) and cells != ["\x1a"]:
+                    yield Record(reader.line_num, cells)
+        except csv.Error as error:
+            raise ValueError(
+                f"cannot read line {reader.line_num} of {self.path} ({error}); "
+                "look for a quote that is not closed"
+            ) from error
+
+
+def _find_encoding(path: Path, given: str | None) -> str:
+    with path.open("rb") as file:
+        start = file.read(4096)
+        if marked := [name for mark, name in _MARKS.items() if start.startswith(mark)]:
+            return marked[0]
+        for name, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
+            if high_bytes.count(0) > 0.6 * len(high_bytes):
+                return name
+        with suppress(UnicodeDecodeError):
+            chunks = chain([start], iter(lambda: file.read(2**20), b""))
+            for _ in codecs.iterdecode(chunks, "utf-8"):
+                pass
+            return "utf-8"
+    if given is None and b"\0" not in start:
+        note(f"{path} is not UTF-8, and is read as cp1252; if names look wrong, give --encoding")
+    return given or "cp1252"
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The one that Excel's first line declares, or else that gives the most numbers."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0])):
+        return declared[1]
+
+    def numbers(delimiter: str) -> int:
+        with suppress(csv.Error):
+            rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            # "1,5,2" is one number only in form.
+            cells = (cell.strip() for cell in chain(*rows))
+            return sum(_is_number(cell) and cell.count(",") < 2 for cell in cells)
+        return 0
+
+    # Commas would cut each decimal in two, so another delimiter counts if it is on every line.
+    rows = lines[len(lines) // 2 :]
+    rivals = [x for x in DELIMITERS[:-1] if sum(x in line for line in rows) > len(rows) / 2]
+    return max(rivals if any(map(numbers, rivals)) else DELIMITERS, key=numbers)
+
+
+def _find_header(path: Path, records: list[Record]) -> tuple[int, bool]:
+    """The first record of the table below any titles, and whether it is a header."""
+    rows = [cells for _, cells in records]
+    filled = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    start = next(i for i, cells in enumerate(rows) if 2 * _filled(cells) >= filled)
+    for above, below in pairwise(rows[start:-1]):  # a title can be as wide as the header
+        if _numbers(above) or _numbers(below) or len(set(below)) < max(_filled(above), filled):
+            break
+        start += 1
+    is_header = _is_header(rows[start], rows[start + 1 :])
+    for line, cells in records[:start]:
+        if _numbers(cells) and (_numbers(cells) == _filled(cells) or not is_header):
+            raise ValueError(
+                f"line {line} of {path} has numbers but stands above the table, or has missing "
+                "values; complete or remove it"
+            )
+    return start, is_header
+
+
+def _is_header(cells: list[str], rows: list[list[str]]) -> bool:
+    columns = zip(cells, *(row for row in rows if len(row) >= len(cells)), strict=False)
+    numeric = [(top, values) for top, *values in columns if 2 * _numbers(values) > len(values)]
+    tops = [top for top, _ in numeric]
+    if 2 * _numbers(cells) < len(cells) and (not tops or _numbers(tops) < len(tops)):
+        return True
+    if any(top and not _is_number(top) and top.lower() not in ("nan", "na") for top in tops):
+        return True
+    # pandas numbers unnamed columns, and leaves its index without a name.
+    numbered = [top for top in tops if top]
+    has_fractions = not all(x.isdecimal() for _, values in numeric for x in values)
+    is_range = set(numbered) == set(map(str, range(len(numbered))))
+    is_distinct = all(map(str.isdecimal, numbered)) and len(set(numbered)) == len(numbered)
+    return is_range or (is_distinct and has_fractions and len(numbered) > 2)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _numbers(cells: Iterable[str]) -> int:
+    return sum(map(_is_number, cells))
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")

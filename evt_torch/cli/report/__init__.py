@@ -1,0 +1,1 @@
+"""What `evt-torch evaluate` prints and draws."""

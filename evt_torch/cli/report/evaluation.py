@@ -1,0 +1,93 @@
+"""A head's results on known and unknown samples, as figures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import metrics
+from ...heads import Verdict
+from ...stats import auroc_interval, wilson_interval
+from ..rates import compare_with_alpha
+from ..reading.inputs import Inputs
+from ..reading.samples import Samples
+
+CONFIDENCE = 0.95
+
+
+class ScoredSamples(NamedTuple):
+    """`closed_set_label` is each sample's label if nothing is rejected."""
+
+    samples: Samples
+    verdict: Verdict
+    closed_set_label: Tensor
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`truth` holds the labels of the known samples, if they have any."""
+
+    inputs: Inputs
+    known: ScoredSamples
+    truth: Tensor | None
+    unknown: dict[str, ScoredSamples]
+
+    @property
+    def correct(self) -> Tensor | None:
+        return None if self.truth is None else self.known.closed_set_label == self.truth
+
+    def unreadable(self) -> dict[str, str]:
+        every = (scored.samples for scored in (self.known, *self.unknown.values()))
+        return {str(s.source / name): why for s in every for name, why in s.unreadable.items()}
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """The metrics of all unknowns together, and under "sets" those of each set."""
+        verdicts = {name: scored.verdict for name, scored in self.unknown.items()}
+        pooled = Verdict(*map(torch.cat, zip(*verdicts.values(), strict=True)))
+        head, rejected = self.inputs.head, self.known.verdict.unknown
+        return (
+            {"alpha": head.alpha, "known": len(rejected)}
+            | self._against(pooled)
+            | {"rate_against_alpha": compare_with_alpha(int(rejected.sum()), len(rejected), head)}
+            | {"sets": {name: self._against(verdict) for name, verdict in verdicts.items()}}
+            | {"classes": self._by_class(), "unreadable": self.unreadable()}
+        )
+
+    def _by_class(self) -> dict[str, dict[str, Any]]:
+        """The most rejected first."""
+        if self.truth is None:
+            return {}
+        rejected = self.known.verdict.unknown
+        rates = metrics.rejection_rate_by_class(rejected, self.truth, confidence=CONFIDENCE)
+        rows = sorted(zip(*(field.tolist() for field in rates), strict=True), key=lambda x: -x[2])
+        return {
+            self.inputs.class_name(label): {
+                "known": n,
+                "false_rejection_rate": rate,
+                "interval": bounds,
+            }
+            for label, n, rate, *bounds in rows
+        }
+
+    def _against(self, unknown: Verdict) -> dict[str, Any]:
+        found = metrics.summary(self.known.verdict, unknown, self.correct)
+        if self.truth is not None:
+            true = torch.cat([self.truth, torch.full_like(unknown.label, -1)])
+            predicted = torch.cat([self.known.verdict.label, unknown.label])
+            found["f_measure"] = metrics.f_measure(predicted, true)
+        known = self.known.verdict
+        intervals = {
+            "auroc": auroc_interval(known.score, unknown.score, CONFIDENCE),
+            "false_rejection_rate": _interval(known.unknown),
+            "unknowns_caught": _interval(unknown.unknown),
+        }
+        return {"unknown": len(unknown.label), **found, "intervals": intervals}
+
+
+def _interval(flags: Tensor) -> tuple[float, float]:
+    hits, n = torch.tensor([int(flags.sum()), len(flags)], dtype=torch.float64)
+    low, high = wilson_interval(hits, n, CONFIDENCE)
+    return float(low), float(high)

@@ -1,0 +1,100 @@
+"""An evaluation in words and tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .evaluation import Evaluation
+
+# A key of the figures: (its title, what it means).
+METRICS = {
+    "auroc": (
+        "AUROC",
+        "The chance that an unknown gets a higher score than a known sample. 50% is guessing.",
+    ),
+    "unknowns_caught": ("unknowns caught", "The share of the unknowns that is rejected at alpha."),
+    "aupr": (
+        "AUPR of finding unknowns",
+        "The share of unknowns among the rejected, averaged over thresholds. "
+        "Guessing gives their share of all samples.",
+    ),
+    "oscr": (
+        "OSCR",
+        "Known samples that are accepted and rightly labelled, averaged over thresholds. "
+        "At best it is the accuracy.",
+    ),
+    "fpr95_unknowns_accepted": (
+        "unknowns accepted at 95% of knowns kept",
+        "What gets through at the threshold that rejects 5% of these known samples. "
+        "Lower is better.",
+    ),
+    "fpr95_knowns_rejected": (
+        "knowns rejected at 95% of unknowns caught",
+        "What it would cost to catch nearly all unknowns. Lower is better.",
+    ),
+    "f_measure": (
+        "open-set F-measure",
+        "Precision and recall of the labels at alpha. Accepted unknowns and rejected knowns count "
+        "as errors.",
+    ),
+}
+
+
+def describe(evaluation: Evaluation) -> list[str]:
+    """The verdict: a sentence or two on the unknowns, on the rate and on any labels."""
+    figures, head = evaluation.figures, evaluation.inputs.head
+    lines = [_against_chance(figures), _against_alpha(figures, head.is_calibrated)]
+    if "accuracy" in figures:
+        lines.append(f"With none rejected, {figures['accuracy']:.1%} get the right label.")
+    return lines
+
+
+def metric_table(evaluation: Evaluation) -> list[list[str]]:
+    """A header, and then a row for each metric with a column for each unknown set."""
+    figures = evaluation.figures
+    columns = [*figures["sets"].items(), *[("together", figures)] * (len(figures["sets"]) > 1)]
+    rows = [["", *(name for name, _ in columns)]]
+    rows.append(["unknown samples", *(f"{found['unknown']:,}" for _, found in columns)])
+    for key in filter(figures.__contains__, METRICS):
+        cells = (_percent(found[key], found["intervals"].get(key)) for _, found in columns)
+        rows.append([METRICS[key][0], *cells])
+    return rows
+
+
+def class_table(evaluation: Evaluation) -> list[list[str]]:
+    return [["class", "known samples", "rejected"]] + [
+        [name, f"{found['known']:,}", _percent(found["false_rejection_rate"], found["interval"])]
+        for name, found in evaluation.figures["classes"].items()
+    ]
+
+
+def _against_chance(figures: dict[str, Any]) -> str:
+    low, high = figures["intervals"]["auroc"]
+    finding = "better" if low > 0.5 else "worse" if high < 0.5 else "not clearly better"
+    line = (
+        f"The detector is {finding} than chance: its AUROC is {figures['auroc']:.1%} (95% interval "
+        f"{low:.1%} to {high:.1%}). It catches {figures['unknowns_caught']:.1%} of the unknowns."
+    )
+    weak = [name for name, x in figures["sets"].items() if x["intervals"]["auroc"][0] <= 0.5]
+    if weak and low > 0.5:
+        line += f" On {', '.join(weak)} alone it is not clearly better than chance."
+    return line
+
+
+def _against_alpha(figures: dict[str, Any], is_calibrated: bool) -> str:
+    low, high = figures["intervals"]["false_rejection_rate"]
+    alpha = f"alpha = {100 * figures['alpha']:g}%"
+    remedy = "calibrate on samples like these" if is_calibrated else "fit with --calibration"
+    finding = {
+        "within": f"within sampling noise of {alpha}",
+        "above": f"clearly more than {alpha}; {remedy}",
+        "below": f"clearly less than {alpha}; check that neither fit nor training used them",
+    }[figures["rate_against_alpha"]]
+    return (
+        f"{figures['false_rejection_rate']:.1%} of {figures['known']:,} known samples are rejected "
+        f"({low:.1%} to {high:.1%}), which is {finding}."
+    )
+
+
+def _percent(value: float, interval: Sequence[float] | None) -> str:
+    bounds = f" ({100 * interval[0]:.1f} to {100 * interval[1]:.1f})" if interval else ""
+    return f"{value:.1%}{bounds}"

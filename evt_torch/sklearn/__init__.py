@@ -1,0 +1,138 @@
+"""A head as a scikit-learn estimator."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
+from sklearn.preprocessing import LabelEncoder
+from sklearn.utils import check_consistent_length, check_random_state, validation
+from typing_extensions import Self
+
+from .._support.checks import one_of
+from ..bank.normalizer import Normalize
+from ..heads import EVM, GEVC, GPDC, Fused, Head, Verdict
+
+__all__ = ["NoveltyDetector"]
+
+METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
+AUTO_SHARE = 0.2
+AUTO_REJECTED = 2  # held-out rows above the threshold; with fewer it would be too noisy
+
+
+class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
+    """Novelty detection with the conventions of `LocalOutlierFactor(novelty=True)`.
+
+    As there, `predict` is for new rows: a fitted row is its own neighbour.
+
+    Args:
+        alpha: The share of new inliers that may be called outliers.
+        method: "gevc" or "gpdc"; or "fused" or "evm", which need classes as `y`.
+        k: The neighbours of "gpdc" and "evm"; None is their default.
+        normalize: As for a head.
+        calibration: The share of the rows that `fit` holds out, to guarantee `alpha`. "auto" is
+            a fifth if that makes 2 / alpha rows, and else none. None holds out nothing.
+        max_bank: Keep a uniform sample of at most this many rows.
+        random_state: Picks the held-out rows and that sample.
+
+    Attributes:
+        head_: The fitted head.
+        offset_: `decision_function` is `score_samples` less this.
+    """
+
+    _estimator_type = "outlier_detector"  # for scikit-learn before 1.6
+
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "gevc",
+        k: int | None = None,
+        normalize: Normalize = "auto",
+        calibration: float | str | None = "auto",
+        max_bank: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.method = method
+        self.k = k
+        self.normalize = normalize
+        self.calibration = calibration
+        self.max_bank = max_bank
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Learn the inliers `X`. "gevc" and "gpdc" ignore `y`."""
+        before = dict(vars(self))
+        try:
+            self.head_ = self._fit_head(self._rows(X, reset=True, ensure_min_samples=3), y)
+        except BaseException:
+            self.__dict__ = before  # validation has already replaced the feature names
+            raise
+        # The highest score that is accepted, since scikit-learn counts a decision of 0 as inlier.
+        self.offset_ = -float(np.nextafter(np.float32(self.head_.threshold), np.float32(-np.inf)))
+        return self
+
+    def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Minus the head's score: lower is more novel."""
+        return -self._verdict(X).score.double().cpu().numpy()
+
+    def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: ArrayLike) -> NDArray[np.int_]:
+        """1 for an inlier, and -1 for an outlier."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def p_values(self, X: ArrayLike) -> NDArray[np.float32]:
+        """The share of inliers that score at least as novel as each row."""
+        return self._verdict(X).p_value.cpu().numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.input_tags.sparse = self._estimator_type, True
+        return tags
+
+    def _verdict(self, X: ArrayLike) -> Verdict:
+        validation.check_is_fitted(self)
+        return self.head_(self._rows(X, reset=False))
+
+    def _rows(self, X: ArrayLike, **options: Any) -> Any:
+        validate = getattr(validation, "validate_data", None) or BaseEstimator._validate_data
+        return validate(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], **options)
+
+    def _fit_head(self, rows: Any, y: ArrayLike | None) -> Head:
+        random, n = check_random_state(self.random_state), rows.shape[0]
+        head = self._make_head(seed=int(random.randint(2**31 - 1)))
+        is_held_out = random.permutation(n) < self._n_held_out(n)
+        labels = None
+        if isinstance(head, Fused | EVM):
+            if y is None:
+                raise ValueError(f"method={self.method!r} needs classes; pass y, or use 'gevc'")
+            check_consistent_length(rows, y)
+            labels = LabelEncoder().fit_transform(y)[~is_held_out]
+        head.fit(rows[~is_held_out], labels, progress=False)
+        return head.calibrate(rows[is_held_out], progress=False) if is_held_out.any() else head
+
+    def _make_head(self, seed: int) -> Head:
+        make: Any = METHODS[one_of(*METHODS)("method", self.method)]
+        if self.k is not None and make not in (GPDC, EVM):
+            raise ValueError(f"method={self.method!r} has no k; leave it out, or use 'gpdc'")
+        k = {} if self.k is None else {"k": self.k}
+        return make(
+            alpha=self.alpha, normalize=self.normalize, max_bank=self.max_bank, seed=seed, **k
+        )
+
+    def _n_held_out(self, n: int) -> int:
+        share = self.calibration
+        if share == "auto":
+            return round(AUTO_SHARE * n) if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else 0
+        if share is None:
+            return 0
+        if not (isinstance(share, Real) and 0 < float(share) < 1):
+            raise ValueError(
+                f"calibration={share!r} is not valid; use 'auto', None or a share between 0 and 1"
+            )
+        return max(round(float(share) * n), 1)
