@@ -9,6 +9,8 @@ import torch
 from hypothesis import settings
 from samples import HEADS
 
+from evt_torch.cli import main
+
 ROOT = Path(__file__).parents[1]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -53,3 +55,20 @@ def letters(data_folder):
     table = np.loadtxt(data_folder / "uci/letter-recognition.data", delimiter=",", dtype=str)
     table = table[:15000][table[:15000, 0] <= "E"]
     return table[:, 1:].astype(int), np.unique(table[:, 0], return_inverse=True)[1]
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command in `tmp_path`. With `status=None`, it may succeed or refuse."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, status=0):
+        try:
+            found = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            found = stop.code
+        output = capsys.readouterr()
+        assert found in ((0, 1) if status is None else (status,)), output.err
+        return output
+
+    return run

@@ -1,6 +1,7 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -88,6 +89,11 @@ def _read_train(inputs: Inputs) -> Samples:
             f"{train.source} holds images both in subfolders and beside them; "
             "put each in its class's folder"
         )
+    spellings: dict[str, str] = {}
+    for name in sorted(set(train.labels)) if isinstance(train.labels, list) else ():
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
+        if (other := spellings.setdefault(plain, name)) != name:
+            note(f"{other!r} and {name!r} count as two classes; if they are one, spell them alike")
     return train
 
 

@@ -28,7 +28,11 @@ def format_lines(lines: dict[str, str]) -> str:
     indent = " " * (max(map(len, lines)) + 2)
     return "\n".join(
         textwrap.fill(
-            text, 100, initial_indent=f"{title}:".ljust(len(indent)), subsequent_indent=indent
+            text,
+            100,
+            initial_indent=f"{title}:".ljust(len(indent)),
+            subsequent_indent=indent,
+            break_on_hyphens=False,
         )
         for title, text in lines.items()
     )

@@ -1,5 +1,7 @@
 import copy
+import itertools
 import pickle
+import sys
 
 import pytest
 import torch
@@ -201,3 +203,14 @@ def test_long_work_shows_a_bar_unless_told_not_to(model, new, monkeypatch, capsy
     assert capsys.readouterr().err == ""
     model.fit(batches)
     assert "embedding" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_bar_does_not_fill_a_log(is_terminal, monkeypatch, capsys):
+    clock = itertools.count()
+    monkeypatch.setattr("tqdm.std.time", lambda: float(next(clock)))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with progress.progress_bars(True):
+        list(progress.track(range(200), "step"))
+    assert (capsys.readouterr().err.count("step") > 20) == is_terminal

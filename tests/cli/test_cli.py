@@ -1,56 +1,32 @@
 """`evt-torch fit`, `score` and `evaluate`."""
 
-import csv
-import io
 import json
+import re
 import shutil
 import subprocess
 import sys
-from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from cli_parts import Page, assert_rows_equal, table
 from PIL import Image
 from safetensors.torch import save_file
-from samples import HEADS, blob_classifier, blobs, queries
+from samples import HEADS, blob_classifier, blobs, queries, small_cnn
+from scipy import stats
 from sklearn.metrics import roc_auc_score
 from torchvision import models
 
 import evt_torch as evt
+from evt_torch.bank.normalizer import NORMALIZATIONS
 from evt_torch.cli import main
+from evt_torch.cli.rates import compare_with_alpha
+from evt_torch.cli.reading import numpy_files, samples
 from evt_torch.cli.score import as_text
 from evt_torch.inputs.images import Preprocessing, read_image
 
 Z, LABELS = blobs()
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *more, status=0):
-        try:
-            found = main([*line.split(), *map(str, more)])
-        except SystemExit as stop:
-            found = stop.code
-        output = capsys.readouterr()
-        assert found == status, output.err
-        return output
-
-    return run
-
-
-def table(text):
-    return list(csv.DictReader(io.StringIO(text)))
-
-
-def assert_rows_equal(rows, verdict):
-    assert [int(row["label"]) for row in rows] == verdict.label.tolist()
-    assert [row["verdict"] == "unknown" for row in rows] == verdict.unknown.tolist()
-    for name in "score", "p_value":
-        found = torch.tensor([float(row[name]) for row in rows])
-        assert torch.equal(found, getattr(verdict, name))
 
 
 def tensors(**arrays):
@@ -155,6 +131,7 @@ ERRORS = {
     "is also an input": "score head train.npz -o head",
     "create it first": "fit train.npz -o absent/head",
     "name it with --model": "score head .",
+    "none of the 300 samples": "fit train.npz -o head --calibration 0.001",
     "final layer or labels": "fit narrow.npy -o head --head fused",
     "gevc has no k": "fit train.npz -o head --head gevc --k 5",
     "between 0 and 1": "fit train.npz -o head --alpha 5",
@@ -186,6 +163,77 @@ def test_a_closed_pipe_is_no_error(cli, sets):
         assert process.stdout.readline().startswith(b"name,label")
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+def test_help_does_not_wait_for_torch():
+    script = shutil.which("evt-torch", path=Path(sys.executable).parent)
+    for start in ["-m", "evt_torch"], [script]:
+        line = [sys.executable, "-X", "importtime", *start, "fit", "--help"]
+        done = subprocess.run(line, capture_output=True, text=True, check=True)
+        assert "{" + ",".join(NORMALIZATIONS) + "}" in done.stdout
+        assert not re.search(r" (torch|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_several_files_are_scored_in_blocks_and_named(cli, sets, monkeypatch):
+    monkeypatch.setattr(samples, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(numpy_files, "SMALL_BYTES", 0)
+    new = queries(40)
+    np.save("a.npy", np.asfortranarray(new))
+    np.savez_compressed("b.npz", embeddings=new, names=[f"n{i}" for i in range(40)])
+    torch.save(tensors(embeddings=new, names=np.arange(40) + 7), "c.pt")
+    rows = table(cli("score head a.npy b.npz c.pt").out)
+    assert [row["name"] for row in rows[39::40]] == ["a.npy:39", "b.npz:n39", "c.pt:46"]
+    assert_rows_equal(rows, evt.load("head")(np.vstack([new] * 3)))
+    new[33] = np.nan
+    np.save("a.npy", new)
+    assert "in row 33;" in cli("score head a.npy -o out.csv", status=1).err
+    assert not Path("out.csv").exists()
+
+
+def test_score_says_whether_more_than_alpha_are_rejected(cli, sets):
+    assert (
+        ", which is not clearly more than alpha = 5%" in cli("score head eval.npz --key known").err
+    )
+    assert "120 of 120 (100.0%), which is clearly more" in cli("score head eval.npz --key far").err
+
+
+@pytest.mark.parametrize("m", [0, 19, 300])
+def test_the_noise_of_a_rate_includes_that_of_the_calibration(m):
+    head = evt.GEVC().fit(Z).calibrate(blobs(m, seed=2)[0]) if m else evt.GEVC().fit(Z)
+    rank, counts = int(0.05 * (m + 1)), np.arange(0, 401, 3)
+    laws = [stats.binom(400, 0.05), *([stats.betabinom(400, rank, m + 1 - rank)] if m else [])]
+    above = np.all([law.sf(counts - 1) < 0.01 for law in laws], axis=0)
+    below = np.all([law.cdf(counts) < 0.01 for law in laws], axis=0)
+    expected = np.select([above, below], ["above", "below"], "within").tolist()
+    assert [compare_with_alpha(int(count), 400, head) for count in counts] == expected
+
+
+def test_a_share_is_held_out_of_each_class(cli):
+    np.savez("z.npz", embeddings=Z, labels=[*LABELS[:-1], 9])
+    out, err = cli("fit z.npz -o head --head gevc --calibration 0.2")
+    head = evt.load("head")
+    assert "must not have trained on them" in err
+    assert head.summary() in out
+    _, kept = head.fitted.bank.labels.unique(return_counts=True)
+    assert kept.tolist() == pytest.approx([80, 80, 80, 1], abs=1)
+    assert (head.classes, int(kept.sum() + head.calibration.at_least[0])) == ([0, 3, 6, 9], 300)
+    assert "neither a path nor a share" in cli("fit z.npz -o head --calibration 20", status=2).err
+
+
+def test_the_report_opens_with_a_verdict(cli, sets, tmp_path):
+    line = "evaluate head --known eval.npz --known-key known --unknown eval.npz --unknown-key"
+    out = " ".join(cli(line, "far", "held", "--report", "page.html").out.split())
+    text = Page(tmp_path / "page.html").text
+    for words in "is better than chance", "On held alone it is not", "within sampling noise":
+        assert words in out
+        assert text.index(words) < text.index("50% is guessing") < text.index("by class")
+    assert "is not clearly better than chance:" in cli(line, "held").out
+    found = json.loads(cli(line, "near", "--json").out)
+    rejected, labels = evt.load("head")(sets["known"]).unknown, blobs(seed=3)[1]
+    interval = stats.binomtest(int(rejected[labels == 3].sum()), 100).proportion_ci(method="wilson")
+    assert found["classes"]["3"]["interval"] == pytest.approx(interval)
+    line = "evaluate head --known eval.npz --known-key near --unknown train.npz"
+    assert all(x in " ".join(cli(line).out.split()) for x in ("worse than", "clearly more than"))
 
 
 def test_names_stay_text_in_a_spreadsheet():
@@ -241,19 +289,6 @@ def test_a_folder_is_scored_as_the_library_would(cli, album):
     assert [float(row["score"]) for row in rows] == pytest.approx(expected, rel=1e-2, abs=1e-2)
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-
 def test_the_report_is_self_contained_and_keeps_names_as_text(cli, album, tmp_path):
     sets = "--known", album / "known", "--unknown", album / "flat"
     cli("evaluate --alpha 0.3 --report page.html", album / "head", *sets)
@@ -283,6 +318,73 @@ def test_a_head_adapts_to_a_folder_and_remembers_its_network(cli, album):
         "8 examples given" in cli("adapt -o new", album / "head", "--unknown", album / "flat").out
     )
     assert len(table(cli("score new", album / "known").out)) == 27
+
+
+def test_single_images_and_several_paths(cli, album):
+    one, folder = album / "known" / CLASSES[1] / "0 <i>.PNG", album / "flat" / "more"
+    whole = {row["name"]: row for row in table(cli("score", album / "head", album / "known").out)}
+    (row,) = table(cli("score", album / "head", one).out)
+    expected = whole[f"{CLASSES[1]}/0 <i>.PNG"]
+    assert (row["name"], row["label"]) == (one.as_posix(), expected["label"])
+    assert float(row["score"]) == pytest.approx(float(expected["score"]), abs=1e-2)
+    broken = album / "flat" / "=broken.jpg"
+    rows = table(cli("score", album / "head", broken, one, folder).out)
+    paths = [one, *sorted(folder.iterdir()), broken]
+    assert [row["name"] for row in rows] == [path.as_posix() for path in paths]
+    assert "=broken.jpg: damaged" in cli("score", album / "head", broken, status=1).err
+
+
+def test_a_data_sets_root_is_not_taken_for_its_classes(cli, album):
+    network = "--model", "resnet18", "--weights", album / "net.pth", "--crop", 16
+    for part, name in ("train", "Train"), ("held", "val"), ("known", "test"):
+        shutil.copytree(album / part, f"root/{name}")
+    assert "calibrating on root" in cli("fit root -o head", *network).err
+    head = evt.load("head")
+    assert (head.metadata["classes"], head.is_calibrated) == (sorted(CLASSES), True)
+    shutil.rmtree("root/Train")
+    assert "the parts test, val" in cli("fit root -o head", *network, status=1).err
+    for name, source in zip(("bus", "train"), CLASSES, strict=False):
+        shutil.copytree(album / "train" / source, f"vehicles/{name}")
+    assert "named bus, train" in cli("fit vehicles -o head", *network).out
+
+
+OWN_NETWORK = """
+from pathlib import Path
+from samples import small_cnn
+
+Path("ran").touch()
+
+def broken():
+    return 1 / 0
+
+if __name__ == "__main__":
+    raise SystemExit("training")
+"""
+
+
+def test_a_users_own_network_runs_only_when_it_is_named(cli, album, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("net.py").write_text(OWN_NETWORK)
+    torch.save({"model": {f"module.{k}": v for k, v in small_cnn().state_dict().items()}}, "w.pt")
+    cli("fit -o head --crop 8 --model net.py:small_cnn --weights w.pt", album / "train")
+    Path("ran").unlink()
+    assert "add --model net.py:small_cnn" in cli("score head", album / "known", status=1).err
+    assert not Path("ran").exists()
+    assert len(table(cli("score head --model net.py:small_cnn", album / "known").out)) == 27
+    for name, text in ("broken", "in line 8 (ZeroDivisionError"), ("Path", "return an nn.Module"):
+        assert text in cli(f"score head --model net.py:{name}", album / "known", status=1).err
+
+
+def test_a_head_from_0_3_keeps_googlenet_without_transform_input(cli, album):
+    torch.save(models.googlenet(init_weights=False, aux_logits=False).state_dict(), "net.pth")
+    line = "fit -o head --head gevc --model googlenet --weights net.pth --crop 16"
+    assert " --transform-input" in cli(line, album / "train").out
+    cli(line, "--no-transform-input", album / "train")
+    expected, head = cli("score head", album / "known").out, evt.load("head")
+    del head.metadata["network"]["transform_input"]
+    head.save("head")
+    assert cli("score head", album / "known").out == expected
+    assert cli("score head --transform-input", album / "known").out != expected
 
 
 def test_folders_that_cannot_be_meant(cli, album):

@@ -97,3 +97,12 @@ def test_p_values_count_ties(values):
 def test_the_binomial_tail_equals_scipys(hits, n):
     expected = scipy.stats.binom.sf(hits - 1, n, 0.05)
     assert stats.binomial_p_value(hits, n, 0.05) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(("sizes", "shift"), [((200, 100), 0), ((300, 300), 1.5), ((50, 4), 3)])
+def test_the_interval_of_an_auroc_holds_the_true_one(sizes, shift):
+    true = torch.special.ndtr(torch.tensor(shift / 2**0.5))
+    draws = ((torch.randn(sizes[0]), torch.randn(sizes[1]) + shift) for _ in range(400))
+    low, high = torch.tensor([stats.auroc_interval(*draw, 0.95) for draw in draws]).T
+    assert ((low < true) & (true < high)).float().mean() > 0.92
+    assert (high - low).mean() < 1.6 / min(sizes) ** 0.5

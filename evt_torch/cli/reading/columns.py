@@ -45,7 +45,9 @@ def choose_columns(
         return [i for i in map(find, names) if i is not None]
 
     features = require(fitted or [], "give the columns that the head was fitted on")
-    taken = {*features, *require(flags.ignore_columns, "check --ignore-columns")}
+    taken = {*features, *map(find, flags.ignore_columns)}
+    if not flags.is_fitted:  # a misspelt one would become a feature
+        require(flags.ignore_columns, "check --ignore-columns")
     given = flags.label_column or flags.labels, flags.name_column
     # The head needs neither, and new samples often have no label.
     label, name = (

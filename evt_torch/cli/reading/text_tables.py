@@ -18,6 +18,7 @@ SAMPLE_LINES = 200
 SAMPLE_CHARACTERS = 2**20
 MAX_LINE = 2**25
 _NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?")
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,13 +40,15 @@ class TextTable:
         self.path, self.encoding = path, _find_encoding(path, encoding)
         lines = self._first_lines()
         self.delimiter = _find_delimiter(lines)
-        first = list(islice(self._records(), len(lines)))
+        first = list(islice(self._records(), len(lines) + 1))
         if not first:
             raise ValueError(f"{path} is empty; give a header and at least one row")
         start, self.has_header = _find_header(path, first)
         cells, self.skipped = first[start].cells, start + self.has_header
         self.header = cells if self.has_header else list(map(str, range(len(cells))))
         self.sample = [record.cells for record in first[self.skipped :]]
+        if not self.sample:
+            raise ValueError(f"{path} has no rows below its header; give at least one sample")
 
     def blocks(self) -> Iterator[list[Record]]:
         """Each row has a cell for each column."""
@@ -116,6 +119,10 @@ def _find_encoding(path: Path, given: str | None) -> str:
             for _ in codecs.iterdecode(chunks, "utf-8"):
                 pass
             return "utf-8"
+    if given is None and _UTF8_LETTER.search(start):
+        raise ValueError(
+            f"{path} is partly UTF-8 and partly not; save it again as UTF-8, or name its --encoding"
+        )
     if given is None and b"\0" not in start:
         note(f"{path} is not UTF-8, and is read as cp1252; if names look wrong, give --encoding")
     return given or "cp1252"
@@ -149,7 +156,9 @@ def _find_header(path: Path, records: list[Record]) -> tuple[int, bool]:
         if _numbers(above) or _numbers(below) or len(set(below)) < max(_filled(above), filled):
             break
         start += 1
-    is_header = _is_header(rows[start], rows[start + 1 :])
+    is_header = _is_header(top := rows[start], rows[start + 1 :])
+    if is_header and _numbers(top) == len(top) and top[:3] != ["0", "1", "2"]:
+        note(f"line {records[start].line} of {path} has only numbers, but is taken for its header")
     for line, cells in records[:start]:
         if _numbers(cells) and (_numbers(cells) == _filled(cells) or not is_header):
             raise ValueError(

@@ -1,8 +1,10 @@
 """Loading a checkpoint, as training scripts save them, into a network."""
 
 import re
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,11 +34,24 @@ def load_checkpoint(network: nn.Module, state: State, mismatch: str, is_stock: b
     if is_stock:
         _adopt_final_layers(network, state)
     try:
-        network.load_state_dict(state)
+        network.load_state_dict(_with_versions(state, network))
     except RuntimeError as error:
         raise ValueError(
             mismatch.replace("{}", str(error).splitlines()[1].strip()[:120])
         ) from error
+
+
+def _with_versions(state: State, network: nn.Module) -> State:
+    """MNASNet refuses weights with no version, while other layers then upgrade old names."""
+    own: Any = network.state_dict()
+    missing = own.keys() - state.keys()
+    versioned: Any = OrderedDict(state)
+    versioned._metadata = {
+        name: version
+        for name, version in own._metadata.items()
+        if not any(key.startswith(f"{name}.".lstrip(".")) for key in missing)
+    }
+    return versioned
 
 
 def _without_prefix(state: State, expected: list[str]) -> State:
