@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from itertools import accumulate
 from typing import Annotated, TypeAlias
 
@@ -50,13 +49,13 @@ def ratio(above: Tensor, below: Tensor) -> Tensor:
     return (above / below).nan_to_num_(0, 0, 0)
 
 
-def linear(rows: Tensor, weight: Tensor) -> Tensor:
-    """`rows @ weight.T` in the precision of `weight`, whatever autocast says."""
-    rows = rows.to(weight.dtype)
-    if weight.dtype == torch.float64 or is_exporting():
-        return rows @ weight.T
-    with torch.autocast(rows.device.type, enabled=False) if has_values(rows) else nullcontext():
-        return rows @ weight.T
+def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix` in the precision of `matrix`, whatever autocast says."""
+    rows = rows.to(matrix.dtype)
+    if matrix.dtype == torch.float64 or not (rows.is_cuda or rows.is_cpu) or not has_values(rows):
+        return rows @ matrix
+    with torch.autocast(rows.device.type, enabled=False):
+        return rows @ matrix
 
 
 def is_among(values: Tensor, choices: list[int]) -> Tensor:

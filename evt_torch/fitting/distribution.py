@@ -35,21 +35,21 @@ class EmpiricalDistribution(Record):
 
     def neg_log_survival(self, x: Tensor) -> Tensor:
         """-log P(X ≥ x), continuous in x."""
-        x, knots = self._comparable(x)
-        return -stats.interpolated_log_survival(x, knots, self.at_least) - self._log_tail(x)
+        x = self._rounded(x)
+        return -stats.interpolated_log_survival(x, self.knots, self.at_least) - self._log_tail(x)
 
     def p_value(self, x: Tensor) -> Tensor:
         """The split-conformal p-value, which the tail carries on below 1 / (n + 1)."""
-        x, knots = self._comparable(x)
+        x, knots = self._rounded(x), upcast(self.knots)
         return stats.conformal_p_value(x, knots, self.at_least) * self._log_tail(x).exp()
 
     def quantiles(self) -> stats.Quantiles:
         return stats.tail_quantiles(upcast(self.knots))
 
-    def _comparable(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _rounded(self, x: Tensor) -> Tensor:
         # Rounded as the sample was, so that a tie stays a tie.
         x = x if x.dtype == torch.float32 else to_float32(x)
-        return upcast(x).contiguous(), upcast(self.knots)
+        return upcast(x).contiguous()
 
     def _log_tail(self, x: Tensor) -> Tensor:
         last = self.knots[-1] if self.knots.ndim == 1 else self.knots[:, -1:]

@@ -28,12 +28,12 @@ def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Ten
     def at(values: Tensor, index: Tensor) -> Tensor:
         return values[index] if values.ndim == 1 else values.gather(1, index)
 
-    levels = (at_least.to(x.dtype) / at_least[..., :1]).log()
-    right = count_below(knots, x).clamp(max=knots.shape[-1] - 1)
-    left = (right - 1).clamp(min=0)
-    start = at(knots, left)
+    # Only the knots beside x are converted, as there are far more knots than values.
+    right = count_below(knots, x.to(knots.dtype)).clamp(max=knots.shape[-1] - 1)
+    left, n = (right - 1).clamp(min=0), at_least[..., :1].to(x.dtype)
+    start = at(knots, left).to(x.dtype)
     weight = ratio(x - start, at(knots, right) - start).clamp(0, 1)
-    return torch.lerp(at(levels, left), at(levels, right), weight)
+    return torch.lerp((at(at_least, left) / n).log(), (at(at_least, right) / n).log(), weight)
 
 
 def count_below(knots: Tensor, x: Tensor) -> Tensor:

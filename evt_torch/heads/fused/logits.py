@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, linear, ratio, upcast
+from ..._support.tensors import Wide, matmul, ratio, upcast
 from ...bank.normalizer import Normalizer
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
@@ -86,4 +86,4 @@ class LogitStatistics(Record):
         }
 
     def _logits(self, embeddings: Tensor) -> Tensor:
-        return upcast(linear(embeddings, self.weight)) + self.bias
+        return upcast(matmul(embeddings, self.weight.T)) + self.bias

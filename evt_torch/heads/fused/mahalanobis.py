@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, linear, ratio, upcast
+from ..._support.tensors import Wide, matmul, ratio, upcast
 from ...bank.base import Bank
 from ...saving.records import Record
 
@@ -90,8 +90,8 @@ class Mahalanobis(Record):
 
     def forward(self, rows: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Three statistics by name, and the index of the nearest centre."""
-        x = linear(rows, self.whitening.T) - self.origin
-        return _statistics(_dot(x, x), linear(x, self.centres), self.sizes)
+        x = matmul(rows, self.whitening) - self.origin
+        return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes)
 
     def in_float32(self) -> "Mahalanobis":
         """With float32 matrices, unless classes lie so far apart that distances would cancel."""
