@@ -139,7 +139,7 @@ class Head(nn.Module, ABC):
 
     @torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
     def fit(self, embeddings: Data, labels: Data | None = None, *, progress: bool = True) -> Self:
-        """Learn the known data by the paper's rule, replacing any earlier fit and calibration.
+        """Store the known data and learn its typical scores, replacing any fit and calibration.
 
         Args:
             embeddings: `(n, columns)`, or a loader of such batches, bare or with labels. An
@@ -190,7 +190,7 @@ class Head(nn.Module, ABC):
         by_class: bool = False,
         progress: bool = True,
     ) -> Self:
-        """Replace the paper's p-values by split-conformal ones from held-out known data.
+        """Take the p-values from held-out known data (split conformal), and not from the bank.
 
         With n rows, new inputs drawn like them are rejected with probability at most `alpha`,
         for any `alpha` ≥ 1 / (n + 1). Below that, a fitted GPD tail gives an approximation.
