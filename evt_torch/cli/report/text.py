@@ -84,8 +84,9 @@ def _against_alpha(figures: dict[str, Any], is_calibrated: bool) -> str:
     low, high = figures["intervals"]["false_rejection_rate"]
     alpha = f"alpha = {100 * figures['alpha']:g}%"
     remedy = "calibrate on samples like these" if is_calibrated else "fit with --calibration"
+    both = ", counting the noise of the calibration too" * is_calibrated
     finding = {
-        "within": f"within sampling noise of {alpha}",
+        "within": f"within sampling noise of {alpha}{both}",
         "above": f"clearly more than {alpha}; {remedy}",
         "below": f"clearly less than {alpha}; check that neither fit nor training used them",
     }[figures["rate_against_alpha"]]
