@@ -30,7 +30,7 @@ def track(steps: Iterable[T], title: str) -> Iterable[T]:
         return steps
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook with no widgets gets a text bar
-        from tqdm.auto import tqdm
+        from tqdm.autonotebook import tqdm  # tqdm.auto would start a loader twice
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
     return tqdm(steps, desc=title, delay=QUIET_SECONDS, leave=False, **pace)

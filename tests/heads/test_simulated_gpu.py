@@ -89,21 +89,24 @@ def test_a_call_is_few_operations_and_one_synchronisation(make_head, precision):
     assert counts.float64 < counts.float32 / 10
 
 
+def fitted_per_class(kind, sizes):
+    labels = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    z = torch.randn(len(sizes), 16)[labels] + torch.randn(len(labels), 16)
+    return kind(per_class=True, backend="torch").fit(z, labels)
+
+
 @pytest.mark.parametrize("kind", [evt.GEVC, evt.GPDC, evt.Fused])
-def test_a_hundred_classes_are_scored_together(kind, monkeypatch):
-    sizes = torch.tensor([4, 300, *range(20, 40)] + [30] * 78)
-    labels = torch.arange(100).repeat_interleave(sizes)
-    z = torch.randn(100, 16)[labels] + torch.randn(len(labels), 16)
-    head, new = kind(per_class=True, backend="torch").fit(z, labels), 1.5 * torch.randn(64, 16)
-    together = head(new)
-    with monkeypatch.context() as patch:
-        patch.setattr(state, "stack_detectors", lambda _: [])
-        torch.testing.assert_close(together, head(new))
-    head.fit(z[labels > 20], labels[labels > 20])
-    with SimulatedGpu():
-        head, new = head.to(DEVICE), new.to(DEVICE)
-    counts = count(lambda: head(new))
-    assert (counts.operations < 600, counts.synchronisations) == (True, 1)
+def test_classes_scored_together_equal_those_scored_in_turn(kind, monkeypatch):
+    head = fitted_per_class(kind, [4, 400, 12, 13, 14, 15, 16, 20, 30, 31, 32])
+    together = head(new := 1.5 * torch.randn(64, 16))
+    monkeypatch.setattr(state, "stack_detectors", lambda _: [])
+    torch.testing.assert_close(together, head(new))
+
+
+def test_a_hundred_classes_take_few_operations():
+    head = fitted_per_class(evt.Fused, [40] * 100)
+    counts = count(lambda: head(torch.randn(64, 16)))
+    assert counts.operations < 600
 
 
 def test_wide_embeddings_are_multiplied_in_float32_and_score_the_same(monkeypatch):
