@@ -7,6 +7,7 @@ import matplotlib
 import nbformat
 import pytest
 import torch
+from jupyter_client import KernelManager
 from lightning_parts import Job, loader
 from nbclient import NotebookClient
 from samples import blobs, pictures, queries, small_cnn
@@ -42,9 +43,21 @@ def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
         assert not anchor or anchor in anchors(path), anchor
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, as most of their time goes into imports."""
+    manager = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient")
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs_without_warnings(path):
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=120).execute()
+def test_notebook_runs_without_warnings(path, kernel):
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = NotebookClient(notebook, kernel, timeout=120)
+    client.execute()
+    client.kc.stop_channels()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs
     assert [output for output in outputs if output.get("name") == "stderr"] == []
