@@ -38,11 +38,6 @@ def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Ten
 
 def count_below(knots: Tensor, x: Tensor) -> Tensor:
     """How many of the ascending `knots` lie below each x."""
-    if not is_exporting():
-        return torch.searchsorted(knots, x)
-    # ONNX has no such operator, so the bisection is spelt out.
-    count = torch.zeros_like(x, dtype=torch.int64)
-    for bit in reversed(range(len(knots).bit_length())):
-        further = (count + 2**bit).clamp(max=len(knots))
-        count = torch.where(knots[further - 1] < x, further, count)
-    return count
+    if is_exporting():  # ONNX has no bisection, and this costs little beside the search
+        return (knots < x[..., None]).sum(dim=-1)
+    return torch.searchsorted(knots, x)
