@@ -15,7 +15,7 @@ from ..heads.loading import default_head
 from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
 from .reading.images import is_images
-from .reading.inputs import Inputs, check_output
+from .reading.inputs import Inputs, check_output, require_paths
 from .reading.samples import Samples
 from .reading.splits import find_splits, hold_out
 from .summary import summarize
@@ -28,6 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     read_files = "train", "calibration", "linear", "weights", "labels"
     paths = [x for name in read_files if not isinstance(x := getattr(arguments, name), float)]
     check_output(arguments.output, paths)
+    require_paths([x for x in (arguments.train, arguments.calibration) if isinstance(x, Path)])
     _enter_splits(arguments)
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")

@@ -57,7 +57,7 @@ class Inputs:
         self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True
     ) -> Samples:
         """One whole input. `labels` is their key. A table's are ignored unless it is `labelled`."""
-        _require([path])
+        require_paths([path])
         if is_images(path):
             return Samples.join(self.images(list_images([path], True), path.is_dir()))
         samples = Samples.join(self._read_file(path, key, labels, labelled))
@@ -69,7 +69,7 @@ class Inputs:
 
     def stream(self, paths: Sequence[Path]) -> Iterator[Samples]:
         """Blocks of samples. With several inputs, names say which they are from."""
-        _require(paths)
+        require_paths(paths)
         for are_images, group in groupby(paths, is_images):
             if are_images:
                 yield from self.images(list_images(list(group), len(paths) == 1), False)
@@ -114,7 +114,7 @@ class Inputs:
         return classes[label] if 0 <= label < len(classes) else str(label)
 
 
-def _require(paths: Sequence[Path]) -> None:
+def require_paths(paths: Sequence[Path]) -> None:
     for path in paths:
         if not path.exists():
             raise FileNotFoundError(f"{path} does not exist; check the path")
