@@ -10,17 +10,17 @@ import torch
 from torch import nn
 
 from ..classifier.matching import describe_origin
-from ..heads import EVM, GEVC, GPDC, Fused, Head
-from ..heads.loading import default_head
+from ..heads import Head
+from ..heads.loading import METHODS, default_head
+from ..saving.files import require_paths
 from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
 from .reading.images import is_images
-from .reading.inputs import Inputs, check_output, require_paths
+from .reading.inputs import Inputs, check_output
 from .reading.samples import Samples
 from .reading.splits import find_splits, hold_out
 from .summary import summarize
 
-HEADS = {"fused": Fused, "gevc": GEVC, "gpdc": GPDC, "evm": EVM}
 AGREEMENT = 0.5
 
 
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
             "have trained on them; if it has, more than --alpha will be rejected"
         )
 
-    classes = sorted(set(train.labels)) if isinstance(train.labels, list) else None
+    classes = train.class_names()
     rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
     head.fit(rows, train.numbers(classes), progress=progress)
     head.metadata = {"classes": classes} if classes else {}
@@ -91,7 +91,7 @@ def _read_train(inputs: Inputs) -> Samples:
             "put each in its class's folder"
         )
     spellings: dict[str, str] = {}
-    for name in sorted(set(train.labels)) if isinstance(train.labels, list) else ():
+    for name in train.class_names() or ():
         plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
         if (other := spellings.setdefault(plain, name)) != name:
             note(f"{other!r} and {name!r} count as two classes; if they are one, spell them alike")
@@ -115,7 +115,7 @@ def _make_head(arguments: argparse.Namespace) -> Head:
         options["k"] = arguments.k
     if arguments.linear:
         options["linear"] = _read_linear(arguments.linear)
-    make: Any = default_head if not (arguments.head or arguments.linear) else HEADS[name]
+    make: Any = default_head if not (arguments.head or arguments.linear) else METHODS[name]
     return make(**options).to(arguments.device)
 
 

@@ -1,4 +1,4 @@
-"""Heads whose kind the caller does not name: the default, and saved ones."""
+"""Heads that are not made from their class: by name, by default, or from a file."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -10,7 +10,12 @@ from typing_extensions import Unpack
 from ..saving.head_files import read_head_file
 from ..search import Backend
 from .base import HEAD_TYPES, Head, Options
+from .evm import EVM
 from .fused import Fused
+from .gevc import GEVC
+from .gpdc import GPDC
+
+METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
 
 
 def default_head(**options: Unpack[Options]) -> Head:

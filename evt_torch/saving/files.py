@@ -3,7 +3,7 @@
 import os
 import pickle
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +16,12 @@ from safetensors.torch import load_file
 from .limits import check_contents, check_size
 
 _ONNX_START = re.compile(rb"\x08[\x03-\x1f]\x12[\x01-\x7f][a-zA-Z]")  # its version, its producer
+
+
+def require_paths(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist; check the path")
 
 
 def require_writable(path: Path) -> None:

@@ -11,12 +11,13 @@ from sklearn.utils import check_consistent_length, check_random_state, validatio
 from typing_extensions import Self
 
 from .._support.checks import one_of
+from .._support.rollback import rollback_on_error
 from ..bank.normalizer import Normalize
 from ..heads import EVM, GEVC, GPDC, Fused, Head, Verdict
+from ..heads.loading import METHODS
 
 __all__ = ["NoveltyDetector"]
 
-METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
 AUTO_SHARE = 0.2
 AUTO_REJECTED = 2  # held-out rows above the threshold; with fewer it would be too noisy
 
@@ -64,12 +65,8 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         """Learn the inliers `X`. "gevc" and "gpdc" ignore `y`."""
-        before = dict(vars(self))
-        try:
+        with rollback_on_error(self):  # validation replaces the feature names before the fit
             self.head_ = self._fit_head(self._rows(X, reset=True, ensure_min_samples=3), y)
-        except BaseException:
-            self.__dict__ = before  # validation has already replaced the feature names
-            raise
         # The highest score that is accepted, since scikit-learn counts a decision of 0 as inlier.
         self.offset_ = -float(np.nextafter(np.float32(self.head_.threshold), np.float32(-np.inf)))
         return self

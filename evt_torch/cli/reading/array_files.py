@@ -1,7 +1,6 @@
 """Samples from .npy, .npz, .safetensors and .pt files."""
 
 from collections.abc import Iterator, Mapping
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.tensors import blocks
 from ...inputs.arrays import as_labels, as_rows, non_finite_rows, require_finite
-from ...saving.files import read_torch_file, refuse_program
+from ...saving.files import read_torch_file, refuse_program, require_paths
 from ...saving.limits import check_columns
 from .numpy_files import StoredArray, read_numpy
 from .samples import Samples, block_rows
@@ -43,13 +43,11 @@ def _blocks(path: Path, arrays: dict[str, Any], key: str, wanted: str | None) ->
         raise ValueError(f"there are {_length(labels)} labels but {n} rows; give one for each")
     # The pages of a mapped file count as memory until it is closed. Lists are slow to read again.
     remaps = rows is arrays[key] and all(isinstance(x, Tensor) for x in arrays.values())
-    del arrays
-    for number, start in zip(count(1), range(0, n, size := block_rows(width))):
-        block = slice(start, start + size)
+    for number, block in enumerate(blocks(n, block_rows(width)), start=1):
         part = as_rows(rows[block], _CPU, check=False)
-        require_finite(non_finite_rows(part), start)
+        require_finite(non_finite_rows(part), block.start)
         named = _texts(names[block] if _length(names) == n else range(n)[block])
-        classes = None if labels is None else _classes(labels[block], start)
+        classes = None if labels is None else _classes(labels[block], block.start)
         yield Samples(path, part, named, classes)
         if remaps and number % BLOCKS_PER_MAPPING == 0:
             arrays = read_arrays(path)
@@ -59,8 +57,7 @@ def _blocks(path: Path, arrays: dict[str, Any], key: str, wanted: str | None) ->
 
 def read_arrays(path: Path) -> dict[str, Any]:
     """The contents by key. A bare array is "embeddings", and a pair has "labels" too."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist; check the path")
+    require_paths([path])
     if path.suffix.lower() not in _NUMPY + _TORCH:
         refuse_program(path)
         kinds = ", ".join(_NUMPY + _TORCH)

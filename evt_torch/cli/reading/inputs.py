@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._support.extras import import_extra
 from ...heads import Head, Verdict, load
-from ...saving.files import require_writable
+from ...saving.files import require_paths, require_writable
 from .array_files import read_embeddings
 from .images import ImageReader, is_images, list_images
 from .samples import Samples
@@ -112,9 +112,3 @@ class Inputs:
     def class_name(self, label: int) -> str:
         classes = self.classes or []
         return classes[label] if 0 <= label < len(classes) else str(label)
-
-
-def require_paths(paths: Sequence[Path]) -> None:
-    for path in paths:
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist; check the path")

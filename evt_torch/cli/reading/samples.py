@@ -54,6 +54,10 @@ class Samples:
             **{name: _joined([getattr(part, name) for part in parts]) for name in fields},
         )
 
+    def class_names(self) -> list[str] | None:
+        """In alphabetical order; None unless the labels are names."""
+        return sorted(set(self.labels)) if isinstance(self.labels, list) else None
+
     def numbers(self, classes: list[str] | None) -> Tensor | None:
         """The labels as numbers, for a head with these class names."""
         if not isinstance(self.labels, list):

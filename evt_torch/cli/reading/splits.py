@@ -32,8 +32,7 @@ def find_splits(root: Path) -> tuple[Path, Path | None] | None:
 
 def hold_out(samples: Samples, share: float, seed: int) -> tuple[Samples, Samples]:
     """The rest, and a random `share` of each class. Every class keeps a row in the rest."""
-    n, labels = len(samples.names), samples.labels
-    labels = samples.numbers(sorted(set(labels)) if isinstance(labels, list) else None)
+    n, labels = len(samples.names), samples.numbers(samples.class_names())
     order = torch.randperm(n, generator=torch.Generator().manual_seed(seed % 2**63))
     labels, by_class = (torch.zeros(n) if labels is None else labels)[order].sort(stable=True)
     is_picked = (torch.arange(n + 1, dtype=torch.float64) * share).floor().diff() > 0
