@@ -13,7 +13,7 @@ from typing_extensions import Self
 from .._support.checks import one_of
 from .._support.rollback import rollback_on_error
 from ..bank.normalizer import Normalize
-from ..heads import EVM, GEVC, GPDC, Fused, Head, Verdict
+from ..heads import EVM, GPDC, Fused, Head, Verdict
 from ..heads.loading import METHODS
 
 __all__ = ["NoveltyDetector"]
