@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -28,9 +29,14 @@ def track(steps: Iterable[T], title: str) -> Iterable[T]:
     """`steps`, with a bar if bars are on and the loop turns out to be long."""
     if (isinstance(steps, list) and len(steps) < 2) or not _shown.get():
         return steps
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
+    return _bar_type()(steps, desc=title, delay=QUIET_SECONDS, leave=False, **pace)
+
+
+@cache
+def _bar_type() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook with no widgets gets a text bar
         from tqdm.autonotebook import tqdm  # tqdm.auto would start a loader twice
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
-    return tqdm(steps, desc=title, delay=QUIET_SECONDS, leave=False, **pace)
+    return tqdm

@@ -45,8 +45,7 @@ def match_stacks(
     stacks: Sequence[Stack], queries: Tensor, bank: Bank, backend: Backend
 ) -> list[Matches]:
     """For each stack, matches `(detectors, queries, k)`."""
-    sets = [stack.groups for stack in stacks]
-    found = nearest_in_groups(queries, bank.rows, sets, backend) if sets else []
+    found = nearest_in_groups(queries, bank.rows, [stack.groups for stack in stacks], backend)
     return [Matches(distance=distance, row=row[..., 0]) for distance, row in found]
 
 

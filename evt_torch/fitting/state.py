@@ -18,7 +18,7 @@ from ..inputs.arrays import Data, as_rows, column_names, non_finite_rows, requir
 from ..saving.records import Record
 from ..search import Backend
 from .adaptation.state import Adaptation, SecondScore
-from .per_class import match_stacks, stack_detectors
+from .per_class import Stack, match_stacks, stack_detectors
 from .scoring import Matcher, Scorer
 from .voting import NewClassVote
 
@@ -97,14 +97,15 @@ class FittedState(Record):
             return self._score_blocks(self._in_blocks(rows), backend)
 
     def _score_blocks(self, queries: Iterable[Points], backend: Backend) -> Scores:
-        parts = [self._score_block(points, backend) for points in queries]
+        detectors = self.each_detector()
+        stacks = [] if self.bank.is_sharded or len(detectors) == 1 else stack_detectors(detectors)
+        parts = [self._score_block(points, stacks, backend) for points in queries]
         return Scores(*map(joined, zip(*parts, strict=True)))
 
-    def _score_block(self, points: Points, backend: Backend) -> Scores:
-        detectors, bank = self.each_detector(), self.bank
-        stacks = [] if bank.is_sharded or len(detectors) == 1 else stack_detectors(detectors)
+    def _score_block(self, points: Points, stacks: list[Stack], backend: Backend) -> Scores:
         if not stacks:
             return self.score(points, self.match(points, backend))
+        detectors, bank = self.each_detector(), self.bank
         places = [place for stack in stacks for place in stack.places]
         alone = sorted(set(range(len(detectors))) - set(places))
         extra = self.matcher.extra_statistics(points, bank)

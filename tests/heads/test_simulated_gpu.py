@@ -107,6 +107,7 @@ def test_a_hundred_classes_take_few_operations():
     head = fitted_per_class(evt.Fused, [40] * 100)
     counts = count(lambda: head(torch.randn(64, 16)))
     assert counts.operations < 600
+    assert counts.synchronisations == 1
 
 
 def test_wide_embeddings_are_multiplied_in_float32_and_score_the_same(monkeypatch):

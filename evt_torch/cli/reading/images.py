@@ -82,24 +82,24 @@ class ImageReader:
                 rows, predicted = self._run(batch.pixels)
                 names, known = list(map(folder.name, paths)), len(labels) == len(paths)
                 block = Samples(root, rows, names, labels if known else None, predicted, paths)
-        _report_skipped(folder, unreadable)
+        _report_skipped(folder, unreadable, any_read=block is not None)
         assert block is not None
         block.unreadable.update(unreadable)
         yield block
 
     def _run(self, pixels: Tensor) -> tuple[Tensor, Tensor | None]:
         """The embeddings, and the classes that any logits predict."""
-        if self.outputs is None:
-            try:
-                self.model.embed(pixels)  # finds the embedding
-            except (AssertionError, RuntimeError) as error:
-                raise ValueError(
-                    f"{self.description['model']} failed on images of {pixels.shape[-1]} pixels "
-                    f"({error}); change --crop, or lower --batch-size"
-                ) from error
-        source = self.model.source
-        assert source is not None
-        output, rows = run_network(self.model.classifier, NetworkInputs((pixels,), {}), source)
+        try:
+            if self.model.source is None or self.model.source.output is None:
+                self.model.embed(pixels)  # finds the embedding, unless the head remembers it
+            source = self.model.source
+            assert source is not None
+            output, rows = run_network(self.model.classifier, NetworkInputs((pixels,), {}), source)
+        except (AssertionError, RuntimeError) as error:
+            raise ValueError(
+                f"{self.description['model']} failed on images of {pixels.shape[-1]} pixels "
+                f"({error}); change --crop, or lower --batch-size"
+            ) from error
         self.outputs = output.shape[1]
         return rows.cpu(), predicted_classes(output, source)
 
@@ -122,7 +122,7 @@ def _transforms_input(arguments: argparse.Namespace, saved: dict[str, Any], defa
     return saved.get("transform_input", default)
 
 
-def _report_skipped(folder: Folder, unreadable: dict[str, str]) -> None:
+def _report_skipped(folder: Folder, unreadable: dict[str, str], any_read: bool) -> None:
     root, total = folder.root, len(folder.images)
     where = f"in {root}" if root.parts else "given"
     if len(unreadable) == total == 1:
@@ -132,7 +132,7 @@ def _report_skipped(folder: Folder, unreadable: dict[str, str]) -> None:
     if count := len(folder.others):
         examples = ", ".join(map(folder.name, folder.others[:3]))
         note(f"passed over {count} file(s) {where} that are no images: {examples}")
-    if set(unreadable) >= set(map(folder.name, folder.images)):
+    if not any_read:
         raise ValueError(f"none of the {total} images {where} can be read")
     if unreadable:
         note(f"{len(unreadable)} of {total} images {where} are unreadable")
