@@ -4,16 +4,23 @@ Run it once for each release that changes a format, and add the file to `saved/`
 public interface only, so it also runs against a checkout of an earlier release.
 """
 
+import io
 import lzma
+import os
 import pickle
+import shutil
 import sys
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import photos
 import torch
+from PIL import Image
 from samples import blob_classifier, blobs, queries, small_cnn
+from torchvision import transforms
 
 import evt_torch as evt
 
@@ -101,6 +108,78 @@ def shard(folder):
     return {"pickle": pickle.dumps(head), "result": head(QUERIES)._asdict()}
 
 
+def prepared(folder):
+    """Return the photos under `folder` as `photos.SIZE_FLAGS` prepares them, and their classes."""
+    steps = transforms.Resize(12), transforms.CenterCrop(10), transforms.ToTensor()
+    prepare = transforms.Compose([*steps, transforms.Normalize(0.5, 0.25)])
+    paths = sorted(Path(folder).glob("*/*.png"))
+    pixels = torch.stack([prepare(Image.open(path)) for path in paths])
+    return pixels, [path.parent.name for path in paths]
+
+
+def write_inputs():
+    """Fill the working folder with what the command line reads."""
+    photos.write_photos(".")
+    shutil.copy(photos.__file__, "nets.py")
+    for part in "train", "test":
+        pixels, names = prepared(part)
+        np.savez(f"{part}.npz", embeddings=photos.features()(pixels), labels=names)
+
+
+def printed(line):
+    from evt_torch.cli import main
+
+    with redirect_stdout(io.StringIO()) as text:
+        assert main(line.split()) == 0
+    return text.getvalue()
+
+
+def command_line_case(network, flags="", change=None):
+    """Fit a head on the command line, and record its answers there and in Python."""
+    model = f"--model nets.py:{network}"
+    printed(f"fit train -o head --calibration val {model} {photos.SIZE_FLAGS} {flags}")
+    attached = evt.attach(getattr(photos, network)(), evt.load("head"))
+    if change:
+        change(attached).save("head")
+    score = f"score head test strangers new_test {model}"
+    pixels = torch.cat([prepared(part)[0] for part in ("test", "strangers", "new_test")])
+    case = {"network": network, "file": Path("head").read_bytes(), "pickle": pickle.dumps(attached)}
+    return case | {"line": score, "csv": printed(score), "result": attached(pixels)._asdict()}
+
+
+def python_case(network, targets):
+    """Fit a model in Python on the `targets` of the photos' classes, and record its answers."""
+    pixels, names = prepared("train")
+    model = evt.attach(getattr(photos, network)()).fit((pixels, [targets[name] for name in names]))
+    model.calibrate(prepared("val")[0]).save("head")
+    case = {"network": network, "file": Path("head").read_bytes(), "pickle": pickle.dumps(model)}
+    case["result"] = model(prepared("test")[0])._asdict()
+    return case | {"class_names": dict(model.class_names), "class_outputs": model.class_outputs}
+
+
+def with_photos():
+    """Return heads from the command line, and heads from Python that have other labels."""
+    write_inputs()
+    networks = "in_order", "reordered", "many_outputs", "other_classes", "features"
+    cases = {network: command_line_case(network) for network in networks}
+    cases["reordered, GEVC"] = command_line_case("reordered", "--head gevc")
+    cases["taught"] = command_line_case("in_order", change=lambda x: x.partial_fit(prepared("new")))
+
+    files = {}
+    for name, fit, score in (
+        ("embeddings", "train.npz", "test.npz"),
+        ("hub", "train --model timm:resnet18.a1_in1k --crop 32 --head gevc", "test"),
+    ):
+        printed(f"fit {fit} -o head")
+        line = f"score head {score}"
+        files[name] = {"file": Path("head").read_bytes(), "line": line, "csv": printed(line)}
+
+    names, numbers = {x: x for x in photos.KNOWN}, {x: i + 1 for i, x in enumerate(photos.KNOWN)}
+    labelled = {f"{network}, names": python_case(network, names) for network in networks}
+    labelled["reordered, numbers"] = python_case("reordered", numbers)
+    return {"command line": cases, "command line only": files, "labelled": labelled}
+
+
 def main(path):
     torch.manual_seed(0)
     can_learn, new = hasattr(evt.Head, "partial_fit"), images(6, 3)[0] * 1.5
@@ -114,6 +193,10 @@ def main(path):
         }
         if can_learn:
             release |= training(folder) | {"shard": shard(folder)}
+        if hasattr(evt.Head, "adapt"):
+            path = Path(path).resolve()
+            os.chdir(folder)
+            release |= with_photos()
     Path(path).write_bytes(lzma.compress(pickle.dumps(release)))
 
 
