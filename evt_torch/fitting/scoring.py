@@ -55,6 +55,14 @@ class Scorer(Record):
         """The score of each point, from its matches and the matcher's `extra_statistics`."""
         raise NotImplementedError
 
+    def label(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        """Return each point's class. By default it is that of the best-matching bank row."""
+        return bank.labels[matches.row]
+
+    def describe_label(self) -> str:
+        """Return how `label` chooses, for `summary`."""
+        return "the class of the most similar fitted sample"
+
     @classmethod
     def stack(cls, scorers: Sequence[Self]) -> Self | None:
         """One that does the work of all on matches `(scorers, points, k)`, if there can be one."""

@@ -26,11 +26,11 @@ QUERY_BLOCK = 8192
 
 
 class Scores(NamedTuple):
-    """For each query: its `score`, its best-matching bank `row`, and the `log_distance` to that."""
+    """For each query: its `score`, the `log_distance` to its best match, and its `label`."""
 
     score: Tensor
     log_distance: Tensor
-    row: Tensor
+    label: Tensor
 
 
 class History(Record):
@@ -146,7 +146,9 @@ class FittedState(Record):
         return self._finish(first, points)
 
     def _apply_scorer(self, scorer: Scorer, found: Matches, extra: Tensor | None) -> Scores:
-        return Scores(scorer(found, extra, self.bank), self.matcher.log_distance(found), found.row)
+        score = scorer(found, extra, self.bank)
+        label = scorer.label(found, extra, self.bank)
+        return Scores(score, self.matcher.log_distance(found), label)
 
     def _finish(self, scores: Scores, points: Points) -> Scores:
         return scores._replace(score=to_float32(self.penalized(scores.score, points)))
@@ -201,11 +203,11 @@ class FittedState(Record):
         limit = torch.finfo(torch.float32).max
         is_finite = torch.where(rows.float().abs() <= limit, 0.0, 1.0).sum(dim=1) == 0
         points = self.normalizer(torch.where(is_finite[:, None], rows, 0))
-        score, log_distance, row = self.score(points, self.match(points, backend))
-        return Scores(torch.where(is_finite, score, limit), log_distance, row)
+        score, log_distance, label = self.score(points, self.match(points, backend))
+        return Scores(torch.where(is_finite, score, limit), log_distance, label)
 
 
 def _best(each: Scores) -> Scores:
     """From the results `(detectors, points)` of each detector. Of equal matches, the first wins."""
     log_distance, best = each.log_distance.min(dim=0)
-    return Scores(each.score.amin(dim=0), log_distance, each.row.gather(0, best[None])[0])
+    return Scores(each.score.amin(dim=0), log_distance, each.label.gather(0, best[None])[0])

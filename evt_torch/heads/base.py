@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
     """A head's answer: four tensors `(batch,)` on its device.
 
     Attributes:
-        label: The class of the best-matching bank row, or -1 where unknown.
+        label: The class of the best-matching bank row or class centre, or -1 where unknown.
         score: Higher is more novel; always finite.
         p_value: In [0, 1]; never rises with `score`.
         unknown: `p_value <= alpha`.
@@ -254,15 +254,14 @@ class Head(nn.Module, ABC):
 
     def _forward(self, embeddings: Data) -> Verdict:
         fitted = self.require_fitted()
-        score, _, row = fitted(embeddings, self.backend)
+        score, _, label = fitted(embeddings, self.backend)
         p_value = self.p_value(score, embeddings)
         unknown = p_value <= self.alpha
-        return Verdict(fitted.bank.labels[row].masked_fill(unknown, -1), score, p_value, unknown)
+        return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)
 
     def classify(self, embeddings: Data) -> Tensor:
         """The label `(batch,)` that each row would get if nothing were rejected."""
-        fitted = self.require_fitted()
-        return fitted.bank.labels[fitted(embeddings, self.backend).row]
+        return self.require_fitted()(embeddings, self.backend).label
 
     def p_value(self, score: Tensor, embeddings: Data | None = None) -> Tensor:
         """The p-values of scores that this head gave, under its present calibration.

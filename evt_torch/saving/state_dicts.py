@@ -9,7 +9,7 @@ from torch import Tensor
 from .migration import upgrade
 from .records import describe, rebuild
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HEADER_KEY = "_extra_state"  # where torch puts the result of `get_extra_state`
 RECORDS = ("fitted", "calibration", "held_out")  # the submodules of a head
 

@@ -101,8 +101,8 @@ class Inputs:
 
     def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
         """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
-        score, _, row = self.head.require_fitted()(self.checked(samples), self.head.backend)
-        label = self.head.require_fitted().bank.labels[row].cpu()
+        score, _, label = self.head.require_fitted()(self.checked(samples), self.head.backend)
+        label = label.cpu()
         if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
             label = samples.predicted
         p_value = self.head.p_value(score, samples.embeddings).cpu()

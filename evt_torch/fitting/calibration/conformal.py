@@ -38,7 +38,7 @@ def calibrate(
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
     notes = check_loader(data, "calibration data")
     if known is not None:
-        known, found = mend_labels(known, fitted.bank.labels[scores.row], fitted)
+        known, found = mend_labels(known, scores.label, fitted)
         held_out, notes = held_out.replace(labels=known), notes | found
     min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
     remedy = "pass known data that was held out from fit"

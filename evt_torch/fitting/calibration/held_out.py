@@ -88,6 +88,6 @@ class CalibrationSet(Record):
         cls, points: Points, labels: Tensor | None, matches: list[Matches], fitted: FittedState
     ) -> tuple["CalibrationSet", Scores]:
         scores, (rows, lengths, _) = fitted.score(points, matches), points
-        labels = fitted.bank.labels[scores.row] if labels is None else labels
+        labels = scores.label if labels is None else labels
         by_detector = nn.ModuleList(matches)
         return cls(rows=rows, lengths=lengths, labels=labels, matches=by_detector), scores

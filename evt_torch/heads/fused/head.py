@@ -37,6 +37,9 @@ class Fused(Head):
     limit but is never negative, so one low value cannot cancel the others. The p-value is the
     share of bank rows whose leave-one-out sum is as high, and the score is -log of that.
 
+    With no layer, the label is that of the centre at the smallest angle after whitening, unless
+    the nearest row labels more of the bank's own rows rightly.
+
     Args:
         linear: The classifier's final layer, whose input the embeddings are. `fit` copies its
             weights. Without one, `fit` needs labels. `attach` finds the layer itself.
@@ -118,7 +121,16 @@ class Fused(Head):
             rows, matches = rows[is_distinct], matches.select(is_distinct)
         extra = matcher.extra_statistics(bank.points(rows), bank)
         tables = matcher.terms, matcher.new_class_terms
-        return FusedScorer.fit(matches, extra, bank, tables, matcher.outputs, matcher.new_labels())
+        new_labels = matcher.new_labels()
+        scorer = FusedScorer.fit(matches, extra, bank, tables, matcher.outputs, new_labels)
+        if not matcher.may_label_by_centre:
+            return scorer
+
+        # The centres label better, unless a class has several clusters, as many tables have.
+        by_centre = scorer.replace(centre_labels=matcher.moments.classes.clone())
+        row_hits = (scorer.label(matches, extra, bank) == bank.labels[rows]).sum()
+        centre_hits = (by_centre.label(matches, extra, bank) == bank.labels[rows]).sum()
+        return by_centre if centre_hits > 0 and centre_hits >= row_hits else scorer
 
 
 def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
@@ -127,7 +139,7 @@ def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
     matcher = cast(FusedMatcher, fitted.matcher)
     rows = whole.index[in_sample(whole.take(bank.positions), TRIAL_ROWS, fitted.history.seed)]
     points, labels = bank.points(rows), bank.labels[rows]
-    _, centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments)
+    centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments).nearest
     by_row = bank.labels[whole.nearest(points, 1).row] == labels
     by_centre = matcher.moments.classes[centre] == labels
     wins, losses = int((by_row & ~by_centre).sum()), int((by_centre & ~by_row).sum())

@@ -1,5 +1,7 @@
 """How a point lies to the class centres, under one shared covariance."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,20 @@ from ...saving.records import Record
 
 RIDGE = 0.1  # of the mean variance, added in every direction; it serves where rows are few
 MOST_SEPARATION = 16  # a squared distance after whitening, per column
+
+
+class CentreMatches(NamedTuple):
+    """How each point lies to the class centres, all as `(points,)`.
+
+    Attributes:
+        statistics: Three measures of novelty, by name.
+        nearest: The index of the centre at the smallest distance.
+        most_aligned: The index of the centre at the smallest angle, which tells classes better.
+    """
+
+    statistics: dict[str, Tensor]
+    nearest: Tensor
+    most_aligned: Tensor
 
 
 class ClassMoments(Record):
@@ -88,8 +104,8 @@ class Mahalanobis(Record):
         sizes = _dot(centres, centres)[:, 0]
         return cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
 
-    def forward(self, rows: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Three statistics by name, and the index of the nearest centre."""
+    def forward(self, rows: Tensor) -> CentreMatches:
+        """Compare normalised `rows` `(points, columns)` with the centres."""
         x = matmul(rows, self.whitening) - self.origin
         return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes)
 
@@ -99,10 +115,8 @@ class Mahalanobis(Record):
             return self
         return self.replace(whitening=self.whitening.float(), centres=self.centres.float())
 
-    def left_out(
-        self, rows: Tensor, labels: Tensor, moments: ClassMoments
-    ) -> tuple[dict[str, Tensor], Tensor]:
-        """The same for rows of the bank, as if each were missing from its centre and the scatter.
+    def left_out(self, rows: Tensor, labels: Tensor, moments: ClassMoments) -> CentreMatches:
+        """Compare bank rows with the centres, as if each were not in its centre or the scatter.
 
         With r the row's residual, its centre and the origin move along r. A whitened product a·b
         gains k (a·r)(b·r), by Sherman and Morrison's formula.
@@ -132,20 +146,23 @@ class Mahalanobis(Record):
 
 def _statistics(
     xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None
-) -> tuple[dict[str, Tensor], Tensor]:
-    """From the products of points x and centres c. A centre `is_gone` with its only row."""
+) -> CentreMatches:
+    """Compare points x with centres c, from their products. A centre `is_gone` with its one row."""
     excess, cosine = torch.add(cc, xc, alpha=-2), ratio(xc, (xx * cc).sqrt())
     if is_gone is not None:
         excess, cosine = excess.masked_fill(is_gone, torch.inf), cosine.masked_fill(is_gone, -1)
     excess, nearest = excess.min(dim=1)
-    distance, angle = (xx[:, 0] + excess).clamp(min=0).sqrt(), -cosine.amax(dim=1)
+    distance = (xx[:, 0] + excess).clamp(min=0).sqrt()
+    best_cosine, most_aligned = cosine.max(dim=1)
+    angle = -best_cosine
     if xc.shape[1] == 1:  # a single centre is the origin, but for rounding
         angle = excess = torch.zeros_like(distance)
-    return {
+    statistics = {
         "far from class centres": distance,
         "wide angle to class centres": angle,
         "between class centres": excess,
-    }, nearest
+    }
+    return CentreMatches(statistics, nearest, most_aligned)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class FusedMatcher(Matcher):
 
     With no layer they are by label. Heads from 0.2 have a layer but no `rule`, and go on taking
     each label for the number of its output. The `terms`, those for classes that the layer lacks
-    and the `clip_quantile` stay those of the first fit.
+    and the `clip_quantile` stay those of the first fit. So does `may_label_by_centre`, which heads
+    from before 0.5 lack.
     """
 
     layer: LinearLayer | None
@@ -39,6 +40,7 @@ class FusedMatcher(Matcher):
     mahalanobis: Mahalanobis
     logit_statistics: LogitStatistics | None
     rule: ClassRule | None = None
+    may_label_by_centre: bool | None = None
 
     @classmethod
     def fit(cls, update: BankUpdate, layer: LinearLayer | None) -> "FusedMatcher":
@@ -55,6 +57,8 @@ class FusedMatcher(Matcher):
         # Rows of length 1 cannot overflow.
         if update.normalizer.method == "l2" and width * (width + classes) >= LARGE_PRODUCT:
             mahalanobis, logits = mahalanobis.in_float32(), logits and logits.in_float32()
+        # With a layer, the centres belong to outputs and not to labels.
+        may_label_by_centre = layer is None and not update.history.per_class
         return cls(
             layer=layer,
             labelled=update.history.labelled,
@@ -65,6 +69,7 @@ class FusedMatcher(Matcher):
             mahalanobis=mahalanobis,
             logit_statistics=logits,
             rule=rule,
+            may_label_by_centre=old.may_label_by_centre if old else may_label_by_centre,
         )
 
     @property
@@ -72,21 +77,24 @@ class FusedMatcher(Matcher):
         return len(self.layer.bias) if self.layer else 0
 
     def extra_statistics(self, points: Points, bank: Bank) -> Tensor:
-        """Those of the `terms` after the nearest distance, and a flag.
+        """Return the statistics of the `terms` after the nearest distance, and two more columns.
 
-        The flag is 1 where the nearest centre is of a class that the layer does not have.
+        `ALIGNED_CENTRE` is the index of the centre at the smallest angle. `IS_NEW_CLASS` is 1 where
+        the nearest centre is of a class that the layer does not have.
         """
         z = self.layer.normalizer.restore(points) if self.layer else points.rows
         if points.leave_out is None:
-            found, centre = self.mahalanobis(points.rows)
+            centres = self.mahalanobis(points.rows)
         else:
             labels = bank.labels[points.leave_out]
             classes = _classes(z, labels, self.layer, self.rule, self.labelled)
-            found, centre = self.mahalanobis.left_out(points.rows, classes, self.moments)
+            centres = self.mahalanobis.left_out(points.rows, classes, self.moments)
+        found = centres.statistics
         if self.logit_statistics:
             found |= self.logit_statistics(z)
-        is_new = upcast(self.moments.classes[centre] >= self.outputs)
-        return torch.stack([*(found[name] for name in list(self.terms)[1:]), is_new], dim=1)
+        statistics = [found[name] for name in list(self.terms)[1:]]
+        is_new = self.moments.classes[centres.nearest] >= self.outputs
+        return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
 
     def new_labels(self) -> list[int] | None:
         """Those of classes that the layer lacks. None means all from its number of outputs up."""

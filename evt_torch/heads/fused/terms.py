@@ -43,12 +43,15 @@ WITHOUT_LOGITS: Terms = {
     "between class centres": Term(0.39, -0.4),
 }
 
+ALIGNED_CENTRE, IS_NEW_CLASS = -2, -1  # the columns that follow the matcher's extra statistics
+
 
 class FusedScorer(Scorer):
     """Standardises the statistics in `names`, and ranks the sum of their terms in `total`.
 
     `weights` and `offsets` are `(2, statistics)`. The second row is for points beside a class
     that the linear layer lacks: one of `new_labels`, or if that is None, any from `outputs` up.
+    `centre_labels` holds the label of each centre, if points are labelled by the centres.
     """
 
     names: list[str]
@@ -59,6 +62,7 @@ class FusedScorer(Scorer):
     outputs: int
     total: EmpiricalDistribution
     new_labels: list[int] | None = None
+    centre_labels: Tensor | None = None
 
     @classmethod
     def fit(
@@ -96,6 +100,17 @@ class FusedScorer(Scorer):
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         return self.total.neg_log_survival(self._terms(matches, extra, bank).sum(dim=-1))
 
+    def label(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        if self.centre_labels is None:
+            return super().label(matches, extra, bank)
+        assert extra is not None
+        return self.centre_labels[extra[:, ALIGNED_CENTRE].long()]
+
+    def describe_label(self) -> str:
+        if self.centre_labels is None:
+            return super().describe_label()
+        return "the class whose fitted samples are most similar on average"
+
     def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
         return dict(zip(self.names, self._terms(matches, extra, bank).T, strict=True))
 
@@ -105,7 +120,7 @@ class FusedScorer(Scorer):
 
     def _terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         assert extra is not None
-        row, new = extra[:, -1].long(), self.new_labels
+        row, new = extra[:, IS_NEW_CLASS].long(), self.new_labels
         if new != []:
             label = bank.labels[matches.row]
             row = row.maximum(
@@ -115,6 +130,6 @@ class FusedScorer(Scorer):
 
 
 def _statistics(matches: Matches, extra: Tensor) -> Tensor:
-    distance, others = matches.distance, extra[:, :-1]
+    distance, others = matches.distance, extra[:, :ALIGNED_CENTRE]
     others = others if distance.ndim == 2 else others.expand(len(distance), -1, -1)
     return torch.cat([distance, others], dim=-1)
