@@ -11,11 +11,12 @@ if not only_prints_help():
     from .classifier import OpenSetClassifier, Prediction, attach
     from .export import export_onnx
     from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
+    from .inputs.images import Preprocessing
     from .saving.names import register_saved_paths
 
     register_saved_paths()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "EVM",
@@ -28,6 +29,7 @@ __all__ = [
     "Head",
     "OpenSetClassifier",
     "Prediction",
+    "Preprocessing",
     "Verdict",
     "attach",
     "export_onnx",

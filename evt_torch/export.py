@@ -1,5 +1,7 @@
 """A head or an attached classifier as an ONNX file, rejection included."""
 
+import json
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,11 +11,12 @@ from torch import Tensor, nn
 
 from ._support.extras import import_extra
 from .classifier import OpenSetClassifier
-from .classifier.forward_pass import signature_of
-from .classifier.layers import unwrap
+from .classifier.labels import LabelRule
+from .classifier.origin import Origin
 from .heads import Head
 from .inputs.arrays import as_rows
-from .inputs.batches import NetworkInputs, split_batch
+from .inputs.batches import NetworkInputs
+from .inputs.images import Preprocessing
 from .saving.files import atomic_write, require_writable
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
@@ -26,9 +29,13 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     outputs after the result's fields. From ONNX's limit of 2 GB on, the tensors go to a second
     file, `path` + ".data".
 
+    The file's metadata holds `alpha`, the `class_names`, and for an attached classifier the
+    `preprocessing`, the `network` and the numbering of `labels`. Each value is JSON.
+
     Args:
         module: A fitted head or attached classifier.
-        example: A batch such as `module` takes. Only its dtype and its shape past the batch count.
+        example: What `module` takes, such as a batch or a path. Only the dtype and the shape past
+            the batch count.
         path: If the export fails, an earlier file there stays whole.
     """
     if not isinstance(module, Head | OpenSetClassifier):
@@ -43,9 +50,9 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     if isinstance(module, Head):
         inputs, names = NetworkInputs((as_rows(example, torch.device("cpu")),), {}), ["embeddings"]
     else:
-        signature = signature_of(unwrap(module.classifier))
-        inputs = split_batch(example, signature)[0]
-        names = [*signature.names[: len(inputs.args)], *inputs.kwargs]
+        reader = module.reader()
+        inputs = reader.first_inputs(example)
+        names = [*reader.signature.names[: len(inputs.args)], *inputs.kwargs]
         names = names if len(names) > 1 else ["images"]
     if len(inputs.main) == 0:
         raise ValueError("the example is empty; pass a batch of at least one sample")
@@ -60,12 +67,43 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     fields = module(*inputs.args, **inputs.kwargs)._fields  # also raises the usual errors
 
     program = _export(plain, batch, names, fields)
+    _remove_source_notes(program.model)
+    program.model.metadata_props.update(_describe(module))
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
     with atomic_write(path) as draft:
         program.save(draft, external_data=size > ONE_FILE_BYTES)
         for tensors in draft.parent.glob("*.data"):
             if tensors != draft:
                 tensors.replace(path.resolve().with_name(tensors.name))
+
+
+def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
+    """Return what a program needs to know to use the graph. What is not known is null."""
+    from . import __version__  # late, as the package imports this file first
+
+    if isinstance(module, Head):
+        rule = LabelRule(module, Origin.of(module).classes, "data", outputs=0)
+        fields: dict[str, Any] = {"class_names": rule.class_names()}
+    else:
+        recipe, network = module.preprocessing, module.network
+        fields = {
+            "class_names": module.class_names,
+            "labels": module.labels,
+            "preprocessing": asdict(recipe) if isinstance(recipe, Preprocessing) else None,
+            "network": None if network is None else network.without_paths()._asdict(),
+        }
+    fields |= {"alpha": module.alpha, "evt_torch": __version__}
+    return {key: json.dumps(value) for key, value in fields.items()}
+
+
+def _remove_source_notes(model: Any) -> None:
+    """Remove torch's stack traces and the like, which hold the paths of this machine."""
+    for graph in model.graph, *model.functions.values():
+        graph.metadata_props.clear()
+        graph.doc_string = None
+        for node in graph.all_nodes():
+            node.metadata_props.clear()
+            node.doc_string = None
 
 
 def _is_batch(x: Any, inputs: NetworkInputs) -> bool:

@@ -31,7 +31,7 @@ def read(path: Path, cache: Path) -> tuple[Labelled, Labelled, nn.Linear]:
         data = stored.read(path)
         return (data.train, data.labels), (data.known, data.known_labels), data.linear
     network, preprocessing = imagenet.load(imagenet.LITE0, None)
-    linear = imagenet.final_linear(model := evt.attach(network), preprocessing.crop)
+    linear = imagenet.final_linear(model := evt.attach(network), preprocessing)
     embed = Embedder(model, preprocessing, linear.in_features, cache, 32, 0)
     folders = [find_images(path / part) for part in ("train", "val")]
     names, parts = imagenet.class_names(*folders), []

@@ -5,12 +5,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import photos
 import pytest
 import torch
 from hypothesis import settings
 from samples import HEADS
 
 from evt_torch.cli import main
+from evt_torch.inputs.images import load_network
 
 ROOT = Path(__file__).parents[1]
 
@@ -79,3 +81,22 @@ def cli(capsys, tmp_path, monkeypatch):
         return output
 
     return run
+
+
+@pytest.fixture(scope="session")
+def photo_folder(tmp_path_factory):
+    """The folders of `photos.write_photos`. Tests that change them work on a copy."""
+    root = tmp_path_factory.mktemp("photos")
+    photos.write_photos(root)
+    return root
+
+
+@pytest.fixture(scope="session")
+def hub_network():
+    """The name of the smallest pretrained network, once it is known to download."""
+    name = "timm:resnet18.a1_in1k"
+    try:
+        load_network(name)
+    except ValueError as error:
+        pytest.skip(f"no hub: {error}")
+    return name

@@ -25,13 +25,13 @@ def progress_bars(progress: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
-def track(steps: Iterable[T], title: str) -> Iterable[T]:
+def track(steps: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:
     """`steps`, with a bar if bars are on and the loop turns out to be long."""
     if (isinstance(steps, list) and len(steps) < 2) or not _shown.get():
         return steps
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
-    return _bar_type()(steps, desc=title, delay=QUIET_SECONDS, leave=False, **pace)
+    return _bar_type()(steps, desc=title, total=total, delay=QUIET_SECONDS, leave=False, **pace)
 
 
 @cache

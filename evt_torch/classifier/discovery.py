@@ -95,9 +95,8 @@ def discover(
         embeddings = run_network(network, inputs, source).embeddings
     is_guess = decision is not None and decision.is_certain and not recording.declared
     may_be_projection = is_guess and output == "logits" and _is_wide_and_flat(recording.output)
-    return Discovery(
-        source, Outputs(recording.output[:n], embeddings[:n]), linear, may_be_projection
-    )
+    outputs = Outputs.of(recording.output[:n], embeddings[:n], source)
+    return Discovery(source, outputs, linear, may_be_projection)
 
 
 def _is_wide_and_flat(output: Tensor) -> bool:

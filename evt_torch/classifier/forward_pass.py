@@ -1,7 +1,7 @@
 """One forward pass that gives the output and the embeddings, and leaves the network as it was."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -22,10 +22,34 @@ EMBEDDING_KEYS = (  # the best first
 
 
 class Outputs(NamedTuple):
-    """The network's `output` and the `embeddings`, both with one row per image."""
+    """The network's `output` and the `embeddings`, both with one row per image.
+
+    `class_scores` has a column for each class, of which the largest wins; None without logits.
+    """
 
     output: Tensor
     embeddings: Tensor
+    class_scores: Tensor | None = None
+
+    @classmethod
+    def of(cls, output: Tensor, embeddings: Tensor, source: EmbeddingSource) -> "Outputs":
+        """Return the outputs of a pass. A single logit stands for two classes."""
+        if source.output != "logits":
+            return cls(output, embeddings)
+        if output.shape[1] > 1:
+            return cls(output, embeddings, output)
+        scores = torch.cat([torch.full_like(output, source.threshold), output], dim=1)
+        return cls(output, embeddings, scores)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Outputs"]) -> "Outputs":
+        """Join the outputs of several batches."""
+        scores = [part.class_scores for part in parts if part.class_scores is not None]
+        return cls(
+            torch.cat([part.output for part in parts]),
+            torch.cat([part.embeddings for part in parts]),
+            torch.cat(scores) if scores else None,
+        )
 
 
 def device_of(network: nn.Module) -> torch.device | None:
@@ -46,23 +70,11 @@ def signature_of(network: Any) -> Signature:
     return Signature(names, required)
 
 
-def require_no_labels(signature: Signature) -> Signature:
-    """An ArcFace network may demand them. They must not steer the output."""
-    if needed := [
-        x for x in signature.names[1 : signature.required] if x.startswith(("label", "target"))
-    ]:
-        raise TypeError(
-            f"the network's forward needs {needed[0]!r}, which new images do not have; give it the "
-            "default None and skip any margin then, or attach to the part that makes the features"
-        )
-    return signature
-
-
 def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
     """Run `network` in eval mode without gradients."""
     if not is_exporting() and len(inputs.main) == 0:
-        output, embeddings = run_network(network, at_least_one(inputs), source)
-        return Outputs(output[:0], embeddings[:0])
+        dummy = run_network(network, at_least_one(inputs), source)
+        return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
 
     inputs, captured = to_network(inputs, network), []
 
@@ -81,7 +93,7 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
     if not captured:
         raise not_run(source.layer)
     embeddings = torch.cat(captured, dim=1) if source.more_layers else captured[-1]
-    return Outputs(output, require_batch_first(embeddings, inputs, source.layer))
+    return Outputs.of(output, require_batch_first(embeddings, inputs, source.layer), source)
 
 
 def main_output(result: Any) -> tuple[Any, Output | None]:
@@ -114,18 +126,6 @@ def output_rows(network: nn.Module, output: Any, inputs: NetworkInputs) -> Tenso
             f"{found}; wrap it so that it returns a tensor with the batch as its first axis"
         )
     return output.dequantize() if output.is_quantized else output
-
-
-def class_scores(output: Tensor, source: EmbeddingSource) -> Tensor:
-    """One column per class, of which the largest wins. A single output stands for two classes."""
-    if output.shape[1] > 1:
-        return output
-    return torch.cat([torch.full_like(output, source.threshold), output], dim=1)
-
-
-def predicted_classes(output: Tensor, source: EmbeddingSource) -> Tensor | None:
-    """The network's own choice, on the CPU; None for a feature extractor."""
-    return class_scores(output, source).argmax(dim=1).cpu() if source.output == "logits" else None
 
 
 def to_network(inputs: NetworkInputs, network: nn.Module) -> NetworkInputs:

@@ -1,66 +1,132 @@
-"""Fitting a head on what a network gave, for `attach` and for the Lightning callback."""
+"""Fitting, extending and calibrating a head on labelled samples.
+
+`attach`, the command line and the Lightning callback all go through these functions.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import cast
 
 import torch
-from torch import nn
+from torch import Tensor
 
 from .._support.tensors import upcast
 from .._support.warnings import warn
-from ..fitting.label_matching import LabelMatch, check_accuracy
+from ..fitting.accuracy import Accuracy
+from ..fitting.label_matching import LabelMatch
 from ..heads import GEVC, Fused, Head
 from ..inputs.distributed import all_gather
-from ..inputs.targets import join_targets
 from .checks import LINEAR_TOLERANCE, fit_output, is_close
 from .discovery import Discovery
-from .labels import Labels
-from .matching import describe_origin, saved_source
-from .samples import Samples
+from .labels import Classes, LabelRule, Numbering, logits_know_classes
+from .origin import Origin, label_state, update_origin
+from .origin.old_releases import COMMAND_LINE_KEYS
+from .samples import Samples, join_samples
+
+
+def fit_head(
+    head: Head, samples: Samples, origin: Origin, found: Discovery | None, progress: bool
+) -> None:
+    """Fit `head`, and store `origin` in it together with the classes.
+
+    `found` describes the network that gave the samples; None for features from a file.
+    """
+    numbering = origin.numbering or "outputs"
+    everyone = _of_all_ranks(samples) if head.sharded else samples
+    classes = Classes.fit(everyone, numbering)
+    labels = classes.encode(samples)
+    # With one class or none the logits cannot be tested, and their outputs serve as the classes.
+    match = classes.match if _count_classes(classes.encode(everyone)) > 1 else None
+    if match is not None:
+        is_known = logits_know_classes(samples, cast(Tensor, labels), match, head.sharded)
+        classes = replace(classes, reads_logits=is_known)
+    is_set_aside = match is not None and not classes.reads_logits
+
+    was_from_command_line = Origin.of(head).lists_classes
+    if found is not None:
+        pass_final_layer(head, found._replace(linear=None) if is_set_aside else found)
+    with _using_match(head, match):
+        head.fit(samples.embeddings, labels, progress=progress)
+    if was_from_command_line:  # its notes describe the earlier fit
+        head.metadata = {key: x for key, x in head.metadata.items() if key not in COMMAND_LINE_KEYS}
+        origin = replace(origin, lists_classes=True)
+    if found is not None:
+        _check_linear(head, found)
+        origin = replace(origin, head_reason=_head_reason(head, found, is_set_aside))
+    replace(origin, classes=classes).write(head)
+
+    rule = LabelRule(head, classes, numbering, samples.outputs)
+    if rule.reads_logits:  # a head measures its own labels better, by leaving each sample out
+        _measure_accuracy(rule, samples, "fitted samples, which the network may have trained on")
+
+
+def extend_head(head: Head, samples: Samples, numbering: Numbering, progress: bool) -> None:
+    """Add `samples`, of known classes or new ones, to the fitted `head`."""
+    history, before = head.require_fitted().history, Origin.of(head).classes
+    classes = before.extended(samples, [*history.classes, *history.forgotten], numbering)
+    with _using_match(head, classes.match):
+        head.partial_fit(samples.embeddings, classes.encode(samples), progress=progress)
+    if classes != before:
+        update_origin(head, classes=classes)
+
+
+def calibrate_head(
+    head: Head, samples: Samples, numbering: Numbering, by_class: bool, progress: bool
+) -> None:
+    """Calibrate the fitted `head` on held-out `samples`, and measure its labels on them."""
+    classes = Origin.of(head).classes
+    labels = classes.encode_held_out(samples)
+    head.calibrate(samples.embeddings, labels, by_class=by_class, progress=progress)
+    is_misnumbered = head.held_out is not None and "labels" in (head.held_out.notes or {})
+    if not is_misnumbered:
+        rule = LabelRule(head, classes, numbering, samples.outputs)
+        _measure_accuracy(rule, samples, "held-out samples")
 
 
 def pass_final_layer(head: Head, found: Discovery) -> None:
-    saved = saved_source(head)
+    """Tell `head` which linear layer makes the logits, if any does."""
+    saved = Origin.of(head).source
     has_probe = head.is_from_file and (saved is None or saved.output == "embedding")
     if isinstance(head, Fused) and has_probe and found.source.output == "embedding":
         return  # a loaded Fused keeps the linear probe that it was saved with
     head.set_final_layer(found.linear)
 
 
-def fit_head(
-    head: Head, network: nn.Module, found: Discovery, samples: Samples, progress: bool
-) -> Labels:
-    """Fit `head` on a network's embeddings, and store in it where they and the labels came from."""
-    embeddings, targets, predicted = samples
-    every = all_gather((targets, predicted)) if head.sharded else [(targets, predicted)]
-    labels = Labels.fit(
-        join_targets([part for part, _ in every]),
-        None if predicted is None else torch.cat([part for _, part in every]),  # type: ignore[misc]
-        outputs=0 if predicted is None else max(found.outputs.output.shape[1], 2),
-    )
-    pass_final_layer(head, found)
-    head.fit(embeddings, labels.encode(targets), progress=progress)
-    if isinstance(head, Fused) and found.source.output == "logits":
-        _check_linear(head, found)
-    head.set_origin(
-        describe_origin(network, found.source) | {"labels": labels, "head": _why(head, found)}
-    )
-    return labels
+def _of_all_ranks(samples: Samples) -> Samples:
+    """Return the classes of every rank's samples. The embeddings stay behind."""
+    no_rows = torch.zeros(len(samples.embeddings), 1)
+    ranking = None if samples.ranking is None else samples.ranking[:, :1].clone()
+    return join_samples(all_gather(samples._replace(embeddings=no_rows, ranking=ranking)))
 
 
-def check_logits(head: Head, found: Discovery, match: LabelMatch) -> dict[str, str]:
-    """Whether the fitted labels cast doubt on the network, or on its output being logits."""
-    if found.may_be_projection and match.relation in ("reordered", "grouped"):
-        return {
-            "output": "cannot tell whether the network returns logits or an embedding, and took it "
-            "for logits, though they are flat and not numbered like the labels; pass "
-            "output='logits' or output='embedding' to settle it"
-        }
-    remedy = "remove its final layer, or pass output='embedding' if that is a projection"
-    return check_accuracy(match, head.require_fitted().bank.labels, remedy)
+def _count_classes(labels: Tensor | None) -> int:
+    return 0 if labels is None else len(labels[labels >= 0].unique())
 
 
-def _check_linear(head: Fused, found: Discovery) -> None:
-    """A layer that the user gave to `Fused` has not been checked yet."""
-    layer, (output, embeddings) = head.fitted_layer, found.outputs
-    if layer is None or len(output) == 0:
+def _using_match(head: Head, match: LabelMatch | None) -> AbstractContextManager[None]:
+    """Keep `Fused` from matching the labels a second time, and perhaps otherwise."""
+    return head.using_match(match) if isinstance(head, Fused) else nullcontext()
+
+
+def _measure_accuracy(rule: LabelRule, samples: Samples, description: str) -> None:
+    """Store how many of the `samples` of fitted classes get the right label, for `summary`."""
+    head, truth = rule.head, rule.classes.encode_held_out(samples)
+    if truth is None or len(head.classes) < 2:
+        return
+    is_fitted_class = torch.isin(truth, torch.tensor(head.classes))
+    is_right = cast(Tensor, rule.is_right(samples))[is_fitted_class]
+    if head.sharded:
+        is_right = torch.cat(all_gather(is_right))
+    if len(is_right) > 0:
+        accuracy = Accuracy.of(is_right, description)
+        update_origin(head, accuracy=accuracy, accuracy_state=label_state(rule))
+
+
+def _check_linear(head: Head, found: Discovery) -> None:
+    """Warn if a layer that the user gave to `Fused` is not the network's final one."""
+    layer = head.fitted_layer if isinstance(head, Fused) else None
+    output, embeddings, _ = found.outputs
+    if layer is None or found.source.output != "logits" or len(output) == 0:
         return
     if found.linear and is_close(found.linear.weight, layer.weight, 0):
         return
@@ -71,13 +137,15 @@ def _check_linear(head: Fused, found: Discovery) -> None:
         )
 
 
-def _why(head: Head, found: Discovery) -> str:
+def _head_reason(head: Head, found: Discovery, is_set_aside: bool) -> str:
     if not head.is_default or type(head) not in (Fused, GEVC):
         return "as requested"
     if not isinstance(head, Fused):
-        return "since there is neither a linear layer to read nor labels that form clusters"
+        return "since there are neither logits to read nor labels that form clusters"
     if head.fitted_layer:
         return "since a linear layer reproduces the logits"
+    if is_set_aside:
+        return "by the labels alone, since the logits do not know these classes"
     if found.source.output == "embedding":
         return "by the labels alone, since there are no logits"
     return "by the labels alone, since no linear layer makes two or more logits from the embedding"

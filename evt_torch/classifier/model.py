@@ -1,9 +1,10 @@
 """A trained classifier and a head, joined into a model that can answer "unknown"."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 from os import PathLike
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -13,99 +14,75 @@ from typing_extensions import Self
 from .._support.checks import one_of
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
-from .._support.tracing import call_eagerly, exportable, is_exporting
+from .._support.tracing import call_eagerly, is_exporting
 from ..fitting.inspection import Audit, Explanation
 from ..fitting.summary import format_lines
-from ..heads import Head
+from ..heads import Head, Verdict
 from ..heads.loading import default_head
-from ..inputs.augmentation import check_repeatable
-from ..inputs.batches import (
-    LABEL_KEYS,
-    NetworkInputs,
-    as_images,
-    as_loader,
-    iterate_batches,
-    split_batch,
-)
+from ..inputs.batches import NetworkInputs
+from ..inputs.images import ImageSet, LoadedNetwork, NamedNetwork, Prepare, as_prepare
+from ..inputs.reading import DataReader, LabelledBatch, resolve, tensor_inputs
 from ..inputs.streams import EMPTY_DATA
 from ..saving.names import saved_names
 from ..saving.state_dicts import read_header, write_header
 from .discovery import Discovery, discover
-from .forward_pass import (
-    Outputs,
-    class_scores,
-    device_of,
-    predicted_classes,
-    require_no_labels,
-    run_network,
-    signature_of,
-)
-from .head_fitting import check_logits, fit_head, pass_final_layer
-from .labels import Labels
+from .forward_pass import Outputs, device_of, run_network, signature_of
+from .head_fitting import calibrate_head, extend_head, fit_head, pass_final_layer
+from .labels import LabelRule, Numbering
+from .labels.findings import check_logits, warn_of_numbering
 from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
-from .matching import (
+from .origin import Origin
+from .origin.matching import (
     check_network,
+    fingerprint,
     guess_final_layer,
     require_head,
-    saved_source,
     source_of,
     unchecked_source,
 )
+from .origin.old_matches import match_named_classes
+from .origin.preparation import PreprocessingSources, check_transform
+from .results import Embedded, Prediction
 from .samples import Samples, join_samples
 from .summary import describe_model
 
 _KIND = "OpenSetClassifier"
 
 
-@exportable
-class Prediction(NamedTuple):
-    """The answer for a batch of images, on the head's device.
-
-    Attributes:
-        logits: The network's own output, `(batch, columns)`; a feature extractor's features.
-        label: The largest logit's index, a new class from `partial_fit`, or -1 where unknown.
-            For a feature extractor, the label of the nearest fitted image.
-        score: Higher is more novel; always finite.
-        p_value: In [0, 1]; never rises with `score`.
-        unknown: `p_value <= alpha`.
-    """
-
-    logits: Tensor
-    label: Tensor
-    score: Tensor
-    p_value: Tensor
-    unknown: Tensor
-
-
-class Embedded(NamedTuple):
-    """`embeddings` `(n, columns)`, and `labels` `(n,)` if the data had any."""
-
-    embeddings: Tensor
-    labels: Tensor | None
-
-
 class OpenSetClassifier(nn.Module):
     """What `attach` returns. `classifier` and `head` are its two submodules."""
 
+    # Defaults for models that earlier releases pickled.
     _output: Output | None = None
+    _labels: Numbering | None = None
+    _named: NamedNetwork | None = None
+    _sources = PreprocessingSources()
 
     def __init__(
         self,
-        classifier: nn.Module,
+        classifier: nn.Module | LoadedNetwork,
         head: Head | None = None,
         *,
         layer: str | nn.Module | None = None,
         output: Output | None = None,
+        labels: Numbering | None = None,
+        preprocessing: Any = None,
     ) -> None:
         super().__init__()
+        default_preprocessing = None
+        if isinstance(classifier, LoadedNetwork):
+            classifier, self._named, default_preprocessing = classifier
         if not isinstance(classifier, nn.Module):
             raise TypeError(
                 f"the classifier is {type(classifier).__name__}, not an nn.Module; "
-                "build the network and load its weights first"
+                "build the network and load its weights first, or pass its name to attach"
             )
         require_head(head)
         network, head = unwrap(classifier), head or default_head()
         self._output = one_of(None, *get_args(Output))("output", output)
+        self._labels = one_of(None, *get_args(Numbering))("labels", labels)
+        given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
+        self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
         self.source = None if layer is None else named_layer(classifier, layer)
         check_network(head, network, self.source, output)
         if head.is_from_file:
@@ -115,6 +92,8 @@ class OpenSetClassifier(nn.Module):
         self.classifier = classifier
         self.head = head.to(device=device_of(classifier))
         guess_final_layer(self.head, network, self.source)
+        if head.is_from_file:
+            self._take_on_saved_classes()
 
     @property
     def alpha(self) -> float:
@@ -131,15 +110,25 @@ class OpenSetClassifier(nn.Module):
         return None if self.source is None else self.source.layer
 
     @property
+    def labels(self) -> Numbering:
+        """Whose numbering `label` has: that of the "data", or of the network's "outputs"."""
+        return self._chosen_numbering() or "outputs"
+
+    @property
+    def preprocessing(self) -> Prepare | None:
+        """What turns a PIL image into the network's input, if that is known."""
+        return self._sources.for_new_images(self.head).prepare
+
+    @property
     def class_names(self) -> dict[int, str]:
-        """The name behind each `label` that `forward` gives, if the head was fitted with names."""
-        return Labels.of(self.head).names_of_results()
+        """The name behind each `label` but -1. Indexing one that has no name gives a stand-in."""
+        return self.label_rule().class_names() if self.head.is_fitted else {}
 
     @property
     def class_outputs(self) -> dict[int, list[int]]:
         """For each label that was fitted, the outputs of the network that stand for it."""
         outputs: dict[int, list[int]] = {label: [] for label in self.head.classes}
-        match = Labels.of(self.head).match
+        match = Origin.of(self.head).classes.match
         for output, label in enumerate(match.label_of if match else ()):
             outputs.get(label, []).append(output)
         return outputs
@@ -150,8 +139,9 @@ class OpenSetClassifier(nn.Module):
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
 
         Args:
-            data: Known images, best without augmentation: a loader of tuples, dicts or bare
-                tensors, a dataset, or tensors. Images with a negative label are left out.
+            data: Known images, best without augmentation: a folder of class folders, paths or PIL
+                images, a loader of tuples, dicts or bare tensors, a dataset, or tensors. Images
+                with a negative label are left out.
             calibration: Held-out known images in the same forms. Without them, more than `alpha`
                 of new images are rejected, as a network's training images lie close together.
             by_class: As in `Head.calibrate`.
@@ -159,45 +149,57 @@ class OpenSetClassifier(nn.Module):
         """
         if by_class and calibration is None:
             raise ValueError("by_class=True needs calibration data; pass it as calibration=")
+        data, calibration = resolve(data, needs_classes=True), resolve(calibration)
+        # Calibration data lead, as training data may be augmented.
+        preparation = self._sources.for_fit(self.head, calibration, data)
+        reader = DataReader(signature_of(unwrap(self.classifier)), preparation, may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            batches = self._batches(data)
-            if (first := next(batches, None)) is None:
+            batches = reader.batches(data)
+            first = next(batches, None)
+            if first is None:
                 raise ValueError(EMPTY_DATA)
-            inputs, targets = first
-            found = self._discover(inputs, targets)
+            found = self._discover(first.inputs, first.targets)
             # The smaller set goes next, so that a fault in it shows before the long pass.
-            held_out = None if calibration is None else self._embed_all(calibration)
-            rest = (self._embed_batch(*batch) for batch in batches)
-            first_samples = self._as_samples(found.outputs, found.source, targets)
+            held_out = None if calibration is None else self._embed_all(calibration, reader)
+            first_samples = self._as_samples(found.outputs, first)
+            rest = map(self._embed_batch, batches)
             train = join_samples(chain([first_samples], rest), max_bytes=None)
-            labels = fit_head(self.head, unwrap(self.classifier), found, train, progress)
-            self.head.add_findings(self._check_repeatable(data, "fitted data"))
-            if labels.match and train.targets is not None:
-                self.head.add_findings(check_logits(self.head, found, labels.match))
+
+            origin = self._sources.record(self._new_origin(found, train), preparation)
+            fit_head(self.head, train, origin, found, progress)
+            self._check_data(data, "fitted data", reader)
+            doubts = check_logits(self.label_rule(), found.may_be_projection)
+            self.head.add_findings(doubts)
+            if not doubts:  # they name the keyword too
+                self._warn_of_numbering()
             if held_out is not None:
-                self._calibrate(held_out, calibration, by_class, progress)
+                calibrate_head(self.head, held_out, self.labels, by_class, progress)
+                self._check_data(calibration, "calibration data", reader)
         return self
 
     def partial_fit(self, data: Any, *, progress: bool = True) -> Self:
         """Add known images; see `Head.partial_fit`. The network is not trained.
 
-        A label that belongs to no output is a new class, which `forward` gives from then on.
+        A name or label that was not fitted is a new class, which `forward` gives from then on.
         """
-        if (fitted := self.head.fitted) is None:
+        if not self.head.is_fitted:
             return self.fit(data, progress=progress)
+        data, reader = resolve(data, needs_classes=True), self.reader(may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            embeddings, targets, predicted = self._embed_all(data, max_bytes=None)
-            old, history = Labels.of(self.head), fitted.history
-            labels = old.extended(targets, predicted, [*history.classes, *history.forgotten])
-            self.head.partial_fit(embeddings, labels.encode(targets), progress=progress)
-            self.head.add_findings(self._check_repeatable(data, "fitted data"))
-            if labels != old:
-                self.head.set_origin(self.head.origin | {"labels": labels})
+            differed = self.label_rule().differs_from_data()
+            samples = self._embed_all(data, reader, max_bytes=None)
+            extend_head(self.head, samples, self.labels, progress)
+            self._check_data(data, "fitted data", reader)
+            if not differed:
+                self._warn_of_numbering()
         return self
 
     def forget(self, label: int | str, *, progress: bool = True) -> Self:
-        """Remove a class, by its label in the data. Its output is never given as a label again."""
-        self.head.forget(Labels.of(self.head).number(label), progress=progress)
+        """Remove a class, by its name or its label in the data. It is never given again."""
+        number = Origin.of(self.head).classes.number(label)
+        if isinstance(label, str) and number not in self.head.classes:
+            raise ValueError(f"the head has no class {label!r}, as it was forgotten already")
+        self.head.forget(number, progress=progress)
         return self
 
     def adapt(self, *, unknown: Any = None, traffic: Any = None, progress: bool = True) -> Self:
@@ -206,12 +208,14 @@ class OpenSetClassifier(nn.Module):
         Both come in any form that `fit` takes, and their labels are ignored.
         """
         self.head.require_fitted()
+        reader = self.reader(may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            unknown, traffic = (
-                None if data is None else self._embed_all(data, max_bytes=None).embeddings
-                for data in (unknown, traffic)
-            )
-            self.head.adapt(unknown=unknown, traffic=traffic, progress=progress)
+            rows = {
+                kind: self._embed_all(resolve(data), reader, max_bytes=None).embeddings
+                for kind, data in {"unknown": unknown, "traffic": traffic}.items()
+                if data is not None
+            }
+            self.head.adapt(**rows, progress=progress)
         return self
 
     def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
@@ -219,83 +223,121 @@ class OpenSetClassifier(nn.Module):
         self.head.reset_adaptation(only)
         return self
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the head, not the network, for `evt.attach(classifier, evt.load(path))`."""
-        self.head.save(path)
-
     def calibrate(self, data: Any, *, by_class: bool = False, progress: bool = True) -> Self:
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
         self.head.require_fitted()
+        data, reader = resolve(data), self.reader(may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            self._calibrate(self._embed_all(data), data, by_class, progress)
+            held_out = self._embed_all(data, reader)
+            calibrate_head(self.head, held_out, self.labels, by_class, progress)
+            self._sources.complete(self.head, data)
+            self._check_data(data, "calibration data", reader)
         return self
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the head, with its class names and preprocessing, but not the network's weights.
+
+        `evt.attach(classifier, evt.load(path))` gives this model back.
+        """
+        self.head.require_fitted()
+        with rollback_on_error(self.head):
+            self._sources.complete(self.head)
+            origin = Origin.of(self.head)
+            numbering = self._labels or origin.numbering
+            replace(origin, numbering=numbering, network=self.network).write(self.head)
+            self.head.save(path)
+
     def embed(self, data: Any, *, progress: bool = True) -> Embedded:
-        """The embeddings of `data`, in any form that `fit` takes, on the head's device."""
+        """Return the embeddings of `data`, in any form that `fit` takes, on the head's device."""
         with progress_bars(progress), rollback_on_error(self, self.head):
-            embeddings, targets, _ = self._embed_all(data)
-            labels = Labels.of(self.head).number_new_names(targets, 0).encode(targets)
-        return Embedded(embeddings, None if labels is None else labels.to(self.head.device))
+            samples = self._embed_all(resolve(data), self.reader())
+            first_free = max(self.head.classes) + 1 if self.class_names else 0
+            classes = Origin.of(self.head).classes.with_new_names(samples, first_free)
+            labels = classes.encode(samples)
+        return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
 
     def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:
-        """Classify a batch in any form that `fit` takes, in eval mode and without gradients."""
+        """Classify a batch, or paths and PIL images, in eval mode and without gradients."""
         self.head.require_fitted()
-        (output, embeddings), source = self._run(self._inputs(images, more, named))
-        label, score, p_value, unknown = self.head(embeddings)
-        output = output.to(score.device)
-        if source.output == "logits":
-            scores = class_scores(output, source)
-            label = call_eagerly(self._label, scores, embeddings).masked_fill(unknown, -1)
-        return Prediction(output, label, score, p_value, unknown)
+        outputs = self._run_call(images, more, named)
+        verdict = call_eagerly(self._judge, outputs)
+        return Prediction(outputs.output.to(verdict.score.device), *verdict)
+
+    def classify(self, images: Any = None, /, *more: Any, **named: Any) -> Tensor:
+        """Return the label `(batch,)` that each image would get if nothing were rejected."""
+        self.head.require_fitted()
+        outputs = self._run_call(images, more, named)
+        rule, best_output = self.read_logits(outputs)
+        return rule.classify(outputs.embeddings, best_output)
 
     def explain(self, images: Any, k: int = 3) -> Explanation:
-        """Why each image of a batch got its score; see `Head.explain`."""
+        """Return why each image of a batch got its score; see `Head.explain`."""
         self.head.require_fitted()
-        return self.head.explain(self._run(self._inputs(images, (), {}))[0].embeddings, k)
+        return self.head.explain(self._run_call(images, (), {}).embeddings, k)
 
     def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
         """Score each fitted image against the others; see `Head.audit`."""
         return self.head.audit(k, progress=progress)
 
     def summary(self) -> str:
-        """What was decided and found, in a few lines of plain text."""
-        return format_lines(describe_model(self.head, self.source or saved_source(self.head)))
+        """Return what was decided and found, in a few lines of plain text."""
+        return format_lines(
+            describe_model(self.head, self.labels, self.source, self.network, self.preprocessing)
+        )
 
-    def _label(self, scores: Tensor, embeddings: Tensor) -> Tensor:
-        labels = Labels.of(self.head)
-        is_dummy = labels.match is not None and labels.match.relation == "single"
-        label_of = labels.label_of(scores.shape[1])
-        return self.head.label_from_logits(scores, embeddings, label_of, is_dummy)
+    # For the package's other interfaces.
 
-    def _inputs(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
-        if images is None or isinstance(images, Mapping):
-            batch = {**(images or {}), **named}
-            return split_batch(batch, signature_of(unwrap(self.classifier)))[0]
-        if isinstance(images, tuple | list):
-            return split_batch(images, signature_of(unwrap(self.classifier)))[0]
-        kwargs = {name: x for name, x in named.items() if name not in LABEL_KEYS}
-        return NetworkInputs((as_images(images), *more), kwargs)
+    @property
+    def network(self) -> NamedNetwork | None:
+        """How to build the classifier again, if this model or its head knows it by a name."""
+        return self._named or Origin.of(self.head).network
 
-    def _run(
-        self, inputs: NetworkInputs, targets: np.ndarray | None = None
-    ) -> tuple[Outputs, EmbeddingSource]:
-        """One pass. The first one finds the embedding, unless the head remembers it."""
+    def reader(self, may_skip: bool = False) -> DataReader:
+        """Return what turns data into the network's inputs."""
+        preparation = self._sources.for_new_images(self.head)
+        return DataReader(signature_of(unwrap(self.classifier)), preparation, may_skip)
+
+    def label_rule(self) -> LabelRule:
+        """Return the rule that labels this model's images."""
+        classes = Origin.of(self.head).classes
+        has_no_logits = self.source is not None and self.source.output == "embedding"
+        return LabelRule(self.head, classes, self.labels, 0 if has_no_logits else classes.outputs)
+
+    def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
+        """Run the network once. The first pass finds the embedding, unless the head knows it."""
         network, source = unwrap(self.classifier), self.source
         if source is None or source.output is None:
             source = source_of(self.head, network, source)
         if source is None or source.output is None:
-            if is_exporting() or self.head.device.type == "meta":
-                source = unchecked_source(self.head, network, source)
-            else:
-                found = call_eagerly(self._first_run, inputs, targets)
-                return found.outputs, found.source
+            if not is_exporting() and self.head.device.type != "meta":
+                return call_eagerly(self._first_run, inputs, targets).outputs
+            source = unchecked_source(self.head, network, source)
         elif source is not self.source and not is_exporting():
             self.source = source
-        return run_network(network, inputs, source), source
+        return run_network(network, inputs, source)
+
+    def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
+        """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
+        scores, classes = outputs.class_scores, Origin.of(self.head).classes
+        rule = LabelRule(self.head, classes, self.labels, 0 if scores is None else scores.shape[1])
+        return rule, None if scores is None else rule.best_output(scores)
+
+    def _judge(self, outputs: Outputs) -> Verdict:
+        rule, best_output = self.read_logits(outputs)
+        return rule.judge(outputs.embeddings, best_output)
+
+    def _run_call(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Outputs:
+        """Run the network on the arguments of `forward`."""
+        if isinstance(images, Tensor):
+            return self.run(tensor_inputs(images, more, named))
+        reader, images = self.reader(), resolve(images)
+        if not isinstance(images, ImageSet):
+            return self.run(reader.call_inputs(images, more, named))
+        return Outputs.concatenate([self.run(batch.inputs) for batch in reader.batches(images)])
 
     def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
         with rollback_on_error(self, self.head):
-            found, saved = self._discover(inputs, targets), saved_source(self.head)
+            found, saved = self._discover(inputs, targets), Origin.of(self.head).source
             if saved and self.head.is_from_file and saved.output != found.source.output:
                 raise ValueError(
                     f"the head was fitted on layer {saved.layer!r}, which this network lacks; "
@@ -311,31 +353,42 @@ class OpenSetClassifier(nn.Module):
         self.source = found.source
         return found
 
-    def _batches(self, data: Any) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
-        return iterate_batches(data, require_no_labels(signature_of(unwrap(self.classifier))))
-
-    def _embed_batch(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Samples:
-        return self._as_samples(*self._run(inputs, targets), targets)
-
-    def _as_samples(
-        self, outputs: Outputs, source: EmbeddingSource, targets: np.ndarray | None
+    def _embed_all(
+        self, data: Any, reader: DataReader, max_bytes: float | None = torch.inf
     ) -> Samples:
-        predicted = predicted_classes(outputs.output, source)
-        return Samples(outputs.embeddings.to(self.head.device), targets, predicted)
+        return join_samples(map(self._embed_batch, reader.batches(data)), max_bytes)
 
-    def _embed_all(self, data: Any, max_bytes: float | None = torch.inf) -> Samples:
-        return join_samples((self._embed_batch(*batch) for batch in self._batches(data)), max_bytes)
+    def _embed_batch(self, batch: LabelledBatch) -> Samples:
+        return self._as_samples(self.run(batch.inputs, batch.targets), batch)
 
-    def _calibrate(self, held_out: Samples, data: Any, by_class: bool, progress: bool) -> None:
-        labels = Labels.of(self.head).encode_held_out(held_out.targets)
-        self.head.calibrate(held_out.embeddings, labels, by_class=by_class, progress=progress)
-        self.head.add_findings(
-            self._check_repeatable(data, "calibration data"), in_calibration=True
-        )
+    def _as_samples(self, outputs: Outputs, batch: LabelledBatch) -> Samples:
+        samples = Samples.of(outputs, batch.targets).named(batch.class_names)
+        return samples._replace(embeddings=samples.embeddings.to(self.head.device))
 
-    def _check_repeatable(self, data: Any, name: str) -> dict[str, str]:
-        signature = signature_of(unwrap(self.classifier))
-        return check_repeatable(as_loader(data), lambda x: split_batch(x, signature)[0].main, name)
+    def _check_data(self, data: Any, name: str, reader: DataReader) -> None:
+        """Warn of random augmentation, and of a transform that is not the model's."""
+        findings = reader.check_repeatable(data, name)
+        findings |= check_transform(data, name, self.preprocessing)
+        self.head.add_findings(findings, in_calibration=name == "calibration data")
+
+    def _chosen_numbering(self) -> Numbering | None:
+        """Return the keyword, or else what the head saved, or else a named network's default."""
+        default: Numbering | None = "data" if self._named else None
+        return self._labels or Origin.of(self.head).numbering or default
+
+    def _new_origin(self, found: Discovery, train: Samples) -> Origin:
+        # With no labels, the default must not make another interface drop the network's classes.
+        numbering = self._labels if train.targets is None else self._chosen_numbering()
+        weights = fingerprint(unwrap(self.classifier))
+        return Origin(found.source, weights, self._named, numbering=numbering)
+
+    def _take_on_saved_classes(self) -> None:
+        match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
+        self._warn_of_numbering()
+
+    def _warn_of_numbering(self) -> None:
+        if self._chosen_numbering() is None:
+            warn_of_numbering(self.label_rule())
 
     def extra_repr(self) -> str:
         source = self.source
@@ -344,6 +397,7 @@ class OpenSetClassifier(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {saved: name for name, saved in saved_names(OpenSetClassifier)[1].items()}
         super().__setstate__({renamed.get(name, name): value for name, value in state.items()})
+        match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
 
     def get_extra_state(self) -> Tensor:
         return write_header(kind=_KIND, tap=self.source)
@@ -362,32 +416,10 @@ class OpenSetClassifier(nn.Module):
         before = [weight.detach().to("cpu", copy=True) for weight in weights]
         try:
             with rollback_on_error(*self.modules()):
-                return super().load_state_dict(state_dict, strict, assign)
+                result = super().load_state_dict(state_dict, strict, assign)
+                match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
+                return result
         except BaseException:
             for weight, value in zip(weights, before, strict=True):
                 weight.data.copy_(value)
             raise
-
-
-def attach(
-    classifier: nn.Module,
-    head: Head | None = None,
-    *,
-    layer: str | nn.Module | None = None,
-    output: Output | None = None,
-) -> OpenSetClassifier:
-    """Let a trained classifier answer "unknown", with no retraining.
-
-        model = evt.attach(resnet).fit(train_loader, calibration=val_loader)
-        model(images).label  # a class, or -1
-
-    Args:
-        classifier: A network from a batch of images to logits, or to features.
-        head: The test to apply, which is moved to the classifier's device. The default is `Fused`,
-            or `GEVC` where there is neither a final linear layer nor labels.
-        layer: A submodule, or its name, whose output is the embedding. Feature maps and token
-            sequences are averaged. By default it is what the logits are made from, or the features.
-        output: "logits" or "embedding": what the network returns. By default that is found out
-            on the first batch, with a warning if it cannot be told.
-    """
-    return OpenSetClassifier(classifier, head, layer=layer, output=output)

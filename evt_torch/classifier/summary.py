@@ -1,47 +1,99 @@
 """What `attach` decided, in plain words."""
 
-from ..fitting.summary import list_some
+from pathlib import Path
+
 from ..heads import Head
-from .labels import Labels
+from ..inputs.images import NamedNetwork, Prepare, Preprocessing
+from .labels import LabelRule, Numbering
+from .labels.findings import describe_match
 from .layers import EmbeddingSource
+from .origin import Origin, label_state
 
 
-def describe_model(head: Head, source: EmbeddingSource | None) -> dict[str, str]:
-    """The head's lines, and those on the network."""
-    lines, labels = head.describe(), Labels.of(head)
-    embedding = "not found yet; the first batch will show it"
-    if source is not None:
-        width = f", {head.fitted.bank.rows.shape[1]:,} columns" if head.fitted else ""
-        reason = "as named with layer=" if source.is_named else source.reason
-        embedding = f"the {source.describe()}{width}" + (f": {reason}" if reason else "")
-    if head.fitted is None or source is None:
-        return {"Embedding": embedding} | lines
+def describe_model(
+    head: Head,
+    numbering: Numbering,
+    source: EmbeddingSource | None,
+    network: NamedNetwork | None,
+    prepare: Prepare | None,
+) -> dict[str, str]:
+    """Return the lines of a model's summary by title: those on the network, then the head's."""
+    source = source or Origin.of(head).source
+    lines = {}
+    if network is not None:
+        lines["Network"] = _describe_network(network)
+    if prepare is not None:
+        lines["Images"] = _describe_images(prepare)
+    lines["Embedding"] = _describe_embedding(head, source)
+    return lines | describe_head(head, numbering, source)
 
-    if why := head.origin.get("head"):
-        lines["Head"] += f", {why}"
-    if labels.names:
-        names = [repr(name) for name, label in labels.names.items() if label in head.classes]
-        lines["Classes"] += f", named {list_some(names)}"
-    elif labels.is_multi_label:
+
+def describe_head(
+    head: Head, numbering: Numbering, source: EmbeddingSource | None = None
+) -> dict[str, str]:
+    """Return the head's lines, with its class names and the labels that are really given."""
+    origin = Origin.of(head)
+    lines = head.describe(origin.classes.names)
+    if head.fitted is None:
+        return lines
+    if origin.head_reason:
+        lines["Head"] += f", {origin.head_reason}"
+    if origin.classes.is_multi_label:
         lines["Classes"] = "none, as samples have several labels"
-    ours = {"Labels": _where_from(head, source, labels)}
-    if (match := labels.match) and match.relation != "single":
-        ours["Accuracy"] = (
-            f"{match.accuracy:.1%} on the data given to fit; chance is {match.chance:.1%}"
-        )
-    first = {"Embedding": embedding, "Head": lines["Head"], "Classes": lines["Classes"]}
-    return first | ours | {title: text for title, text in lines.items() if title not in ours}
+
+    source = source or origin.source
+    has_logits = source is not None and source.output == "logits"
+    # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
+    outputs = (origin.classes.outputs or 1) if has_logits else 0
+    rule = LabelRule(head, origin.classes, numbering, outputs)
+    own_labels, own_accuracy = lines.pop("Labels", None), lines.pop("Accuracy", None)
+    first = {title: lines.pop(title) for title in ("Head", "Classes")}
+    first["Labels"] = _describe_labels(rule, own_labels)
+    if origin.accuracy is not None and origin.accuracy_state == label_state(rule):
+        first["Accuracy"] = origin.accuracy.describe()
+    elif own_accuracy is not None and not rule.reads_logits:
+        first["Accuracy"] = own_accuracy
+    elif own_accuracy is not None:
+        first["Accuracy"] = "not measured for the present labels; calibrate on labelled images"
+    return first | lines
 
 
-def _where_from(head: Head, source: EmbeddingSource, labels: Labels) -> str:
-    if source.output == "embedding":
-        if len(head.classes) == 1:
-            return f"always {head.classes[0]}, as there are no logits and fit had no other labels"
-        return "that of the nearest fitted sample, as there are no logits"
-    rule = "the index of the network's top class"
-    if labels.match is None:
-        return rule
-    is_named = labels.names and labels.match.is_one_to_one
-    return f"{rule}; " + (
-        "each name was matched to its output" if is_named else labels.match.describe()
-    )
+def _describe_network(network: NamedNetwork) -> str:
+    name, weights, transform_input = network
+    if weights != "DEFAULT":
+        name += f" with the weights {Path(weights).name}"
+    if transform_input is not None:
+        name += ", as with --transform-input" if transform_input else ", with --no-transform-input"
+    return name
+
+
+def _describe_images(prepare: Prepare) -> str:
+    if not isinstance(prepare, Preprocessing):
+        return "prepared by a function, which a head file cannot hold"
+    return f"{prepare.describe()}; this must be as in training"
+
+
+def _describe_embedding(head: Head, source: EmbeddingSource | None) -> str:
+    if source is None:
+        return "not found yet; the first batch will show it"
+    text = f"the {source.describe()}"
+    if head.fitted is not None:
+        text += f", {head.fitted.bank.rows.shape[1]:,} columns"
+    reason = "as named with layer=" if source.is_named else source.reason
+    return f"{text}: {reason}" if reason else text
+
+
+def _describe_labels(rule: LabelRule, own_labels: str | None) -> str:
+    """`own_labels` says how the head labels on its own; None if it has only one class."""
+    has_match = rule.outputs > 0 and rule.classes.match is not None
+    if rule.gives_outputs:
+        text = "the index of the network's top output"
+        return f"{text}; {describe_match(rule)}" if has_match else text
+    if rule.reads_logits:
+        return "the fitted class that the network rates highest"
+    if own_labels is None:
+        label = rule.head.classes[0]
+        return f"always {rule.class_names()[label]}, as there is no other class"
+    if has_match:
+        return f"{own_labels}; the network's own classes are not used"
+    return own_labels

@@ -7,6 +7,7 @@ import torch
 from .messages import shows_progress
 from .reading.images import is_images
 from .reading.inputs import Inputs, check_output
+from .summary import summarize
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,4 +32,4 @@ def run(arguments: argparse.Namespace) -> None:
         rows = {kind: torch.cat(parts) for kind, parts in given.items()}
         head.adapt(**rows, progress=shows_progress())
     head.save(output)
-    print(head.summary())
+    print(summarize(head))

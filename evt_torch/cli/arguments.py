@@ -132,7 +132,7 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma, if in doubt")
     add("--encoding", type=_encoding, help="of a text that is not Unicode (default: cp1252)")
 
-    hint = "a torchvision name such as resnet50, timm:NAME, or FILE.py:FUNCTION"
+    hint = "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION"
     add = add_network_options(parser, hint).add_argument
     add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")
     add(

@@ -25,14 +25,14 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"every label in {known.source} is negative; give known samples")
         unknown["negative labels"], known = known.where(negative), known.where(~negative)
 
+    truth = correct = None
+    if inputs.head.require_fitted().history.labelled:
+        truth = inputs.rule.classes.encode(inputs.as_known(known))
+    if truth is not None:
+        correct = inputs.classify(known) == truth
+    scored = {name: ScoredSamples(part, inputs.judge(part)) for name, part in unknown.items()}
     evaluation = Evaluation(
-        inputs,
-        ScoredSamples(known, *inputs.predict(known)),
-        known.numbers(inputs.classes) if inputs.head.require_fitted().history.labelled else None,
-        {
-            name: ScoredSamples(samples, *inputs.predict(samples))
-            for name, samples in unknown.items()
-        },
+        inputs, ScoredSamples(known, inputs.judge(known)), truth, correct, scored
     )
     if arguments.report:
         from .report.page import render  # late, as it loads matplotlib

@@ -4,24 +4,26 @@ import argparse
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from ..classifier.matching import describe_origin
+from ..classifier.head_fitting import calibrate_head, fit_head
+from ..classifier.origin import Origin, update_origin
+from ..classifier.samples import Samples
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
+from ..inputs.images import Folder, ImageSet
 from ..saving.files import require_paths
 from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
-from .reading.images import is_images
+from .reading.images import explaining_failures, is_images, list_images
 from .reading.inputs import Inputs, check_output
-from .reading.samples import Samples
-from .reading.splits import find_splits, hold_out
+from .reading.samples import known_targets
+from .reading.splits import choose_held_out, find_train_and_validation
 from .summary import summarize
-
-AGREEMENT = 0.5
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -32,33 +34,84 @@ def run(arguments: argparse.Namespace) -> None:
     _enter_splits(arguments)
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
-    head, progress = _make_head(arguments), shows_progress()
-    inputs, held_out = Inputs(arguments, head, arguments.output), None
-    if isinstance(arguments.calibration, Path) and is_images(arguments.calibration):
-        held_out = inputs.read(arguments.calibration)  # first, so that a fault in it shows early
-    train = _read_train(inputs)
-    if isinstance(arguments.calibration, float):
-        train, held_out = hold_out(train, arguments.calibration, arguments.seed)
-        note(
-            f"holding out {len(held_out.names):,} samples to calibrate on. The network must not "
-            "have trained on them; if it has, more than --alpha will be rejected"
-        )
 
-    classes = train.class_names()
-    rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
-    head.fit(rows, train.numbers(classes), progress=progress)
-    head.metadata = {"classes": classes} if classes else {}
-    if arguments.calibration:  # a table only now, as the head knows its columns
-        held_out = held_out or inputs.read(arguments.calibration, arguments.calibration_key)
-        rows, labels = inputs.checked(held_out), held_out.numbers(classes)
-        head.calibrate(rows, labels, by_class=arguments.by_class, progress=progress)
-    if train.paths:
-        _remember_images(inputs, train)
+    head = _make_head(arguments)
+    inputs = Inputs(arguments, head, arguments.output)
+    has_images = arguments.train.is_dir()
+    if has_images:
+        _fit_on_images(inputs)
+    else:
+        _fit_on_file(inputs)
+    if arguments.calibration and not head.is_calibrated:
+        # Only now, as a table is read by the columns that the head was fitted on.
+        held_out = inputs.read(arguments.calibration, arguments.calibration_key)
+        _calibrate(inputs, inputs.as_known(held_out))
+    update_origin(head, lists_classes=True)
     head.save(arguments.output)
 
-    print(f"Saved {head!r}", summarize(inputs, has_network=bool(train.paths)), sep="\n")
-    if not held_out:
+    print(f"Saved {head!r}")
+    print(inputs.model.summary() if has_images else summarize(head))
+    if not head.is_calibrated:
         note("without --calibration, the head may reject more known samples than --alpha says")
+
+
+def _fit_on_images(inputs: Inputs) -> None:
+    """Fit the model on a folder, and calibrate it if that is to be done on images too."""
+    arguments, model = inputs.arguments, inputs.model
+    train = list_images([arguments.train], arguments, relative=True)
+    train.require_clear_classes()
+    class_names = _check_spellings(train.targets)
+    held_out = None
+    if isinstance(arguments.calibration, float):
+        is_held_out = _hold_out(len(train), train.targets, arguments).numpy()
+        train, held_out = train.select(~is_held_out), train.select(is_held_out)
+    elif arguments.calibration and is_images(arguments.calibration):
+        held_out = list_images([arguments.calibration], arguments, relative=True)
+        held_out.targets = known_targets(held_out.targets, class_names, arguments.calibration)
+
+    by_class = arguments.by_class and held_out is not None
+    with explaining_failures(model):
+        model.fit(train, calibration=held_out, by_class=by_class, progress=shows_progress())
+    inputs.head.metadata["training"] = _describe_files(train)
+
+
+def _fit_on_file(inputs: Inputs) -> None:
+    """Fit the head on embeddings or a table, and calibrate it if a share of them is held out."""
+    arguments = inputs.arguments
+    train, held_out = inputs.read(arguments.train, labels=arguments.labels), None
+    _check_spellings(train.targets)
+    if isinstance(arguments.calibration, float):
+        is_held_out = _hold_out(len(train.names), train.targets, arguments)
+        train, held_out = train.where(~is_held_out), train.where(is_held_out)
+
+    rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
+    fit_head(inputs.head, Samples(rows, train.targets), Origin(), None, shows_progress())
+    if held_out is not None:
+        _calibrate(inputs, inputs.as_known(held_out))
+
+
+def _calibrate(inputs: Inputs, held_out: Samples) -> None:
+    calibrate_head(inputs.head, held_out, "data", inputs.arguments.by_class, shows_progress())
+
+
+def _hold_out(n: int, targets: np.ndarray | None, arguments: argparse.Namespace) -> Tensor:
+    is_held_out = choose_held_out(n, targets, arguments.calibration, arguments.seed)
+    note(
+        f"holding out {int(is_held_out.sum()):,} samples to calibrate on. The network must not "
+        "have trained on them; if it has, more than --alpha will be rejected"
+    )
+    return is_held_out
+
+
+def _describe_files(train: ImageSet) -> dict[str, Any]:
+    """Return the file behind each fitted row, for the report to show."""
+    root = cast(Folder, train.folder).root
+    files = [
+        cast(Path, path).relative_to(root).as_posix()
+        for position, path in enumerate(train.images)
+        if position not in train.unreadable
+    ]
+    return {"root": str(root.resolve()), "files": files}
 
 
 @dataclass(frozen=True)
@@ -73,7 +126,8 @@ class _NamedRows:
 
 
 def _enter_splits(arguments: argparse.Namespace) -> None:
-    if (splits := find_splits(arguments.train)) is None:
+    splits = find_train_and_validation(arguments.train)
+    if splits is None:
         return
     arguments.train, validation = splits
     line = f"fitting on {arguments.train}"
@@ -83,19 +137,16 @@ def _enter_splits(arguments: argparse.Namespace) -> None:
     note(line)
 
 
-def _read_train(inputs: Inputs) -> Samples:
-    train = inputs.read(inputs.arguments.train, labels=inputs.arguments.labels)
-    if train.paths and train.labels is None and any("/" in name for name in train.names):
-        raise ValueError(
-            f"{train.source} holds images both in subfolders and beside them; "
-            "put each in its class's folder"
-        )
+def _check_spellings(targets: np.ndarray | None) -> list[str]:
+    """Return any class names, with a note on those that differ only in case or the like."""
+    names = sorted(set(targets)) if targets is not None and targets.dtype == object else []
     spellings: dict[str, str] = {}
-    for name in train.class_names() or ():
+    for name in names:
         plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
-        if (other := spellings.setdefault(plain, name)) != name:
+        other = spellings.setdefault(plain, name)
+        if other != name:
             note(f"{other!r} and {name!r} count as two classes; if they are one, spell them alike")
-    return train
+    return names
 
 
 def _make_head(arguments: argparse.Namespace) -> Head:
@@ -131,22 +182,3 @@ def _read_linear(path: Path) -> nn.Linear:
     linear = nn.Linear(weight.shape[1], len(weight))
     linear.load_state_dict({"weight": weight, "bias": bias})
     return linear
-
-
-def _remember_images(inputs: Inputs, train: Samples) -> None:
-    head, model, labels = inputs.head, inputs.images.model, train.numbers(inputs.classes)
-    head.set_origin(describe_origin(model.classifier, model.source))
-    assert train.paths
-    # The logits name classes better than neighbours do, but only if the folders are the network's.
-    is_its_own = (
-        labels is not None
-        and train.predicted is not None
-        and inputs.images.outputs == len(head.classes)
-        and (train.predicted == labels).float().mean() > AGREEMENT
-    )
-    files = [path.relative_to(train.source).as_posix() for path in train.paths]
-    head.metadata |= {
-        "network": inputs.images.description,
-        "labels_from": "logits" if is_its_own else "neighbours",
-        "training": {"root": str(train.source.resolve()), "files": files},
-    }

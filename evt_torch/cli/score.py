@@ -48,11 +48,11 @@ def as_text(name: str) -> str:
 
 
 def _rows(inputs: Inputs, samples: Samples) -> Iterator[tuple[str, ...]]:
-    verdict, _ = inputs.predict(samples)
+    verdict, class_names = inputs.judge(samples), inputs.class_names
     fields = zip(samples.names, *(field.tolist() for field in verdict), strict=True)
-    nameless = "" if inputs.classes else "-1"
+    nameless = "" if class_names else "-1"
     for name, label, score, p_value, unknown in fields:
-        named = nameless if unknown else as_text(inputs.class_name(label))
+        named = nameless if unknown else as_text(class_names[label])
         answer = "unknown" if unknown else "known"
         yield as_text(name), named, f"{score:.9g}", f"{p_value:.9g}", answer
     for name in samples.unreadable:

@@ -1,5 +1,6 @@
 """Why a point got its score, and which of the bank's own rows stand out."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,20 @@ from .scoring import Scorer
 from .state import FittedState
 
 AUDIT_NEIGHBOUR = 10
+
+# The statistics that `Explanation.reason` counts together, under what they mean.
+_REASONS = {
+    "it is far from every fitted sample": (
+        *("nearest distance", "margin", "outside the support", "low density"),
+    ),
+    "it is not typical of any class": ("far from class centres", "wide angle to class centres"),
+    "it lies between the classes": ("between class centres",),
+    "the network is unsure of it": (
+        *("near a decision boundary", "low logits", "flat logits", "no clear top logit"),
+    ),
+    "it resembles the unknowns seen before": ("like the unknowns seen",),
+}
+SECOND_REASON_SHARE = 0.25  # a smaller share is not worth a reader's attention
 
 
 class Explanation(NamedTuple):
@@ -37,6 +52,17 @@ class Explanation(NamedTuple):
         """The shares of one query in words, the largest first."""
         shares = sorted(((float(x[index]), name) for name, x in self.terms.items()), reverse=True)
         return ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= 0.005)
+
+    def reason(self, index: int = 0) -> str:
+        """Return what speaks most against one query, in a sentence with no technical terms."""
+        meaning = {name: reason for reason, names in _REASONS.items() for name in names}
+        shares: dict[str, float] = defaultdict(float)
+        for name, values in self.terms.items():
+            shares[meaning.get(name, name)] += float(values[index])
+        first, *others = sorted(shares, key=shares.__getitem__, reverse=True)
+        if others and shares[others[0]] >= SECOND_REASON_SHARE:
+            return f"Mainly, {first}; also, {others[0]}."
+        return f"Mainly, {first}."
 
 
 class Audit(NamedTuple):

@@ -2,20 +2,22 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from ..bank.normalizer import L2_FROM_COLUMNS
 from ..bank.sampling import NO_CUTOFF
+from ..search import Backend
 from ..stats import binomial_p_value
+from .accuracy import leave_one_out_accuracy
 from .adaptation.state import Adaptation
 from .calibration.by_class import rows_needed
 from .calibration.conformal import check_alpha
 from .calibration.held_out import CalibrationSet
 from .distribution import EmpiricalDistribution
-from .state import FittedState
+from .state import FittedState, History
 
 _NORMALIZED = {
     "l2": "scaled to length 1",
@@ -43,13 +45,36 @@ def list_some(items: Sequence[Any], limit: int = 6) -> str:
     return ", ".join(map(str, shown))
 
 
-def describe_fit(fitted: FittedState) -> dict[str, str]:
-    history, rows = fitted.history, fitted.bank.rows
-    classes = f"{len(history.classes):,} ({list_some(history.classes)})"
+def describe_fit(fitted: FittedState, names: Mapping[int, str], backend: Backend) -> dict[str, str]:
+    """Return the lines on the classes, the head's own labels, the score and the bank."""
+    lines = {"Classes": _describe_classes(fitted.history, names)}
+    accuracy = leave_one_out_accuracy(fitted, backend)
+    if len(fitted.history.classes) > 1:
+        lines["Labels"] = fitted.each_detector()[0].scorer.describe_label()
+    if accuracy is not None:
+        lines["Accuracy"] = accuracy.describe()
+    return lines | fitted.matcher.describe() | {"Bank": _describe_bank(fitted)}
+
+
+def _describe_classes(history: History, names: Mapping[int, str]) -> str:
+    def listed(labels: list[int]) -> str:
+        return list_some([names.get(label, label) for label in labels])
+
     if not history.labelled:
-        classes = "none were given to fit"
-    for word, labels in ("added", history.added), ("forgotten", history.forgotten):
-        classes += f"; {word}: {list_some(labels)}" if labels else ""
+        text = "none were given to fit"
+    elif names:
+        text = f"{len(history.classes):,}, named {listed(history.classes)}"
+    else:
+        text = f"{len(history.classes):,} ({listed(history.classes)})"
+    if history.added:
+        text += f"; added: {listed(history.added)}"
+    if history.forgotten:
+        text += f"; forgotten: {listed(history.forgotten)}"
+    return text
+
+
+def _describe_bank(fitted: FittedState) -> str:
+    history, rows = fitted.history, fitted.bank.rows
     bank = f"{len(fitted.bank):,} rows of {rows.shape[1]:,} columns"
     bank += f", {_NORMALIZED[fitted.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
     if fitted.normalizer.method == "standardize" and rows.shape[1] >= L2_FROM_COLUMNS:
@@ -58,7 +83,7 @@ def describe_fit(fitted: FittedState) -> dict[str, str]:
         bank += f"; a sample of the {history.n_rows:,} rows given"
     if fitted.distinct_rows is not None:
         bank += f"; only its {len(fitted.distinct_rows):,} distinct rows count"
-    return {"Classes": classes} | fitted.matcher.describe() | {"Bank": bank}
+    return bank
 
 
 def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
@@ -81,13 +106,14 @@ def describe_calibration(
     overall: EmpiricalDistribution | None,
     held_out: CalibrationSet | None,
     alpha: float,
+    names: Mapping[int, str],
 ) -> dict[str, str]:
     """What is guaranteed, the classes that fare worse, and every flaw that was found."""
     lines = {"Calibration": _guarantee(overall, held_out, alpha)}
     notes = [*(fitted.history.notes or {}).values()]
     if overall is not None and held_out is not None:
         notes += (held_out.notes or {}).values()
-        if worse := _classes_above(*held_out.rejected(fitted, overall, alpha), alpha):
+        if worse := _classes_above(*held_out.rejected(fitted, overall, alpha), alpha, names):
             remedy = "" if held_out.by_class else "; see calibrate(..., by_class=True)"
             lines["Above alpha"] = f"{', '.join(worse[:12])}{', ...' * (len(worse) > 12)}{remedy}"
     return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
@@ -116,7 +142,9 @@ def _guarantee(
     return text
 
 
-def _classes_above(rejected: Tensor, labels: Tensor, alpha: float) -> list[str]:
+def _classes_above(
+    rejected: Tensor, labels: Tensor, alpha: float, names: Mapping[int, str]
+) -> list[str]:
     """Those whose rate chance would reach in any class only once in twenty times; worst first."""
     classes, index, sizes = labels.unique(return_inverse=True, return_counts=True)
     hits = index[rejected].bincount(minlength=len(classes))
@@ -125,4 +153,7 @@ def _classes_above(rejected: Tensor, labels: Tensor, alpha: float) -> list[str]:
         for label, hit, size in zip(classes.tolist(), hits.tolist(), sizes.tolist(), strict=True)
         if hit > alpha * size and binomial_p_value(hit, size, alpha) < 0.05 / len(classes)
     ]
-    return [f"class {label} loses {rate:.0%}" for rate, label in sorted(found, reverse=True)]
+    return [
+        f"{names.get(label, f'class {label}')} loses {rate:.0%}"
+        for rate, label in sorted(found, reverse=True)
+    ]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, TypedDict, cast
 
 import torch
@@ -105,6 +106,7 @@ class Head(nn.Module, ABC):
     fitted: FittedState | None
     calibration: EmpiricalDistribution | None
     held_out: CalibrationSet | None
+    file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
     _anchor: Tensor
     _takes_tables = True  # and not a network's embeddings only
     _is_default = False
@@ -433,14 +435,16 @@ class Head(nn.Module, ABC):
         others = () if self._is_default else others
         self._use_linears((*others, linear) if linear else tuple(others))
 
-    def describe(self) -> dict[str, str]:
-        """The lines of `summary`, by title."""
+    def describe(self, names: Mapping[int, str] | None = None) -> dict[str, str]:
+        """Return the lines of `summary` by title, with the `names` of any classes that have one."""
         lines = {"Head": type(self).__name__ + ("" if self.is_fitted else ", not fitted")}
         if self.fitted is None:
             return lines
-        lines |= describe_fit(self.fitted) | describe_adaptation(self.fitted.adaptation)
+        names = names or {}
+        lines |= describe_fit(self.fitted, names, self.backend)
+        lines |= describe_adaptation(self.fitted.adaptation)
         return lines | describe_calibration(
-            self.fitted, self.calibration, self.held_out, self.alpha
+            self.fitted, self.calibration, self.held_out, self.alpha, names
         )
 
     def add_findings(self, findings: dict[str, str], in_calibration: bool = False) -> None:
@@ -452,40 +456,6 @@ class Head(nn.Module, ABC):
         else:
             warn_of(findings, known=fitted.history.notes or ())
             self.fitted = fitted.with_notes(findings)
-
-    @property
-    def origin(self) -> dict[str, Any]:
-        """What `set_origin` stored; empty if nothing."""
-        return (self.fitted.history.origin if self.fitted else None) or {}
-
-    def set_origin(self, origin: dict[str, Any]) -> None:
-        """Store JSON data on the network that gave the embeddings, until the next `fit`."""
-        fitted = self.require_fitted()
-        self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
-
-    def label_from_logits(
-        self, logits: Tensor, embeddings: Tensor, label_of: list[int], is_dummy: bool
-    ) -> Tensor:
-        """The largest logit of a class that is not forgotten, or a new class from `partial_fit`.
-
-        `label_of` is the label that belongs to each logit. `is_dummy` if `fit` had only one label.
-        """
-        fitted, outputs = self.require_fitted(), logits.shape[1]
-        history = fitted.history
-        if not (history.forgotten or history.added):
-            return logits.argmax(dim=1)
-        if forgotten := [i for i, label in enumerate(label_of) if label in history.forgotten]:
-            logits = logits.index_fill(1, torch.tensor(forgotten, device=logits.device), -torch.inf)
-        label = logits.argmax(dim=1)
-        new_classes = [label for label in history.added if label not in label_of]
-        if fitted.vote is None or not new_classes:
-            return label
-        points = fitted.normalizer(embeddings.to(logits.device))
-        # Without real labels, all the network's classes stand in the bank as one.
-        is_one = not history.labelled or (is_dummy and len(history.classes) == len(new_classes) + 1)
-        old_weight = outputs if is_one else 1
-        new = fitted.vote(points, fitted.bank, new_classes, old_weight, self.backend)
-        return torch.where(new >= 0, new, label)
 
     # As an nn.Module: settings, state dicts and pickles.
 

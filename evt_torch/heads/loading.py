@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -52,4 +53,5 @@ def load(
         reason = str(error).partition("\n")[0]
         raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
     head._is_from_file = True
+    head.file_path = Path(path)
     return head

@@ -10,6 +10,8 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from .._support.progress import track
 from .._support.randomness import loader_generator
+from .images import Preparation
+from .images.loading import is_raw_image, prepare_batch
 from .targets import as_targets
 
 BATCH_SIZE = 64
@@ -22,6 +24,17 @@ class Signature(NamedTuple):
 
     names: tuple[str, ...] = ()
     required: int = 1
+
+    def without_labels(self) -> "Signature":
+        """Return itself, or raise an error if `forward` demands labels, as ArcFace's may."""
+        for name in self.names[1 : self.required]:
+            if name.startswith(("label", "target")):
+                raise TypeError(
+                    f"the network's forward needs {name!r}, which new images do not have; give it "
+                    "the default None and skip any margin then, or attach to the part that makes "
+                    "the features"
+                )
+        return self
 
 
 class NetworkInputs(NamedTuple):
@@ -44,27 +57,36 @@ class NetworkInputs(NamedTuple):
 
 
 def iterate_batches(
-    data: Any, signature: Signature
+    data: Any, signature: Signature, preparation: Preparation | None = None
 ) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
     """The inputs and any targets of each batch of a loader, a dataset or whole tensors."""
     for batch in track(as_loader(data), "embedding"):
-        inputs, targets = split_batch(batch, signature)
+        inputs, targets = split_batch(batch, signature, preparation)
         yield inputs, None if targets is None else as_targets(targets, len(inputs.main))
 
 
-def split_batch(batch: Any, signature: Signature) -> tuple[NetworkInputs, Any]:
-    """The network's inputs, and the targets as they are. Other entries are dropped."""
+def split_batch(
+    batch: Any, signature: Signature, preparation: Preparation | None = None
+) -> tuple[NetworkInputs, Any]:
+    """Return the network's inputs, and the targets as they are. Other entries are dropped.
+
+    `preparation` is for a batch that holds paths or PIL images.
+    """
     if isinstance(batch, Mapping):
-        return _split_mapping(batch, signature)
-    if not (isinstance(batch, tuple | list) and batch):
-        return NetworkInputs((as_images(batch),), {}), None
+        return _split_mapping(batch, signature, preparation)
+    if not (isinstance(batch, tuple | list) and batch) or _is_raw_batch(batch):
+        return NetworkInputs((as_images(batch, preparation),), {}), None
     if isinstance(batch[0], Mapping) and not isinstance(batch[-1], Mapping):
-        return _split_mapping(batch[0], signature)[0], batch[1]
+        return _split_mapping(batch[0], signature, preparation)[0], batch[1]
     n = max(signature.required, 1)
-    return NetworkInputs(tuple(map(as_images, batch[:n])), {}), batch[n] if len(batch) > n else None
+    inputs = NetworkInputs(tuple(as_images(item, preparation) for item in batch[:n]), {})
+    return inputs, batch[n] if len(batch) > n else None
 
 
-def as_images(images: Any) -> Tensor:
+def as_images(images: Any, preparation: Preparation | None = None) -> Tensor:
+    """Return a batch of images as one tensor. Paths and PIL images need a `preparation`."""
+    if _is_raw_batch(images):
+        return prepare_batch(images, (preparation or Preparation()).require())
     images = _from_numpy(images)
     if not isinstance(images, Tensor) or images.ndim == 0:
         raise TypeError(
@@ -91,7 +113,7 @@ def as_loader(data: Any) -> Iterable[Any]:
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise TypeError(
             f"cannot take batches from a {type(data).__name__}; "
-            "pass a DataLoader, a Dataset or a tensor of images"
+            "pass a folder, a DataLoader, a Dataset or a tensor of images"
         )
     return data
 
@@ -121,7 +143,7 @@ def _collate(samples: list[Any]) -> Any:
         return {key: _stack([sample[key] for sample in samples]) for key in first}
     if isinstance(first, tuple | list):
         return [_stack(list(column)) for column in zip(*samples, strict=True)]
-    return default_collate(samples)
+    return samples if is_raw_image(first) else default_collate(samples)
 
 
 def _stack(values: list[Any]) -> Any:
@@ -131,6 +153,10 @@ def _stack(values: list[Any]) -> Any:
         return default_collate(values)
     except (RuntimeError, TypeError, ValueError):
         return values
+
+
+def _is_raw_batch(x: Any) -> bool:
+    return isinstance(x, tuple | list) and len(x) > 0 and all(map(is_raw_image, x))
 
 
 def _is_array(x: Any) -> bool:
@@ -154,18 +180,18 @@ def _is_in_unit_range(x: Any) -> bool:
     return bool(((x >= 0) & (x <= 1)).all())
 
 
-def _split_mapping(batch: Mapping[Any, Any], signature: Signature) -> tuple[NetworkInputs, Any]:
+def _split_mapping(
+    batch: Mapping[Any, Any], signature: Signature, preparation: Preparation | None
+) -> tuple[NetworkInputs, Any]:
     main, names = _main_key(batch, signature), signature.names
     is_named = main in names[1:]
     others = [name for name in names[0 if is_named else 1 :] if name not in (main, *LABEL_KEYS)]
     kwargs = {name: _from_numpy(batch[name]) for name in others if name in batch}
-    images, targets = (
-        as_images(batch[main]),
-        next((batch[k] for k in LABEL_KEYS if k in batch), None),
-    )
-    return NetworkInputs((), {main: images} | kwargs) if is_named else NetworkInputs(
-        (images,), kwargs
-    ), targets
+    images = as_images(batch[main], preparation)
+    targets = next((batch[key] for key in LABEL_KEYS if key in batch), None)
+    if is_named:
+        return NetworkInputs((), {main: images} | kwargs), targets
+    return NetworkInputs((images,), kwargs), targets
 
 
 def _main_key(batch: Mapping[Any, Any], signature: Signature) -> Any:

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .images import Preprocessing
 
+IMAGE_BATCH_SIZE = 32
+INTERPOLATIONS = ("nearest", "bilinear", "bicubic", "lanczos", "box", "hamming")
+
 
 def parse_count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -24,10 +27,20 @@ def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any
     add("--crop", type=parse_count, metavar="PIXELS", help="then keep a centre square of this side")
     add("--mean", type=float, nargs="+", metavar="X", help="subtracted from pixels in [0, 1]")
     add("--std", type=float, nargs="+", metavar="X", help="then divides them")
-    add("--batch-size", type=parse_count, default=32, metavar="N", help="default: %(default)s")
+    add("--interpolation", choices=INTERPOLATIONS, metavar="FILTER", help="such as bicubic")
+    hint = "default: %(default)s"
+    add("--batch-size", type=parse_count, default=IMAGE_BATCH_SIZE, metavar="N", help=hint)
     add("--workers", type=int, default=0, metavar="N", help="processes that decode images")
     return group
 
 
+def has_preprocessing_flags(arguments: argparse.Namespace) -> bool:
+    """Return whether any flag changes the preprocessing."""
+    flags = "resize", "crop", "mean", "std", "interpolation"
+    return any(getattr(arguments, flag) is not None for flag in flags)
+
+
 def preprocessing_from(arguments: argparse.Namespace, default: "Preprocessing") -> "Preprocessing":
-    return default.overridden(arguments.resize, arguments.crop, arguments.mean, arguments.std)
+    """Return `default` with the values that the flags give."""
+    sizes = arguments.resize, arguments.crop
+    return default.overridden(*sizes, arguments.mean, arguments.std, arguments.interpolation)

@@ -11,12 +11,18 @@ from .._support.checks import count, one_of, optional
 from .._support.rollback import rollback_on_error
 from .._support.warnings import warn
 from ..bank.sampling import in_sample
-from ..classifier.head_fitting import fit_head
+from ..classifier.head_fitting import calibrate_head, fit_head
+from ..classifier.labels import LabelRule, Numbering
+from ..classifier.labels.findings import warn_of_numbering
 from ..classifier.layers import Output
-from ..classifier.matching import require_head
+from ..classifier.origin import Origin
+from ..classifier.origin.matching import fingerprint, require_head
+from ..classifier.origin.preparation import PreprocessingSources
 from ..classifier.samples import Samples, join_samples
 from ..heads import Head, Verdict
 from ..heads.loading import default_head
+from ..inputs.images import as_prepare
+from ..inputs.reading import resolve
 from ..inputs.targets import is_unknown
 from . import sources
 from .figures import log_figures
@@ -39,10 +45,12 @@ class OpenSetCallback(Callback):
 
     Args:
         head: The head to fit; by default the one that `attach` would choose.
-        unknown: A loader of unknown images, or a dict of named ones. Evaluation samples with a
-            negative label are unknowns too.
+        unknown: A loader or folder of unknown images, or a dict of named ones. Evaluation samples
+            with a negative label are unknowns too.
         bank: The known images to fit on, best without augmentation. By default the training data.
-        layer, output: As in `attach`.
+        layer, output, labels: As in `attach`.
+        preprocessing: For data given as folders, and for the head to record. By default it is the
+            transform of the evaluation data, if that can be read.
         calibration: Held-out known images. By default half the known evaluation samples
             calibrate, and the other half give the false-rejection rate.
         by_class: Calibrate each class on its own; see `Head.calibrate`.
@@ -58,6 +66,8 @@ class OpenSetCallback(Callback):
 
     output: Output | None = None
     by_class = False
+    labels: Numbering | None = None
+    _sources = PreprocessingSources()
     _seen_weights: list[Tensor] | None = None
 
     def __init__(
@@ -74,6 +84,8 @@ class OpenSetCallback(Callback):
         prefix: str | None = None,
         output: Output | None = None,
         by_class: bool = False,
+        labels: Numbering | None = None,
+        preprocessing: Any = None,
     ) -> None:
         require_head(head)
         if head is not None and head.sharded:
@@ -83,15 +95,24 @@ class OpenSetCallback(Callback):
         for name, data in ("bank", bank), ("calibration", calibration), *self.unknown.items():
             if data is not None:
                 require_repeatable(data, name)
+        resolve(bank, needs_classes=True)  # raises an error now, and not after an epoch
         self.bank, self.calibration, self.layer, self.network = bank, calibration, layer, network
         self.max_bank, self.every = optional(count)("max_bank", max_bank), count("every", every)
         self.prefix, self.output = prefix, one_of(None, *get_args(Output))("output", output)
         self.by_class = by_class
+        self.labels = one_of(None, *get_args(Numbering))("labels", labels)
+        given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
+        self._sources = PreprocessingSources(given_preprocessing)
         self.results: Results | None = None
         self._logs_each_set = isinstance(unknown, Mapping)
         self._validations, self._fitted_at = 0, 0
         self._training_data: list[Any] = []
         self._batches: dict[int, list[Samples]] | None = None
+
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The name behind each label in `results`."""
+        return self._rule(self.labels or "data").class_names() if self.head.is_fitted else {}
 
     @property
     def state_key(self) -> str:
@@ -167,14 +188,16 @@ class OpenSetCallback(Callback):
         loaders = flatten_loaders(given)
         if weights is None:
             self._reader.found = None
-        parts = [
-            gather_samples(batches[i], distributed_size(loader)) for i, loader in enumerate(loaders)
-        ]
-        if not (samples := [part for part in parts if part is not None]):
+        samples = []
+        for index, loader in enumerate(loaders):
+            part = gather_samples(batches[index], distributed_size(loader))
+            if part is not None:
+                samples.append(self._reader.named(part, loader))
+        if not samples:
             return  # a run that was resumed at the very end of a validation
         with rollback_on_error(self.head), using_weights(self._reader.network, weights):
             limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
-            self.results = self._evaluate(join_samples(samples), limit)
+            self.results = self._evaluate(join_samples(samples), limit, loaders)
         self._fitted_at = trainer.global_step
         found = self.results.metrics(self._logs_each_set or len(self.results.unknown) > 1)
         named = {f"{self.prefix}/{key}": value for key, value in found.items()}
@@ -196,12 +219,12 @@ class OpenSetCallback(Callback):
         if not self.unknown:
             sources.require_negative_labels(self._reader, loaders)
 
-    def _evaluate(self, samples: Samples, limit: int | None) -> Results:
-        head, reader, found = self.head, self._reader, self._reader.agree_on_embedding()
-        bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
-        data = self._training_data if self.bank is None else [self.bank]
-        bank = reader.read(data, "the bank", bank_size, head.seed)
-        labels = fit_head(head.to(reader.module.device), reader.network, found, bank, False)
+    def _evaluate(self, samples: Samples, limit: int | None, loaders: list[Any]) -> Results:
+        head, reader, numbering = self.head, self._reader, self.labels or "outputs"
+        rule = self._fit(limit, loaders)
+        # Early in training the outputs are poor, which says nothing about their numbering.
+        if self.labels is None and head.classes != list(range(rule.outputs)):
+            warn_of_numbering(rule)
 
         unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
         if samples.targets is not None and (negative := is_unknown(samples.targets)).any():
@@ -219,21 +242,35 @@ class OpenSetCallback(Callback):
             measured = ~in_sample(torch.arange(n), n // 2, head.seed)
             held_out = samples.select(~measured)
         if held_out is not None:
-            known = labels.encode_held_out(held_out.targets)
-            head.calibrate(held_out.embeddings, known, by_class=self.by_class, progress=False)
+            calibrate_head(head, held_out, numbering, self.by_class, progress=False)
 
-        def predict(part: Samples) -> Verdict:
-            return Verdict(*(field.cpu() for field in head(part.embeddings)))
-
-        if samples.predicted is None:
-            predicted = head.classify(samples.embeddings).cpu()
-        else:
-            predicted = torch.tensor(labels.label_of(labels.outputs))[samples.predicted]
-        verdicts = {name: predict(part) for name, part in unknown.items()}
-        truth = labels.encode_held_out(samples.targets)
-        correct = None if truth is None else predicted == truth
+        verdicts = {name: self._judge(part) for name, part in unknown.items()}
         threshold = None if head.is_calibrated_by_class else head.threshold
-        return Results(predict(samples), verdicts, correct, measured, threshold)
+        return Results(self._judge(samples), verdicts, rule.is_right(samples), measured, threshold)
+
+    def _fit(self, limit: int | None, loaders: list[Any]) -> LabelRule:
+        """Fit the head on the bank, and return the rule by which the deployed model would label."""
+        head, reader, found = self.head, self._reader, self._reader.agree_on_embedding()
+        bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
+        data = self._training_data if self.bank is None else [self.bank]
+        # Evaluation data lead, as training data may be augmented.
+        readable = [] if reader.changes_batches else [self.calibration, *loaders, *data]
+        reader.preparation = self._sources.for_fit(head, *readable)
+        bank = reader.read(data, "the bank", bank_size, head.seed)
+
+        origin = Origin(found.source, fingerprint(reader.network), numbering=self.labels)
+        if not reader.changes_batches:
+            origin = self._sources.record(origin, reader.preparation)
+        fit_head(head.to(reader.module.device), bank, origin, found, progress=False)
+        return self._rule(self.labels or "outputs")
+
+    def _rule(self, numbering: Numbering) -> LabelRule:
+        classes = Origin.of(self.head).classes
+        return LabelRule(self.head, classes, numbering, classes.outputs)
+
+    def _judge(self, samples: Samples) -> Verdict:
+        verdict = self._rule(self.labels or "data").judge_samples(samples)
+        return Verdict(*(field.cpu() for field in verdict))
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .._support.randomness import loader_generator
 from ..bank.sampling import in_sample
 from ..inputs.batches import BATCH_SIZE, as_loader
 from ..inputs.distributed import all_gather, rank_and_size
+from ..inputs.images import as_image_set
 
 
 class LocalShare(NamedTuple):
@@ -35,6 +36,8 @@ def flatten_loaders(loaders: Any) -> list[Any]:
 def require_repeatable(data: Any, name: str) -> None:
     if isinstance(data, Iterator):
         raise TypeError(f"{name} is an iterator, which one evaluation uses up; pass a DataLoader")
+    if as_image_set(data) is not None:
+        return
     loader = as_loader(data)
     dataset = loader.dataset if isinstance(loader, DataLoader) else loader
     if isinstance(dataset, Sized) and len(dataset) == 0:

@@ -9,13 +9,7 @@ from torch import nn
 from .._support.randomness import preserved_randomness
 from ..classifier.checks import linear_from
 from ..classifier.discovery import Discovery, discover
-from ..classifier.forward_pass import (
-    Outputs,
-    predicted_classes,
-    require_no_labels,
-    run_network,
-    signature_of,
-)
+from ..classifier.forward_pass import Outputs, run_network, signature_of
 from ..classifier.layers import (
     Output,
     has_matrix,
@@ -26,11 +20,15 @@ from ..classifier.layers import (
 )
 from ..classifier.samples import Samples, join_samples
 from ..inputs.batches import iterate_batches
+from ..inputs.datasets import class_names_of
 from ..inputs.distributed import all_gather
+from ..inputs.images import Preparation, as_image_set
 from ..inputs.targets import is_unknown
 from .flavours import has_own_forward
 from .gathering import gather_samples
 from .loaders import local_share
+
+_BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 def network_name(module: nn.Module, name: str | None) -> str:
@@ -63,13 +61,14 @@ class Reader:
     ) -> None:
         self.trainer, self.module, self.output = trainer, module, output
         self.network = unwrap(module.get_submodule(network))
-        self.signature = require_no_labels(signature_of(self.network))
+        self.signature = signature_of(self.network).without_labels()
         if isinstance(layer, str):  # a name in the module will do as well as one in the network
             layer = (dict(module.named_modules()) | layers_by_name(module)).get(layer, layer)
         self.layer = None if layer is None else named_layer(self.network, layer).layer
         if layer is None and output != "embedding":
             require_final_layer(self.network)
         self.found: Discovery | None = None
+        self.preparation = Preparation()  # for folders; the callback sets it at each evaluation
 
     def embed(self, batch: Any) -> Samples:
         """Embed a batch that the trainer has already moved and cast."""
@@ -78,10 +77,10 @@ class Reader:
         with preserved_randomness(self.module.device), precision.forward_context():
             if self.found is None:
                 self.found = discover(self.network, inputs, targets, self.layer, self.output)
-                output, embeddings = self.found.outputs
+                outputs = self.found.outputs
             else:
-                output, embeddings = run_network(self.network, inputs, self.found.source)
-        return Samples(embeddings.cpu(), targets, predicted_classes(output, self.found.source))
+                outputs = run_network(self.network, inputs, self.found.source)
+        return Samples.of(outputs, targets)._replace(embeddings=outputs.embeddings.cpu())
 
     def agree_on_embedding(self) -> Discovery:
         """What all ranks found. One that had no batch takes it from the others."""
@@ -97,7 +96,8 @@ class Reader:
     def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Samples:
         """Up to `limit` samples of each source, of which every rank embeds its share."""
         parts = []
-        for data in sources:
+        for source in sources:
+            data = self._as_dataset(source)
             with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
                 batches, size = local_share(data, limit, seed)
                 samples, count = [], 0
@@ -106,10 +106,22 @@ class Reader:
                     if (count := count + len(samples[-1].embeddings)) >= (limit or torch.inf):
                         break
             if (part := gather_samples(samples, size)) is not None:
-                parts.append(part.select(torch.arange(len(part.embeddings))[:limit]))
+                part = part.select(torch.arange(len(part.embeddings))[:limit])
+                parts.append(self.named(part, data))
         if not parts:
             raise ValueError(f"{name} gave no samples; pass a loader that can be read repeatedly")
         return join_samples(parts)
+
+    @property
+    def changes_batches(self) -> bool:
+        """Whether a hook may change images or labels after the loader, out of our sight."""
+        owners = filter(None, (self.module, self.trainer.datamodule))
+        hooks = [getattr(type(owner), name) for owner in owners for name in _BATCH_HOOKS]
+        return any(not hook.__qualname__.startswith("DataHooks.") for hook in hooks)
+
+    def named(self, samples: Samples, data: Any) -> Samples:
+        """Return `samples` with the class names of the `data` that they come from."""
+        return samples if self.changes_batches else samples.named(class_names_of(data))
 
     def has_negative_label(self, data: Any) -> bool:
         """Whether this rank's share of `data` has one."""
@@ -118,6 +130,10 @@ class Reader:
                 self._prepared(local_share(data, None).batches), self.signature
             )
             return any(targets is not None and is_unknown(targets).any() for _, targets in batches)
+
+    def _as_dataset(self, data: Any) -> Any:
+        images = as_image_set(data)
+        return data if images is None else images.as_dataset(self.preparation.require())
 
     def _prepared(self, batches: Any) -> Iterator[Any]:
         for batch in batches:
@@ -128,6 +144,7 @@ class Reader:
 
 def _on_cpu(found: Discovery) -> Discovery:
     """Small enough to send to other ranks."""
-    outputs = Outputs(*(x[:1].cpu().clone() for x in found.outputs))
+    output, embeddings = (x[:1].cpu().clone() for x in found.outputs[:2])
+    outputs = Outputs.of(output, embeddings, found.source)
     linear = found.linear and linear_from(found.linear.weight.cpu(), found.linear.bias)
     return Discovery(found.source, outputs, linear)

@@ -12,7 +12,7 @@ from ..heads import Verdict
 class Results(NamedTuple):
     """The verdicts on the `known` evaluation samples and on each `unknown` set.
 
-    `correct` flags the knowns whose largest logit is right, if they have labels, and `measured`
+    `correct` flags the knowns that would get the right label if none were rejected, and `measured`
     those that did not calibrate the head. There is no one `threshold` after calibration by class.
     """
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..fitting.inspection import Explanation
 from ..inputs.arrays import as_tensor
 from ..inputs.batches import IMAGE_KEYS
-from ..inputs.images import read_image
+from ..inputs.images import find_images, read_image
 from .style import axes
 
 SIDE = 160
@@ -30,14 +30,16 @@ def neighbours(
     names: Mapping[int, str] | Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A query and its nearest fitted images, with the statistics that make up its score.
+    """A query and its nearest fitted images, with what speaks most against it.
 
     Args:
         image: The query, as a PIL image, a file's path, or a tensor or array in any range.
         explanation: From `explain`, for a batch in which the query has the place `index`.
-        fitted_images: What was given to `fit`, in that order: a dataset, tensor or list.
+        fitted_images: What was given to `fit`, in that order: a folder, dataset, tensor or list.
         names: Of the classes, by label.
     """
+    if isinstance(fitted_images, str | Path):
+        fitted_images = find_images(Path(fitted_images)).images
     positions, labels, distances = (field[index].tolist() for field in explanation[:3])
     if max(positions) >= len(fitted_images):
         raise ValueError(
@@ -65,7 +67,7 @@ def neighbours(
         )
     ax.set(xlim=(0, left + SIDE), ylim=(0, 1.25 * SIDE), xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
-    ax.set_xlabel(textwrap.fill(explanation.describe(index), 22 * len(items)), size="small")
+    ax.set_xlabel(textwrap.fill(explanation.reason(index), 22 * len(items)), size="small")
     return ax
 
 

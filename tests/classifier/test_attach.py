@@ -171,9 +171,10 @@ def test_a_failed_fit_changes_nothing(model, new):
         ((images, labels[1:]), None, "one label for each image"),
         ([(images[0], 1)], None, "single samples"),
         ([("photo.png", 1)], None, "preprocessing"),
-        ("photos/", None, "pass a DataLoader"),
+        ("photos/", None, "does not exist"),
+        (7, None, "pass a folder, a DataLoader"),
     ]:
-        with pytest.raises((TypeError, ValueError), match=message):
+        with pytest.raises((FileNotFoundError, TypeError, ValueError), match=message):
             model.fit(data, calibration=calibration)
         assert_same(model(new), before)
 

@@ -71,7 +71,7 @@ def test_layers_that_read_different_activations_are_concatenated():
     network = two(lambda n, z: (n.a(z) + n.b(n.other(n.x))) / 2)
     network.other = nn.Linear(40, WIDTH)
     network.register_forward_pre_hook(lambda n, args: setattr(n, "x", args[0]))
-    model, (x, _) = evt.attach(network).fit(rows()), rows(9, 1)
+    model, (x, _) = evt.attach(network).fit(rows()[0]), rows(9, 1)
     z = model.embed(x).embeddings
     torch.testing.assert_close(z, torch.cat([network.body(x), network.other(x)], dim=1))
     torch.testing.assert_close(model.head.fitted_layer(z.double()).float(), network(x))

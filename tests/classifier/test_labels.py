@@ -157,7 +157,6 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
     ):
         assert part in text
     assert evt.attach(network, evt.load(tmp_path / "head")).summary() == model.summary()
-    assert "Accuracy:    90.0%" in model.head.summary()
     with pytest.warns(evt.DataWarning, match="approximate tail"):
         model.alpha = 0.001
     assert "too few to guarantee 0.1%, which takes 999" in model.summary()

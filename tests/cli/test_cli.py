@@ -213,7 +213,7 @@ def test_a_share_is_held_out_of_each_class(cli):
     out, err = cli("fit z.npz -o head --head gevc --calibration 0.2")
     head = evt.load("head")
     assert "must not have trained on them" in err
-    assert head.summary() in out
+    assert f"{int(head.calibration.at_least[0])} held-out rows" in out
     _, kept = head.fitted.bank.labels.unique(return_counts=True)
     assert kept.tolist() == pytest.approx([80, 80, 80, 1], abs=1)
     assert (head.classes, int(kept.sum() + head.calibration.at_least[0])) == ([0, 3, 6, 9], 300)
@@ -302,9 +302,10 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(cli, album, tmp_pa
 
 
 def test_the_head_finds_its_weights_after_a_move_and_refuses_others(cli, album, tmp_path):
-    head = evt.load(album / "head")
-    head.metadata["network"]["weights"] = "/gone/net.pth"
-    head.save("head")
+    Path("old").mkdir()
+    shutil.copy(album / "net.pth", "old")
+    cli("fit -o head --model resnet18 --weights old/net.pth --crop 16", album / "train")
+    shutil.rmtree("old")
     assert "are no file" in cli("score head", album / "known", status=1).err
     shutil.copy(album / "net.pth", tmp_path)
     assert len(table(cli("score head", album / "known").out)) == 27
@@ -375,13 +376,18 @@ def test_a_users_own_network_runs_only_when_it_is_named(cli, album, monkeypatch)
         assert text in cli(f"score head --model net.py:{name}", album / "known", status=1).err
 
 
+RECIPE_0_3 = {"resize": 16, "crop": 16, "interpolation": "bilinear"}
+
+
 def test_a_head_from_0_3_keeps_googlenet_without_transform_input(cli, album):
     torch.save(models.googlenet(init_weights=False, aux_logits=False).state_dict(), "net.pth")
     line = "fit -o head --head gevc --model googlenet --weights net.pth --crop 16"
     assert " --transform-input" in cli(line, album / "train").out
     cli(line, "--no-transform-input", album / "train")
     expected, head = cli("score head", album / "known").out, evt.load("head")
-    del head.metadata["network"]["transform_input"]
+    network = {"model": "googlenet", "weights": "net.pth", "preprocessing": RECIPE_0_3}
+    head.metadata |= {"network": network, "labels_from": "neighbours"}
+    head.fitted = head.fitted.replace(history=head.fitted.history.replace(origin=None))
     head.save("head")
     assert cli("score head", album / "known").out == expected
     assert cli("score head --transform-input", album / "known").out != expected

@@ -1,28 +1,21 @@
-"""Samples from image files, through the network that a head file remembers."""
+"""Image files for the command line, and the model that the flags and a head file describe."""
 
 import argparse
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import cast
 
-from torch import Tensor
 from tqdm import tqdm
 
-from ...classifier import OpenSetClassifier, attach
-from ...classifier.forward_pass import predicted_classes, run_network
+from ...classifier import OpenSetClassifier
+from ...classifier.attaching import open_network_for
+from ...classifier.origin import Origin
 from ...heads import Head
 from ...inputs.batches import NetworkInputs
-from ...inputs.images import (
-    IMAGE_SUFFIXES,
-    Folder,
-    Preprocessing,
-    find_images,
-    is_own_network,
-    load_network,
-    read_batches,
-)
-from ...inputs.options import preprocessing_from
+from ...inputs.images import IMAGE_SUFFIXES, Folder, ImageSet, Prepare, Preprocessing, find_images
+from ...inputs.options import has_preprocessing_flags, preprocessing_from
 from ..messages import note, shows_progress
 from .samples import Samples
 
@@ -31,114 +24,95 @@ def is_images(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
 
 
-def list_images(paths: Sequence[Path], relative: bool) -> Folder:
-    """Those of files and folders. If `relative`, one folder's images are named from within it."""
+def list_images(paths: Sequence[Path], arguments: argparse.Namespace, relative: bool) -> ImageSet:
+    """Return the images in files and folders.
+
+    If `relative`, the images of a single folder are named from within it, and have its classes.
+    """
     if relative and len(paths) == 1 and paths[0].is_dir():
-        return find_images(paths[0])
-    parts = [find_images(x) if x.is_dir() else Folder(x, [x], []) for x in paths]
-    images = [path for part in parts for path in part.images]
-    return Folder(Path(), images, [path for part in parts for path in part.others])
+        images = ImageSet.from_folder(find_images(paths[0]))
+    else:
+        parts = [find_images(path) if path.is_dir() else Folder(path, [path], []) for path in paths]
+        files = [file for part in parts for file in part.images]
+        others = [file for part in parts for file in part.others]
+        images = ImageSet(files, folder=Folder(Path(), files, others))
+    return replace(images, batch_size=arguments.batch_size, workers=arguments.workers, report=note)
 
 
-class ImageReader:
-    """The flags overrule what `head.metadata` says. `model` has the network and `head`."""
-
-    def __init__(self, arguments: argparse.Namespace, head: Head, beside: Path) -> None:
-        saved = head.metadata.get("network", {})
-        name = _model_name(arguments, saved)
-        weights = arguments.weights or _find(saved.get("weights", "DEFAULT"), beside)
-        network, preprocessing = load_network(name, weights)
-        if "preprocessing" in saved:
-            preprocessing = Preprocessing(**saved["preprocessing"])
-        self.preprocessing = preprocessing_from(arguments, preprocessing)
-        self.description: dict[str, Any] = {
-            "model": name,
-            "weights": str(Path(weights).resolve()) if Path(weights).is_file() else weights,
-            "preprocessing": asdict(self.preprocessing),
-        }
-        if hasattr(network, "transform_input"):
-            wanted = _transforms_input(arguments, saved, bool(network.transform_input))
-            vars(network)["transform_input"] = self.description["transform_input"] = wanted
-        network.to(arguments.device)
-        self.model: OpenSetClassifier = attach(network, head, output=arguments.returns)
-        self.batching = arguments.batch_size, arguments.workers
-        self.outputs: int | None = None  # of the network, once it has run
-
-    def __call__(self, folder: Folder, has_classes: bool) -> Iterator[Samples]:
-        """A block for each batch. The last one lists the unreadable images."""
-        root, classes = folder.root, folder.classes()
-        unreadable: dict[str, str] = {}
-        block = None
-        with tqdm(desc=root.name, total=len(folder.images), disable=not shows_progress()) as bar:
-            for batch in read_batches(folder.images, self.preprocessing, *self.batching):
-                unreadable |= {folder.name(folder.images[i]): x for i, x in batch.failed.items()}
-                bar.update(len(batch.positions) + len(batch.failed))
-                if not batch.positions:
-                    continue
-                if block is not None:
-                    yield block
-                paths = [folder.images[i] for i in batch.positions]
-                labels = [x for i in batch.positions if has_classes and (x := classes[i])]
-                rows, predicted = self._run(batch.pixels)
-                names, known = list(map(folder.name, paths)), len(labels) == len(paths)
-                block = Samples(root, rows, names, labels if known else None, predicted, paths)
-        _report_skipped(folder, unreadable, any_read=block is not None)
-        assert block is not None
-        block.unreadable.update(unreadable)
-        yield block
-
-    def _run(self, pixels: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The embeddings, and the classes that any logits predict."""
-        try:
-            if self.model.source is None or self.model.source.output is None:
-                self.model.embed(pixels)  # finds the embedding, unless the head remembers it
-            source = self.model.source
-            assert source is not None
-            output, rows = run_network(self.model.classifier, NetworkInputs((pixels,), {}), source)
-        except (AssertionError, RuntimeError) as error:
-            raise ValueError(
-                f"{self.description['model']} failed on images of {pixels.shape[-1]} pixels "
-                f"({error}); change --crop, or lower --batch-size"
-            ) from error
-        self.outputs = output.shape[1]
-        return rows.cpu(), predicted_classes(output, source)
-
-
-def _model_name(arguments: argparse.Namespace, saved: dict[str, Any]) -> str:
-    if not (name := arguments.model or saved.get("model")):
+def open_model(arguments: argparse.Namespace, head: Head) -> OpenSetClassifier:
+    """Attach `head` to its network. The flags overrule what the head remembers."""
+    if not arguments.model and Origin.of(head).network is None:
         raise ValueError("images need a network; name it with --model and --weights")
-    if is_own_network(name) and not arguments.model:
-        raise ValueError(
-            f"a head file never causes code to run; if you trust that code, add --model {name}"
+    network = open_network_for(head, arguments.model, arguments.weights, arguments.transform_input)
+    return OpenSetClassifier(
+        network,
+        head,
+        output=arguments.returns,
+        labels="data" if head.is_fitted else None,  # a new fit has that default, as it is named
+        preprocessing=_choose_preprocessing(arguments, head, network.prepare),
+    )
+
+
+def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[Samples]:
+    """Yield a block for each batch. The last one lists the unreadable images."""
+    folder, block = cast(Folder, images.folder), None
+    batches = images.batches(model.reader().preparation.require(), may_skip=True)
+    is_quiet = not shows_progress()
+    for batch in tqdm(batches, folder.root.name, images.n_batches, disable=is_quiet, unit="batch"):
+        if block is not None:
+            yield block
+        with explaining_failures(model):
+            outputs = model.run(NetworkInputs((batch.pixels,), {}))
+        _, best_output = model.read_logits(outputs)
+        paths = [folder.images[position] for position in batch.positions]
+        block = Samples(
+            source=folder.root,
+            embeddings=outputs.embeddings.cpu(),
+            names=[folder.name(path) for path in paths],
+            labels=None if images.targets is None else images.targets[batch.positions].tolist(),
+            best_output=None if best_output is None else best_output.cpu(),
+            paths=paths,
         )
-    return name
+    assert block is not None  # `batches` raises an error if no image can be read
+    reasons = {folder.name(folder.images[at]): why for at, why in images.unreadable.items()}
+    yield replace(block, unreadable=reasons)
 
 
-def _transforms_input(arguments: argparse.Namespace, saved: dict[str, Any], default: bool) -> bool:
-    if arguments.transform_input is not None:
-        return arguments.transform_input
-    if saved and "transform_input" not in saved:  # before 0.4, checkpoints were fitted without it
-        return saved.get("weights", "DEFAULT") in ("DEFAULT", "IMAGENET1K_V1")
-    return saved.get("transform_input", default)
+@contextmanager
+def explaining_failures(model: OpenSetClassifier) -> Iterator[None]:
+    """Name the usual remedies if the network itself fails, since torch's message names none."""
+    try:
+        yield
+    except (AssertionError, RuntimeError) as error:
+        recipe = model.preprocessing
+        size = f" of {recipe.crop} pixels" if isinstance(recipe, Preprocessing) else ""
+        raise ValueError(
+            f"the network failed on images{size} ({error}); change --crop, or lower --batch-size"
+        ) from error
 
 
-def _report_skipped(folder: Folder, unreadable: dict[str, str], any_read: bool) -> None:
-    root, total = folder.root, len(folder.images)
-    where = f"in {root}" if root.parts else "given"
-    if len(unreadable) == total == 1:
-        raise ValueError(f"cannot read {folder.images[0]}: {next(iter(unreadable.values()))}")
-    for name, reason in unreadable.items():
-        note(f"cannot read {root / name}: {reason}")
-    if count := len(folder.others):
-        examples = ", ".join(map(folder.name, folder.others[:3]))
-        note(f"passed over {count} file(s) {where} that are no images: {examples}")
-    if not any_read:
-        raise ValueError(f"none of the {total} images {where} can be read")
-    if unreadable:
-        note(f"{len(unreadable)} of {total} images {where} are unreadable")
+def _choose_preprocessing(
+    arguments: argparse.Namespace, head: Head, default: Prepare | None
+) -> Prepare:
+    """Return what the head records, or else the network's `default`, changed by any flags."""
+    origin = Origin.of(head)
+    prepare = origin.preprocessing or default or Preprocessing()
+    if has_preprocessing_flags(arguments):
+        if not isinstance(prepare, Preprocessing):
+            raise ValueError(
+                "the network's image processor takes steps that the flags cannot describe; "
+                "leave out --resize, --crop, --mean, --std and --interpolation"
+            )
+        prepare = preprocessing_from(arguments, prepare)
 
-
-def _find(weights: str, beside: Path) -> str:
-    """A head file and its weights may have moved together."""
-    neighbour = beside.with_name(Path(weights).name)
-    return str(neighbour) if not Path(weights).is_file() and neighbour.is_file() else weights
+    is_recorded = origin.preprocessing is not None or origin.has_default_preprocessing
+    is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
+    is_hubs_own = default is not None and not head.is_fitted
+    if not (is_recorded or is_spelt_out or is_hubs_own):
+        who = "the head does not record" if head.is_fitted else "the network does not say"
+        steps = prepare.describe() if isinstance(prepare, Preprocessing) else "the hub's processor"
+        note(
+            f"warning: {who} how its images are prepared, so this is assumed: {steps}. If that is "
+            "wrong, give --resize, --crop, --mean, --std and --interpolation"
+        )
+    return prepare

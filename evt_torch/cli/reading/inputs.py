@@ -12,11 +12,15 @@ import torch
 from torch import Tensor
 
 from ..._support.extras import import_extra
+from ...classifier import OpenSetClassifier
+from ...classifier import samples as head_samples
+from ...classifier.labels import LabelRule
+from ...classifier.origin import Origin
 from ...heads import Head, Verdict, load
 from ...saving.files import require_paths, require_writable
 from .array_files import read_embeddings
-from .images import ImageReader, is_images, list_images
-from .samples import Samples
+from .images import embed_images, is_images, list_images, open_model
+from .samples import Samples, known_targets
 
 TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
@@ -46,12 +50,20 @@ class Inputs:
         return cls(arguments, head, arguments.head)
 
     @cached_property
-    def images(self) -> ImageReader:
-        return ImageReader(self.arguments, self.head, self.head_path)
+    def model(self) -> OpenSetClassifier:
+        """The head with its network, which is built only once there are images."""
+        return open_model(self.arguments, self.head)
 
     @property
-    def classes(self) -> list[str] | None:
-        return self.head.metadata.get("classes")
+    def rule(self) -> LabelRule:
+        """How the fitted head labels samples."""
+        classes = Origin.of(self.head).classes
+        return LabelRule(self.head, classes, "data", classes.outputs)
+
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The name of each class. Where classes have none, indexing gives the number as text."""
+        return self.rule.class_names() if self.head.is_fitted else {}
 
     def read(
         self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True
@@ -59,9 +71,10 @@ class Inputs:
         """One whole input. `labels` is their key. A table's are ignored unless it is `labelled`."""
         require_paths([path])
         if is_images(path):
-            return Samples.join(self.images(list_images([path], True), path.is_dir()))
+            return Samples.join(embed_images(self.model, list_images([path], self.arguments, True)))
         samples = Samples.join(self._read_file(path, key, labels, labelled))
-        if path.suffix.lower() in TABLES and samples.labels is not None and not self.classes:
+        is_table = path.suffix.lower() in TABLES
+        if is_table and samples.labels is not None and not self.class_names:
             numbers = [_WHOLE_NUMBER.fullmatch(label) for label in samples.labels]
             if all(numbers):
                 return replace(samples, labels=torch.tensor([int(x[1]) for x in numbers if x]))
@@ -72,7 +85,9 @@ class Inputs:
         require_paths(paths)
         for are_images, group in groupby(paths, is_images):
             if are_images:
-                yield from self.images(list_images(list(group), len(paths) == 1), False)
+                model = self.model  # first, so that a missing network is named before all else
+                images = list_images(list(group), self.arguments, relative=len(paths) == 1)
+                yield from embed_images(model, images)
                 continue
             for path in group:
                 prefix = f"{path.as_posix()}:" * (len(paths) > 1)
@@ -99,16 +114,16 @@ class Inputs:
         except ValueError as error:
             raise ValueError(f"{samples.source}: {error}") from error
 
-    def predict(self, samples: Samples) -> tuple[Verdict, Tensor]:
-        """The verdicts on the CPU, and the labels as they would be if nothing were rejected."""
-        score, _, label = self.head.require_fitted()(self.checked(samples), self.head.backend)
-        label = label.cpu()
-        if samples.predicted is not None and self.head.metadata.get("labels_from") == "logits":
-            label = samples.predicted
-        p_value = self.head.p_value(score, samples.embeddings).cpu()
-        unknown = p_value <= self.head.alpha
-        return Verdict(label.masked_fill(unknown, -1), score.cpu(), p_value, unknown), label
+    def judge(self, samples: Samples) -> Verdict:
+        """Return the verdicts on the CPU."""
+        verdict = self.rule.judge(self.checked(samples), samples.best_output)
+        return Verdict(*(field.cpu() for field in verdict))
 
-    def class_name(self, label: int) -> str:
-        classes = self.classes or []
-        return classes[label] if 0 <= label < len(classes) else str(label)
+    def classify(self, samples: Samples) -> Tensor:
+        """Return the labels that the samples would get if nothing were rejected, on the CPU."""
+        return self.rule.classify(self.checked(samples), samples.best_output).cpu()
+
+    def as_known(self, samples: Samples) -> head_samples.Samples:
+        """Return known samples as the library takes them. A class of no fitted name is an error."""
+        targets = known_targets(samples.targets, self.class_names.values(), samples.source)
+        return head_samples.Samples(self.checked(samples), targets)

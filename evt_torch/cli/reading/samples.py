@@ -1,11 +1,12 @@
 """The samples of one input, or of one block of it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,16 +24,16 @@ def block_rows(width: int) -> int:
 class Samples:
     """A row of `embeddings` for each of the `names`.
 
-    `labels` are class numbers or class names. `predicted` is the network's choice, `paths` are
-    the image files, and `columns` a table's features. `unreadable` gives the reason for each image
-    that has no row.
+    `labels` are class numbers or class names. `best_output` is as `LabelRule` gives it, `paths`
+    are the image files, and `columns` a table's features. `unreadable` gives the reason for each
+    image that has no row.
     """
 
     source: Path
     embeddings: Tensor
     names: list[str]
     labels: Tensor | list[str] | None = None
-    predicted: Tensor | None = None
+    best_output: Tensor | None = None
     paths: list[Path] | None = None
     columns: list[str] | None = None
     unreadable: dict[str, str] = field(default_factory=dict)
@@ -46,7 +47,7 @@ class Samples:
             return block.embeddings, None
 
         embeddings = torch.as_tensor(join_batches(map(rows, blocks), max_bytes=None)[0])
-        fields = "names", "labels", "predicted", "paths"
+        fields = "names", "labels", "best_output", "paths"
         return replace(
             parts[0],
             embeddings=embeddings,
@@ -54,23 +55,12 @@ class Samples:
             **{name: _joined([getattr(part, name) for part in parts]) for name in fields},
         )
 
-    def class_names(self) -> list[str] | None:
-        """In alphabetical order; None unless the labels are names."""
-        return sorted(set(self.labels)) if isinstance(self.labels, list) else None
-
-    def numbers(self, classes: list[str] | None) -> Tensor | None:
-        """The labels as numbers, for a head with these class names."""
-        if not isinstance(self.labels, list):
-            return self.labels
-        if classes is None:  # the head has numbers only, to which names cannot be matched
-            return None
-        if strangers := sorted(set(self.labels) - set(classes)):
-            raise ValueError(
-                f"{self.source} has classes that the head was not fitted on, such as "
-                f"{strangers[:3]}; it has to hold known samples only"
-            )
-        number = {name: label for label, name in enumerate(classes)}
-        return torch.tensor([number[name] for name in self.labels])
+    @property
+    def targets(self) -> np.ndarray | None:
+        """The labels in the form that the library takes."""
+        if isinstance(self.labels, list):
+            return np.array(self.labels, dtype=object)
+        return None if self.labels is None else self.labels.numpy()
 
     def where(self, flags: Tensor) -> "Samples":
         def some(values: Any) -> Any:
@@ -78,8 +68,28 @@ class Samples:
                 return list(compress(values, flags.tolist()))
             return None if values is None else values[flags]
 
-        fields = "embeddings", "names", "labels", "predicted", "paths"
+        fields = "embeddings", "names", "labels", "best_output", "paths"
         return replace(self, **{name: some(getattr(self, name)) for name in fields})
+
+
+def known_targets(
+    targets: np.ndarray | None, class_names: Collection[str], source: Path
+) -> np.ndarray | None:
+    """Return the targets of samples that should all be known to a head with these names.
+
+    Names cannot be matched to a head that has numbers only, so the result is None then.
+    """
+    if targets is None or targets.dtype != object:
+        return targets
+    if not class_names:
+        return None
+    strangers = sorted(set(targets) - set(class_names))
+    if strangers:
+        raise ValueError(
+            f"{source} has classes that the head was not fitted on, such as {strangers[:3]}; "
+            "it has to hold known samples only"
+        )
+    return targets
 
 
 def _joined(parts: list[Any]) -> Any:

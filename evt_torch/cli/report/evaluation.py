@@ -18,25 +18,23 @@ CONFIDENCE = 0.95
 
 
 class ScoredSamples(NamedTuple):
-    """`closed_set_label` is each sample's label if nothing is rejected."""
-
     samples: Samples
     verdict: Verdict
-    closed_set_label: Tensor
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`truth` holds the labels of the known samples, if they have any."""
+    """A head's verdicts on the `known` samples and on each `unknown` set.
+
+    If the known samples have labels, `truth` holds those, and `correct` flags the samples that
+    would get theirs if nothing were rejected.
+    """
 
     inputs: Inputs
     known: ScoredSamples
     truth: Tensor | None
+    correct: Tensor | None
     unknown: dict[str, ScoredSamples]
-
-    @property
-    def correct(self) -> Tensor | None:
-        return None if self.truth is None else self.known.closed_set_label == self.truth
 
     def unreadable(self) -> dict[str, str]:
         every = (scored.samples for scored in (self.known, *self.unknown.values()))
@@ -60,11 +58,11 @@ class Evaluation:
         """The most rejected first."""
         if self.truth is None:
             return {}
-        rejected = self.known.verdict.unknown
+        rejected, names = self.known.verdict.unknown, self.inputs.class_names
         rates = metrics.rejection_rate_by_class(rejected, self.truth, confidence=CONFIDENCE)
         rows = sorted(zip(*(field.tolist() for field in rates), strict=True), key=lambda x: -x[2])
         return {
-            self.inputs.class_name(label): {
+            names[label]: {
                 "known": n,
                 "false_rejection_rate": rate,
                 "interval": bounds,

@@ -61,14 +61,15 @@ def _flagged(scored: ScoredSamples, flags: Tensor) -> list[Mistake]:
 
 
 def _strip(mistake: Mistake, inputs: Inputs) -> str:
-    (samples, verdict, closed_set_label), row = mistake
+    (samples, verdict), row = mistake
     assert samples.paths
-    answer = "unknown" if verdict.unknown[row] else inputs.class_name(int(closed_set_label[row]))
+    answer = "unknown" if verdict.unknown[row] else inputs.class_names[int(verdict.label[row])]
     title = f"→ {answer}, p = {verdict.p_value[row]:.2g}"
     cells = [_cell(samples.paths[row], title, samples.names[row])]
     why = inputs.head.explain(samples.embeddings[row : row + 1], NEIGHBOURS)
     cells += [_cell(*neighbour) for neighbour in _neighbours(why, inputs)]
-    reason = f'<p class="why">{escape(why.describe())}</p>' if len(why.terms) > 1 else ""
+    is_explained = verdict.unknown[row] and len(why.terms) > 1  # an accepted image needs no reason
+    reason = f'<p class="why">{escape(why.reason())}</p>' if is_explained else ""
     return f'<div><div class="strip">{"".join(cells)}</div>{reason}</div>'
 
 
@@ -78,15 +79,16 @@ def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str
     root = inputs.arguments.train or Path(training.get("root", ""))
     names = training.get("files", [])
     return [
-        (root / names[at], inputs.class_name(label), names[at])
+        (root / names[at], inputs.class_names[label], names[at])
         if at < len(names)
-        else (None, inputs.class_name(label), f"row {at}")
+        else (None, inputs.class_names[label], f"row {at}")
         for at, label in zip(why.position[0].tolist(), why.label[0].tolist(), strict=True)
     ]
 
 
 def _cell(path: Path | None, title: str, name: str) -> str:
-    shown = '<div class="missing">not found; see --train</div>'
+    missing = "file not recorded" if path is None else "not found; see --train"
+    shown = f'<div class="missing">{missing}</div>'
     try:
         if path is not None:
             ImageOps.pad(read_image(path), THUMBNAIL, color="#eee").save(jpeg := BytesIO(), "JPEG")

@@ -34,9 +34,9 @@ def unknown_probabilities(
     a known class that is merely frequent would stand out too.
     """
     n, rows = len(sample.rows), torch.cat([sample.rows, traffic.rows])
-    score, _, nearest = fitted.score(traffic, fitted.match(traffic, backend))
-    bank_score, bank_nearest = _left_out(fitted, sample.indices, backend)
-    labels = fitted.bank.labels[torch.cat([bank_nearest, nearest])]
+    score, _, traffic_labels = fitted.score(traffic, fitted.match(traffic, backend))
+    bank_score, bank_labels = _left_out(fitted, sample.indices, backend)
+    labels = torch.cat([bank_labels, traffic_labels])
     _, classes, sizes = labels.unique(return_inverse=True, return_counts=True)
     shares = (upcast(classes[n:].bincount(minlength=len(sizes))) / sizes)[classes]
     is_traffic = upcast(torch.arange(len(rows), device=rows.device) >= n)
@@ -88,13 +88,14 @@ def _ranks(scores: Tensor) -> Tensor:
 
 
 def _left_out(fitted: FittedState, index: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
-    """The leave-one-out score and best match of these bank rows, by a detector that holds them."""
+    """The leave-one-out score and label of these bank rows, by a detector that holds them."""
     bank, matcher = fitted.bank, fitted.matcher
-    scores, nearest = upcast(torch.zeros_like(index)), index.clone()
+    scores, labels = upcast(torch.zeros_like(index)), bank.labels[index]
     for detector in reversed(fitted.each_detector()):  # that of the whole bank gives way
         subset = BankSubset(bank, detector.members, backend)
         points = bank.points(index[is_member := torch.isin(index, subset.index)])
         matches = matcher.match(subset, points, detector.n_neighbours)
-        score = detector.scorer(matches, matcher.extra_statistics(points, bank), bank)
-        scores[is_member], nearest[is_member] = upcast(score), matches.row
-    return scores, nearest
+        extra = matcher.extra_statistics(points, bank)
+        scores[is_member] = upcast(detector.scorer(matches, extra, bank))
+        labels[is_member] = detector.scorer.label(matches, extra, bank)
+    return scores, labels

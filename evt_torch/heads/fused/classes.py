@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._support.hashing import hash_integers
 from ..._support.tensors import to_float32
 from ...bank.base import Bank
-from ...fitting.label_matching import match_labels
+from ...fitting.label_matching import LabelMatch, match_labels
 from ...fitting.leave_one_out import row_chunks
 from ...fitting.updates import BankUpdate
 from ...saving.records import Record
@@ -27,16 +27,18 @@ RARE_ROWS, RARE_LEAD = 3, 0.25
 class ClassRule(Record):
     """The `classes` of the ascending `labels`: an output, a number beyond them, or -1.
 
-    Rows with -1 belong to the largest of the `known_outputs`. `match` is a `LabelMatch`.
+    Rows with -1 belong to the largest of the `known_outputs`. `match` is a `LabelMatch`. It
+    `is_given` if an attached classifier found it, and else found here.
     """
 
     labels: Tensor
     classes: Tensor
     known_outputs: Tensor
     match: Sequence[Any]
+    is_given: bool | None = None
 
     @classmethod
-    def fit(cls, update: BankUpdate, layer: LinearLayer) -> "ClassRule":
+    def fit(cls, update: BankUpdate, layer: LinearLayer, given: LabelMatch | None) -> "ClassRule":
         bank, added, outputs = update.bank, update.history.added, len(layer.bias)
         rows = _sample(bank, outputs, update.history.seed)
 
@@ -46,7 +48,7 @@ class ClassRule(Record):
                 yield layer.bias.repeat(len(z), 1).addmm_(z, layer.weight.T)
 
         predicted = torch.cat([block.argmax(dim=1) for block in logits(rows)])
-        match = match_labels(bank.labels[rows], predicted, outputs, added)
+        match = given or match_labels(bank.labels[rows], predicted, outputs, added)
 
         labels = bank.labels.unique()
         output_of = match.output_of()
@@ -58,7 +60,10 @@ class ClassRule(Record):
         by_label = labels.new_tensor(classes)
         asked = by_label[torch.searchsorted(labels, bank.labels[rows])] < 0
         known = _known_outputs(predicted[asked], logits(rows[asked]), outputs)
-        return cls(labels=labels, classes=by_label, known_outputs=known, match=match)
+        is_given = given is not None
+        return cls(
+            labels=labels, classes=by_label, known_outputs=known, match=match, is_given=is_given
+        )
 
     def forward(self, embeddings: Tensor, labels: Tensor, layer: LinearLayer) -> Tensor:
         classes = self.classes[torch.searchsorted(self.labels, labels)]

@@ -1,5 +1,7 @@
 """`Fused`: which linear layer it uses, if any, and how it is fitted."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import cast
 
@@ -51,6 +53,7 @@ class Fused(Head):
     max_leave_one_out = 4096  # every change to the bank computes their statistics again
     _linears: tuple[nn.Linear, ...] = ()  # in a tuple, so as not to become submodules
     _borrows_linear = False  # whether they came from `set_final_layer`
+    _label_match: LabelMatch | None = None  # only within `using_match`
 
     def __init__(self, linear: nn.Linear | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -65,6 +68,15 @@ class Fused(Head):
     def fitted_layer(self) -> LinearLayer | None:
         """The copy of the linear layer, which `attach` checks against the network."""
         return cast(FusedMatcher, self.require_fitted().matcher).layer
+
+    @contextmanager
+    def using_match(self, match: LabelMatch | None) -> Iterator[None]:
+        """Within this block, take `match` for how the labels relate to the network's outputs."""
+        self._label_match = match
+        try:
+            yield
+        finally:
+            vars(self).pop("_label_match", None)
 
     def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
         if self._borrows_linear or not self._linears:
@@ -90,7 +102,9 @@ class Fused(Head):
 
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
         if update.old and isinstance(update.old.matcher, FusedMatcher):
-            return FusedMatcher.fit(update, update.old.matcher.layer)
+            old = update.old.matcher
+            is_given = old.rule is not None and old.rule.is_given
+            return FusedMatcher.fit(update, old.layer, self._label_match if is_given else None)
         if not (layers := self._layers()):
             if not update.history.labelled:
                 raise ValueError(
@@ -104,7 +118,8 @@ class Fused(Head):
         )
         normalizer = deepcopy(update.normalizer)  # a saved file cannot share tensors
         layer = LinearLayer(weight=weight, bias=bias, normalizer=normalizer)
-        return FusedMatcher.fit(update, layer)
+        # A layer that the user gave may have other outputs than the network.
+        return FusedMatcher.fit(update, layer, self._label_match if self._borrows_linear else None)
 
     def _findings(self, fitted: FittedState) -> dict[str, str]:
         rule = cast(FusedMatcher, fitted.matcher).rule

@@ -144,9 +144,7 @@ class Mahalanobis(Record):
         )
 
 
-def _statistics(
-    xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None
-) -> CentreMatches:
+def _statistics(xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None) -> CentreMatches:
     """Compare points x with centres c, from their products. A centre `is_gone` with its one row."""
     excess, cosine = torch.add(cc, xc, alpha=-2), ratio(xc, (xx * cc).sqrt())
     if is_gone is not None:

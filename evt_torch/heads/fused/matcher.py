@@ -43,10 +43,15 @@ class FusedMatcher(Matcher):
     may_label_by_centre: bool | None = None
 
     @classmethod
-    def fit(cls, update: BankUpdate, layer: LinearLayer | None) -> "FusedMatcher":
+    def fit(
+        cls, update: BankUpdate, layer: LinearLayer | None, match: LabelMatch | None = None
+    ) -> "FusedMatcher":
+        """Fit on the bank of `update`. `match` relates its labels to the layer, if known."""
         bank, old = update.bank, cast(FusedMatcher, update.old.matcher) if update.old else None
         has_rule = old is None or old.rule is not None
-        rule = ClassRule.fit(update, layer) if layer and has_rule else None
+        rule = (
+            ClassRule.fit(update, layer, match or _given_match(old)) if layer and has_rule else None
+        )
         moments = _moments(update, old, layer, rule)
         logits = LogitStatistics.fit(layer, moments) if layer else None
         quantile = old.clip_quantile if old else CLIP_QUANTILE
@@ -102,13 +107,17 @@ class FusedMatcher(Matcher):
         return None if rule is None else rule.labels[rule.classes >= self.outputs].tolist()
 
     def describe(self) -> dict[str, str]:
-        if self.logit_statistics is None:
-            return {"Logits": "not used, as there is no linear layer"}
-        logits = f"{len(self.logit_statistics.bias):,} of {self.outputs:,} count as known"
-        if self.rule is None or (match := LabelMatch(*self.rule.match)).relation == "single":
-            return {"Logits": logits}
-        accuracy = f"{match.accuracy:.1%} on bank rows of each class; chance is {match.chance:.1%}"
-        return {"Labels": match.describe(), "Accuracy": accuracy, "Logits": logits}
+        evidence = "how far an input is from the fitted samples and from the classes' centres"
+        if self.logit_statistics is not None:
+            evidence += ", and how unsure the network's final layer is"
+        return {"Score": evidence}
+
+
+def _given_match(old: FusedMatcher | None) -> LabelMatch | None:
+    """Return the match that an earlier fit was given, which holds until another is given."""
+    if old is None or old.rule is None or not old.rule.is_given:
+        return None
+    return LabelMatch(*old.rule.match)
 
 
 def _as_json(terms: Terms) -> Terms:

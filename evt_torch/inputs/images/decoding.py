@@ -20,8 +20,8 @@ class UnreadableImage(ValueError):
     """Its message says what is wrong with the file."""
 
 
-def read_image(path: Path) -> Image.Image:
-    """Upright by its EXIF tag, on white where it is transparent, and scaled down from 16 bits."""
+def read_image(path: Path, as_viewed: bool = True) -> Image.Image:
+    """Return the file's image as `as_rgb` converts it, or raise `UnreadableImage`."""
     if not path.is_file():
         raise UnreadableImage("not a file, or a broken link")
     has_heif = _load_decoders()
@@ -31,7 +31,7 @@ def read_image(path: Path) -> Image.Image:
             with Image.open(path, formats=[f for f in _FORMATS if f in Image.OPEN]) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise Image.DecompressionBombError
-                return _as_rgb(ImageOps.exif_transpose(image))
+                return as_rgb(image, as_viewed)
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
     except UnidentifiedImageError:
@@ -51,7 +51,15 @@ def _load_decoders() -> bool:
     return "HEIF" in Image.OPEN
 
 
-def _as_rgb(image: Image.Image) -> Image.Image:
+def as_rgb(image: Image.Image, as_viewed: bool) -> Image.Image:
+    """Return a copy in 8-bit RGB.
+
+    If `as_viewed`, it is upright by its EXIF tag, on white where it is transparent, and scaled down
+    from 16 bits. Otherwise it is as torchvision's `ImageFolder` would read it.
+    """
+    if not as_viewed:
+        return image.convert("RGB")
+    image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):  # `convert` would clip these at 255
         values = np.nan_to_num(np.asarray(image, dtype=np.float32))
         floats = (white for white in (1, 255) if image.mode == "F" and values.max() <= white)

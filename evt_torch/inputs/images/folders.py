@@ -13,6 +13,10 @@ IMAGE_SUFFIXES = frozenset(
 )
 _CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r"})
 
+TRAIN = ("train", "training")
+VALIDATION = ("val", "valid", "validation")
+_SPLITS = (*TRAIN, *VALIDATION, "test", "testing", "dev", "eval", "calibration")
+
 
 class Folder(NamedTuple):
     """`images` and `others` are the files under `root`, in a fixed order."""
@@ -22,14 +26,18 @@ class Folder(NamedTuple):
     others: list[Path]
 
     def name(self, path: Path) -> str:
-        # Composed, because macOS may store the é of a class as e and an accent.
         relative = path.relative_to(self.root) if self.root.parts else path
-        return unicodedata.normalize("NFC", relative.as_posix())
+        return composed(relative.as_posix())
 
     def classes(self) -> list[str | None]:
         """The top subfolder of each image; None for an image that lies in `root` itself."""
         parts = (self.name(path).partition("/") for path in self.images)
         return [top if slash else None for top, slash, _ in parts]
+
+
+def composed(name: str) -> str:
+    """Return `name` in Unicode's NFC, since macOS may store an é as an e and an accent."""
+    return unicodedata.normalize("NFC", name)
 
 
 def find_images(root: Path) -> Folder:
@@ -43,6 +51,22 @@ def find_images(root: Path) -> Folder:
     if not folder.images:
         raise ValueError(f"{root} holds no images; give a folder of files such as .jpg or .png")
     return folder
+
+
+def find_splits(root: Path) -> dict[str, Path]:
+    """Return the folders such as "train" and "val", if `root` holds those in place of classes."""
+    folders = _subfolders(root)
+    splits = {name: path for name, path in folders.items() if name in _SPLITS}
+    # One such name among others is a class, as of vehicles.
+    is_train_alone = len(folders) == 1 and any(
+        name in TRAIN and _subfolders(path) for name, path in splits.items()
+    )
+    return splits if len(splits) > 1 or is_train_alone else {}
+
+
+def _subfolders(root: Path) -> dict[str, Path]:
+    paths = root.iterdir() if root.is_dir() else ()
+    return {x.name.lower(): x for x in paths if x.is_dir() and not x.name.startswith((".", "__"))}
 
 
 def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:

@@ -1,49 +1,120 @@
-"""Batches of image files, which skip and report unreadable ones."""
+"""Batches of image files and PIL images, which skip and report unreadable ones."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..._support.randomness import loader_generator
 from ..._support.tensors import blocks
-from .decoding import UnreadableImage, read_image
-from .preprocessing import Preprocessing
+from ..._support.warnings import warn
+from .decoding import UnreadableImage, as_rgb, read_image
+from .preprocessing import Prepare
+
+RawImage: TypeAlias = str | PathLike[str] | Image.Image
 
 
 class Batch(NamedTuple):
-    """The `pixels` of the files at `positions`, and the reason for each file that `failed`."""
+    """The `pixels` of the images at `positions`, and the reason for each file that `failed`."""
 
     pixels: Tensor
     positions: list[int]
     failed: dict[int, str]
 
 
+def is_raw_image(item: Any) -> bool:
+    """Return whether `item` is a path or a PIL image."""
+    return isinstance(item, str | PathLike | Image.Image)
+
+
+@dataclass
+class Preparation:
+    """How one call turns paths and PIL images into tensors, should it meet any.
+
+    Attributes:
+        prepare: The preprocessing; None if it is not known.
+        doubt: A warning to give when it is first used.
+        is_confirmed: Whether the call's images are known to get this preprocessing.
+    """
+
+    prepare: Prepare | None = None
+    doubt: str | None = None
+    is_confirmed: bool = False
+
+    def require(self) -> Prepare:
+        """Return the preprocessing for use, or raise an error that says how to give it."""
+        if self.prepare is None:
+            raise ValueError(
+                "paths and PIL images need the network's preprocessing, which is not known; pass "
+                "the transform that it was validated with as preprocessing=, or pass tensors"
+            )
+        if self.doubt is not None:
+            warn(self.doubt)
+        self.doubt = None
+        self.is_confirmed = True
+        return self.prepare
+
+
+def prepare_image(image: RawImage, prepare: Prepare) -> Tensor:
+    """Decode one image and return the network's input for it."""
+    as_viewed = getattr(prepare, "as_viewed", True)
+    if isinstance(image, Image.Image):
+        pixels = prepare(as_rgb(image, as_viewed))
+    else:
+        pixels = prepare(read_image(Path(image), as_viewed))
+    if not isinstance(pixels, Tensor):
+        raise TypeError(
+            f"the preprocessing returned {type(pixels).__name__}; make it return a tensor, "
+            "for example by ending it with ToTensor() and Normalize()"
+        )
+    return pixels
+
+
+def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
+    """Return the network's input for all `images`. An unreadable one raises an error."""
+    (batch,) = read_batches(images, prepare, len(images))
+    for position, reason in batch.failed.items():
+        raise UnreadableImage(f"cannot read {images[position]}: {reason}")
+    return batch.pixels
+
+
 def read_batches(
-    paths: Sequence[Path], preprocessing: Preprocessing, batch_size: int, workers: int = 0
+    images: Sequence[RawImage], prepare: Prepare, batch_size: int, workers: int = 0
 ) -> Iterator[Batch]:
-    batches = _Batches(paths, preprocessing, batch_size)
+    """Yield the images in order, decoded by this many worker processes."""
+    batches = _Batches(images, prepare, batch_size)
     return iter(DataLoader(batches, None, num_workers=workers, generator=loader_generator()))
 
 
 class _Batches(Dataset[Batch]):
-    def __init__(self, paths: Sequence[Path], preprocessing: Preprocessing, size: int) -> None:
-        self.paths, self.preprocessing = paths, preprocessing
-        self.blocks = blocks(len(paths), size) if paths else []
+    def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int) -> None:
+        self.images, self.prepare = images, prepare
+        self.blocks = blocks(len(images), size) if images else []
 
     def __len__(self) -> int:
         return len(self.blocks)
 
     def __getitem__(self, index: int) -> Batch:
         pixels, failed = {}, {}
-        for position in range(len(self.paths))[self.blocks[index]]:
+        for position in range(len(self.images))[self.blocks[index]]:
             try:
-                pixels[position] = self.preprocessing(read_image(self.paths[position]))
+                pixels[position] = prepare_image(self.images[position], self.prepare)
             except UnreadableImage as error:
                 failed[position] = str(error)
-        side = self.preprocessing.crop
-        stacked = torch.stack([*pixels.values()]) if pixels else torch.empty(0, 3, side, side)
-        return Batch(stacked, list(pixels), failed)
+        return Batch(_stacked(list(pixels.values())), list(pixels), failed)
+
+
+def _stacked(images: list[Tensor]) -> Tensor:
+    shapes = sorted({tuple(image.shape) for image in images})
+    if len(shapes) > 1:
+        raise ValueError(
+            f"the preprocessing gives images of the shapes {shapes[0]} and {shapes[1]}, which do "
+            "not fit in one batch; add a crop to it, or resize to (height, width)"
+        )
+    return torch.stack(images) if images else torch.empty(0)

@@ -1,9 +1,10 @@
-"""A network by name: one of torchvision, one of timm, or the user's own."""
+"""A network by name: one of torchvision, timm or transformers, or the user's own."""
 
 import difflib
 import math
 import sys
 import traceback
+from dataclasses import replace
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
@@ -15,7 +16,8 @@ from ..._support.extras import import_extra
 from ..._support.warnings import warn
 from ...saving.files import refuse_program
 from .checkpoints import STOCK_CLASSES, State, load_checkpoint, read_checkpoint
-from .preprocessing import Preprocessing
+from .hugging_face import load_pretrained
+from .preprocessing import Prepare, Preprocessing
 
 _AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
 _OWN = "FILE.py:FUNCTION"
@@ -25,15 +27,18 @@ def is_own_network(name: str) -> bool:
     return name.rpartition(":")[0].lower().endswith(".py")
 
 
-def load_network(name: str, weights: str = "DEFAULT") -> tuple[nn.Module, Preprocessing]:
-    """The network in eval mode, and the preprocessing of its hub weights.
+def load_network(name: str, weights: str = "DEFAULT") -> tuple[nn.Module, Prepare | None]:
+    """Return the network in eval mode, and the preprocessing of its hub weights if it has some.
 
     Args:
-        name: A torchvision name, "timm:NAME", or "FILE.py:FUNCTION", which runs that file.
+        name: A torchvision name, "timm:NAME", "hf:NAME", or "FILE.py:FUNCTION" to run that file.
         weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
     """
+    preprocessing: Prepare | None = None
     if is_own_network(name):
-        network, preprocessing = _from_own_code(name, weights), Preprocessing()
+        network = _from_own_code(name, weights)
+    elif name.startswith("hf:"):
+        network, preprocessing = _from_transformers(name.removeprefix("hf:"), weights)
     elif name.startswith("timm:"):
         network, preprocessing = _from_timm(name.removeprefix("timm:"), weights)
     else:
@@ -49,7 +54,7 @@ def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing
     if name not in (names := models.list_models(models)):
         raise ValueError(
             f"{name!r} is not a torchvision classifier; use a name such as "
-            f"{_suggest(name, names)}, or timm:NAME or {_OWN}"
+            f"{_suggest(name, names)}, or timm:NAME, hf:NAME or {_OWN}"
         )
     hub = models.get_model_weights(name).__members__
     if weights in hub:
@@ -93,14 +98,28 @@ def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
     else:
         state = _checkpoint(weights, "DEFAULT")
         _load(network := timm.create_model(name, num_classes=STOCK_CLASSES), state, weights, name)
-    recipe = timm.data.resolve_model_data_config(network)
-    crop = recipe["input_size"][-1]
-    if recipe.get("crop_mode", "center") != "center":
-        warn(f"timm does not keep the aspect of images for {name}; here their centre is cropped")
-    resize = max(math.floor(crop / recipe["crop_pct"]), crop)
-    return network, Preprocessing(
-        resize, crop, recipe["mean"], recipe["std"], recipe["interpolation"]
-    )
+    return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
+
+
+def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
+    crop = config["input_size"][-1]
+    resize = max(math.floor(crop / config["crop_pct"]), crop)
+    recipe = Preprocessing(resize, crop, config["mean"], config["std"], config["interpolation"])
+    mode = config.get("crop_mode", "center")
+    if mode == "squash":
+        return replace(recipe, resize=(resize, resize))
+    if mode != "center":
+        warn(f"timm pads the images for {name}; here their centre is cropped instead")
+    return recipe
+
+
+def _from_transformers(name: str, weights: str) -> tuple[nn.Module, Prepare]:
+    if weights != "DEFAULT":
+        raise ValueError(
+            f"hf:{name} takes no other weights; write your network and its image processor to a "
+            "folder with save_pretrained, and name that as hf:FOLDER"
+        )
+    return load_pretrained(name)
 
 
 def _from_own_code(name: str, weights: str) -> nn.Module:

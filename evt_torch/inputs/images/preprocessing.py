@@ -1,38 +1,75 @@
 """From a decoded image to a network's input."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-MAX_ASPECT = 16
+from ..options import INTERPOLATIONS
+
+MAX_ASPECT = 16  # a thinner strip would grow to gigabytes, of which only the centre is kept
+
+Size: TypeAlias = int | Sequence[int]
+Prepare: TypeAlias = Callable[[Image.Image], Tensor]
+"""Turns one RGB image into a network's input `(channels, height, width)`."""
 
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """torchvision's evaluation recipe: scale the short side, crop the centre, standardise."""
+    """A recipe that resizes an image, crops its centre and standardises it. Head files save it.
 
-    resize: int = 256
-    crop: int = 224
+    The defaults are those of torchvision's ImageNet classifiers.
+
+    Attributes:
+        resize: The length of the short side, or `(height, width)`. None keeps the size.
+        crop: The side of the centre square, or `(height, width)`. None keeps the whole image.
+        mean, std: For pixels from 0 to 1; one value for all channels, or one for each.
+        interpolation: Pillow's filter for resizing, such as "bilinear" or "bicubic".
+        grey_channels: 1 or 3 turns the image grey, with that many channels. 0 keeps its colours.
+        crop_rounds_down: Where a margin is odd, round it down as transformers does, and not to
+            even as torchvision does.
+        as_viewed: Apply the EXIF rotation, lay transparent parts on white and scale 16-bit values.
+            `ImageFolder` does none of these.
+    """
+
+    resize: Size | None = 256
+    crop: Size | None = 224
     mean: Sequence[float] = (0.485, 0.456, 0.406)
     std: Sequence[float] = (0.229, 0.224, 0.225)
     interpolation: str = "bilinear"
+    grey_channels: int = 0
+    crop_rounds_down: bool = False
+    as_viewed: bool = True
 
     def __post_init__(self) -> None:
-        if not 1 <= self.crop <= self.resize:
+        # Plain tuples, so that a recipe can be saved as JSON, and equals the one read back.
+        vars(self).update(resize=_as_size(self.resize), crop=_as_size(self.crop))
+        vars(self).update(mean=tuple(map(float, self.mean)), std=tuple(map(float, self.std)))
+        self._check_sizes()
+        self._check_colours()
+        if self.interpolation not in INTERPOLATIONS:
             raise ValueError(
-                f"cannot crop {self.crop} pixels from {self.resize}; use 1 <= crop <= resize"
+                f"interpolation={self.interpolation!r} is not valid; use one of {INTERPOLATIONS}"
             )
-        counts_fit = {len(self.mean), len(self.std)} <= {1, 3}
-        if not (counts_fit and math.isfinite(sum([*self.mean, *self.std])) and min(self.std) > 0):
-            raise ValueError(
-                f"mean={self.mean} and std={self.std} are not valid; "
-                "give one or three finite values each, with std above 0"
-            )
+
+    def __call__(self, image: Image.Image) -> Tensor:
+        """Return an RGB image as float32 `(channels, height, width)`."""
+        if self.grey_channels:
+            image = image.convert("L")
+        if self.resize is not None:
+            image = self._resized(image, self.resize)
+        if self.crop is not None:
+            height, width = _sides(self.crop)
+            image = self._centre(image, width, height)
+        pixels = torch.from_numpy(np.atleast_3d(np.array(image))) / 255
+        pixels = pixels.expand(-1, -1, self.grey_channels or 3)
+        standardised = (pixels - torch.tensor(self.mean)) / torch.tensor(self.std)
+        return standardised.permute(2, 0, 1)
 
     def overridden(
         self,
@@ -40,25 +77,83 @@ class Preprocessing:
         crop: int | None,
         mean: Sequence[float] | None,
         std: Sequence[float] | None,
+        interpolation: str | None = None,
     ) -> "Preprocessing":
-        """With the values that are not None. One size alone means that nothing is cropped away."""
-        if resize is None and crop is None:
-            resize, crop = self.resize, self.crop
-        sizes = [size for size in (resize, crop) if size is not None]
+        """Return a copy with the values that are not None. One size alone counts for both."""
         return replace(
-            self, resize=sizes[0], crop=sizes[-1], mean=mean or self.mean, std=std or self.std
+            self,
+            resize=resize or crop or self.resize,
+            crop=crop or resize or self.crop,
+            mean=mean or self.mean,
+            std=std or self.std,
+            interpolation=interpolation or self.interpolation,
         )
 
-    def __call__(self, image: Image.Image) -> Tensor:
-        short = min(image.size)
-        # A thin strip would grow to gigabytes, of which only the centre is kept.
-        image = _centre(image, *(min(side, MAX_ASPECT * short) for side in image.size))
-        width, height = (int(self.resize * side / short) for side in image.size)
-        image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
-        pixels = torch.from_numpy(np.array(_centre(image, self.crop, self.crop))) / 255
-        return ((pixels - torch.tensor(self.mean)) / torch.tensor(self.std)).permute(2, 0, 1)
+    def describe(self) -> str:
+        """Return the steps in words."""
+        steps = ["turned grey"] if self.grey_channels else []
+        if isinstance(self.resize, int):
+            steps.append(f"short side scaled to {self.resize} ({self.interpolation})")
+        elif self.resize is not None:
+            steps.append(f"scaled to {_in_words(self.resize)} ({self.interpolation})")
+        if self.crop is not None:
+            steps.append(f"centre of {_in_words(self.crop)} kept")
+        for name, values in ("mean", self.mean), ("std", self.std):
+            steps.append(" ".join([name, *(f"{value:g}" for value in values)]))
+        return ", ".join(steps)
+
+    def _resized(self, image: Image.Image, size: Size) -> Image.Image:
+        if isinstance(size, int):
+            short = min(image.size)
+            image = self._centre(image, *(min(side, MAX_ASPECT * short) for side in image.size))
+            width, height = (int(size * side / short) for side in image.size)
+        else:
+            height, width = size
+        return image.resize((width, height), Image.Resampling[self.interpolation.upper()])
+
+    def _centre(self, image: Image.Image, width: int, height: int) -> Image.Image:
+        left = self._margin(image.width - width)
+        top = self._margin(image.height - height)
+        return image.crop((left, top, left + width, top + height))
+
+    def _margin(self, excess: int) -> int:
+        # An image that is too small is padded with black, the odd pixel last, as in torchvision.
+        if self.crop_rounds_down or excess < 0:
+            return int(excess / 2)
+        return round(excess / 2)
+
+    def _check_sizes(self) -> None:
+        resized = (math.inf, math.inf) if self.resize is None else _sides(self.resize)
+        cropped = resized if self.crop is None else _sides(self.crop)
+        if not all(1 <= crop <= resize for crop, resize in zip(cropped, resized, strict=True)):
+            raise ValueError(
+                f"cannot crop {self.crop} pixels from {self.resize}; use 1 <= crop <= resize"
+            )
+
+    def _check_colours(self) -> None:
+        if self.grey_channels not in (0, 1, 3):
+            raise ValueError(f"grey_channels={self.grey_channels!r} is not valid; use 0, 1 or 3")
+        counts_fit = {len(self.mean), len(self.std)} <= {1, self.grey_channels or 3}
+        if not (counts_fit and math.isfinite(sum([*self.mean, *self.std])) and min(self.std) > 0):
+            raise ValueError(
+                f"mean={self.mean} and std={self.std} are not valid; "
+                "give one finite value each, or one for each channel, with std above 0"
+            )
 
 
-def _centre(image: Image.Image, width: int, height: int) -> Image.Image:
-    left, top = round((image.width - width) / 2), round((image.height - height) / 2)
-    return image.crop((left, top, left + width, top + height))
+def _as_size(size: Size | None) -> Size | None:
+    if size is None:
+        return None
+    sides = tuple(int(side) for side in np.atleast_1d(size))
+    if len(sides) not in (1, 2):
+        raise ValueError(f"{size!r} is not a size; give one number, or (height, width)")
+    return sides[0] if len(sides) == 1 else sides
+
+
+def _sides(size: Size) -> tuple[int, int]:
+    """Return the height and the width."""
+    return (size, size) if isinstance(size, int) else (size[0], size[1])
+
+
+def _in_words(size: Size) -> str:
+    return "{} x {}".format(*_sides(size))

@@ -1,15 +1,14 @@
-"""What a head remembers of its network, and checking later that the two belong together."""
-
-from typing import Any
+"""Checking that a head and a network belong together, and finding where they join."""
 
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import has_values, subsample
-from .._support.warnings import warn
-from ..heads import Fused, Head
-from .checks import is_close
-from .layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
+from ..._support.tensors import has_values, subsample
+from ..._support.warnings import warn
+from ...heads import Fused, Head
+from ..checks import is_close
+from ..layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
+from .saved import Origin
 
 SAMPLED_WEIGHTS = 8
 VALUES_PER_WEIGHT = 16
@@ -25,24 +24,20 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
     """Until a batch has shown the final layer, an unfitted head goes by the last one listed."""
     if not head.is_fitted:
         linears = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
-        is_likely = source is None and isinstance(_last_layer(network), nn.Linear)
+        is_likely = source is None and isinstance(last_layer(network), nn.Linear)
         head.set_final_layer(linears[-1] if is_likely else None, linears)
 
 
-def describe_origin(network: nn.Module, source: EmbeddingSource | None) -> dict[str, Any]:
-    """What a head remembers of the network that it was fitted through."""
-    return {"tap": source, "weights": [values.tolist() for values in _fingerprint(network)]}
-
-
-def saved_source(head: Head) -> EmbeddingSource | None:
-    return EmbeddingSource(*fields) if (fields := head.origin.get("tap")) else None
+def fingerprint(network: nn.Module) -> list[list[float]]:
+    """Return the weights by which a head recognises the network that it was fitted through."""
+    return [values.tolist() for values in _sampled_weights(network)]
 
 
 def source_of(
     head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource | None:
     """The source that `head` was fitted on, if `network` has it; else the `named` one, if any."""
-    saved = saved_source(head)
+    saved = Origin.of(head).source
     if saved is None or (
         named and (named.layer, named.side) != (plain_name(saved.layer), saved.side)
     ):
@@ -55,7 +50,7 @@ def unchecked_source(
     head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource:
     """For a first pass with no values to check, as in `torch.export`: a plain classifier only."""
-    last = _last_layer(network)
+    last = last_layer(network)
     if isinstance(last, nn.Linear) and named:
         return named._replace(output="logits")
     if isinstance(last, nn.Linear) and last.in_features == head.require_fitted().bank.rows.shape[1]:
@@ -79,11 +74,8 @@ def check_network(
 def _mismatch(
     head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
 ) -> str | None:
-    fitted, saved, source = (
-        head.require_fitted(),
-        saved_source(head),
-        source_of(head, network, named),
-    )
+    fitted, origin = head.require_fitted(), Origin.of(head)
+    saved, source = origin.source, source_of(head, network, named)
     if saved and saved.is_named and source != saved:
         if named:
             return f"it was fitted on layer {saved.layer!r}, not {named.layer!r}"
@@ -93,12 +85,13 @@ def _mismatch(
         return f"it was fitted with output={saved.output!r}"
     if not all(map(_is_readable, [*network.parameters(), fitted.bank.rows])):
         return None
-    width, last = fitted.bank.rows.shape[1], _last_layer(network)
+    width, last = fitted.bank.rows.shape[1], last_layer(network)
     widths = {size for weight in network.parameters() for size in weight.shape}
     if source is None and isinstance(last, nn.Linear) and width not in widths:
         return f"it was fitted on {width} columns, which no layer of the network takes"
-    if (fingerprint := head.origin.get("weights")) is not None:
-        ours, theirs = _fingerprint(network), [torch.tensor(values) for values in fingerprint]
+    if origin.fingerprint is not None:
+        ours = _sampled_weights(network)
+        theirs = [torch.tensor(values) for values in origin.fingerprint]
         same = len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
     elif isinstance(head, Fused) and head.is_from_file and head.fitted_layer:
         # A feature extractor has no such layer to compare.
@@ -110,7 +103,7 @@ def _mismatch(
     return None if same else "it was fitted on a network with other weights"
 
 
-def _last_layer(network: nn.Module) -> nn.Module | None:
+def last_layer(network: nn.Module) -> nn.Module | None:
     """The last one listed that has weights, or that stands in place of such a layer."""
     layers = [x for x in network.modules() if has_matrix(x) or isinstance(x, nn.Identity)]
     return layers[-1] if layers else None
@@ -122,7 +115,7 @@ def _is_readable(weight: Tensor) -> bool:
     return is_plain and has_values(weight)
 
 
-def _fingerprint(network: nn.Module) -> list[Tensor]:
+def _sampled_weights(network: nn.Module) -> list[Tensor]:
     """A few values from weights all through the network. A hash would not survive a cast."""
     weights = [w for w in network.parameters() if _is_readable(w) and w.ndim > 1 and w.numel()]
     chosen = weights[:: len(weights) // SAMPLED_WEIGHTS + 1] + weights[-1:]

@@ -1,0 +1,74 @@
+"""`attach`: from a network or its name to an `OpenSetClassifier`."""
+
+from os import PathLike, fspath
+from typing import Any
+
+from torch import nn
+
+from ..heads import Head
+from ..inputs.images import LoadedNetwork, open_network
+from .labels import Numbering
+from .layers import Output
+from .model import OpenSetClassifier
+from .origin import Origin
+from .origin.matching import require_head
+
+
+def attach(
+    classifier: nn.Module | str | None = None,
+    head: Head | None = None,
+    *,
+    layer: str | nn.Module | None = None,
+    output: Output | None = None,
+    labels: Numbering | None = None,
+    preprocessing: Any = None,
+    weights: str | PathLike[str] | None = None,
+) -> OpenSetClassifier:
+    """Let a trained network answer "unknown", with no retraining.
+
+        model = evt.attach("hf:facebook/dinov2-small").fit("train/", calibration="val/")
+        model(["a.jpg", "b.jpg"]).label  # a class, or -1
+
+    Args:
+        classifier: A network from a batch of images to logits, or to features. Or the name of one,
+            which brings its preprocessing: a torchvision name, "timm:NAME" or "hf:NAME". Leave it
+            out to build the network that `head` names.
+        head: The test to apply, which is moved to the classifier's device. The default is `Fused`,
+            or `GEVC` where there is neither a final linear layer nor labels.
+        layer: A submodule, or its name, whose output is the embedding. Feature maps and token
+            sequences are averaged. By default it is what the logits are made from, or the features.
+        output: "logits" or "embedding": what the network returns. By default that is found out
+            on the first batch, with a warning if it cannot be told.
+        labels: With "data", `label` is one of the fitted classes, numbered as in the data. With
+            "outputs" it is the index of the largest logit. The default is what `head` was saved
+            with, or else "data" for a name and "outputs" for an `nn.Module`.
+        preprocessing: For paths and PIL images: a torchvision transform, a transformers image
+            processor, or a function from a PIL image to a tensor. By default it is what the head
+            was fitted with, or else the named network's own.
+        weights: For a named network: a checkpoint file, or the name of torchvision's weights.
+    """
+    require_head(head)
+    network: Any = classifier
+    if classifier is None or isinstance(classifier, str):
+        network = open_network_for(head, classifier, None if weights is None else fspath(weights))
+    elif weights is not None:
+        raise ValueError("weights= is for a named network; load them into this one yourself")
+    return OpenSetClassifier(
+        network, head, layer=layer, output=output, labels=labels, preprocessing=preprocessing
+    )
+
+
+def open_network_for(
+    head: Head | None, name: str | None, weights: str | None, transform_input: bool | None = None
+) -> LoadedNetwork:
+    """Build a network on the head's device. What is None is taken from a head that knows it."""
+    if head is None:
+        if name is None:
+            raise TypeError("attach needs a network, its name, or a saved head that names one")
+        return open_network(name, weights, transform_input)
+    saved = Origin.of(head).network
+    if saved is not None and not head.is_from_file and name not in (None, saved.name):
+        saved = None  # a head at hand is about to be fitted on another network
+    network = open_network(name, weights, transform_input, saved, head.file_path)
+    network.module.to(head.device)
+    return network

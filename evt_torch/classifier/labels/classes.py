@@ -1,0 +1,228 @@
+"""The data's classes: their numbers, their names, and the outputs that stand for them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.warnings import warn
+from ...fitting.label_matching import LabelMatch, extend_match, match_labels
+from ...inputs.images import composed
+from ...inputs.targets import is_unknown
+from ..samples import Samples
+
+Numbering: TypeAlias = Literal["data", "outputs"]
+
+UNUSED_LABEL = 2**40  # no class has a number from here on
+NAMES_SHOWN = 5  # in a message
+
+
+@dataclass(frozen=True)
+class Classes:
+    """What `fit` found out about the targets. A class's label is its number in the head.
+
+    Attributes:
+        names: The name of each label that has one, also of forgotten classes.
+        is_multi_label: If so, the head was fitted as if there were no labels.
+        match: How the labels relate to the logits, if there were both.
+        outputs: The number of classes that the network has; 0 for a feature extractor.
+        reads_logits: Whether the logits know these classes, and so choose among them.
+    """
+
+    names: dict[int, str] = field(default_factory=dict)
+    is_multi_label: bool = False
+    match: LabelMatch | None = None
+    outputs: int = 0
+    reads_logits: bool = False
+
+    @classmethod
+    def fit(cls, samples: Samples, numbering: Numbering) -> "Classes":
+        """Number the classes of `samples`, and match them to any outputs."""
+        targets, top_output = samples.targets, samples.top_output
+        if targets is None or _has_several(targets):
+            return cls(is_multi_label=targets is not None, outputs=samples.outputs)
+        written_names = _names_among(targets)
+        if written_names:
+            _require_no_numbers(targets, written_names)
+        names = dict(enumerate(written_names)) or _names_of_numbers(samples)
+        classes = cls(names, outputs=samples.outputs)
+        if top_output is None:
+            return classes
+
+        labels = cast(Tensor, classes.encode(samples))
+        labels, top_output = labels[labels >= 0], top_output[labels >= 0]
+        match = match_labels(labels, top_output, samples.outputs)
+        if len(names) == 1:
+            match = _match_single_class(match, labels, top_output)
+        classes = replace(classes, match=match)
+        if numbering == "outputs" and written_names and match.is_one_to_one:
+            return classes._numbered_like_outputs()  # names have no numbers of their own to keep
+        if numbering == "data" or names:
+            return classes._with_outputs_only_for(labels.unique().tolist())
+        return classes  # a label that comes later is the number of its output too
+
+    def extended(self, samples: Samples, earlier: Sequence[int], numbering: Numbering) -> "Classes":
+        """Return a copy with the classes that `samples` bring beyond the `earlier` labels."""
+        targets, top_output = self._targets(samples), samples.top_output
+        if targets is None or self.is_multi_label:
+            return self
+        if _has_several(targets):
+            raise ValueError("some samples have several labels or none; give each one class")
+        first_free = max(earlier) + 1
+        if numbering == "outputs":
+            first_free = max(first_free, self.outputs)
+        classes = self.with_new_names(samples, first_free)
+        if top_output is None or self.match is None:
+            return classes
+
+        labels = cast(Tensor, classes.encode(samples))
+        is_new = (labels >= 0) & ~torch.isin(labels, torch.tensor(earlier))
+        if numbering == "data":
+            # A number says nothing here, so a new class gets an output only by preferring it.
+            classes = classes._with_outputs_only_for(earlier)
+            return classes._with_free_outputs(labels[is_new], top_output[is_new])
+
+        # A number beyond the outputs declares a new class, however much it resembles one.
+        may_match = is_new & ((labels < self.outputs) | bool(_names_among(targets)))
+        classes = classes._with_free_outputs(labels[may_match], top_output[may_match])
+        classes._warn_of_shared_numbers(labels[is_new].unique().tolist(), earlier)
+        # As in `fit`, a new name takes the number of its output, if no other class has that.
+        new_names = classes.names.keys() - self.names.keys()
+        pairs = enumerate(classes.label_of(self.outputs))
+        return classes._renumbered(
+            {
+                label: output
+                for output, label in pairs
+                if label in new_names and output not in earlier
+            }
+        )
+
+    def with_new_names(self, samples: Samples, first_free: int) -> "Classes":
+        """Return a copy that numbers any further names in `samples` from `first_free` up."""
+        targets, known = self._targets(samples), set(self.names.values())
+        if targets is None:
+            return self
+        new_names = [name for name in _names_among(targets) if name not in known]
+        start = max([first_free, *(label + 1 for label in self.names)])
+        return replace(self, names=self.names | dict(enumerate(new_names, start)))
+
+    def encode(self, samples: Samples) -> Tensor | None:
+        """Return the labels `(n,)` of `samples` on the CPU, or None if they have none."""
+        targets = self._targets(samples)
+        if targets is None:
+            return None
+        if self.is_multi_label or _has_several(targets):
+            unknown = is_unknown(targets)
+            return -unknown.long() if unknown.any() else None
+        if targets.dtype != object:
+            return torch.from_numpy(targets)
+        label_of = {target: self.number(target) for target in set(targets)}
+        return torch.tensor([label_of[target] for target in targets], dtype=torch.int64)
+
+    def encode_held_out(self, samples: Samples) -> Tensor | None:
+        """Return the labels as `encode` does. A name that was not fitted gets an unused label."""
+        return self.with_new_names(samples, UNUSED_LABEL).encode(samples)
+
+    def number(self, target: Any) -> Any:
+        """Return the integer label of a class name. An integer is returned unchanged."""
+        if not isinstance(target, str):
+            return target
+        for spelling in target, composed(target):
+            if spelling in self.names.values():
+                return next(label for label, name in self.names.items() if name == spelling)
+        known = "no class names"
+        if self.names:
+            known = f"the names {list(self.names.values())[:NAMES_SHOWN]}"
+        raise ValueError(
+            f"the head has no class {target!r}, as it was fitted with {known}; "
+            "label the data as for fit, or add the class with partial_fit"
+        )
+
+    def label_of(self, outputs: int) -> list[int]:
+        """Return the label that belongs to each of these many outputs, or -1."""
+        return self.match.label_of if self.match else list(range(outputs))
+
+    def _targets(self, samples: Samples) -> np.ndarray | None:
+        """Prefer names, since each `ImageFolder` numbers its own classes from 0."""
+        if samples.names is not None and self.names:
+            return samples.names
+        return samples.targets
+
+    def _with_outputs_only_for(self, labels: Iterable[int]) -> "Classes":
+        assert self.match is not None
+        kept = set(labels)
+        label_of = [label if label in kept else -1 for label in self.match.label_of]
+        return replace(self, match=self.match._replace(label_of=label_of))
+
+    def _with_free_outputs(self, labels: Tensor, top_output: Tensor) -> "Classes":
+        """Give new classes any free output that the network clearly prefers for them."""
+        if self.match is None or not self.match.is_one_to_one:
+            return self
+        return replace(self, match=extend_match(self.match, labels, top_output))
+
+    def _numbered_like_outputs(self) -> "Classes":
+        """Give each name the number of its output, or else one beyond the outputs."""
+        assert self.match is not None
+        output_of = self.match.output_of()
+        new_label = {label: output_of.get(label, self.outputs + label) for label in self.names}
+        classes = self._with_outputs_only_for(self.names)._renumbered(new_label)
+        return replace(classes, match=cast(LabelMatch, classes.match)._replace(relation="same"))
+
+    def _renumbered(self, new_label: dict[int, int]) -> "Classes":
+        assert self.match is not None
+        names = {new_label.get(label, label): name for label, name in self.names.items()}
+        label_of = [new_label.get(label, label) for label in self.match.label_of]
+        return replace(self, names=names, match=self.match._replace(label_of=label_of))
+
+    def _warn_of_shared_numbers(self, new_labels: list[int], earlier: Sequence[int]) -> None:
+        label_of = self.label_of(self.outputs)
+        for label in new_labels:
+            if label not in label_of and label < self.outputs and label_of[label] in earlier:
+                warn(
+                    f"the new class {label} will be given the same label as output {label}, which "
+                    f"is class {label_of[label]}; number new classes from {self.outputs} up"
+                )
+
+
+def _names_among(targets: np.ndarray) -> list[str]:
+    """Return the distinct names, in alphabetical order."""
+    if targets.dtype != object:
+        return []
+    return sorted({target for target in targets if isinstance(target, str)})
+
+
+def _has_several(targets: np.ndarray) -> bool:
+    """Return whether any sample has several classes, or none."""
+    return targets.dtype == object and any(target is None for target in targets)
+
+
+def _require_no_numbers(targets: np.ndarray, names: list[str]) -> None:
+    numbers = [target for target in targets if not isinstance(target, str) and target >= 0]
+    if numbers:
+        raise ValueError(
+            f"the labels mix names such as {names[0]!r} with numbers such as {numbers[0]}; "
+            "use one kind, and -1 for an unknown sample"
+        )
+
+
+def _names_of_numbers(samples: Samples) -> dict[int, str]:
+    """Return the data set's name for each label, unless its parts disagree on them."""
+    if samples.targets is None or samples.names is None:
+        return {}
+    pairs = set(zip(samples.targets.tolist(), samples.names, strict=True))
+    named = sorted((label, name) for label, name in pairs if label >= 0)
+    names = dict(named)
+    return names if len(set(names.values())) == len(named) else {}
+
+
+def _match_single_class(match: LabelMatch, labels: Tensor, top_output: Tensor) -> LabelMatch:
+    """Match a name that stands alone, which may still be one of the network's classes."""
+    outputs, label = len(match.label_of), int(labels[0])
+    alone = extend_match(match._replace(label_of=[-1] * outputs), labels, top_output)
+    if label not in alone.label_of:
+        return match
+    accuracy = (top_output == alone.label_of.index(label)).float().mean()
+    return LabelMatch("reordered", alone.label_of, float(accuracy), 1 / outputs)

@@ -1,0 +1,49 @@
+"""An image classifier or backbone of transformers, by its name on the hub or from a folder."""
+
+from typing import Any
+
+from torch import nn
+
+from ..._support.extras import import_extra
+from .preprocessing import Prepare
+from .transforms import as_prepare
+
+# A head file can name the network, so nothing in its repository may cause code to run: no remote
+# code, no pickled weights, and no attention kernel that its configuration picks from the hub.
+_NO_CODE = {"trust_remote_code": False}
+_SAFE_WEIGHTS = {"use_safetensors": True, "attn_implementation": None}
+
+
+def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
+    """Return the network in float32, with its classifier if it has one, and its preprocessing."""
+    transformers = import_extra("transformers", "hf")
+    try:
+        config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
+        processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
+        network, report = _model_class(transformers, config).from_pretrained(
+            name, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
+        )
+    except Exception as error:  # the hub's client has errors of its own
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(
+            f"cannot load hf:{name} ({reason}); name an image model with safetensors weights and "
+            "an image processor, or build the network yourself and attach that"
+        ) from error
+    _check_missing_weights(network, sorted(report["missing_keys"]), name)
+    return network.float(), as_prepare(processor)
+
+
+def _model_class(transformers: Any, config: Any) -> Any:
+    is_classifier = any("ForImageClassification" in kind for kind in config.architectures or ())
+    return transformers.AutoModelForImageClassification if is_classifier else transformers.AutoModel
+
+
+def _check_missing_weights(network: Any, missing: list[str], name: str) -> None:
+    """Refuse weights that transformers made up at random, as they would differ at each load."""
+    if missing and all(key.startswith("pooler.") for key in missing):
+        network.pooler = None  # as for DINO's ViTs; the tokens are averaged instead
+    elif missing:
+        raise ValueError(
+            f"hf:{name} has no weights for {missing[0]!r}; "
+            "build the network yourself, with the class that it was trained as, and attach that"
+        )

@@ -1,0 +1,117 @@
+"""Batches for a network from any data that `fit` takes: tensors, loaders, folders and images."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._support.progress import track
+from .augmentation import check_repeatable
+from .batches import (
+    LABEL_KEYS,
+    NetworkInputs,
+    Signature,
+    as_images,
+    as_loader,
+    iterate_batches,
+    split_batch,
+)
+from .datasets import class_names_of
+from .images import ImageSet, Preparation, Preprocessing, as_image_set
+from .images.loading import is_raw_image
+
+
+class LabelledBatch(NamedTuple):
+    """A network's `inputs`, their `targets` if any, and the data set's `class_names` for those."""
+
+    inputs: NetworkInputs
+    targets: np.ndarray | None
+    class_names: Mapping[int, str]
+
+
+@dataclass(frozen=True)
+class DataReader:
+    """Turns data, as `resolve` returns it, into the inputs of a network with this `signature`.
+
+    An unreadable file is left out with a warning if `may_skip`, and is an error otherwise.
+    """
+
+    signature: Signature
+    preparation: Preparation
+    may_skip: bool = False
+
+    def batches(self, data: Any) -> Iterator[LabelledBatch]:
+        """Yield the batches of a whole data set."""
+        signature = self.signature.without_labels()
+        if isinstance(data, ImageSet):
+            yield from self._image_batches(data)
+            return
+        class_names = class_names_of(data)
+        for inputs, targets in iterate_batches(data, signature, self.preparation):
+            yield LabelledBatch(inputs, targets, class_names)
+
+    def call_inputs(
+        self, images: Any, more: tuple[Any, ...], named: dict[str, Any]
+    ) -> NetworkInputs:
+        """Return the inputs in the arguments of one call of a model."""
+        if images is None or isinstance(images, Mapping):
+            images = {**(images or {}), **named}
+        elif not isinstance(images, tuple | list):
+            return tensor_inputs(as_images(images), more, named)
+        return split_batch(images, self.signature, self.preparation)[0]
+
+    def first_inputs(self, example: Any) -> NetworkInputs:
+        """Return the inputs in one batch, or in the first batch of paths or PIL images."""
+        example = resolve(example)
+        if isinstance(example, ImageSet):
+            return next(self._image_batches(example)).inputs
+        return split_batch(example, self.signature, self.preparation)[0]
+
+    def check_repeatable(self, data: Any, name: str) -> dict[str, str]:
+        """Return a finding if `data` gives other images each time that it is read."""
+        loader = data
+        if isinstance(data, ImageSet):
+            if isinstance(self.preparation.prepare, Preprocessing):
+                return {}  # a recipe has no random steps
+            loader = data.as_dataset(self.preparation.require())
+        return check_repeatable(as_loader(loader), self._images_of, name)
+
+    def _images_of(self, batch: Any) -> Tensor:
+        return split_batch(batch, self.signature, self.preparation)[0].main
+
+    def _image_batches(self, images: ImageSet) -> Iterator[LabelledBatch]:
+        batches = images.batches(self.preparation.require(), self.may_skip)
+        for batch in track(batches, "embedding", images.n_batches):
+            targets = None if images.targets is None else images.targets[batch.positions]
+            yield LabelledBatch(NetworkInputs((batch.pixels,), {}), targets, {})
+
+
+def tensor_inputs(images: Tensor, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
+    """Return the inputs of a call whose first argument is a tensor. Labels are dropped."""
+    kwargs = {name: value for name, value in named.items() if name not in LABEL_KEYS}
+    return NetworkInputs((as_images(images), *more), kwargs)
+
+
+def resolve(data: Any, needs_classes: bool = False) -> Any:
+    """Return folders, paths and PIL images as an `ImageSet`, and other data as it was.
+
+    If the caller `needs_classes`, subfolders that cannot be the classes are an error.
+    """
+    if isinstance(data, Iterator):
+        data = _look_into(data)
+    images = as_image_set(data)
+    if images is None:
+        return data
+    if needs_classes:
+        images.require_clear_classes()
+    return images
+
+
+def _look_into(items: Iterator[Any]) -> Any:
+    """Return a list if the items are images, as from `Path.glob`, and else an equal iterator."""
+    for first in items:
+        return [first, *items] if is_raw_image(first) else chain([first], items)
+    return items

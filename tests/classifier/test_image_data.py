@@ -1,0 +1,213 @@
+"""Folders, paths and PIL images, the names and transforms of data sets, and named networks."""
+
+import shutil
+from pathlib import Path
+
+import datasets
+import numpy as np
+import pandas as pd
+import photos
+import pytest
+import torch
+import transformers
+from PIL import Image
+from samples import assert_same
+from torch.utils.data import DataLoader, Subset
+from torchvision import models, transforms
+from torchvision.datasets import ImageFolder
+from write_release import prepared
+
+import evt_torch as evt
+
+RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
+STEPS = transforms.Resize(12), transforms.CenterCrop(10), transforms.ToTensor()
+TRANSFORM = transforms.Compose([*STEPS, transforms.Normalize(0.5, 0.25)])
+
+
+@pytest.fixture(autouse=True)
+def _photos(photo_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(photo_folder, ".", dirs_exist_ok=True)
+
+
+def attached(**options):
+    return evt.attach(photos.reordered(), labels="data", **options)
+
+
+def files(part):
+    return sorted(Path(part).glob("*/*.png"))
+
+
+def names_of(part):
+    return [path.parent.name for path in files(part)]
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+def hugging_face(part):
+    features = {"image": datasets.Image(), "label": datasets.ClassLabel(names=list(photos.KNOWN))}
+    columns = {"image": list(map(str, files(part))), "label": names_of(part)}
+    return datasets.Dataset.from_dict(columns, datasets.Features(features))
+
+
+FORMS = {
+    "folder": lambda part: part,
+    "Path": Path,
+    "paths and names": lambda part: (files(part), names_of(part)),
+    "pairs": lambda part: list(zip(map(str, files(part)), names_of(part), strict=True)),
+    "PIL": lambda part: ([Image.open(x).copy() for x in files(part)], np.array(names_of(part))),
+    "columns": lambda part: (pd.Series(map(str, files(part))), pd.Series(names_of(part))),
+    "ImageFolder with no transform": ImageFolder,
+    "Hugging Face": hugging_face,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_images_gives_the_model_that_tensors_give(form):
+    expected = attached().fit(prepared("train"), calibration=prepared("val"))
+    model = attached(preprocessing=TRANSFORM)
+    model.fit(FORMS[form]("train"), calibration=FORMS[form]("val"))
+    assert model.class_names == dict(enumerate(photos.KNOWN))
+    assert_close(model("test"), expected(prepared("test")[0]))
+
+
+def test_every_call_takes_paths_and_pil_images():
+    model, (pixels, _) = attached(preprocessing=RECIPE).fit("train"), prepared("test")
+    first, second = files("test")[:2]
+    assert_close(model([str(first), Image.open(second)]), model(pixels[:2]))
+    assert_close(model(first), model(pixels[:1]))
+    assert_close(model(iter(files("test"))), model(pixels))
+    assert_close(model({"image": [first, second]}), model(pixels[:2]))
+    assert_close(model.explain("test"), model.explain(pixels))
+    assert_close(model.embed("test"), model.embed(prepared("test")))
+    assert model.embed("new").labels.unique().tolist() == [3]
+    model.calibrate("val").adapt(unknown="strangers", traffic=files("test"))
+    assert "20 examples given" in model.summary()
+
+
+def test_an_unreadable_file_is_left_out_of_learning_but_never_of_results():
+    Path("train/moss/00.png").write_text("no image")
+    with pytest.warns(evt.DataWarning, match=r"1 of 60 images in train.*00\.png"):
+        model = attached(preprocessing=RECIPE).fit("train")
+    assert model.head.fitted.bank.labels.bincount().tolist() == [20, 19, 20]
+    for call in model, model.embed, model.explain:
+        with pytest.raises(ValueError, match=r"cannot read .*00\.png"):
+            call("train")
+
+
+def test_folders_that_cannot_be_the_classes_are_refused():
+    model = attached(preprocessing=RECIPE)
+    with pytest.raises(ValueError, match="the parts test, train, val"):
+        model.fit(".")
+    shutil.copy("new/lemon/00.png", "train")
+    with pytest.raises(ValueError, match="both in subfolders and beside them"):
+        model.fit("train")
+
+
+def test_an_image_folder_is_matched_by_name_and_not_by_its_own_numbers():
+    shutil.rmtree("val/brick")
+    model = attached().fit(ImageFolder("train", TRANSFORM))
+    model.calibrate(DataLoader(ImageFolder("val", TRANSFORM), 8))
+    assert "100.0% get the right label, of 40 held-out" in model.summary()
+    model.partial_fit(Subset(ImageFolder("new", TRANSFORM), range(15)))
+    assert model.class_names == dict(enumerate([*photos.KNOWN, photos.NEW]))
+    assert model.classify("new_test").tolist() == [3] * 20
+
+
+def test_changed_labels_do_not_get_the_folders_names():
+    changed = ImageFolder("train", TRANSFORM, target_transform=lambda label: 2 - label)
+    assert attached().fit(changed).class_names == {}
+
+
+def test_the_preprocessing_is_recorded_only_where_it_is_known():
+    augmented = ImageFolder(
+        "train", transforms.Compose([transforms.RandomHorizontalFlip(0), TRANSFORM])
+    )
+    attached().fit(augmented).save("head")
+    with pytest.raises(ValueError, match="pass the transform.*preprocessing="):
+        evt.attach(photos.reordered(), evt.load("head"))("test")
+    attached().fit(augmented, calibration=ImageFolder("val", TRANSFORM)).save("head")
+    model = evt.attach(photos.reordered(), evt.load("head"))
+    assert_close(model("test"), model(prepared("test")[0]))
+
+
+def test_another_preprocessing_than_the_fitted_one_is_a_warning():
+    bicubic = evt.Preprocessing(12, 10, [0.5], [0.25], "bicubic")
+    model = attached().fit(ImageFolder("train", TRANSFORM))
+    with pytest.warns(evt.DataWarning, match=r"calibration data are prepared \(.*bicubic"):
+        model.calibrate(ImageFolder("val", bicubic))
+    with pytest.warns(UserWarning, match="otherwise than those that the head was fitted on"):
+        evt.attach(model.classifier, model.head, preprocessing=bicubic)("test")
+
+
+def test_a_random_preprocessing_is_a_warning():
+    random = transforms.Compose([transforms.RandomCrop(10), transforms.ToTensor()])
+    with pytest.warns(evt.DataWarning, match="random augmentation"):
+        attached(preprocessing=random).fit("train")
+
+
+def test_a_named_network_with_a_checkpoint_is_built_again_from_the_head():
+    Path("run").mkdir()
+    torch.save(models.resnet18(num_classes=4).state_dict(), "run/best.pt")
+    model = evt.attach("resnet18", weights=Path("run/best.pt"), preprocessing=RECIPE).fit("train")
+    model.save("run/head")
+    shutil.move("run", "moved")
+    again = evt.attach(head=evt.load("moved/head"))
+    assert (again.labels, again.class_names) == ("data", model.class_names)
+    assert_same(again("test"), model("test"))
+
+
+def test_a_head_never_runs_the_code_that_it_names():
+    shutil.copy(photos.__file__, "nets.py")
+    evt.attach("nets.py:features", preprocessing=RECIPE).fit("train").save("head")
+    with pytest.raises(ValueError, match="never causes code to run"):
+        evt.attach(head=evt.load("head"))
+
+
+@pytest.mark.parametrize("kind", ["ResNetForImageClassification", "ResNetModel"])
+def test_a_transformers_network_from_a_folder(kind):
+    config = transformers.ResNetConfig(
+        embedding_size=8, hidden_sizes=[40], depths=[1], num_labels=7
+    )
+    network = getattr(transformers, kind)(config).eval()
+    processor = transformers.ConvNextImageProcessor(size={"shortest_edge": 14})
+    for part in network, processor:
+        part.save_pretrained("net")
+    model = evt.attach("hf:net").fit("train")
+    pixels = processor([Image.open(x) for x in files("test")], return_tensors="pt")["pixel_values"]
+    expected = getattr(network, "resnet", network)(pixels).pooler_output.flatten(1)
+    torch.testing.assert_close(model.embed("test").embeddings, expected, rtol=0, atol=0.02)
+
+    Path("net/model.safetensors").unlink()
+    torch.save(network.state_dict(), "net/pytorch_model.bin")
+    with pytest.raises(ValueError, match="safetensors"):
+        evt.attach("hf:net")
+
+
+def test_a_network_from_the_hub_brings_its_preprocessing(hub_network):
+    model = evt.attach(hub_network)
+    assert (model.preprocessing.crop, model.preprocessing.interpolation) == (224, "bicubic")
+    few = [path for path in files("train") if int(path.stem) < 4]
+    pixels = torch.stack([model.preprocessing(Image.open(path)) for path in few])
+    names = [path.parent.name for path in few]
+    model.fit((pixels, names))
+    with pytest.warns(UserWarning, match="the network's default is assumed"):
+        labels = model.classify(few).tolist()
+    assert [model.class_names[label] for label in labels] == names
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "needs a network"),
+        ({"head": evt.GEVC()}, "does not name its network"),
+        ({"classifier": "resnet81"}, "resnet18"),
+        ({"classifier": photos.in_order(), "weights": "best.pt"}, "for a named network"),
+        ({"classifier": photos.in_order(), "preprocessing": 224}, "cannot be called"),
+    ],
+)
+def test_arguments_that_cannot_be_meant(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        evt.attach(**arguments)
