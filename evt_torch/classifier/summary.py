@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..heads import Head
-from ..inputs.images import NamedNetwork, Prepare, Preprocessing
+from ..inputs.images import NamedNetwork, Prepare, Preprocessing, is_own_network
 from .labels import LabelRule, Numbering
 from .labels.findings import describe_match
 from .layers import EmbeddingSource
@@ -23,7 +23,7 @@ def describe_model(
     if network is not None:
         lines["Network"] = _describe_network(network)
     if prepare is not None:
-        lines["Images"] = _describe_images(prepare)
+        lines["Images"] = _describe_images(prepare, network)
     lines["Embedding"] = _describe_embedding(head, source)
     return lines | describe_head(head, numbering, source)
 
@@ -67,9 +67,11 @@ def _describe_network(network: NamedNetwork) -> str:
     return name
 
 
-def _describe_images(prepare: Prepare) -> str:
+def _describe_images(prepare: Prepare, network: NamedNetwork | None) -> str:
     if not isinstance(prepare, Preprocessing):
         return "prepared by a function, which a head file cannot hold"
+    if network is not None and network.weights == "DEFAULT" and not is_own_network(network.name):
+        return prepare.describe()
     return f"{prepare.describe()}; this must be as in training"
 
 

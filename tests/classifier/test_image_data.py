@@ -126,7 +126,7 @@ def test_the_preprocessing_is_recorded_only_where_it_is_known():
         "train", transforms.Compose([transforms.RandomHorizontalFlip(0), TRANSFORM])
     )
     attached().fit(augmented).save("head")
-    with pytest.raises(ValueError, match="pass the transform.*preprocessing="):
+    with pytest.raises(ValueError, match=r"pass the transform.*preprocessing="):
         evt.attach(photos.reordered(), evt.load("head"))("test")
     attached().fit(augmented, calibration=ImageFolder("val", TRANSFORM)).save("head")
     model = evt.attach(photos.reordered(), evt.load("head"))

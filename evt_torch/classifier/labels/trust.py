@@ -20,8 +20,8 @@ from .rule import best_ranked
 # These two keep the trial under a second.
 TRIAL_ROWS = 2048
 TRIAL_COLUMNS = 2048
-# Where a network has the classes, the centres lead by under a point, and its logits help to detect
-# unknowns. Where it does not, they lead by 3 to 70.
+# A smaller lead of the centres is not worth giving up logits that help to detect unknowns. It is
+# the same margin by which the default head gives way to GEVC.
 LEAST_LEAD = 0.03
 SIGNIFICANCE = 0.05
 

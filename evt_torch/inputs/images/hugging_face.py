@@ -1,5 +1,8 @@
 """An image classifier or backbone of transformers, by its name on the hub or from a folder."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
@@ -20,9 +23,10 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
     try:
         config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
-        network, report = _model_class(transformers, config).from_pretrained(
-            name, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
-        )
+        with _no_bars_in_logs(transformers.logging):
+            network, report = _model_class(transformers, config).from_pretrained(
+                name, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
+            )
     except Exception as error:  # the hub's client has errors of its own
         reason = str(error).strip().partition("\n")[0]
         raise ValueError(
@@ -31,6 +35,19 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
         ) from error
     _check_missing_weights(network, sorted(report["missing_keys"]), name)
     return network.float(), as_prepare(processor)
+
+
+@contextmanager
+def _no_bars_in_logs(logging: Any) -> Iterator[None]:
+    """Hide transformers' progress bars unless a terminal shows them."""
+    hides = logging.is_progress_bar_enabled() and not (sys.stderr and sys.stderr.isatty())
+    if hides:
+        logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if hides:
+            logging.enable_progress_bar()
 
 
 def _model_class(transformers: Any, config: Any) -> Any:
