@@ -1,6 +1,7 @@
 """The examples run as they are written."""
 
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -14,7 +15,9 @@ from samples import blobs, pictures, queries, small_cnn
 from torch.utils.data import DataLoader, TensorDataset
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, GUIDE = ROOT / "README.md", ROOT / "docs/guide.md"
+PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+SHOWN_NETWORK = "hf:facebook/dinov2-small"  # the tests take a smaller one
 
 
 def anchors(page):
@@ -22,10 +25,12 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
+def code_in(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def example_names():
+    """Return what the examples take as given."""
     z, labels = blobs()
     names = {
         "classifier": small_cnn(),
@@ -34,13 +39,66 @@ def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
         "images": torch.randn(4, 3, 8, 8),
     } | {"z": z, "labels": labels, "z_held_out": blobs(seed=2)[0], "z_new": queries()}
     names |= dict(zip(("z_more", "labels_more"), blobs(seed=3), strict=True))
-    names |= {"module": Job(), "unknown_loader": loader(20, seed=0, shift=2)}
+    return names | {"module": Job(), "unknown_loader": loader(20, seed=0, shift=2)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
     text = page.read_text(encoding="utf-8")
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
         assert (path := page.parent / (target or page.name)).exists(), target
         assert not anchor or anchor in anchors(path), anchor
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if x not in (README, GUIDE)], ids=lambda page: page.name
+)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    names = example_names()
+    for code in code_in(page, "python"):
+        exec(code, names)
+
+
+@pytest.fixture
+def guide_folders(cli, photo_folder):
+    """Fill the working folder with just enough images for alpha = 5%."""
+    for source, target, count in (
+        ("train", "photos/train", 7),
+        ("val", "photos/val", 7),
+        ("test", "photos/test", 1),
+        ("strangers", "strangers", 2),
+    ):
+        for folder in (photo_folder / source).iterdir():
+            Path(target, folder.name).mkdir(parents=True)
+            for path in sorted(folder.iterdir())[:count]:
+                shutil.copy(path, Path(target, folder.name))
+    Path("inbox").mkdir()
+    shutil.copy("photos/train/moss/00.png", "inbox/00.jpg")
+
+
+def test_the_readme_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
+    names = example_names()
+    for code in code_in(README, "python"):
+        exec(code.replace(SHOWN_NETWORK, hub_network), names)
+    assert capsys.readouterr().out.startswith("moss\n")
+
+
+def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, cli, capsys):
+    assert not code_in(GUIDE, "py")  # such code would not be run
+    names = {}
+    for code in code_in(GUIDE, "python"):
+        exec(code.replace(SHOWN_NETWORK, hub_network), names)
+    printed = capsys.readouterr().out
+    assert "00.jpg: moss" in printed
+    assert printed.endswith("\nmoss\n")  # from the ONNX file
+
+    commands = [code for code in code_in(GUIDE, "sh") if code.startswith("evt-torch ")]
+    for command in commands:
+        cli(command.removeprefix("evt-torch ").replace(SHOWN_NETWORK, hub_network))
+    assert "00.jpg,moss," in Path("scores.csv").read_text()
+    assert Path("report.html").is_file()
 
 
 @pytest.fixture(scope="module")

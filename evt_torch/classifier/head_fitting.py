@@ -74,9 +74,14 @@ def calibrate_head(
     head: Head, samples: Samples, numbering: Numbering, by_class: bool, progress: bool
 ) -> None:
     """Calibrate the fitted `head` on held-out `samples`, and measure its labels on them."""
-    classes = Origin.of(head).classes
+    history = head.require_fitted().history
+    classes = before = Origin.of(head).classes
+    if samples.names is not None:  # so that rows of a further class count once that is taught
+        classes = before.with_new_names(samples, [*history.classes, *history.forgotten], numbering)
     labels = classes.encode_held_out(samples)
     head.calibrate(samples.embeddings, labels, by_class=by_class, progress=progress)
+    if classes != before:
+        update_origin(head, classes=classes)
     is_misnumbered = head.held_out is not None and "labels" in (head.held_out.notes or {})
     if not is_misnumbered:
         rule = LabelRule(head, classes, numbering, samples.outputs)

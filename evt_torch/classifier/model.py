@@ -251,9 +251,9 @@ class OpenSetClassifier(nn.Module):
         """Return the embeddings of `data`, in any form that `fit` takes, on the head's device."""
         with progress_bars(progress), rollback_on_error(self, self.head):
             samples = self._embed_all(resolve(data), self.reader())
-            first_free = max(self.head.classes) + 1 if self.class_names else 0
-            classes = Origin.of(self.head).classes.with_new_names(samples, first_free)
-            labels = classes.encode(samples)
+            classes = Origin.of(self.head).classes
+            earlier = self.head.classes if classes.names else []
+            labels = classes.with_new_names(samples, earlier, "data").encode(samples)
         return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
 
     def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:

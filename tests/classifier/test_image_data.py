@@ -116,6 +116,21 @@ def test_an_image_folder_is_matched_by_name_and_not_by_its_own_numbers():
     assert model.classify("new_test").tolist() == [3] * 20
 
 
+@pytest.mark.parametrize("labels", ["data", "outputs"])
+def test_parts_of_one_image_folder_keep_its_numbers(labels):
+    shutil.move("new/lemon", "train")
+    shutil.move("new_test/lemon", "val")
+    train = ImageFolder("train", TRANSFORM)
+    lemon, others = Subset(train, range(20, 40)), Subset(train, [*range(20), *range(40, 80)])
+    model = evt.attach(photos.features(), labels=labels).fit(others)
+    with pytest.warns(evt.DataWarning, match="20 of the 80 calibration rows are of classes"):
+        model.calibrate(ImageFolder("val", TRANSFORM))
+    assert model.class_names == {0: "brick", 2: "moss", 3: "sky"}
+    model.partial_fit(lemon)
+    assert model.class_names == dict(enumerate(train.classes))
+    assert "80 held-out rows" in model.summary()
+
+
 def test_changed_labels_do_not_get_the_folders_names():
     changed = ImageFolder("train", TRANSFORM, target_transform=lambda label: 2 - label)
     assert attached().fit(changed).class_names == {}

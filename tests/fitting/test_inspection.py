@@ -37,6 +37,37 @@ def test_fuseds_shares_are_those_of_its_formula():
     np.testing.assert_allclose(found, terms / terms.sum(1, keepdims=True), atol=2e-3)
 
 
+def test_a_reason_adds_up_the_statistics_that_mean_the_same():
+    shares = {
+        "far from class centres": [0.4, 0.9],
+        "low logits": [0.3, 0.1],
+        "flat logits": [0.3, 0],
+    }
+    why = evt.Explanation(None, None, None, {name: torch.tensor(x) for name, x in shares.items()})
+    assert (
+        why.reason(0)
+        == "Mainly, the network is unsure of it; also, it is not typical of any class."
+    )
+    assert why.reason(1) == "Mainly, it is not typical of any class."
+
+
+def test_every_statistic_has_a_reason_in_plain_words(make_head):
+    why = make_head().fit(*blobs()).adapt(unknown=queries() + 3).explain(queries())
+    for name, share in why.terms.items():
+        assert name not in why._replace(terms={name: share}).reason()
+
+
+def test_the_summary_gives_the_leave_one_out_accuracy():
+    z, labels = blobs()
+    z = z + np.random.default_rng(0).normal(0, 4, z.shape)
+    distances = cdist(z, z) + np.diag(np.full(len(z), np.inf))
+    accuracy = (labels[distances.argmin(axis=1)] == labels).mean()
+    assert accuracy < 0.95
+    for per_class in False, True:
+        head = evt.GEVC(normalize="none", per_class=per_class).fit(z, labels)
+        assert f"{accuracy:.1%} get the right label, of 300 fitted" in head.summary()
+
+
 def test_an_attached_classifier_explains_and_audits_images():
     network, (x, y) = Net(fc=linear()), rows()
     model = evt.attach(network).fit((x, y))

@@ -16,6 +16,8 @@ from samples import (
     queries,
     small_cnn,
 )
+from scipy import linalg
+from scipy.spatial.distance import cdist
 from torch import nn
 from torchvision import models
 
@@ -45,6 +47,32 @@ def test_without_a_layer_it_equals_a_brute_force_too(n, columns):
     inside = p_value > 0
     assert inside.sum() > 10
     np.testing.assert_allclose(found[inside], p_value[inside], rtol=2e-3)
+
+
+def test_without_a_layer_the_label_is_the_centre_at_the_smallest_whitened_angle():
+    rng = np.random.default_rng(0)
+    labels, mixing = np.arange(700) % 5 * 3, rng.normal(size=(40, 40)) * np.linspace(0.1, 1, 40)
+    rows = rng.normal(size=(15, 40))[labels] + rng.normal(size=(700, 40)) @ mixing
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    bank, new = rows[:400], rows[400:]
+    centres = np.stack([bank[labels[:400] == label].mean(axis=0) for label in range(0, 15, 3)])
+    scatter = np.cov(bank - centres[labels[:400] // 3], rowvar=False, bias=True)
+    whitening = linalg.inv(linalg.sqrtm(scatter + 0.1 * np.trace(scatter) / 40 * np.eye(40)))
+    whitened = ((x - centres.mean(axis=0)) @ whitening for x in (new, centres))
+    expected = 3 * cdist(*whitened, "cosine").argmin(axis=1)
+    head = evt.Fused().fit(bank[:300], labels[:300]).partial_fit(bank[300:], labels[300:400])
+    assert head.classify(new).tolist() == expected.tolist()
+    assert (expected != labels[cdist(new, bank).argmin(axis=1)]).mean() > 0.1
+
+
+def test_classes_of_several_clusters_are_labelled_by_the_nearest_row():
+    rng = np.random.default_rng(0)
+    corners = rng.choice([-1, 1], (600, 2))
+    rows, labels = corners + 0.2 * rng.normal(size=(600, 2)), (corners.prod(axis=1) > 0).astype(int)
+    assert (
+        evt.Fused().fit(rows[:400], labels[:400]).classify(rows[400:]).tolist()
+        == labels[400:].tolist()
+    )
 
 
 def test_without_a_layer_a_table_is_standardised_and_learning_equals_one_fit(tmp_path):

@@ -11,6 +11,7 @@ import embeddings
 import few_classes
 import fused_weights
 import incremental
+import labels as labels_script
 import numpy as np
 import oletter
 import peers
@@ -24,6 +25,7 @@ from common import stored, timing, uci
 from samples import blob_classifier, blobs, queries
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import KNeighborsClassifier
 
 
 def cells(text, name):
@@ -143,6 +145,18 @@ def test_the_weights_go_to_the_term_that_tells_unknowns(folders, capsys, monkeyp
     assert fused_weights.choose([task]).weights[1] > 0.7
     fused_weights.main(folders)
     assert min(cells(capsys.readouterr().out, "mean")) > 80
+
+
+def test_the_labels_are_measured_against_scikit_learns_nearest_row(folders, capsys):
+    data = stored.read(Path(folders[0]))
+    nearest = KNeighborsClassifier(1, metric="cosine").fit(data.train, data.labels)
+    labels_script.main(folders)
+    by_row, by_fused, gain, _, reads_logits = cells(capsys.readouterr().out, "mean")
+    assert by_row == pytest.approx(100 * nearest.score(data.known, data.known_labels), abs=0.05)
+    assert (gain, reads_logits) == (pytest.approx(by_fused - by_row, abs=0.11), 100)
+    labels_script.main([folders[1], "--stock", folders[0]])
+    _, _, found, if_read = cells(capsys.readouterr().out, "mean")
+    assert found == if_read
 
 
 def test_adaptation(folders, capsys, monkeypatch):

@@ -25,7 +25,8 @@ class Classes:
     """What `fit` found out about the targets. A class's label is its number in the head.
 
     Attributes:
-        names: The name of each label that has one, also of forgotten classes.
+        names: The name of each label that has one, also of forgotten classes and of
+            those that only the calibration data has.
         is_multi_label: If so, the head was fitted as if there were no labels.
         match: How the labels relate to the logits, if there were both.
         outputs: The number of classes that the network has; 0 for a feature extractor.
@@ -71,10 +72,7 @@ class Classes:
             return self
         if _has_several(targets):
             raise ValueError("some samples have several labels or none; give each one class")
-        first_free = max(earlier) + 1
-        if numbering == "outputs":
-            first_free = max(first_free, self.outputs)
-        classes = self.with_new_names(samples, first_free)
+        classes = self.with_new_names(samples, earlier, numbering)
         if top_output is None or self.match is None:
             return classes
 
@@ -89,6 +87,8 @@ class Classes:
         may_match = is_new & ((labels < self.outputs) | bool(_names_among(targets)))
         classes = classes._with_free_outputs(labels[may_match], top_output[may_match])
         classes._warn_of_shared_numbers(labels[is_new].unique().tolist(), earlier)
+        if samples.names is not None:
+            return classes
         # As in `fit`, a new name takes the number of its output, if no other class has that.
         new_names = classes.names.keys() - self.names.keys()
         pairs = enumerate(classes.label_of(self.outputs))
@@ -100,14 +100,28 @@ class Classes:
             }
         )
 
-    def with_new_names(self, samples: Samples, first_free: int) -> "Classes":
-        """Return a copy that numbers any further names in `samples` from `first_free` up."""
-        targets, known = self._targets(samples), set(self.names.values())
+    def with_new_names(
+        self, samples: Samples, earlier: Sequence[int], numbering: Numbering
+    ) -> "Classes":
+        """Return a copy with a label for each further name in `samples`.
+
+        A name keeps its data set's number, unless that belongs to a name or an `earlier` class.
+        """
+        targets = self._targets(samples)
         if targets is None:
             return self
-        new_names = [name for name in _names_among(targets) if name not in known]
-        start = max([first_free, *(label + 1 for label in self.names)])
-        return replace(self, names=self.names | dict(enumerate(new_names, start)))
+        new_names = set(_names_among(targets)) - set(self.names.values())
+        taken = {*earlier, *self.names}
+        kept = {
+            label: name
+            for label, name in _names_of_numbers(samples).items()
+            if name in new_names and label not in taken
+        }
+        first_free = max([-1, *taken, *kept]) + 1
+        if numbering == "outputs":
+            first_free = max(first_free, self.outputs)
+        others = sorted(new_names - set(kept.values()))
+        return replace(self, names=self.names | kept | dict(enumerate(others, first_free)))
 
     def encode(self, samples: Samples) -> Tensor | None:
         """Return the labels `(n,)` of `samples` on the CPU, or None if they have none."""
@@ -124,7 +138,11 @@ class Classes:
 
     def encode_held_out(self, samples: Samples) -> Tensor | None:
         """Return the labels as `encode` does. A name that was not fitted gets an unused label."""
-        return self.with_new_names(samples, UNUSED_LABEL).encode(samples)
+        targets = self._targets(samples)
+        strangers = set() if targets is None else set(_names_among(targets))
+        strangers -= set(self.names.values())
+        unused = dict(enumerate(sorted(strangers), UNUSED_LABEL))
+        return replace(self, names=self.names | unused).encode(samples)
 
     def number(self, target: Any) -> Any:
         """Return the integer label of a class name. An integer is returned unchanged."""

@@ -14,6 +14,8 @@ from ..labels import Classes, LabelRule, Numbering
 from ..layers import EmbeddingSource
 from .old_releases import listed_names, upgraded
 
+LONGEST_CLASS_LIST = 10**6  # a class may have been taught under a huge number
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -121,4 +123,5 @@ def _with_class_list(metadata: dict[str, Any], names: dict[int, str]) -> dict[st
     others = {key: value for key, value in metadata.items() if key != "classes"}
     if not names:
         return others
-    return others | {"classes": [names.get(label, str(label)) for label in range(max(names) + 1)]}
+    labels = range(min(max(names) + 1, LONGEST_CLASS_LIST))
+    return others | {"classes": [names.get(label, str(label)) for label in labels]}
