@@ -96,7 +96,8 @@ def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, cli,
 
     commands = [code for code in code_in(GUIDE, "sh") if code.startswith("evt-torch ")]
     for command in commands:
-        cli(command.removeprefix("evt-torch ").replace(SHOWN_NETWORK, hub_network))
+        line = command.removeprefix("evt-torch ").replace("\\\n", "")
+        cli(line.replace(SHOWN_NETWORK, hub_network))
     assert "00.jpg,moss," in Path("scores.csv").read_text()
     assert Path("report.html").is_file()
 

@@ -1,6 +1,7 @@
 """Python, the command line, the callback and ONNX give the same names and verdicts."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -155,6 +156,16 @@ def test_evaluate_knows_taught_and_forgotten_classes(cli, paths):
     shutil.move("new_test/lemon", "test")
     found = json.loads(cli(line, "test").out)
     assert (found["accuracy"], set(found["classes"])) == (1, {"brick", "sky", "lemon"})
+
+
+def test_the_report_finds_the_images_of_a_head_from_python(cli, paths):
+    fit_in_python(cli, "reordered")
+    line = "evaluate head --model nets.py:reordered --known test --unknown strangers --alpha 0.3"
+    assert "holds 20 images" in cli(line, "--report", "page", "--train", "new", status=1).err
+    cli(line, "--report", "page", "--train", "train")
+    captions = re.findall(r"<b>(brick|moss|sky)</b>(\w+)/", Path("page").read_text("utf-8"))
+    assert len(captions) >= 18
+    assert all(class_name == folder for class_name, folder in captions)
 
 
 def test_the_command_line_says_when_it_assumes_or_changes_the_preprocessing(cli, paths):

@@ -83,7 +83,8 @@ def calibrate_head(
     if classes != before:
         update_origin(head, classes=classes)
     is_misnumbered = head.held_out is not None and "labels" in (head.held_out.notes or {})
-    if not is_misnumbered:
+    lacks_logits = classes.reads_logits and samples.ranking is None  # as from a file of embeddings
+    if not (is_misnumbered or lacks_logits):
         rule = LabelRule(head, classes, numbering, samples.outputs)
         _measure_accuracy(rule, samples, "held-out samples")
 

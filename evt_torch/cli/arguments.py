@@ -78,7 +78,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
     add("--unknown", type=Path, required=True, metavar="B", help="one or more sets", **SEVERAL)
     add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
-    add("--train", type=Path, metavar="FOLDER", help="the report's training images, if they moved")
+    add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
     add("--json", action="store_true", help="print the metrics as JSON")
     _add_input_options(parser, "known", "unknown")
 

@@ -61,8 +61,8 @@ class Explanation(NamedTuple):
             shares[meaning.get(name, name)] += float(values[index])
         first, *others = sorted(shares, key=shares.__getitem__, reverse=True)
         if others and shares[others[0]] >= SECOND_REASON_SHARE:
-            return f"Mainly, {first}; also, {others[0]}."
-        return f"Mainly, {first}."
+            first += f", and {others[0]}"
+        return f"{first.capitalize()}."
 
 
 class Audit(NamedTuple):

@@ -1,5 +1,6 @@
 """Folders, paths and PIL images, the names and transforms of data sets, and named networks."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -198,6 +199,47 @@ def test_a_transformers_network_from_a_folder(kind):
     Path("net/model.safetensors").unlink()
     torch.save(network.state_dict(), "net/pytorch_model.bin")
     with pytest.raises(ValueError, match="safetensors"):
+        evt.attach("hf:net")
+
+
+TINY = {"hidden_size": 36, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+TINY_VISION = TINY | {"image_size": 8, "patch_size": 2}
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: transformers.CLIPModel(
+            transformers.CLIPConfig(text_config=TINY, vision_config=TINY_VISION)
+        ),
+        lambda: transformers.ViTMAEModel(transformers.ViTMAEConfig(**TINY_VISION)),
+        lambda: transformers.ViTModel(
+            transformers.ViTConfig(**TINY_VISION), add_pooling_layer=False
+        ),
+    ],
+    ids=["CLIP", "masked autoencoder", "no pooler"],
+)
+def test_a_backbone_gives_the_same_embeddings_at_each_load(build):
+    for part in build(), transformers.ViTImageProcessor(size={"height": 8, "width": 8}):
+        part.save_pretrained("net")
+    first, second = (evt.attach("hf:net").embed("test").embeddings for _ in range(2))
+    assert first.shape == (60, 36)
+    assert_close(first, second)
+
+
+def test_a_configuration_does_not_choose_the_attention_code():
+    network = transformers.ViTModel(transformers.ViTConfig(**TINY_VISION))
+    for part in network, transformers.ViTImageProcessor():
+        part.save_pretrained("net")
+    config = json.loads(Path("net/config.json").read_text()) | {"attn_implementation": "eager"}
+    Path("net/config.json").write_text(json.dumps(config))
+    assert transformers.AutoModel.from_pretrained("net").config._attn_implementation == "eager"
+    assert evt.attach("hf:net").classifier.config._attn_implementation == "sdpa"
+
+
+def test_a_detector_is_refused():
+    transformers.ViTConfig(architectures=["YolosForObjectDetection"]).save_pretrained("net")
+    with pytest.raises(ValueError, match="neither an image classifier nor a backbone"):
         evt.attach("hf:net")
 
 

@@ -44,17 +44,14 @@ def test_a_reason_adds_up_the_statistics_that_mean_the_same():
         "flat logits": [0.3, 0],
     }
     why = evt.Explanation(None, None, None, {name: torch.tensor(x) for name, x in shares.items()})
-    assert (
-        why.reason(0)
-        == "Mainly, the network is unsure of it; also, it is not typical of any class."
-    )
-    assert why.reason(1) == "Mainly, it is not typical of any class."
+    assert why.reason(0) == "The network is unsure of it, and it is not typical of any class."
+    assert why.reason(1) == "It is not typical of any class."
 
 
 def test_every_statistic_has_a_reason_in_plain_words(make_head):
     why = make_head().fit(*blobs()).adapt(unknown=queries() + 3).explain(queries())
     for name, share in why.terms.items():
-        assert name not in why._replace(terms={name: share}).reason()
+        assert name not in why._replace(terms={name: share}).reason().lower()
 
 
 def test_the_summary_gives_the_leave_one_out_accuracy():

@@ -61,3 +61,7 @@ def test_a_recipe_gives_the_pixels_of_its_transform(name):
 @pytest.mark.parametrize("name", UNREADABLE)
 def test_other_transforms_are_not_guessed(name):
     assert read_transform(v1.Compose(UNREADABLE[name])) is None
+
+
+def test_a_processor_that_limits_the_long_side_is_not_read():
+    assert read_transform(transformers.DetrImageProcessor()) is None

@@ -17,6 +17,7 @@ from ...classifier import samples as head_samples
 from ...classifier.labels import LabelRule
 from ...classifier.origin import Origin
 from ...heads import Head, Verdict, load
+from ...inputs.images import find_images
 from ...saving.files import require_paths, require_writable
 from .array_files import read_embeddings
 from .images import embed_images, is_images, list_images, open_model
@@ -64,6 +65,24 @@ class Inputs:
     def class_names(self) -> dict[int, str]:
         """The name of each class. Where classes have none, indexing gives the number as text."""
         return self.rule.class_names() if self.head.is_fitted else {}
+
+    @cached_property
+    def training_files(self) -> tuple[Path, list[str]]:
+        """The folder of the fitted images, and the file in it behind each fitted row, if known."""
+        recorded, given = self.head.metadata.get("training"), self.arguments.train
+        if recorded:
+            return given or Path(recorded["root"]), recorded["files"]
+        if given is None:
+            return Path(), []
+        # A head from Python records no files, but reads a folder in this same order.
+        files = [path.relative_to(given).as_posix() for path in find_images(given).images]
+        n_rows = self.head.require_fitted().history.n_rows
+        if len(files) != n_rows:
+            raise ValueError(
+                f"{given} holds {len(files):,} images but the head was given {n_rows:,}; "
+                "give --train the very folder that was fitted, or leave it out"
+            )
+        return given, files
 
     def read(
         self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True

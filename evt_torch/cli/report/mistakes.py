@@ -75,9 +75,7 @@ def _strip(mistake: Mistake, inputs: Inputs) -> str:
 
 def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
     """The file, class and name of each. A head may have rows whose files it does not know."""
-    training = inputs.head.metadata.get("training", {})
-    root = inputs.arguments.train or Path(training.get("root", ""))
-    names = training.get("files", [])
+    root, names = inputs.training_files
     return [
         (root / names[at], inputs.class_names[label], names[at])
         if at < len(names)
@@ -87,8 +85,7 @@ def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str
 
 
 def _cell(path: Path | None, title: str, name: str) -> str:
-    missing = "file not recorded" if path is None else "not found; see --train"
-    shown = f'<div class="missing">{missing}</div>'
+    shown = '<div class="missing">not found; see --train</div>'
     try:
         if path is not None:
             ImageOps.pad(read_image(path), THUMBNAIL, color="#eee").save(jpeg := BytesIO(), "JPEG")

@@ -22,10 +22,11 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
     transformers = import_extra("transformers", "hf")
     try:
         config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
+        _make_whole_image_encoder(config)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
         with _no_bars_in_logs(transformers.logging):
             network, report = _model_class(transformers, config).from_pretrained(
-                name, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
+                name, config=config, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
             )
     except Exception as error:  # the hub's client has errors of its own
         reason = str(error).strip().partition("\n")[0]
@@ -34,6 +35,8 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
             "an image processor, or build the network yourself and attach that"
         ) from error
     _check_missing_weights(network, sorted(report["missing_keys"]), name)
+    if hasattr(network, "vision_model") and hasattr(network, "text_model"):
+        network = network.vision_model  # of CLIP and its like
     return network.float(), as_prepare(processor)
 
 
@@ -48,6 +51,15 @@ def _no_bars_in_logs(logging: Any) -> Iterator[None]:
     finally:
         if hides:
             logging.enable_progress_bar()
+
+
+def _make_whole_image_encoder(config: Any) -> None:
+    """Change `config` so that the network encodes all of an image, or raise an error."""
+    for kind in config.architectures or ():
+        if "Detection" in kind or "Segmentation" in kind:
+            raise ValueError(f"{kind} is neither an image classifier nor a backbone")
+    if hasattr(config, "mask_ratio"):
+        config.mask_ratio = 0.0  # a masked autoencoder hides random patches, even in eval mode
 
 
 def _model_class(transformers: Any, config: Any) -> Any:

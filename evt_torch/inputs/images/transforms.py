@@ -124,6 +124,8 @@ def _read_processor(processor: Any) -> Preprocessing:
 
 
 def _size(size: Any) -> Any:
+    if size.get("longest_edge"):
+        raise ValueError("a recipe has no limit on the long side")
     return size.get("shortest_edge") or (size["height"], size["width"])
 
 
