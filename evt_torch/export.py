@@ -43,12 +43,14 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
             f"{type(module).__name__} is neither a head nor an attached classifier; "
             "pass the result of evt.attach(...).fit(...)"
         )
-    require_writable(path := Path(path))
+    path = Path(path)
+    require_writable(path)
     import_extra("onnxscript", "onnx")
     if torch.__version__ < "2.7":
         raise ImportError("export_onnx needs torch 2.7 or later; upgrade torch")
     if isinstance(module, Head):
-        inputs, names = NetworkInputs((as_rows(example, torch.device("cpu")),), {}), ["embeddings"]
+        inputs = NetworkInputs((as_rows(example, torch.device("cpu")),), {})
+        names = ["embeddings"]
     else:
         reader = module.reader()
         inputs = reader.first_inputs(example)
@@ -56,14 +58,16 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
         names = names if len(names) > 1 else ["images"]
     if len(inputs.main) == 0:
         raise ValueError("the example is empty; pass a batch of at least one sample")
-    if others := [name for name, x in inputs.kwargs.items() if not _is_batch(x, inputs)]:
+    others = [name for name, x in inputs.kwargs.items() if not _is_batch(x, inputs)]
+    if others:
         raise ValueError(
             f"the inputs {others} are not tensors with one entry per sample, as ONNX needs; "
             "fix their values in a wrapper around the network"
         )
     # torch would take a batch size of 1 for a constant.
     inputs = inputs.map(lambda x: torch.cat([x[:1]] * 2).to(next(module.buffers()).device))
-    plain, batch = _Plain(module, list(inputs.kwargs)), (*inputs.args, *inputs.kwargs.values())
+    plain = _Plain(module, list(inputs.kwargs))
+    batch = (*inputs.args, *inputs.kwargs.values())
     fields = module(*inputs.args, **inputs.kwargs)._fields  # also raises the usual errors
 
     program = _export(plain, batch, names, fields)
@@ -85,7 +89,8 @@ def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
         rule = LabelRule(module, Origin.of(module).classes, "data", outputs=0)
         fields: dict[str, Any] = {"class_names": rule.class_names()}
     else:
-        recipe, network = module.preprocessing, module.network
+        recipe = module.preprocessing
+        network = module.network
         fields = {
             "class_names": module.class_names,
             "labels": module.labels,
@@ -111,6 +116,7 @@ def _is_batch(x: Any, inputs: NetworkInputs) -> bool:
 
 
 def _export(plain: nn.Module, batch: tuple[Tensor, ...], names: list[str], fields: Any) -> Any:
+    """Trace `plain` into an ONNX program with a free batch size, or say why that fails."""
     remedy = "export the head alone, or a network that torch.onnx.export can take"
     try:
         program: Any = torch.onnx.export(
@@ -125,10 +131,8 @@ def _export(plain: nn.Module, batch: tuple[Tensor, ...], names: list[str], field
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
         if any("quantized" in type(layer).__module__ for layer in plain.modules()):
-            cause, remedy = (
-                "it has quantised layers",
-                "export it unquantised, and quantise the file",
-            )
+            cause = "it has quantised layers"
+            remedy = "export it unquantised, and quantise the file"
         raise RuntimeError(f"torch cannot export the network ({cause}); {remedy}") from error
     if isinstance(program.model.graph.inputs[0].shape[0], int):
         raise RuntimeError(f"the network's code fixes the batch size when it is traced; {remedy}")
@@ -140,7 +144,9 @@ class _Plain(nn.Module):
 
     def __init__(self, module: nn.Module, keywords: list[str]) -> None:
         super().__init__()
-        self.module, self.keywords, self.training = module, keywords, False
+        self.module = module
+        self.keywords = keywords
+        self.training = False
 
     def forward(self, *batch: Tensor) -> tuple[Tensor, ...]:
         n = len(batch) - len(self.keywords)

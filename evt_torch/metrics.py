@@ -53,40 +53,41 @@ class ClassRates(NamedTuple):
 
 
 def auroc(known: Data, unknown: Data) -> float:
-    """The chance that an unknown sample outscores a known one. A tie counts half."""
+    """Return the chance that an unknown sample outscores a known one. A tie counts half."""
     return float(classification.binary_auroc(*_ranked(known, unknown)))
 
 
 def aupr(known: Data, unknown: Data, *, positive: Literal["unknown", "known"] = "unknown") -> float:
-    """The average precision of finding the `positive` samples. It depends on their share."""
+    """Return the average precision of finding the `positive` samples. It depends on their share."""
     if positive not in ("unknown", "known"):
         raise ValueError(f"positive={positive!r} is not valid; use 'unknown' or 'known'")
     rank, is_unknown = _ranked(known, unknown)
     if positive == "known":
-        rank, is_unknown = 1 - rank, 1 - is_unknown
+        rank = 1 - rank
+        is_unknown = 1 - is_unknown
     return float(classification.binary_average_precision(rank, is_unknown))
 
 
 def roc_curve(known: Data, unknown: Data) -> Curve:
-    """The share of unknowns caught (`y`) against the share of knowns rejected (`x`)."""
+    """Return the share of unknowns caught (`y`) against the share of knowns rejected (`x`)."""
     rejected, caught, _ = classification.binary_roc(*_ranked(known, unknown))
     return Curve(rejected, caught)
 
 
 def fpr95_unknowns_accepted(known: Data, unknown: Data, *, kept: float = 0.95) -> float:
-    """The share of unknowns accepted at the strictest threshold that keeps 95% of the knowns."""
+    """Return the share of unknowns accepted at the strictest threshold that keeps 95% of knowns."""
     known, unknown = _pair(known, unknown)
     return _share(unknown <= _covering(known, kept, "kept"))
 
 
 def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -> float:
-    """The share of knowns rejected at the mildest threshold that catches 95% of the unknowns."""
+    """Return the share of knowns rejected at the mildest threshold that catches 95% of unknowns."""
     known, unknown = _pair(known, unknown)
     return _share(-known <= _covering(-unknown, caught, "caught"))
 
 
 def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:
-    """Knowns accepted and rightly labelled (`y`) against unknowns accepted (`x`), as shares.
+    """Return the share of knowns accepted and right (`y`) against unknowns accepted (`x`).
 
     `correct` says for each known sample whether its label is right if nothing is rejected.
     """
@@ -102,7 +103,7 @@ def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:
 
 
 def oscr(known: Data, unknown: Data, correct: Data) -> float:
-    """The area under `oscr_curve`. It reaches the closed-set accuracy at best."""
+    """Return the area under `oscr_curve`. It reaches the closed-set accuracy at best."""
     x, y = oscr_curve(known, unknown, correct)
     return float(torch.trapezoid(y, x))
 
@@ -110,27 +111,30 @@ def oscr(known: Data, unknown: Data, correct: Data) -> float:
 def f_measure(
     predicted: Data, true: Data, *, average: Literal["micro", "macro"] = "micro"
 ) -> float:
-    """F₁ over the known classes, for labels that are negative where a sample is unknown.
+    """Return F₁ over the known classes, for labels `(n,)` that are negative for unknowns.
 
     "Unknown" is no class: an accepted unknown costs precision, a rejected known costs recall,
     and a confusion of two classes costs both. "macro" is the mean F₁ of the classes that occur.
     """
     if average not in ("micro", "macro"):
         raise ValueError(f"average={average!r} is not valid; use 'micro' or 'macro'")
-    n, cpu = len(as_scores(true, "true")), torch.device("cpu")
+    n = len(as_scores(true, "true"))
+    cpu = torch.device("cpu")
     labels = torch.stack([as_labels(data, n, cpu) for data in (predicted, true)])
     classes, index = labels.unique(return_inverse=True)
     if classes[-1] < 0:
         raise ValueError("no label is a known class, so F is undefined; include known samples")
-    hits = index[0, index[0] == index[1]].bincount(minlength=len(classes))[classes >= 0].double()
-    mentions = index.flatten().bincount()[classes >= 0]
-    return float(
-        2 * (hits.sum() / mentions.sum() if average == "micro" else hits / mentions).mean()
-    )
+    is_class = classes >= 0
+    is_right = index[0] == index[1]
+    hits = index[0, is_right].bincount(minlength=len(classes))[is_class].double()
+    mentions = index.flatten().bincount()[is_class]  # as the prediction, and as the truth
+    if average == "micro":
+        return float(2 * (hits.sum() / mentions.sum()))
+    return float(2 * (hits / mentions).mean())
 
 
 def openness(known_classes: int, unknown_classes: int) -> float:
-    """1 - √(2K / (2K + U)), for K classes in training and U more in testing."""
+    """Return 1 - √(2K / (2K + U)), for K classes in training and U more in testing."""
     if known_classes < 1 or unknown_classes < 0:
         raise ValueError(
             f"openness needs at least 1 known and 0 unknown classes but got {known_classes} "
@@ -140,7 +144,7 @@ def openness(known_classes: int, unknown_classes: int) -> float:
 
 
 def false_rejection_rate(rejected: Data, labels: Data | None = None) -> float:
-    """The share of known samples whose `unknown` flag is set.
+    """Return the share of known samples that are flagged in `rejected` `(n,)`.
 
     With `labels`, the samples with a negative label are left out.
     """
@@ -155,12 +159,19 @@ def false_rejection_rate(rejected: Data, labels: Data | None = None) -> float:
 def rejection_rate_by_class(
     rejected: Data, labels: Data, *, confidence: float = 0.95
 ) -> ClassRates:
-    """The false-rejection rate of each known class, with Wilson's interval."""
+    """Return the false-rejection rate of each known class, with Wilson's interval.
+
+    Args:
+        rejected: The `unknown` flag of each sample, `(n,)`.
+        labels: Their classes `(n,)`. Samples with a negative one are left out.
+        confidence: Of the interval.
+    """
     flags = as_flags(rejected, "rejected")
     labels = as_labels(labels, len(flags), flags.device)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence={confidence!r} is not in (0, 1); for 95% use 0.95")
-    if not (known := labels >= 0).any():
+    known = labels >= 0
+    if not known.any():
         raise ValueError("every label is negative, which marks an unknown; include known samples")
     classes, index, count = labels[known].unique(return_inverse=True, return_counts=True)
     hits = index[flags[known]].bincount(minlength=len(classes)).double()
@@ -172,7 +183,7 @@ def rejection_rate_by_class(
 def summary(
     known: Verdict | Prediction, unknown: Verdict | Prediction, correct: Data | None = None
 ) -> dict[str, float]:
-    """The usual metrics by name, from the results for known and for unknown samples.
+    """Return the usual metrics by name, from the results for known and for unknown samples.
 
     With `correct`, as in `oscr_curve`, they include "accuracy" and "oscr".
     """
@@ -193,14 +204,14 @@ def _pair(known: Data, unknown: Data) -> tuple[Tensor, Tensor]:
 
 
 def _ranked(known: Data, unknown: Data) -> tuple[Tensor, Tensor]:
-    """Ranks in [0, 1] and 0/1 targets. torchmetrics would tie large scores by a sigmoid."""
+    """Return ranks in [0, 1] and 0/1 targets. torchmetrics would tie large scores by a sigmoid."""
     known, unknown = _pair(known, unknown)
     values, rank = torch.cat([known, unknown]).unique(return_inverse=True)
     return rank.double() / len(values), (torch.arange(len(rank), device="cpu") >= len(known)).long()
 
 
 def _covering(scores: Tensor, share: float, name: str) -> Tensor:
-    """The lowest score that at least `share` of `scores` do not exceed."""
+    """Return the lowest score that at least `share` of `scores` do not exceed."""
     if not 0 < share <= 1:
         raise ValueError(f"{name}={share!r} is not a share in (0, 1]; for 95% use {name}=0.95")
     # Rounded, or 0.07 * 100 = 7.000000000000001 would ask for 8 samples.

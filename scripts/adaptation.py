@@ -39,15 +39,19 @@ class Split(NamedTuple):
 
 
 def split(data: Stored, seed: int) -> Split:
+    """Split a task at random into what `adapt` is given in each case, and the rows to test on."""
     generator = torch.Generator().manual_seed(seed)
 
     def halves(n: int) -> tuple[Tensor, ...]:
         return torch.randperm(n, generator=generator).tensor_split([n // 2])
 
     near, far = (data.unknown[suite.first_set(data.unknown, kind)] for kind in ("near", "far"))
-    (seen, unseen), (seen_near, unseen_near) = halves(len(data.known)), halves(len(near))
+    seen, unseen = halves(len(data.known))
+    seen_near, unseen_near = halves(len(near))
     seen = seen[: min(4 * len(seen_near), MOST_KNOWN_TRAFFIC)]
-    known, examples, n = data.known[seen], near[seen_near], len(seen)
+    known = data.known[seen]
+    examples = near[seen_near]
+    n = len(seen)
     classes = data.known_labels.unique()
     frequent = classes[halves(len(classes))[0][: max(1, len(classes) // 5)]]
     is_kept = torch.isin(data.known_labels[seen], frequent) | (torch.arange(n) % 4 == 0)
@@ -61,8 +65,10 @@ def split(data: Stored, seed: int) -> Split:
 
 
 def measure(head: evt.Head, rows: Split) -> np.ndarray:
-    """The `FIGURES`, in percent."""
-    known, near, far = head(rows.known), head(rows.near), head(rows.far)
+    """Return the head's `FIGURES` on these rows, in percent."""
+    known = head(rows.known)
+    near = head(rows.near)
+    far = head(rows.far)
     rates = [100 * float(verdict.unknown.float().mean()) for verdict in (near, far, known)]
     areas = [auroc(known.score, verdict.score) for verdict in (near, far)]
     return np.array([rates[0], areas[0], rates[1], areas[1], rates[2]])
@@ -75,6 +81,7 @@ def adapted(head: evt.Head, rows: Split, case: str) -> np.ndarray:
 
 
 def tasks(arguments: argparse.Namespace) -> Iterator[tuple[Path, Stored, evt.Head]]:
+    """Yield each folder that has near and far unknowns, with its data and a calibrated head."""
     found = False
     for folder in arguments.folders:
         data = stored.read(folder)
@@ -88,7 +95,10 @@ def tasks(arguments: argparse.Namespace) -> Iterator[tuple[Path, Stored, evt.Hea
 
 
 def report(arguments: argparse.Namespace) -> None:
-    by_task, before, after = [], [], []
+    """Print what adapting changes, by case and by task."""
+    by_task = []
+    before = []
+    after = []
     for folder, data, head in tasks(arguments):
         splits = [split(data, seed) for seed in range(arguments.draws)]
         cases = list(splits[0].cases)
@@ -97,7 +107,8 @@ def report(arguments: argparse.Namespace) -> None:
         caught = {case: f"{after[-1][cases.index(case), 0]:.0f}%" for case in MAIN_CASES}
         by_task.append({"near caught": folder.name, "before": f"{before[-1][0]:.0f}%"} | caught)
 
-    changes, by_case = np.array(after) - np.array(before)[:, None], []
+    changes = np.array(after) - np.array(before)[:, None]
+    by_case = []
     for i, case in enumerate(cases):
         cells = [f"{x.mean():+.1f} ({x.min():+.1f}, {x.max():+.1f})" for x in changes[:, i, :4].T]
         rate = f"{np.array(after)[:, i, 4].mean():.1f}%"
@@ -111,10 +122,11 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def report_left_out(arguments: argparse.Namespace) -> None:
-    """Each task is measured with the settings that do best on the others."""
+    """Measure each task with the settings that do best on the other tasks, and print that."""
     results = []
     for _, data, head in tasks(arguments):
-        rows, changes = split(data, seed=0), []
+        rows = split(data, seed=0)
+        changes = []
         before = measure(head, rows)
         for offset, ridge in SETTINGS:
             with (
@@ -135,7 +147,10 @@ def report_left_out(arguments: argparse.Namespace) -> None:
 
 
 def choose(changes: np.ndarray) -> int:
-    """From `(tasks, settings, cases, figures)`: the most caught, at a small loss of far AUROC."""
+    """Return the index of the settings that catch most, at a small loss of far AUROC.
+
+    `changes` is `(tasks, settings, cases, figures)`.
+    """
     means = changes.mean(axis=0)
     excess = (-means[..., 3].min(axis=1) - MOST_FAR_LOSS).clip(min=0)
     return int(np.lexsort((-means[..., 0].mean(axis=1), excess))[0])

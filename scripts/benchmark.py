@@ -31,14 +31,17 @@ def peak_of(runner: Contender, folder: Path) -> str:
 
 
 def on_embeddings(folder: Path, rounds: int) -> None:
-    data, runners = stored.read(folder), contenders()
+    """Race all contenders on the folder's bank, and then two of them on noise of its size."""
+    data = stored.read(folder)
+    runners = contenders()
     sizes = tuple(sorted({min(size, len(data.known)) for size in BATCH_SIZES}))
     rows = race(runners, (data.train, data.labels, data.linear), data.known, sizes, rounds)
     peaks = [{"peak memory": in_new_process(peak_of, runner, folder)} for runner in runners]
     print(markdown([row | peak for row, peak in zip(rows, peaks, strict=True)]), end="\n\n")
 
     torch.manual_seed(0)
-    noise, queries = torch.randn(data.train.shape), torch.randn(data.known.shape)
+    noise = torch.randn(data.train.shape)
+    queries = torch.randn(data.known.shape)
     rows = race(
         [Contender("FAISS"), Contender("GEVC")], (noise, None, None), queries, sizes, rounds
     )
@@ -46,7 +49,9 @@ def on_embeddings(folder: Path, rounds: int) -> None:
 
 
 def growth(rounds: int) -> None:
-    clusters, rows = Clusters(512, 80), []
+    """Race the heads against FAISS on synthetic banks of growing size."""
+    clusters = Clusters(512, 80)
+    rows = []
     for n in GROWTH:
         runners = [Contender("FAISS"), Contender("GEVC"), Contender("Fused")]
         data = clusters.rows(n, seed=1), None, clusters.linear
@@ -56,7 +61,7 @@ def growth(rounds: int) -> None:
 
 
 def at_scale(kind: str, n: int, columns: int, classes: int) -> dict[str, str]:
-    """From a stream of float32 batches, whose making counts in the time of `fit`."""
+    """Time one head on a huge synthetic bank. Making its batches counts in the time of `fit`."""
     clusters = Clusters(columns, classes)
     head = getattr(evt, kind)(*[clusters.linear] * (kind == "Fused"), bank_dtype=torch.float16)
     head.to("cuda" if torch.cuda.is_available() else "cpu")
@@ -71,6 +76,7 @@ def at_scale(kind: str, n: int, columns: int, classes: int) -> dict[str, str]:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Run the benchmarks that the flags ask for."""
     if not (arguments.folder or arguments.growth or arguments.imagenet):
         raise ValueError("nothing to time; give FOLDER, --growth or --imagenet")
     if arguments.folder:

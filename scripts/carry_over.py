@@ -24,10 +24,12 @@ COLUMNS = "classes seen", "other hidden classes", "the class, once taught"
 
 
 def measure(data: Stored, seed: int) -> np.ndarray:
-    """`(columns, 2)`: without `adapt` and with it, in percent."""
-    if (held_labels := data.calibration_labels) is None:
+    """Return each column's figure without `adapt` and with it, `(columns, 2)` in percent."""
+    held_labels = data.calibration_labels
+    if held_labels is None:
         held_labels = data.linear(data.calibration).argmax(dim=1)
-    generator, classes = torch.Generator().manual_seed(seed), data.labels.unique()
+    generator = torch.Generator().manual_seed(seed)
+    classes = data.labels.unique()
     n = min(max(2, round(0.4 * len(classes))), MOST_HIDDEN)
     hidden = classes[torch.randperm(len(classes), generator=generator)[:n]]
     seen, others = hidden.tensor_split(2)
@@ -51,6 +53,7 @@ def measure(data: Stored, seed: int) -> np.ndarray:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print each task's figures, and their mean."""
     results = {}
     for folder in arguments.folders:
         data = stored.read(folder)

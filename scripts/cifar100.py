@@ -24,6 +24,7 @@ QUICK_STRIDE = 5
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Build the parser of this script's flags."""
     parser = argparse.ArgumentParser("cifar100.py", description=__doc__)
     add = parser.add_argument
     add("--data", type=Path, help="a folder with train/CLASS/ and test/CLASS/ (default: download)")
@@ -42,7 +43,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def prepare(arguments: argparse.Namespace) -> tuple[Backbone, Split]:
-    """The backbone, trained now or earlier, and the split that goes with its classes."""
+    """Return the backbone, trained now or earlier, and the split that goes with its classes."""
     backbone = cifar_backbone.load(arguments.checkpoint) if arguments.checkpoint else None
     if arguments.data:
         names, train, test = cifar_data.read_folders(arguments.data)
@@ -56,10 +57,14 @@ def prepare(arguments: argparse.Namespace) -> tuple[Backbone, Split]:
 
 
 def cached_backbone(split: Split, arguments: argparse.Namespace) -> Backbone:
+    """Load the backbone for this split from the cache, after training it if it is not there."""
     preset = QUICK if arguments.quick else FULL
-    epochs, width, seed = arguments.epochs or preset["epochs"], preset["width"], arguments.seed
+    epochs = arguments.epochs or preset["epochs"]
+    width = preset["width"]
+    seed = arguments.seed
     name = f"backbone-{fingerprint(*split.train)}-width{width}-epochs{epochs}-seed{seed}.ckpt"
-    if not (path := arguments.cache / name).exists():
+    path = arguments.cache / name
+    if not path.exists():
         with atomic_write(path) as draft:
             logs = arguments.cache / "logs"
             cifar_backbone.train(split, draft, logs=logs, epochs=epochs, width=width, seed=seed)
@@ -68,9 +73,11 @@ def cached_backbone(split: Split, arguments: argparse.Namespace) -> Backbone:
 
 
 def cached_embeddings(backbone: Backbone, split: Split, cache: Path) -> dict[str, Tensor]:
+    """Load the embeddings of each part from the cache, after making them if they are not there."""
     parts = split.parts()
     key = fingerprint(*backbone.state_dict().values(), *(part.pixels for part in parts.values()))
-    if not (path := cache / f"embeddings-{key}.pt").exists():
+    path = cache / f"embeddings-{key}.pt"
+    if not path.exists():
         model = evt.attach(backbone)
         loaders = {name: DataLoader(TensorDataset(*part), 256) for name, part in parts.items()}
         embeddings = {name: model.embed(loader).embeddings for name, loader in loaders.items()}
@@ -83,6 +90,7 @@ def cached_embeddings(backbone: Backbone, split: Split, cache: Path) -> dict[str
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Embed the images, and print the table of all heads."""
     arguments.cache.mkdir(parents=True, exist_ok=True)
     backbone, split = prepare(arguments)
     backbone.to("cuda" if torch.cuda.is_available() else "cpu").requires_grad_(False)

@@ -39,14 +39,16 @@ def baseline(data: Stored) -> dict[str, str]:
 
 
 def small_alphas(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
-    """The rate on `known`, averaged over small calibration sets, so that the tail is in use."""
-    scores, sets = head(data.known).score, data.calibration.split(SMALL_CALIBRATION)
+    """Return the rate on `known` at small alphas, over calibration sets that need the tail."""
+    scores = head(data.known).score
+    sets = data.calibration.split(SMALL_CALIBRATION)
     p_values = torch.cat([head.calibrate(rows).p_value(scores) for rows in sets])
     rates = {f"α = {a:.2%}": f"{(p_values <= a).float().mean():.3%}" for a in (1e-2, 1e-3, 1e-4)}
     return {"head": name} | rates
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print the table of the heads' variants, and that of small alphas."""
     data = stored.read(arguments.folder)
     heads = {
         "Fused(linear)": evt.Fused(data.linear),

@@ -26,15 +26,17 @@ Labelled = tuple[Tensor, Tensor]
 
 
 def read(path: Path, cache: Path) -> tuple[Labelled, Labelled, nn.Linear]:
-    """The training rows, the held-out ones, and the network's whole final layer."""
+    """Return the training rows, the held-out ones, and the network's whole final layer."""
     if not (path / "train").is_dir():
         data = stored.read(path)
         return (data.train, data.labels), (data.known, data.known_labels), data.linear
     network, preprocessing = imagenet.load(imagenet.LITE0, None)
-    linear = imagenet.final_linear(model := evt.attach(network), preprocessing)
+    model = evt.attach(network)
+    linear = imagenet.final_linear(model, preprocessing)
     embed = Embedder(model, preprocessing, linear.in_features, cache, 32, 0)
     folders = [find_images(path / part) for part in ("train", "val")]
-    names, parts = imagenet.class_names(*folders), []
+    names = imagenet.class_names(*folders)
+    parts = []
     for folder in folders:
         rows, readable = embed.everywhere(folder)
         parts.append((rows[readable], imagenet.labels_of(folder, names)[readable]))
@@ -42,9 +44,11 @@ def read(path: Path, cache: Path) -> tuple[Labelled, Labelled, nn.Linear]:
 
 
 def trial(train: Labelled, held_out: Labelled, linear: nn.Linear, known: Tensor) -> np.ndarray:
-    """For each head, the AUROC and the unknowns caught while 5% of the knowns are rejected."""
+    """Return each head's AUROC, and the unknowns that it catches while rejecting 5% of knowns."""
     rows = torch.cat([(train[1] == label).nonzero()[:ROWS_PER_CLASS, 0] for label in known])
-    z, labels, is_known = train[0][rows], train[1][rows], torch.isin(held_out[1], known)
+    z = train[0][rows]
+    labels = train[1][rows]
+    is_known = torch.isin(held_out[1], known)
     results = []
     for head in evt.GEVC().fit(z), evt.Fused(linear).fit(z, labels), evt.Fused(linear).fit(z):
         score = head(held_out[0]).score
@@ -55,6 +59,7 @@ def trial(train: Labelled, held_out: Labelled, linear: nn.Linear, known: Tensor)
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print a row for each data set, as the mean over draws of the known classes."""
     table = []
     for path in arguments.paths:
         train, held_out, linear = read(path, arguments.cache)

@@ -44,6 +44,7 @@ class Weights(NamedTuple):
 
 
 def measure(data: Stored, with_logits: bool) -> Task:
+    """Fit `Fused` on a task, and return the standardised statistics of its test rows."""
     head = evt.Fused(data.linear if with_logits else None).fit(data.train, data.labels)
     fitted = head.require_fitted()
     scorer = fitted.each_detector()[0].scorer
@@ -60,7 +61,10 @@ def measure(data: Stored, with_logits: bool) -> Task:
 
 
 def draw_pairs(task: Task) -> Tensor:
-    """`(2, pairs, terms)`, in which each unknown set has the weight that it has in the AUROC."""
+    """Draw pairs of a known and an unknown row, `(2, pairs, terms)`.
+
+    Each unknown set has the weight that it has in the AUROC.
+    """
     generator = torch.Generator().manual_seed(0)
 
     def draw(rows: Tensor, n: int) -> Tensor:
@@ -72,7 +76,7 @@ def draw_pairs(task: Task) -> Tensor:
 
 
 def choose(tasks: list[Task]) -> Weights:
-    """Those with the highest smoothed AUROC, on average over the `tasks`."""
+    """Return the weights with the highest smoothed AUROC, on average over the `tasks`."""
     pairs = torch.cat([draw_pairs(task) for task in tasks], dim=1)
     parameters = torch.zeros(2, pairs.shape[2], requires_grad=True)
     optimizer = torch.optim.LBFGS([parameters], max_iter=100, line_search_fn="strong_wolfe")
@@ -91,9 +95,11 @@ def choose(tasks: list[Task]) -> Weights:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print the leave-one-task-out figures, and then the weights from all tasks."""
     if len(arguments.folders) < 2:
         raise ValueError("leaving one task out takes two or more folders")
-    areas, tables = {}, []
+    areas = {}
+    tables = []
     for title, with_logits in ("with logits", True), ("without logits", False):
         tasks = [measure(stored.read(folder), with_logits) for folder in arguments.folders]
         areas[f"{title}, left out"] = [

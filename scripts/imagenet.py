@@ -24,7 +24,8 @@ from torch import Tensor, nn
 import evt_torch as evt
 from evt_torch.inputs.distributed import all_gather_rows, rank_and_size
 from evt_torch.inputs.images import Folder, Preprocessing, find_images, load_network
-from evt_torch.inputs.options import add_network_options, parse_count, preprocessing_from
+from evt_torch.inputs.images.preprocessing import preprocessing_from
+from evt_torch.inputs.options import add_network_options, parse_count
 
 LITE0 = "efficientnet-lite0"
 HELD_OUT_SHARE = 0.3
@@ -33,6 +34,7 @@ MATCHING_BLOCK = 4096
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Build the parser of this script's flags."""
     parser = argparse.ArgumentParser("imagenet.py", description=__doc__)
     add = parser.add_argument
     add("data", type=Path, metavar="DATA")
@@ -49,6 +51,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def load(name: str, weights: str | None) -> tuple[nn.Module, Preprocessing]:
+    """Return the named network and its preprocessing."""
     if name != LITE0:
         network, prepare = load_network(name, weights or "DEFAULT")
         prepare = prepare or Preprocessing()
@@ -67,20 +70,24 @@ def class_names(train: Folder, val: Folder) -> list[str]:
     for folder in train, val:
         if None in folder.classes():
             raise ValueError(f"{folder.root} holds loose images; put each in its class's folder")
-    if odd := sorted(map(str, set(train.classes()) ^ set(val.classes()))):
+    odd = sorted(map(str, set(train.classes()) ^ set(val.classes())))
+    if odd:
         raise ValueError(f"the classes {odd[:5]} are in only one of train/ and val/; even them out")
     return sorted(map(str, set(train.classes())))
 
 
 def choose_known(names: list[str], arguments: argparse.Namespace) -> list[str]:
+    """Return the classes that stay known: all but those that are named or drawn to be held out."""
     held_out = arguments.hold_out_classes or []
-    if missing := sorted(set(held_out) - set(names)):
+    missing = sorted(set(held_out) - set(names))
+    if missing:
         raise ValueError(f"there are no classes {missing}; use folder names, such as {names[0]}")
     if not (held_out or arguments.unknown):
         order = torch.randperm(len(names), generator=torch.Generator().manual_seed(arguments.seed))
         n = arguments.hold_out or max(1, round(HELD_OUT_SHARE * len(names)))
         held_out = [names[index] for index in order[:n]]
-    if len(known := [name for name in names if name not in held_out]) < 2:
+    known = [name for name in names if name not in held_out]
+    if len(known) < 2:
         raise ValueError(f"{len(known)} of {len(names)} classes stay known; keep at least two")
     return known
 
@@ -100,7 +107,7 @@ def final_linear(model: evt.OpenSetClassifier, preprocessing: Preprocessing) -> 
 
 
 def match_outputs(linear: nn.Linear, rows: np.ndarray, labels: Tensor, classes: int) -> list[int]:
-    """The output that each class's training images prefer, with no output used twice."""
+    """Return the output that each class's training images prefer, with none used twice."""
     if classes > linear.out_features:
         raise ValueError(
             f"{classes} classes are known but the network has {linear.out_features} outputs; "
@@ -117,6 +124,7 @@ def match_outputs(linear: nn.Linear, rows: np.ndarray, labels: Tensor, classes: 
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Embed the folders, and print the table of all heads."""
     train, val = (find_images(arguments.data / part) for part in ("train", "val"))
     others = arguments.unknown and find_images(arguments.unknown)
     names = class_names(train, val)
@@ -129,8 +137,11 @@ def report(arguments: argparse.Namespace) -> None:
 
     batching = arguments.batch_size, arguments.workers
     embed = Embedder(model, preprocessing, linear.in_features, arguments.cache, *batching)
-    bank, (held, readable) = embed(shard := local_share(train)), embed.everywhere(val)
-    labels, val_labels = labels_of(shard, known).where(bank.readable, -1), labels_of(val, known)
+    shard = local_share(train)
+    bank = embed(shard)
+    held, readable = embed.everywhere(val)
+    labels = labels_of(shard, known).where(bank.readable, -1)
+    val_labels = labels_of(val, known)
     if len(names) == linear.out_features:  # as in training: the folders in alphabetical order
         outputs = [names.index(name) for name in known]
     else:
@@ -155,9 +166,11 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def report_on_ranks(arguments: argparse.Namespace) -> None:
+    """Run `report` under torchrun, where only the first rank prints."""
     if arguments.export:
         raise ValueError("--export needs the whole bank; run it without torchrun")
-    if has_gpus := torch.cuda.is_available():
+    has_gpus = torch.cuda.is_available()
+    if has_gpus:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     dist.init_process_group("nccl" if has_gpus else "gloo")
     with redirect_stdout(None) if rank_and_size()[0] else nullcontext():

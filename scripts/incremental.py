@@ -20,7 +20,10 @@ SAMPLE_SEEDS = 5
 
 
 def speed(name: str, data: Stored) -> dict[str, str]:
-    """Both leave a calibrated head. The rows that are added come from the known set."""
+    """Time `partial_fit` against a new fit. Both leave a calibrated head.
+
+    The rows that are added come from the known set.
+    """
     head = comparison.make_head(name, data)
     head.fit(data.train[:4096], data.labels[:4096], progress=False)  # loads the libraries
     again = statistics.median(
@@ -36,7 +39,7 @@ def speed(name: str, data: Stored) -> dict[str, str]:
 
 
 def bounded(most: int, data: Stored) -> dict[str, str]:
-    """Calibrated once, after the first batch of a shuffled stream."""
+    """Measure a head with `max_bank` on a shuffled stream, calibrated after its first batch."""
     order = torch.randperm(len(data.train), generator=torch.Generator().manual_seed(0))
     first, *later = order.chunk(STREAM_BATCHES)
     row = {"`max_bank`": f"{most:,}"}
@@ -52,7 +55,7 @@ def bounded(most: int, data: Stored) -> dict[str, str]:
 
 
 def sampled(name: str, data: Stored) -> dict[str, str]:
-    """The uncalibrated head, with leave-one-out statistics from all rows and from a quarter."""
+    """Compare an uncalibrated head whose statistics come from all rows, and from a quarter."""
 
     def outcome(rows: int, seed: int) -> float:
         head = comparison.make_head(name, data, seed=seed)

@@ -69,6 +69,7 @@ def with_stock_layer(task: Stored, linear: nn.Linear) -> Figures:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print a row for each task, and their mean."""
     stock = stored.read(arguments.stock).linear if arguments.stock else None
     table = {}
     for folder in arguments.folders:

@@ -21,7 +21,8 @@ from evt_torch.plots.style import axes, colour, percent
 from evt_torch.stats import conformal_p_value, count_at_least
 
 TRAINING_ROWS = 15_000
-KNOWN, LETTERS = 15, 26
+KNOWN = 15
+LETTERS = 26
 OPENNESS = [metrics.openness(KNOWN, added) for added in range(LETTERS - KNOWN + 1)]
 TABULATED = (0, 3, 7, 11)
 GAMMAS = (0.003, 0.01, 0.03, 0.1, 0.3)
@@ -41,7 +42,7 @@ def ask(head: evt.Head, test: np.ndarray) -> Answers:
 
 
 def ask_svms(train: np.ndarray, labels: np.ndarray, test: np.ndarray) -> Answers:
-    """An SVM per class. A fifth of the known rows picks γ by accuracy, and gives the p-values."""
+    """Fit an SVM per class. A fifth of the known rows picks γ, and gives the p-values."""
     held = np.arange(len(train)) % 5 == 0
 
     def fit(gamma: float) -> list[OneClassSVM]:
@@ -49,7 +50,7 @@ def ask_svms(train: np.ndarray, labels: np.ndarray, test: np.ndarray) -> Answers
         return [OneClassSVM(gamma=gamma, nu=NU).fit(rows) for rows in members]
 
     def likeness(svms: list[OneClassSVM], rows: np.ndarray) -> np.ndarray:
-        """1 on a class's boundary, and 0 far from it."""
+        """Return how like each class each row is: 1 on its boundary, and 0 far from it."""
         return np.stack([svm.score_samples(rows) / svm.offset_ for svm in svms], axis=1)
 
     def accuracy(svms: list[OneClassSVM]) -> float:
@@ -62,8 +63,9 @@ def ask_svms(train: np.ndarray, labels: np.ndarray, test: np.ndarray) -> Answers
 
 
 def f_measures(answers: Answers, places: np.ndarray) -> list[float]:
-    """F at each openness. `places` are the test rows' classes, in the order in which they join."""
-    true, found = np.where(places < KNOWN, places, -1), []
+    """Return F at each openness. `places` are the test rows' classes, in order of joining."""
+    true = np.where(places < KNOWN, places, -1)
+    found = []
     for added, openness in enumerate(OPENNESS):
         present = places < KNOWN + added
         predicted = np.where(answers.support < openness / 2, -1, answers.label)
@@ -74,9 +76,12 @@ def f_measures(answers: Answers, places: np.ndarray) -> list[float]:
 def trial(
     rows: np.ndarray, classes: np.ndarray, rng: np.random.Generator
 ) -> dict[str, list[float]]:
+    """Draw an order of the letters, and return each method's F-measure at each openness."""
     places = rng.permutation(LETTERS)[classes]
     seen = np.flatnonzero(places[:TRAINING_ROWS] < KNOWN)
-    train, labels, test = rows[seen], places[seen], rows[TRAINING_ROWS:]
+    train = rows[seen]
+    labels = places[seen]
+    test = rows[TRAINING_ROWS:]
     heads = (
         evt.GPDC(22, normalize="none"),
         evt.GEVC(normalize="none"),
@@ -88,10 +93,13 @@ def trial(
 
 
 def draw(results: dict[str, np.ndarray]) -> Figure:
+    """Plot each method's F-measure against the openness."""
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     ax = axes(figure.subplots(), "openness", "open-set F-measure")
     for number, (name, f) in enumerate(results.items(), start=1):
-        mean, deviation, shade = f.mean(0), f.std(0), colour(number)
+        mean = f.mean(0)
+        deviation = f.std(0)
+        shade = colour(number)
         ax.plot(OPENNESS, mean, marker=".", color=shade, label=name)
         ax.fill_between(OPENNESS, mean - deviation, mean + deviation, color=shade, alpha=0.15, lw=0)
     ax.xaxis.set_major_formatter(percent)
@@ -100,6 +108,7 @@ def draw(results: dict[str, np.ndarray]) -> Figure:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Run the trials, print the table and save the figure."""
     rows, classes = uci.letters(arguments)
     rng = np.random.default_rng(arguments.seed)
     trials = [trial(rows, classes, rng) for _ in trange(arguments.repeats, disable=None)]

@@ -31,8 +31,9 @@ Scorer = Callable[[Tensor], Tensor]
 
 
 def peers(data: Stored) -> Iterator[tuple[str, Scorer]]:
-    """At their defaults. ViM has none for `d`, and gets half the smaller side of the bank."""
-    ood, linear = import_module("pytorch_ood.detector"), data.linear
+    """Yield the peers at their defaults. ViM has no `d`, and gets half the bank's short side."""
+    ood = import_module("pytorch_ood.detector")
+    linear = data.linear
     yield "max softmax", lambda z: ood.MaxSoftmax.score(linear(z).double())
     yield "energy", lambda z: ood.EnergyBased.score(linear(z))
     yield "GEN", lambda z: ood.GEN.score(linear(z))
@@ -53,7 +54,7 @@ def peers(data: Stored) -> Iterator[tuple[str, Scorer]]:
 
 
 def mahalanobis_plus_plus(data: Stored) -> Scorer:
-    """Müller and Hein's: to the nearest class centre, on rows of length 1."""
+    """Return Müller and Hein's score: the distance of a unit row to the nearest class centre."""
     rows = normalize(data.train.double())
     _, classes, sizes = data.labels.unique(return_inverse=True, return_counts=True)
     centres = (
@@ -84,14 +85,17 @@ class Result(NamedTuple):
 
 @torch.no_grad()
 def measure(folder: Path) -> dict[str, Result]:
-    data, results = stored.read(folder), {}
+    """Score a task's known and unknown rows with every peer and head."""
+    data = stored.read(folder)
+    results = {}
     for name, scorer in chain(peers(data), heads(data)):
         parts = data.calibration, data.known, *data.unknown.values()
         held_out, known, *others = (scorer(rows).double() for rows in parts)
         if any(scores.isnan().any() for scores in (held_out, known, *others)):
             print(f"{name} gives NaN on {folder.name}, and is left out.")
             continue
-        unknown, reference = dict(zip(data.unknown, others, strict=True)), count_at_least(held_out)
+        unknown = dict(zip(data.unknown, others, strict=True))
+        reference = count_at_least(held_out)
         caught = {
             key: float((conformal_p_value(scores, *reference) <= ALPHA).double().mean())
             for key, scores in unknown.items()
@@ -101,8 +105,9 @@ def measure(folder: Path) -> dict[str, Result]:
 
 
 def bootstrap(known: np.ndarray, unknown: list[np.ndarray], draws: int) -> np.ndarray:
-    """AUROC in percent `(draws, sets)`. The seed is fixed, so all methods get the same draws."""
-    rng, areas = np.random.default_rng(0), np.empty((draws, len(unknown)))
+    """Return resampled AUROCs `(draws, sets)` in percent. All methods get the same draws."""
+    rng = np.random.default_rng(0)
+    areas = np.empty((draws, len(unknown)))
     for draw in range(draws):
         ranked = np.sort(rng.choice(known, len(known)))
         for column, scores in enumerate(unknown):
@@ -117,8 +122,12 @@ def with_mean(areas: np.ndarray) -> np.ndarray:
 
 
 def report_task(results: dict[str, Result], n_draws: int) -> None:
+    """Print each method's figures on one task, and the lead of `Fused` with its interval."""
     sets = list(results["`Fused`"].unknown)
-    columns, areas, draws, caught = [*sets, "mean"] if sets[1:] else sets, {}, {}, {}
+    columns = [*sets, "mean"] if sets[1:] else sets
+    areas = {}
+    draws = {}
+    caught = {}
     for name, (known, unknown, shares) in results.items():
         areas[name] = with_mean(np.array([auroc(known, scores) for scores in unknown.values()]))
         arrays = [scores.numpy() for scores in unknown.values()]
@@ -141,6 +150,7 @@ def report_task(results: dict[str, Result], n_draws: int) -> None:
 
 
 def report_suite(tasks: dict[str, dict[str, Result]]) -> None:
+    """Print the heads against each task's best peer, and every method's mean over the tasks."""
     areas = {
         task: {name: suite.task_auroc(x.known, x.unknown) for name, x in results.items()}
         for task, results in tasks.items()

@@ -46,10 +46,13 @@ def network_times() -> str:
 
 
 def gpu_work(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
+    """Count the operations and synchronisations of one call, on a simulated GPU."""
     head.fit(data.train, data.labels, progress=False).calibrate(data.calibration, progress=False)
-    head.backend, before = "torch", torch.get_float32_matmul_precision()
+    head.backend = "torch"
+    before = torch.get_float32_matmul_precision()
     with SimulatedGpu():
-        head, batch = head.to(DEVICE), mixed_queries(data)[:COUNTED_BATCH].to(DEVICE)
+        head = head.to(DEVICE)
+        batch = mixed_queries(data)[:COUNTED_BATCH].to(DEVICE)
     torch.set_float32_matmul_precision("high")
     try:
         counts = count(lambda: head(batch))
@@ -65,9 +68,11 @@ def gpu_work(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Print the tables of speed, and of the work for a GPU."""
     for folder in arguments.folders:
         data = stored.read(folder)
-        queries, bank = mixed_queries(data), (data.train, data.labels, data.linear)
+        queries = mixed_queries(data)
+        bank = (data.train, data.labels, data.linear)
         sizes = tuple(sorted({min(size, len(queries)) for size in BATCH_SIZES}))
         table = markdown(race(RUNNERS, bank, queries, sizes, arguments.rounds))
         print(

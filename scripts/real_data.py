@@ -31,12 +31,14 @@ CHECKS = (
     "heads.fitting.find_twin_radius",
     "heads.fused.classes.ClassRule.fit",
     "fitting.calibration.conformal.find_leak",
-    "fitting.calibration.conformal.mend_labels",
+    "fitting.calibration.conformal.correct_labels",
 )
 
 
 def by_class(data: Stored) -> dict[str, str]:
-    head, cells = evt.Fused(data.linear).fit(data.train, data.labels, progress=False), []
+    """Return the rates and the unknowns caught, with one threshold and with one for each class."""
+    head = evt.Fused(data.linear).fit(data.train, data.labels, progress=False)
+    cells = []
     for flag in False, True:
         head.calibrate(data.calibration, data.calibration_labels, by_class=flag)
         rejected = head(data.known).unknown
@@ -52,6 +54,7 @@ def by_class(data: Stored) -> dict[str, str]:
 
 
 def audit(data: Stored) -> dict[str, str]:
+    """Return how well `audit` finds planted strays, by plain leave-one-out and by default."""
     far = data.unknown[min(data.unknown, key=lambda name: ("far" not in name, name))]
     row = {}
     for n in PLANTED:
@@ -69,11 +72,14 @@ def audit(data: Stored) -> dict[str, str]:
 
 
 def checks(data: Stored) -> dict[str, str]:
-    row, spent = {}, [0.0]
+    """Return what the checks for flawed data add to the time of fitting and calibrating."""
+    row = {}
+    spent = [0.0]
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            start, result = time.perf_counter(), function(*arguments)
+            start = time.perf_counter()
+            result = function(*arguments)
             spent[0] += time.perf_counter() - start
             return result
 

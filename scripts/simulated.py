@@ -40,11 +40,12 @@ class Trial(NamedTuple):
         return metrics.auroc(head(self.known).score, head(self.unknown).score)
 
     def shapes(self) -> list[np.ndarray]:
-        """ξ̂ of the known and of the unknown test points."""
+        """Return ξ̂ of the known and of the unknown test points."""
         return [self.gpdc.statistics(x).shape.numpy() / 2 for x in (self.known, self.unknown)]
 
 
 def trial(rng: np.random.Generator) -> Trial:
+    """Draw the data once, and fit the three heads on it."""
     train, known, unknown = (
         np.vstack([rng.multivariate_normal(mean, cov, PER_CLASS) for mean, cov in classes])
         for classes in (KNOWN, KNOWN, UNKNOWN)
@@ -56,6 +57,7 @@ def trial(rng: np.random.Generator) -> Trial:
 
 
 def draw(first: Trial) -> Figure:
+    """Plot one trial's data and results."""
     figure = Figure(figsize=(13, 4.6), layout="constrained")
     data, shapes, *boundaries = figure.subplots(1, 4)
     axes(data, "first column", "second column").set_title("Data")
@@ -75,6 +77,7 @@ def draw(first: Trial) -> Figure:
 
 
 def report(arguments: argparse.Namespace) -> None:
+    """Run the trials, print the table and save the figure."""
     rng = np.random.default_rng(arguments.seed)
     trials = [trial(rng) for _ in range(arguments.repeats)]
     rows = [

@@ -25,6 +25,7 @@ Scores = dict[str, list[np.ndarray]]
 
 
 def trial(healthy: np.ndarray, sick: np.ndarray, rng: np.random.Generator) -> Scores:
+    """Hold out as many healthy patients as there are sick, and score both with every method."""
     held_out, train = np.split(rng.permutation(healthy), [len(sick)])
     heads: dict[str, evt.Head] = {f"GPDC, k = {k}": evt.GPDC(k) for k in KS}
     heads |= {"GPDC, default k": evt.GPDC(), "GEVC": evt.GEVC()}
@@ -39,6 +40,7 @@ def trial(healthy: np.ndarray, sick: np.ndarray, rng: np.random.Generator) -> Sc
 
 
 def draw(first: Scores, aucs: dict[str, list[float]]) -> Figure:
+    """Plot the ROC curves of the first split, and GPDC's mean AUC against k."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name in DRAWN:

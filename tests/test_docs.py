@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 ROOT = Path(__file__).parents[1]
 README, GUIDE = ROOT / "README.md", ROOT / "docs/guide.md"
-PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [README, *sorted(ROOT.glob("docs/*.md")), ROOT / "scripts/README.md"]
 SHOWN_NETWORK = "hf:facebook/dinov2-small"  # the tests take a smaller one
 
 
@@ -51,7 +51,9 @@ def test_links_resolve(page):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if x not in (README, GUIDE)], ids=lambda page: page.name
+    "page",
+    [x for x in PAGES if x not in (README, GUIDE) and code_in(x, "python")],
+    ids=lambda page: page.name,
 )
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

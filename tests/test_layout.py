@@ -3,10 +3,13 @@
 import ast
 import re
 from collections import Counter
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
 import evt_torch as evt
+from evt_torch.heads.method import Method
+from evt_torch.heads.module import HeadModule
 from evt_torch.saving.names import SAVED_NAMES
 from evt_torch.saving.records import RECORD_TYPES
 
@@ -41,6 +44,29 @@ def test_folders_import_only_those_below_them():
             assert used <= set(LAYERS[: LAYERS.index(folder) + 1]), path
 
 
+def test_files_stay_short():
+    assert [path for path in PACKAGE if len(path.read_text("utf-8").splitlines()) > 450] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in PACKAGE}
+    modules = {tuple(x for x in name if x != "__init__"): path for name, path in modules.items()}
+
+    def imported_by(name):
+        # What is imported is a module, or else something in one.
+        found = {parts if parts in modules else parts[:-1] for parts in imports(modules[name])}
+        return found & modules.keys() - {("evt_torch",)}
+
+    graph = {name: imported_by(name) for name in modules}
+    assert ("evt_torch", "heads", "fitting") in graph["evt_torch", "heads", "base"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)  # a circle raises
+
+
+def test_the_index_of_the_scripts_lists_each_once():
+    listed = re.findall(r"^\| `(\w+\.py)`", (ROOT / "scripts/README.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("scripts/*.py"))
+
+
 def test_scripts_import_nothing_private():
     ours = [parts for path in SCRIPTS for parts in imports(path) if parts[0] == "evt_torch"]
     assert ours
@@ -48,7 +74,9 @@ def test_scripts_import_nothing_private():
 
 
 def test_only_heads_use_the_private_members_of_heads():
-    members = {name for kind in (evt.Fused, evt.GPDC, evt.Head) for name in vars(kind)}
+    members = {
+        name for kind in (evt.Fused, evt.GPDC, evt.Head, Method, HeadModule) for name in vars(kind)
+    }
     private = {name for name in members | {"_anchor"} if re.match("_[a-z]", name)}
     for path in PACKAGE + SCRIPTS:
         used = [x for x in nodes(path, ast.Attribute) if ast.unparse(x.value) != "super()"]

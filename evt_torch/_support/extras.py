@@ -9,6 +9,7 @@ def install_command(extra: str) -> str:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, or raise an error that names the `extra` which installs it."""
     try:
         return import_module(module)
     except ModuleNotFoundError as error:

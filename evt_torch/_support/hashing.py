@@ -10,7 +10,7 @@ _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 def hash_integers(values: Tensor, seed: int) -> Tensor:
-    """Steele, Lea and Flood's SplitMix64, in wrapping int64 arithmetic. It is one to one."""
+    """Hash each value by Steele, Lea and Flood's SplitMix64. No two values get the same hash."""
     x = (values + 1) * _signed(_STEP) + _signed(seed * _ROUNDS[0][1])
     for shift, factor in _ROUNDS:
         x = (x ^ (x >> shift) & (2 ** (64 - shift) - 1)) * _signed(factor)
@@ -18,7 +18,7 @@ def hash_integers(values: Tensor, seed: int) -> Tensor:
 
 
 def hash_rows(rows: Tensor) -> Tensor:
-    """One hash per row, which finds duplicates without sorting the rows themselves."""
+    """Return one hash per row, which finds duplicates without sorting the rows themselves."""
     weights = hash_integers(torch.arange(rows.shape[1], device=rows.device), seed=1) | 1
     parts = (rows[block] for block in row_blocks(len(rows), rows.shape[1], rows.device))
     # Adding 0 turns -0.0 into 0.0.
@@ -26,4 +26,5 @@ def hash_rows(rows: Tensor) -> Tensor:
 
 
 def _signed(value: int) -> int:
+    """Return the int64 with the same bits as the unsigned `value`."""
     return (value + 2**63) % 2**64 - 2**63

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-QUIET_SECONDS = 1.0
+QUIET_SECONDS = 1.0  # shorter work shows no bar
 LOG_SECONDS = 60.0  # between updates, where they pile up in a file
 
 _shown: ContextVar[bool] = ContextVar("evt_torch_progress", default=False)
@@ -18,6 +18,7 @@ _shown: ContextVar[bool] = ContextVar("evt_torch_progress", default=False)
 
 @contextmanager
 def progress_bars(progress: bool) -> Iterator[None]:
+    """Switch the bars of `track` on or off within this block."""
     token = _shown.set(progress)
     try:
         yield
@@ -26,10 +27,12 @@ def progress_bars(progress: bool) -> Iterator[None]:
 
 
 def track(steps: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:
-    """`steps`, with a bar if bars are on and the loop turns out to be long."""
-    if (isinstance(steps, list) and len(steps) < 2) or not _shown.get():
+    """Return `steps`, wrapped in a bar that shows if bars are on and the loop takes long."""
+    is_single_step = isinstance(steps, list) and len(steps) < 2
+    if is_single_step or not _shown.get():
         return steps
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    is_watched = is_terminal or "ipykernel" in sys.modules
     pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
     return _bar_type()(steps, desc=title, total=total, delay=QUIET_SECONDS, leave=False, **pace)
 

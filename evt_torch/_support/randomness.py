@@ -9,19 +9,22 @@ import numpy as np
 import torch
 
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
-DEPTH = 6
+DEPTH = 6  # reaches from a wrapped dataset through its transforms to their generators
 LONGEST_LIST = 64  # longer ones hold samples, not transforms
 
 
 def loader_generator() -> torch.Generator:
-    """Keeps a loader off the global generator. It draws its seed on the default device."""
+    """Return a generator that keeps a loader off the global one.
+
+    It lies on the default device, where a loader draws its seed.
+    """
     device = torch.empty(0).device
     return torch.Generator("cpu" if device.type == "meta" else device)
 
 
 @contextmanager
 def preserved_randomness(device: torch.device, *holders: Any) -> Iterator[None]:
-    """Restores the global generators, and those that `holders`, such as a dataset, keep."""
+    """Restore the global generators after this block, and those in `holders`, such as a dataset."""
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
         for generator in random, np.random, *_reachable(holders, DEPTH, set()):
@@ -36,6 +39,7 @@ def preserved_randomness(device: torch.device, *holders: Any) -> Iterator[None]:
 
 
 def _reachable(holder: Any, depth: int, visited: set[int]) -> Iterator[Any]:
+    """Yield the generators among the attributes and items of `holder`, down to this `depth`."""
     if depth < 0 or id(holder) in visited or isinstance(holder, random.SystemRandom | type):
         return
     visited.add(id(holder))

@@ -10,15 +10,20 @@ _REGISTRIES = ("_modules", "_buffers", "_parameters")
 @contextmanager
 def rollback_on_error(*modules: object) -> Iterator[None]:
     """Undo assignments to `modules` if the block fails. Tensors edited in place are not covered."""
-    saved = [
-        (m, type(m), {name: copy(v) if name in _REGISTRIES else v for name, v in vars(m).items()})
-        for m in modules
-    ]
+    saved = [(module, type(module), _attributes(module)) for module in modules]
     try:
         yield
     except BaseException:
         for module, kind, attributes in saved:
-            module.__class__ = kind
+            module.__class__ = kind  # the default head may have changed it
             vars(module).clear()
             vars(module).update(attributes)
         raise
+
+
+def _attributes(module: object) -> dict[str, object]:
+    """Return the attributes of `module`, with copies of the dicts that torch assigns into."""
+    attributes = dict(vars(module))
+    for name in attributes.keys() & _REGISTRIES:
+        attributes[name] = copy(attributes[name])
+    return attributes

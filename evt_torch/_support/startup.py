@@ -1,11 +1,14 @@
-"""Telling whether this process will only print the command's help."""
+"""Facts about how this process was started."""
 
+import os
 import sys
 from pathlib import Path
 
+FIRST_PROCESS = os.getpid()  # another number later means that the process was forked
+
 
 def only_prints_help() -> bool:
-    """True for `evt-torch --help` and `--version`, also as `python -m evt_torch`."""
+    """Return whether this is `evt-torch --help` or `--version`, also as `python -m evt_torch`."""
     program, *words = getattr(sys, "argv", None) or [""]
     if program == "-m" and len(sys.orig_argv) > len(words):  # until Python has found the module
         program = sys.orig_argv[-len(words) - 1]

@@ -26,20 +26,28 @@ def checked_later(flags: Tensor, fail: Callable[[Tensor], None]) -> Iterator[Non
 
 
 def check_now() -> None:
-    """For code that cannot bear what a pending check would refuse."""
-    if (pending := _pending.get()) is not None:
-        _pending.set(None)
-        if pending[0].any():
-            pending[1](pending[0])
+    """Run any pending check at once, before code that cannot bear what it would refuse."""
+    pending = _pending.get()
+    if pending is None:
+        return
+    _pending.set(None)
+    flags, fail = pending
+    if flags.any():
+        fail(flags)
 
 
 def is_any(flags: Tensor) -> bool:
-    """Whether any is set; never on a device with no values. A pending check is read with it."""
+    """Return whether any flag is set, and settle a pending check in the same read.
+
+    On a device with no values the answer is False.
+    """
     if not has_values(flags):
         return False
-    if (pending := _pending.get()) is None:
+    pending = _pending.get()
+    if pending is None:
         return bool(flags.any())
-    if torch.cat([flags, pending[0]]).any():
+    pending_flags, _ = pending
+    if torch.cat([flags, pending_flags]).any():
         check_now()
         return True
     _pending.set(None)

@@ -16,7 +16,7 @@ def exportable(result: type[T]) -> type[T]:
 
 
 def is_exporting() -> bool:
-    """Under export, code may neither branch on tensor values nor loop over the batch."""
+    """Return whether torch is exporting, when code may not branch on values or loop over rows."""
     # `torch.compiler.is_exporting()` is true under `torch.compile` too in many versions.
     flag = getattr(torch.compiler, "_is_exporting_flag", None)
     if flag is not None:

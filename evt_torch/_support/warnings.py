@@ -11,15 +11,17 @@ class DataWarning(UserWarning):
 
 
 def warn_of(findings: dict[str, str], known: Container[str] = ()) -> None:
-    """A `DataWarning` for each finding whose key is not `known` yet."""
+    """Give a `DataWarning` for each finding whose key is not `known` yet."""
     for key, message in findings.items():
         if key not in known:
             warn(message, DataWarning)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line on the stack that lies outside this package and torch."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("evt_torch.", "torch.")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -34,16 +34,18 @@ class Bank(Record):
     def build(
         cls, data: LabelledRows, index: Tensor, normalizer: Normalizer, dtype: torch.dtype
     ) -> "Bank":
-        """From the rows of `data` at `index`."""
+        """Build a bank from the rows of `data` at `index`."""
         rows, lengths, _ = normalizer.gather(data.rows, index, dtype)
-        labels, positions, hashes = data.labels[index], data.start + index, hash_rows(rows)
+        labels = data.labels[index]
+        positions = data.start + index
+        hashes = hash_rows(rows)
         return Bank(rows=rows, lengths=lengths, labels=labels, positions=positions, hashes=hashes)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def points(self, index: Tensor) -> Points:
-        """The rows at `index` as queries, each of which leaves itself out."""
+        """Return the rows at `index` as queries, each of which leaves itself out."""
         is_run = len(index) > 0 and bool((index.diff() == 1).all())
         rows = self.rows.narrow(0, int(index[0]), len(index)) if is_run else self.rows[index]
         return Points(rows.float(), self.lengths[index], index)
@@ -52,7 +54,7 @@ class Bank(Record):
         return Bank(**{name: field[which] for name, field in self.named_buffers()})
 
     def updated(self, keep: Tensor, more: "Bank") -> tuple["Bank", "BankChange"]:
-        """A new bank of the rows in the mask `keep`, followed by those of `more`."""
+        """Return a bank of the rows in the mask `keep` and then those of `more`, and the change."""
         change = BankChange(torch.where(keep, keep.cumsum(dim=0) - 1, -1), self.select(~keep))
         bank = self.select(keep) if len(change.removed) else self
         if len(more):
@@ -71,27 +73,31 @@ class Bank(Record):
         backend: Backend,
         skip_label: Tensor | None = None,
     ) -> Neighbours:
-        """The `k` nearest rows among `members` (None for all), without each `skip_label`."""
-        rows, labels = self.rows, self.labels
+        """Find the `k` nearest rows among `members`, or among all rows for None.
+
+        With `skip_label` `(points,)`, each point leaves out the rows of that label.
+        """
+        rows = self.rows
+        labels = self.labels
         leave_out = points.leave_out if skip_label is None else None
         if members is not None:
-            rows, labels = rows.index_select(0, members), labels.index_select(0, members)
-            leave_out = (
-                None if leave_out is None else torch.searchsorted(members, leave_out.contiguous())
-            )
+            rows = rows.index_select(0, members)
+            labels = labels.index_select(0, members)
+            if leave_out is not None:
+                leave_out = torch.searchsorted(members, leave_out.contiguous())
         request = Request(points.rows, rows, labels, leave_out, skip_label, reused=members is None)
         distance, index = nearest(request, k, backend)
         return Neighbours(distance, index if members is None else members[index])
 
     def local(self) -> "Bank":
-        """The part that this process holds."""
+        """Return the part of the bank that this process holds."""
         return self
 
     def unsharded(self) -> "Bank":
         return self
 
     def gather(self, values: Tensor) -> tuple[Tensor, slice]:
-        """The `values` of all processes that share the bank, and where this one's lie in them."""
+        """Return the `values` of all processes that share the bank, and our slice of them."""
         return values, slice(None)
 
     def run_together(self, step: Callable[[], T]) -> T:

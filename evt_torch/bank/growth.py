@@ -7,13 +7,13 @@ from torch.utils import dlpack
 from torch.utils.weak import WeakIdKeyDictionary
 
 SPARE_SHARE = 8  # one row in this many
-HUGE_PAGE_VALUES = 2**20
+HUGE_PAGE_VALUES = 2**20  # a smaller bank would not fill two huge pages
 
 _stores = WeakIdKeyDictionary()  # from the rows in use to the longer tensor that holds them
 
 
 def allocate(n: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Uninitialised rows `(n, width)`, which `append` can extend in place."""
+    """Return uninitialised rows `(n, width)`, which `append` can extend in place."""
     size = n + n // SPARE_SHARE
     if device.type != "cpu" or size * width < HUGE_PAGE_VALUES:
         return _first(n, torch.empty(size, width, dtype=dtype, device=device))
@@ -23,7 +23,7 @@ def allocate(n: int, width: int, dtype: torch.dtype, device: torch.device) -> Te
 
 
 def append(rows: Tensor, more: Tensor) -> Tensor:
-    """`cat([rows, more])`, which may share its memory with `rows` but leaves them as they are."""
+    """Return `cat([rows, more])`. It may share memory with `rows`, but leaves those as they are."""
     n = len(rows) + len(more)
     store = _stores.pop(rows, None)  # the room goes to one caller only
     if store is not None and len(store) >= n and store.data_ptr() == rows.data_ptr():
@@ -36,6 +36,7 @@ def append(rows: Tensor, more: Tensor) -> Tensor:
 
 
 def _first(n: int, store: Tensor) -> Tensor:
+    """Return the first `n` rows of `store`, and remember that there is room behind them."""
     if store.device.type not in ("cpu", "cuda"):
         return store[:n].clone()
     # A plain slice would take the spare rows along into every saved file and copy.

@@ -14,10 +14,16 @@ from .growth import allocate
 Normalize: TypeAlias = Literal["auto", "l2", "standardize", "none"]
 NORMALIZATIONS = get_args(Normalize)
 
-L2_FROM_COLUMNS = 32
-UNIT_RATIO = 30
+L2_FROM_COLUMNS = 32  # networks give wider embeddings, and most tables are narrower
+CENTRE_SAMPLE = 1024  # rows; distances do not depend on the centre, so it may be rough
+
+# Telling a wide table from embeddings, by columns that are tiny beside the others.
+UNIT_RATIO = 30  # a column this much smaller adds a thousandth to a squared distance
+MEASURED_SHARE = 0.9  # of non-zero values; a network's rarely active units have far fewer
 NARROW_TABLE = 128
-CENTRE_SAMPLE = 1024
+SMALL_SHARE_IF_NARROW = 0.05
+SMALL_SHARE_IF_WIDE = 0.25  # a wide layer may have many units that are nearly dead
+
 FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
 
 
@@ -65,7 +71,8 @@ class Normalizer(Record):
 
     def gather(self, source: RowSource, index: Tensor, dtype: torch.dtype) -> Points:
         """Normalise the rows at `index` block by block, into a tensor with room to grow."""
-        n, width = len(index), source.width
+        n = len(index)
+        width = source.width
         out = allocate(n, width, dtype, source.device)
         lengths = out.new_empty(n, dtype=torch.float32)
         for block in row_blocks(n, width, source.device):
@@ -80,10 +87,9 @@ class Normalizer(Record):
         return Points(out, lengths)
 
     def restore(self, points: Points) -> Tensor:
-        """The embeddings that `points` came from, to float32's precision."""
-        return (
-            torch.addcmul(self.centre, upcast(points.rows), self.spread) * points.lengths[:, None]
-        )
+        """Return the embeddings that `points` came from, to float32's precision."""
+        projected = torch.addcmul(self.centre, upcast(points.rows), self.spread)
+        return projected * points.lengths[:, None]
 
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
@@ -91,17 +97,21 @@ class Normalizer(Record):
 
 
 def _has_mixed_units(sample: Tensor) -> bool:
-    """Whether many columns vary so little beside the others that distances would ignore them."""
-    sample, width = upcast(sample), sample.shape[1]
+    """Return whether many columns vary so little that distances would ignore them."""
+    sample = upcast(sample)
+    width = sample.shape[1]
     spread = (sample - sample.mean(dim=0)).square().mean(dim=0).sqrt()
-    # A network's rarely active units are small too, but mostly zero and no whole numbers.
-    is_measured = ((sample != 0).float().mean(dim=0) > 0.9) | (sample == sample.round()).all(dim=0)
-    is_small = (spread > 0) & (spread < spread.square().mean().sqrt() / UNIT_RATIO) & is_measured
-    # So are a few dead ones in a wide layer.
-    return int(is_small.sum()) >= width * (0.05 if width < NARROW_TABLE else 0.25)
+    typical_spread = spread.square().mean().sqrt()
+    is_small = (spread > 0) & (spread < typical_spread / UNIT_RATIO)
+    is_mostly_set = (sample != 0).float().mean(dim=0) > MEASURED_SHARE
+    is_whole_numbers = (sample == sample.round()).all(dim=0)
+    n_small = int((is_small & (is_mostly_set | is_whole_numbers)).sum())
+    least_share = SMALL_SHARE_IF_NARROW if width < NARROW_TABLE else SMALL_SHARE_IF_WIDE
+    return n_small >= width * least_share
 
 
 def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
+    """Return the rows, scaled to length 1 if the method is "l2", and what they were divided by."""
     rows = upcast(rows)
     if method != "l2":
         return rows, torch.ones_like(rows[:, 0])
@@ -112,8 +122,9 @@ def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
 
 
 def _spread(source: RowSource, index: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
-    """Each column's standard deviation; a constant column gets the mean of the others'."""
-    total, squares = torch.zeros_like(centre), torch.zeros_like(centre)
+    """Return each column's standard deviation. A constant column gets the mean of the others'."""
+    total = torch.zeros_like(centre)
+    squares = torch.zeros_like(centre)
     for block in row_blocks(len(index), source.width, source.device):
         shifted = upcast(source.take(index[block])) - centre
         total += shifted.sum(dim=0)

@@ -11,11 +11,16 @@ NO_CUTOFF = 2**63 - 1
 
 
 def sample_cutoff(keys: Tensor, size: int | None) -> int:
-    """The highest key in a sample of at most `size` rows."""
+    """Return the highest key in a sample of at most `size` rows."""
     return NO_CUTOFF if size is None or len(keys) <= size else int(keys.sort().values[size - 1])
 
 
+def kept_share(cutoff: int) -> float:
+    """Return the share of all rows whose keys are at most `cutoff`."""
+    return (cutoff + 2**63) / 2**64
+
+
 def in_sample(positions: Tensor, size: int, seed: int) -> Tensor:
-    """A mask of at most `size` of the rows at these `positions`."""
+    """Return a mask of at most `size` of the rows at these `positions`."""
     keys = hash_integers(positions, seed)
     return keys <= sample_cutoff(keys, size)

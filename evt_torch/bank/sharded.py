@@ -42,15 +42,19 @@ class ShardedBank(Bank):
     def build(
         cls, data: LabelledRows, index: Tensor, normalizer: Normalizer, dtype: torch.dtype
     ) -> Bank:
-        """`data` comes from `read_sharded_rows`, and `index` counts the rows of all ranks."""
+        """Build this rank's shard from `read_sharded_rows`. `index` counts all ranks' rows."""
         source = cast(ShardedRows, data.rows)
-        start, stop = source.start, source.start + len(source.local)
+        start = source.start
+        stop = start + len(source.local)
         mine = LabelledRows(source.local, data.labels[start:stop], data.has_labels, start)
         index = index[(index >= start) & (index < stop)] - start
         local = fail_together(lambda: Bank.build(mine, index, normalizer, dtype))
-        fields = {name: all_gather_rows(x) for name, x in local.named_buffers() if name != "rows"}
-        whole, start = {name: x for name, (x, _) in fields.items()}, fields["labels"][1].start
-        return cls(rows=local.rows, **whole, start=start, owner=list(rank_and_size()))
+
+        whole = {}
+        for name, values in local.named_buffers():
+            if name != "rows":
+                whole[name], my_slice = all_gather_rows(values)
+        return cls(rows=local.rows, **whole, start=my_slice.start, owner=list(rank_and_size()))
 
     def points(self, index: Tensor) -> Points:
         rows = _take_across_ranks(self.rows.__getitem__, index - self.start, len(self.rows))
@@ -64,13 +68,15 @@ class ShardedBank(Bank):
         backend: Backend,
         skip_label: Tensor | None = None,
     ) -> Neighbours:
+        """Search every shard for the same points. All ranks have to call this together."""
         assert skip_label is None, "only EVM skips labels, and it refuses a sharded bank"
         if list(rank_and_size()) != self.owner:
             raise RuntimeError(
                 f"this is shard {self.owner[0]} of {self.owner[1]}, which cannot score alone; "
                 "call head.unshard() on all ranks before saving the head or ending the group"
             )
-        rows, index = self.rows, self.start + torch.arange(len(self.rows), device=self.rows.device)
+        rows = self.rows
+        index = self.start + torch.arange(len(self.rows), device=self.rows.device)
         if members is not None:
             index = index[torch.isin(index, members)]
             rows = rows[index - self.start]
@@ -103,8 +109,11 @@ class ShardedRows(RowSource):
         sizes, widths = zip(*all_gather((len(local), local.width)), strict=True)
         if len(set(widths)) > 1:
             raise ValueError(f"the ranks' embeddings have {widths} columns; use one network")
-        self.local, self.device, self._rows = local, local.device, local._rows
-        self.start, self._size = sum(sizes[: rank_and_size()[0]]), sum(sizes)
+        self.local = local
+        self.device = local.device
+        self._rows = local._rows
+        self.start = sum(sizes[: rank_and_size()[0]])
+        self._size = sum(sizes)
 
     def __len__(self) -> int:
         return self._size
@@ -114,7 +123,7 @@ class ShardedRows(RowSource):
 
 
 def read_sharded_rows(data: Data, labels: Data | None, device: torch.device) -> LabelledRows:
-    """`read_rows` for the data of all ranks."""
+    """Read this rank's data as `read_rows` does, and join it to that of the other ranks."""
     if not is_distributed():
         raise RuntimeError(
             "sharded=True needs torch.distributed; start the program with torchrun, "
@@ -127,7 +136,7 @@ def read_sharded_rows(data: Data, labels: Data | None, device: torch.device) -> 
 
 
 def _take_across_ranks(take: Callable[[Tensor], Tensor], index: Tensor, n_local: int) -> Tensor:
-    """Each rank fills in the rows whose `index` falls among its own `n_local`."""
+    """Return the rows at `index`. Each rank fills in those that fall among its own `n_local`."""
     is_local = (index >= 0) & (index < n_local)
     local = take(index[is_local])
     rows = local.new_zeros(len(index), local.shape[1], dtype=torch.float64)

@@ -21,7 +21,8 @@ class Matches(Record):
 
     @classmethod
     def concatenate(cls, parts: Sequence["Matches"]) -> "Matches":
-        distances, rows = [part.distance for part in parts], [part.row for part in parts]
+        distances = [part.distance for part in parts]
+        rows = [part.row for part in parts]
         return cls(distance=torch.cat(distances), row=torch.cat(rows))
 
     def select(self, which: slice | Tensor) -> "Matches":
@@ -46,22 +47,25 @@ class BankSubset:
         return self.members
 
     def take(self, values: Tensor) -> Tensor:
-        """The members' entries of `values`, which has one for each bank row."""
+        """Return the members' entries of `values`, which has one for each bank row."""
         return values if self.members is None else values.index_select(0, self.members)
 
     def nearest(self, points: Points, k: int, skip_label: Tensor | None = None) -> Matches:
-        """The `k` nearest members, other than a point's own row or those with its `skip_label`."""
+        """Find the `k` nearest members, other than a point's own row or its `skip_label`."""
         distance, row = self.bank.search(points, self.members, k, self.backend, skip_label)
         return Matches(distance=distance, row=row[:, 0])
 
     def update_nearest(
         self, old: Matches, change: BankChange, points: Points, skip_label: Tensor | None = None
     ) -> Matches:
-        """What `nearest` gives after `change`, at a cost of changed rows x points."""
-        k, new = old.distance.shape[1], self.index[self.index >= change.first_new]
-        if 2 * len(new) > len(self):
+        """Return what `nearest` gives after `change`, at a cost of changed rows x points."""
+        k = old.distance.shape[1]
+        new = self.index[self.index >= change.first_new]
+        is_mostly_new = 2 * len(new) > len(self)
+        if is_mostly_new:
             return self.nearest(points, k, skip_label)
-        distance, row = old.distance.clone(), change.new_index[old.row]
+        distance = old.distance.clone()
+        row = change.new_index[old.row]
 
         def in_range(rows: Tensor, labels: Tensor) -> Iterator[RangeTile]:
             request = Request(points.rows, rows, labels, skip_label=skip_label)

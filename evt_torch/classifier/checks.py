@@ -14,7 +14,9 @@ from .pooling import as_float
 from .recording import Call, Recording
 
 LINEAR_TOLERANCE = 0.03  # for a quantised or half-precision layer against its float32 weights
-PROBE_ROWS = 1024
+PROBE_ROWS = 1024  # unit vectors that a layer is given at once
+PROBE_LENGTH = 16  # times the largest activation, so that a half-precision bias cannot drown them
+NEGLIGIBLE_WEIGHT = 1e-3  # of the largest; a part with less is only fitted to rounding
 SMALLEST_PROBABILITY = 1e-4  # below it, half precision leaves the logarithm too rough
 
 
@@ -39,7 +41,10 @@ LINKS = {
 
 
 def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:
-    """Relative to the whole tensor. Rows with NaN are reported later, by the head."""
+    """Return whether `found` is within `tolerance` of `expected`, relative to its whole norm.
+
+    NaN counts as 0 here. The head reports such rows later.
+    """
     if found.shape != expected.shape:
         return False
     found, expected = (x.detach().cpu().double().nan_to_num(0, 0, 0) for x in (found, expected))
@@ -49,25 +54,28 @@ def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:
 def fit_output(
     parts: list[Tensor], output: Tensor, tolerance: float
 ) -> tuple[list[float], str] | None:
-    """Weights w ≥ 0 and a link by which `output` = link(Σ wᵢ partsᵢ), if there are any."""
-    stack, output = torch.stack(parts, dim=2).cpu().double(), output.cpu().double()
+    """Return weights w ≥ 0 and a link by which `output` = link(Σ wᵢ partsᵢ), or None."""
+    stack = torch.stack(parts, dim=2).cpu().double()
+    output = output.cpu().double()
     if stack.shape[1] == 1 and output.shape[1] == 2:  # one logit, spread over two columns
         stack = torch.cat([-stack, stack], dim=1)
     if stack.shape[:2] != output.shape:
         return None
+    equal_weights = stack.new_full((len(parts),), 1 / len(parts))
     for name, link in LINKS.items():
         if link.ignores_shift and output.shape[1] == 1:
             continue
         expected = link.apply(output) if name == "shift" else output
-        equal = stack.new_full((len(parts),), 1 / len(parts))
-        for weights in equal, _least_squares(stack, link.invert(output), link.ignores_shift):
-            weights = weights.where(weights > 1e-3 * weights.max(), 0)
+        fitted_weights = _least_squares(stack, link.invert(output), link.ignores_shift)
+        for weights in equal_weights, fitted_weights:
+            weights = weights.where(weights > NEGLIGIBLE_WEIGHT * weights.max(), 0)
             if weights.max() > 0 and is_close(link.apply(stack @ weights), expected, tolerance):
                 return weights.tolist(), name
     return None
 
 
 def _least_squares(stack: Tensor, target: Tensor, centre: bool) -> Tensor:
+    """Return the weights of the parts in `stack` that best give `target`, where that is finite."""
     both = torch.cat([stack, target[:, :, None]], dim=2)
     both = both.where(both.isfinite().all(dim=2, keepdim=True), torch.nan)
     if centre:
@@ -77,12 +85,13 @@ def _least_squares(stack: Tensor, target: Tensor, centre: bool) -> Tensor:
 
 
 def as_linear(call: Call) -> nn.Linear | None:
-    """A linear layer that gives the call's output, if there is one.
+    """Return a linear layer that gives the call's output, or None if there is none.
 
     An adapter or a quantised layer keeps its weights in its own way, so they are read off its
     answers to unit vectors.
     """
-    x, module = call.input, call.module
+    x = call.input
+    module = call.module
     if x is None or not call.outputs or hasattr(module, "kernel_size"):
         return None
 
@@ -105,18 +114,23 @@ def as_linear(call: Call) -> nn.Linear | None:
 
 
 def _probe(module: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the weight and bias of a linear `module`, from its answers to unit vectors."""
+
     def answer(rows: Tensor) -> Tensor:
         inputs = to_network(NetworkInputs((rows,), {}), module)
         return as_float(main_output(hooked_pass(module, inputs, {}))[0])
 
-    # Long vectors, so that the bias does not drown the weights in half precision.
-    length = 16 * float(x.nan_to_num(0, 0, 0).abs().max()) or 1.0
-    bias, columns = answer(torch.zeros_like(x[:1])), torch.arange(x.shape[1], device=x.device)
-    units = (length * F.one_hot(part, x.shape[1]).to(x) for part in columns.split(PROBE_ROWS))
-    return torch.cat([answer(rows) - bias for rows in units]).T / length, bias[0]
+    width = x.shape[1]
+    length = PROBE_LENGTH * float(x.nan_to_num(0, 0, 0).abs().max()) or 1.0
+    bias = answer(torch.zeros_like(x[:1]))
+    columns = []
+    for some in torch.arange(width, device=x.device).split(PROBE_ROWS):
+        columns.append(answer(length * F.one_hot(some, width).to(x)) - bias)
+    return torch.cat(columns).T / length, bias[0]
 
 
 def linear_from(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    """Return a frozen `nn.Linear` with copies of these weights."""
     bias = torch.zeros_like(weight[:, 0]) if bias is None else bias.to(weight.device)
     linear = nn.Linear(weight.shape[1], len(weight), device="meta")  # draws no random numbers
     linear.weight, linear.bias = (nn.Parameter(x.detach().clone(), False) for x in (weight, bias))
@@ -124,11 +138,13 @@ def linear_from(weight: Tensor, bias: Tensor | None) -> nn.Linear:
 
 
 def determines_output(recording: Recording, module: nn.Module, side: str) -> bool:
-    """Whether the output depends on the images only through the module's input or output.
+    """Return whether the output depends on the images only through this `side` of `module`.
 
     The network runs on other images, with that activation put back to its former values.
     """
-    network, inputs, before = recording.network, recording.inputs, side == "input"
+    network = recording.network
+    inputs = recording.inputs
+    before = side == "input"
     saved: list[Tensor] = []
 
     def activation(x: Any, result: Any) -> Tensor:
@@ -147,5 +163,6 @@ def determines_output(recording: Recording, module: nn.Module, side: str) -> boo
 
 
 def _altered(x: Tensor) -> Tensor:
+    """Return other images of the same shape and of a plausible range."""
     x = x.roll(1, 0).flip(-1) if x.ndim else x
     return x / 2 + 0.25 if x.is_floating_point() else x

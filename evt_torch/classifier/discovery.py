@@ -30,7 +30,10 @@ from .pooling import as_float
 from .recording import Call, Recording, record
 
 NARROW = 32  # an output with fewer columns may well be logits, whatever it looks like
-FLAT_PROBABILITY = 0.15
+FLAT_PROBABILITY = 0.15  # a trained classifier's top class gets more than this on average
+LEAST_AGREEMENT = 0.5  # of labels with the largest output; features reach that only by chance
+SUM_TOLERANCE = 0.01  # for probabilities in half precision
+_CHECKED = "the logits depend on the images only through it"
 _FINAL_LAYER_NAME = re.compile(r"(^|\.)_?(fc|heads?|classifier|classif|last_linear)(\.\w+)?$")
 _PROJECTION_NAME = re.compile(r"(?!.*classif).*(proj|embed)[^.]*(\.\d+|\.weight)?$")
 
@@ -47,7 +50,17 @@ class Discovery(NamedTuple):
     may_be_projection: bool = False
 
 
+class _Location(NamedTuple):
+    """A `source`, the `embeddings` there if they were recorded, and any `linear` layer after it."""
+
+    source: EmbeddingSource
+    embeddings: Tensor | None = None
+    linear: nn.Linear | None = None
+
+
 class _Decision(NamedTuple):
+    """What the network returns, and the `reason` to tell the user."""
+
     output: Output
     reason: str
     is_certain: bool = True
@@ -60,47 +73,74 @@ def discover(
     layer: str | None = None,
     output: Output | None = None,
 ) -> Discovery:
-    """`layer` and `output` are the user's choices. `targets` settle some doubtful cases."""
-    n, inputs = len(inputs.main), to_network(at_least_one(inputs), network)
+    """Run one batch, and find out what the network returns and where its embedding is.
+
+    Args:
+        network: The classifier or feature extractor.
+        inputs: A real batch. An empty one is replaced by a dummy sample.
+        targets: Its labels, which settle some doubtful cases.
+        layer, output: The user's choices, if any.
+    """
+    n = len(inputs.main)
+    inputs = to_network(at_least_one(inputs), network)
     recording = record(network, inputs, layer)
     final = None if output == "embedding" else find_final_layers(recording)
-    decision = _decide(recording, final, targets if n else None) if output is None else None
-    if decision and not decision.is_certain:
+    if output is None:
+        decision = _decide(recording, final, targets if n else None)
+    else:
+        decision = _Decision(output, f"output={output!r} says so")
+    if not decision.is_certain:
+        guess = "logits" if decision.output == "logits" else "an embedding"
         warn(
-            f"cannot tell whether the network returns logits or an embedding, and took it for "
-            f"{'logits' if decision.output == 'logits' else 'an embedding'}, as {decision.reason}; "
+            "cannot tell whether the network returns logits or an embedding, and took it for "
+            f"{guess}, as {decision.reason}; "
             "pass output='logits' or output='embedding' to settle it"
         )
-    output = decision.output if decision else output
 
-    source, embeddings, linear = EmbeddingSource(layer or "", "output", output), None, None
-    if output == "embedding" and layer is None:
-        source = source._replace(
-            reason=decision.reason if decision else "output='embedding' says so"
-        )
+    has_logits = decision.output == "logits"
+    if layer is not None:
+        source, embeddings, linear = _at_named_layer(recording, final, layer, decision.output)
+    elif has_logits:
+        source, embeddings, linear = _locate(recording, final)
+    else:
+        source = EmbeddingSource("", "output", "embedding", reason=decision.reason)
         embeddings = as_float(recording.output)
-    elif output == "logits" and (final or layer is None):
-        found, embeddings, linear = _locate(recording, final)
-        source = found if layer is None else source
-    if recording.named is not None:
-        is_same = embeddings is not None and is_close(
-            recording.named, embeddings, recording.tolerance
-        )
-        embeddings = require_batch_first(recording.named, inputs, source.layer)
-        linear = linear if is_same else None
-    if output == "logits" and recording.output.shape[1] == 1:
-        is_probability = final.link == "sigmoid" if final else _is_within_unit(recording.output)
-        source = source._replace(threshold=0.5 if is_probability else 0.0)
+        linear = None
+    if has_logits and recording.output.shape[1] == 1:
+        source = source._replace(threshold=_binary_threshold(recording, final))
     if embeddings is None:
         embeddings = run_network(network, inputs, source).embeddings
-    is_guess = decision is not None and decision.is_certain and not recording.declared
-    may_be_projection = is_guess and output == "logits" and _is_wide_and_flat(recording.output)
+
+    is_by_structure = output is None and decision.is_certain and not recording.declared
+    may_be_projection = has_logits and is_by_structure and _is_wide_and_flat(recording.output)
     outputs = Outputs.of(recording.output[:n], embeddings[:n], source)
     return Discovery(source, outputs, linear, may_be_projection)
 
 
+def _at_named_layer(
+    recording: Recording, final: FinalLayers | None, layer: str, output: Output
+) -> _Location:
+    """Return the user's `layer` as the source. It has a linear layer if it is the usual source."""
+    assert recording.named is not None
+    linear = None
+    if output == "logits" and final is not None:
+        usual = _locate(recording, final)
+        is_usual = usual.embeddings is not None and is_close(
+            recording.named, usual.embeddings, recording.tolerance
+        )
+        linear = usual.linear if is_usual else None
+    embeddings = require_batch_first(recording.named, recording.inputs, layer)
+    return _Location(EmbeddingSource(layer, "output", output), embeddings, linear)
+
+
+def _binary_threshold(recording: Recording, final: FinalLayers | None) -> float:
+    """Return the value above which a single output means class 1."""
+    is_probability = final.link == "sigmoid" if final else _is_within_unit(recording.output)
+    return 0.5 if is_probability else 0.0
+
+
 def _is_wide_and_flat(output: Tensor) -> bool:
-    """Whether a softmax would single out no class, which is unlike a trained classifier."""
+    """Return whether a softmax would single out no class, unlike a trained classifier's."""
     output = as_float(output)
     is_flat = output.softmax(dim=1).amax(dim=1).mean() < FLAT_PROBABILITY
     return output.shape[1] >= NARROW and bool(is_flat) and not _is_distribution(output)
@@ -109,42 +149,60 @@ def _is_wide_and_flat(output: Tensor) -> bool:
 def _decide(
     recording: Recording, final: FinalLayers | None, targets: np.ndarray | None
 ) -> _Decision:
-    output, width = as_float(recording.output), recording.output.shape[1]
+    """Decide whether the output is logits or an embedding, from the clearest sign there is."""
+    output = as_float(recording.output)
+    width = output.shape[1]
     if recording.declared:
         return _Decision(recording.declared, "the network returns it as its features")
     if width > 1 and _lacks_final_layer(recording):
         return _Decision("embedding", "its final layer has been removed")
 
-    free = None if final else find_free_matrix(recording)
-    name = final.calls[-1].name if final else free and free[0]
-    agrees, has_labels = _labels_agree(output, targets), targets is not None
-    if name and _PROJECTION_NAME.match(name) and width >= NARROW and not agrees:
-        return _Decision("embedding", f"{name!r} is named like a projection", has_labels)
-    is_feature_like = has_feature_ending(recording)
-    if final or width == 1 or _is_distribution(output) or (free and not is_feature_like):
-        return _Decision("logits", "")
+    free_matrix = None if final else find_free_matrix(recording)
+    last_name = final.calls[-1].name if final else free_matrix and free_matrix.name
+    labels_agree = _labels_agree(output, targets)
+    has_labels = targets is not None
+    if last_name and _PROJECTION_NAME.match(last_name) and width >= NARROW and not labels_agree:
+        return _Decision("embedding", f"{last_name!r} is named like a projection", has_labels)
 
-    if not recording.layers and recording.named is None:
-        raise no_final_layer(recording.network)  # its weights are used out of the hooks' sight
-    last = recording.layers[-1] if recording.layers else None
-    after = calls_after(recording, last) if last else []
-    ends_in_layer = last and last.takes_vectors and all(call.gives_vectors for call in after)
-    could_be_logits = ends_in_layer or (last and last.width == width)
-    if agrees and could_be_logits:
+    is_feature_like = has_feature_ending(recording)
+    is_made_by_weights = final or (free_matrix and not is_feature_like)
+    if is_made_by_weights or width == 1 or _is_distribution(output):
         return _Decision("logits", "")
-    if last and ends_in_layer and not is_feature_like:
+    return _decide_by_last_layer(recording, has_labels, labels_agree, is_feature_like)
+
+
+def _decide_by_last_layer(
+    recording: Recording, has_labels: bool, labels_agree: bool, is_feature_like: bool
+) -> _Decision:
+    """Decide for an output that no layer gives directly, by what lies between them."""
+    features = _Decision("embedding", "no layer with weights makes it directly")
+    has_named_layer = recording.named is not None
+    if not recording.layers:
+        if not has_named_layer:
+            raise no_final_layer(recording.network)  # its weights are used out of the hooks' sight
+        return features
+
+    width = recording.output.shape[1]
+    last = recording.layers[-1]
+    after = calls_after(recording, last)
+    ends_in_layer = last.takes_vectors and all(call.gives_vectors for call in after)
+    could_be_logits = ends_in_layer or last.width == width
+    if labels_agree and could_be_logits:
+        return _Decision("logits", "")
+    if ends_in_layer and not is_feature_like:
         return _Decision("logits", f"{last.name!r} is its last layer with weights", False)
-    is_flattened = last and not last.gives_vectors and last.shape[1:].numel() == width
+
+    is_flattened = not last.gives_vectors and last.shape[1:].numel() == width
     is_bare = all(isinstance(c.module, nn.Flatten) or any(c.module.children()) for c in after)
-    if is_flattened and is_bare and not is_feature_like and recording.named is None:
+    if is_flattened and is_bare and not is_feature_like and not has_named_layer:
         raise no_final_layer(recording.network)  # a convolution's raw map may be either
     ends_in_batch_norm = ends_in_layer and any(isinstance(c.module, nn.BatchNorm1d) for c in after)
-    is_certain = has_labels or not could_be_logits or (width >= NARROW and not ends_in_batch_norm)
-    return _Decision("embedding", "no layer with weights makes it directly", is_certain)
+    is_ambiguous = could_be_logits and (width < NARROW or ends_in_batch_norm)
+    return features._replace(is_certain=has_labels or not is_ambiguous)
 
 
 def _lacks_final_layer(recording: Recording) -> bool:
-    """Whether an `nn.Identity` stands in its place, with no layer after it."""
+    """Return whether an `nn.Identity` stands in the final layer's place, with no layer after it."""
     after = calls_after(recording, recording.layers[-1]) if recording.layers else recording.calls
     slots = [
         c for c in after if isinstance(c.module, nn.Identity) and _FINAL_LAYER_NAME.search(c.name)
@@ -152,7 +210,8 @@ def _lacks_final_layer(recording: Recording) -> bool:
     if not slots or recording.output.shape[1] != slots[-1].width:
         return False
     # In `head = Sequential(Linear, Identity)`, it stands for an activation.
-    parent, last = slots[-1].name.rpartition(".")[0], recording.layers[-1:]
+    parent = slots[-1].name.rpartition(".")[0]
+    last = recording.layers[-1:]
     is_after_logits = any(
         call.name.startswith(f"{parent}.")
         and _FINAL_LAYER_NAME.search(call.name)
@@ -164,10 +223,14 @@ def _lacks_final_layer(recording: Recording) -> bool:
 
 
 def _labels_agree(output: Tensor, targets: np.ndarray | None) -> bool:
-    if targets is None or targets.dtype == object or not (known := targets >= 0).any():
+    """Return whether the labels are mostly the largest output, or just as many as the outputs."""
+    if targets is None or targets.dtype == object:
+        return False
+    known = targets >= 0
+    if not known.any():
         return False
     is_right = output.argmax(dim=1).cpu().numpy() == targets
-    return bool(is_right[known].mean() >= 0.5 or targets.max() + 1 == output.shape[1])
+    return bool(is_right[known].mean() >= LEAST_AGREEMENT or targets.max() + 1 == output.shape[1])
 
 
 def _is_within_unit(output: Tensor) -> bool:
@@ -175,52 +238,53 @@ def _is_within_unit(output: Tensor) -> bool:
 
 
 def _is_distribution(output: Tensor) -> bool:
-    """Whether the rows are probabilities or their logarithms."""
+    """Return whether the rows are probabilities or their logarithms."""
     p = output if _is_within_unit(output) else output.exp()
-    return bool(((p.sum(dim=1) - 1).abs() < 0.01).all())
+    return bool(((p.sum(dim=1) - 1).abs() < SUM_TOLERANCE).all())
 
 
-def _locate(
-    recording: Recording, final: FinalLayers | None
-) -> tuple[EmbeddingSource, Tensor | None, nn.Linear | None]:
-    """For logits: the source, the embeddings if they were recorded, and any linear layer."""
+def _locate(recording: Recording, final: FinalLayers | None) -> _Location:
+    """Find the last activation that the logits can be shown to be computed from."""
+    if final is not None:
+        return _locate_before(recording, final)
+    free_matrix = find_free_matrix(recording)
+    if free_matrix and determines_output(recording, free_matrix.call.module, "output"):
+        return _Location(EmbeddingSource(free_matrix.call.name, "output", reason=_CHECKED))
 
-    def input_of(call: Call, reason: str) -> EmbeddingSource:
-        return EmbeddingSource(call.name, "input", reason=reason)
-
-    checked = "the logits depend on the images only through it"
-    if final:
-        first, *others = final.calls
-        if shares_input(final):
-            reason = "the logits are made from it" + " by several layers" * bool(others)
-            return input_of(first, reason), first.input, final_linear(final)
-        runs_once = all(call.module is not first.module for call in others)
-        if runs_once and determines_output(recording, first.module, "input"):
-            return input_of(first, checked), first.input, None
-        source = input_of(first, "the logits are a mean over these layers")
-        source = source._replace(more_layers=[call.name for call in others])
-        embeddings = torch.cat([cast(Tensor, call.input) for call in final.calls], dim=1)
-        return source, embeddings, final_linear(final)
-
-    if (free := find_free_matrix(recording)) and determines_output(
-        recording, free[1].module, "output"
-    ):
-        return EmbeddingSource(free[1].name, "output", reason=checked), None, None
     candidates = [call for call in recording.layers if call.input is not None][-MOST_CANDIDATES:]
-    for call in reversed(candidates):
-        if (call.takes_vectors or call is candidates[-1]) and determines_output(
-            recording, call.module, "input"
-        ):
-            return input_of(call, checked), call.input, None
     if not candidates:
         raise no_final_layer(recording.network)
     last = candidates[-1]
+    for call in reversed(candidates):
+        may_be_source = call.takes_vectors or call is last
+        if may_be_source and determines_output(recording, call.module, "input"):
+            return _input_of(call, _CHECKED)
     warn(
         f"found no layer that the logits are computed from alone, and took the input of "
         f"{last.name!r} for the embedding; name the layer that gives it with layer="
     )
-    return (
-        input_of(last, "it is the last layer with weights, though not the only way to the logits"),
-        last.input,
-        None,
+    reason = "it is the last layer with weights, though not the only way to the logits"
+    return _input_of(last, reason)
+
+
+def _locate_before(recording: Recording, final: FinalLayers) -> _Location:
+    """Return the input of the `final` layers, or their inputs side by side if they differ."""
+    first, *others = final.calls
+    if shares_input(final):
+        reason = "the logits are made from it" + (" by several layers" if others else "")
+        return _input_of(first, reason)._replace(linear=final_linear(final))
+    runs_once = all(call.module is not first.module for call in others)
+    if runs_once and determines_output(recording, first.module, "input"):
+        return _input_of(first, _CHECKED)
+    source = EmbeddingSource(
+        first.name,
+        "input",
+        more_layers=[call.name for call in others],
+        reason="the logits are a mean over these layers",
     )
+    embeddings = torch.cat([cast(Tensor, call.input) for call in final.calls], dim=1)
+    return _Location(source, embeddings, final_linear(final))
+
+
+def _input_of(call: Call, reason: str) -> _Location:
+    return _Location(EmbeddingSource(call.name, "input", reason=reason), call.input)

@@ -11,7 +11,15 @@ from .layers import layers_by_name, matrices
 from .pooling import as_float
 from .recording import Call, Recording
 
-MOST_CANDIDATES = 8
+MOST_CANDIDATES = 8  # of the last layers; trying one may cost two passes of the network
+_FEATURE_ENDING = re.compile(r"Norm|LU|Tanh|Swish|Mish|Act")  # in the names of their classes
+
+
+class FreeMatrix(NamedTuple):
+    """A weight that is applied outside any layer, and the `call` whose output it is applied to."""
+
+    name: str
+    call: Call
 
 
 class FinalLayers(NamedTuple):
@@ -30,27 +38,40 @@ class FinalLayers(NamedTuple):
 
 
 def find_final_layers(recording: Recording) -> FinalLayers | None:
-    """The simplest account of the output as that of layers with weights, if there is one."""
-    output, tolerance = recording.output, recording.tolerance
-    widths = (1, 2) if output.shape[1] == 2 else (output.shape[1],)
+    """Return the simplest account of the output as that of layers with weights, or None."""
+    width = recording.output.shape[1]
+    widths = (1, 2) if width == 2 else (width,)  # one logit may be spread over two columns
     layers = [call for call in recording.layers if _can_be_final(call)]
     fitting = [call for call in layers if call.width in widths][-MOST_CANDIDATES:]
-
-    for call in reversed(fitting):
-        for pooled in call.outputs:
-            if fit := fit_output([pooled], output, tolerance):
-                return FinalLayers([call], *fit)
-    # A linear module made of several layers, such as one with LoRA. The innermost ends first.
-    for call in recording.calls:
-        is_candidate = call.takes_vectors and call.input is not None and call.width in widths
-        if is_candidate and (fit := fit_output(call.outputs[:1], output, tolerance)):
-            if not has_feature_ending(recording) and as_linear(call):
-                return FinalLayers([call], *fit)
-            break
     heads = [call for call in fitting if call.width == fitting[-1].width]
-    return _find_average(heads, recording) or (
-        _find_subset(layers[-1], recording) if layers else None
+    return (
+        _find_single(fitting, recording)
+        or _find_composite(widths, recording)
+        or _find_average(heads, recording)
+        or _find_subset(layers, recording)
     )
+
+
+def _find_single(layers: list[Call], recording: Recording) -> FinalLayers | None:
+    """Find one of the `layers` that gives the output, the latest first."""
+    for call in reversed(layers):
+        for pooled in call.outputs:
+            fit = fit_output([pooled], recording.output, recording.tolerance)
+            if fit is not None:
+                return FinalLayers([call], *fit)
+    return None
+
+
+def _find_composite(widths: tuple[int, ...], recording: Recording) -> FinalLayers | None:
+    """Find a linear module that is made of several layers, such as one with LoRA."""
+    for call in recording.calls:  # the innermost ends first
+        if not (call.takes_vectors and call.input is not None and call.width in widths):
+            continue
+        fit = fit_output(call.outputs[:1], recording.output, recording.tolerance)
+        if fit is not None:
+            is_linear = not has_feature_ending(recording) and as_linear(call) is not None
+            return FinalLayers([call], *fit) if is_linear else None
+    return None
 
 
 def _can_be_final(call: Call) -> bool:
@@ -59,20 +80,29 @@ def _can_be_final(call: Call) -> bool:
 
 
 def _find_average(heads: list[Call], recording: Recording) -> FinalLayers | None:
-    for name in ("none", "softmax", "sigmoid") if len(heads) > 1 else ():
-        parts = [LINKS[name].apply(call.outputs[0]) for call in heads]
-        if fit := fit_output(parts, recording.output, recording.tolerance):
-            calls = [call for call, weight in zip(heads, fit[0], strict=True) if weight]
-            link = fit[1] if name == "none" else name
-            return FinalLayers(calls, [w for w in fit[0] if w], link, sums_logits=name == "none")
+    """Find a weighted mean of several `heads`, of their logits or of their probabilities."""
+    if len(heads) < 2:
+        return None
+    for inner_link in "none", "softmax", "sigmoid":
+        parts = [LINKS[inner_link].apply(call.outputs[0]) for call in heads]
+        fit = fit_output(parts, recording.output, recording.tolerance)
+        if fit is None:
+            continue
+        weights, outer_link = fit
+        calls = [call for call, weight in zip(heads, weights, strict=True) if weight]
+        sums_logits = inner_link == "none"
+        link = outer_link if sums_logits else inner_link
+        return FinalLayers(calls, [w for w in weights if w], link, sums_logits=sums_logits)
     return None
 
 
-def _find_subset(call: Call, recording: Recording) -> FinalLayers | None:
-    """For a wrapper that keeps some of the classes, or reorders them."""
-    ours, theirs = (
-        x.double().nan_to_num().T for x in (recording.output.cpu(), call.outputs[0].cpu())
-    )
+def _find_subset(layers: list[Call], recording: Recording) -> FinalLayers | None:
+    """Find the output among the last layer's columns, as where a wrapper keeps some classes."""
+    if not layers:
+        return None
+    call = layers[-1]
+    ours = recording.output.cpu().double().nan_to_num().T
+    theirs = call.outputs[0].cpu().double().nan_to_num().T
     if len(ours) > len(theirs) or not call.gives_vectors:
         return None
     columns = torch.cdist(ours, theirs, p=1).argmin(dim=1)
@@ -81,11 +111,11 @@ def _find_subset(call: Call, recording: Recording) -> FinalLayers | None:
 
 
 def has_feature_ending(recording: Recording) -> bool:
-    """Whether the output was rectified or normalised, which is seldom done to logits."""
+    """Return whether the output was rectified or normalised, which is seldom done to logits."""
     output = as_float(recording.output)
     makers = (call for call in recording.calls if call.gives_vectors and call.outputs)
     maker = next((call for call in makers if is_close(call.outputs[0], output, 0)), None)
-    if maker and re.search(r"Norm|LU|Tanh|Swish|Mish|Act", type(maker.module).__name__):
+    if maker and _FEATURE_ENDING.search(type(maker.module).__name__):
         return True
     is_rectified = output.min() == 0 and output.max() > 0
     lengths = output.norm(dim=1)
@@ -94,41 +124,44 @@ def has_feature_ending(recording: Recording) -> bool:
 
 
 def shares_input(final: FinalLayers) -> bool:
+    """Return whether all the final layers read the same activation."""
     first, *others = (cast(Tensor, call.input) for call in final.calls)
     return all(is_close(x, first, 0) for x in others)
 
 
 def final_linear(final: FinalLayers) -> nn.Linear | None:
-    """One linear layer from the final layers' inputs to the logits, if they are all linear."""
-    linears = [x for call in final.calls if final.sums_logits and (x := as_linear(call))]
+    """Return one linear layer from the final layers' inputs to the logits, if all are linear."""
+    if not final.sums_logits:
+        return None
+    linears = [linear for linear in map(as_linear, final.calls) if linear is not None]
     if len(linears) < len(final.calls):
         return None
     if len(linears) == 1 and final.columns is None:
         return linears[0]
     scales = final.weights if len(linears) > 1 else [1.0]
-    weights = [scale * x.weight.float() for scale, x in zip(scales, linears, strict=True)]
-    biases = [
-        scale * x.bias for scale, x in zip(scales, linears, strict=True) if x.bias is not None
-    ]
+    scaled = list(zip(scales, linears, strict=True))
+    weights = [scale * linear.weight.float() for scale, linear in scaled]
+    biases = [scale * linear.bias for scale, linear in scaled if linear.bias is not None]
     weight = torch.stack(weights).sum(dim=0) if shares_input(final) else torch.cat(weights, dim=1)
     bias = sum(biases, torch.zeros_like(weight[:, 0]))
     columns = slice(None) if final.columns is None else final.columns
     return linear_from(weight[columns], bias[columns])
 
 
-def find_free_matrix(recording: Recording) -> tuple[str, Call] | None:
-    """A weight that is applied outside any layer, as in `F.linear(x, self.weight)`.
-
-    Returns its name and the last call before it, whose output it takes to the output's width.
-    """
-    width, layers = recording.output.shape[1], {call.module for call in recording.layers}
+def find_free_matrix(recording: Recording) -> FreeMatrix | None:
+    """Find a weight that makes the output outside any layer, as in `F.linear(x, self.weight)`."""
+    width = recording.output.shape[1]
+    layers = {call.module for call in recording.layers}
+    # The last activation that does not have the output's width yet.
     call = next((c for c in reversed(recording.calls) if width not in c.shape[1:]), None)
-    if call is None or any(c.module in layers for c in calls_after(recording, call)):
+    if call is None or any(later.module in layers for later in calls_after(recording, call)):
         return None
     for prefix, module in layers_by_name(recording.network).items():
-        for name, matrix in () if module in layers else matrices(module).items():
+        if module in layers:
+            continue
+        for name, matrix in matrices(module).items():
             if any(sorted(matrix.shape) == sorted((width, size)) for size in call.shape[1:]):
-                return f"{prefix}.{name}".lstrip("."), call
+                return FreeMatrix(f"{prefix}.{name}".lstrip("."), call)
     return None
 
 

@@ -57,11 +57,15 @@ def device_of(network: nn.Module) -> torch.device | None:
 
 
 def signature_of(network: Any) -> Signature:
-    """That of `forward`. A wrapper that takes any keyword takes those of its only child too."""
+    """Return the signature of the network's `forward`.
+
+    A wrapper that takes any keyword takes those of its only child too.
+    """
     parameters = inspect.signature(network.forward).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     required = sum(p.default is p.empty and p.kind != p.KEYWORD_ONLY for p in named)
-    names, children = tuple(p.name for p in named), list(network.children())
+    names = tuple(p.name for p in named)
+    children = list(network.children())
     if len(children) == 1 and any(p.kind == p.VAR_KEYWORD for p in parameters):
         inner = signature_of(children[0])
         if not names:
@@ -76,7 +80,8 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
         dummy = run_network(network, at_least_one(inputs), source)
         return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
 
-    inputs, captured = to_network(inputs, network), []
+    inputs = to_network(inputs, network)
+    captured = []
 
     def hook_for(layer: nn.Module) -> Callable[[Any, Any], None]:
         if source.side == "input":
@@ -97,7 +102,7 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
 
 
 def main_output(result: Any) -> tuple[Any, Output | None]:
-    """The tensor in what a network returned, and what it is if its name says so."""
+    """Return the tensor in what a network returned, and what it is if its name says so."""
     if hasattr(result, "logits") and not isinstance(result, Mapping):
         return result.logits, "logits"
     if hasattr(result, "_asdict"):
@@ -114,7 +119,7 @@ def main_output(result: Any) -> tuple[Any, Output | None]:
 
 
 def output_rows(network: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
-    """`(batch, columns)`. Feature maps and token sequences are averaged."""
+    """Return the output as `(batch, columns)`. Feature maps and token sequences are averaged."""
     if isinstance(output, Tensor) and output.ndim > 2:
         output = pool_output(network, network, output, inputs)
     elif isinstance(output, Tensor) and output.ndim < 2:
@@ -129,14 +134,14 @@ def output_rows(network: nn.Module, output: Any, inputs: NetworkInputs) -> Tenso
 
 
 def to_network(inputs: NetworkInputs, network: nn.Module) -> NetworkInputs:
-    """On the network's device, and the floats in its dtype."""
+    """Move `inputs` to the network's device, and cast their floats to its dtype."""
     dtype = next((p.dtype for p in network.parameters() if p.is_floating_point()), None)
     device = device_of(network)
     return inputs.map(lambda x: x.to(device=device, dtype=dtype if x.is_floating_point() else None))
 
 
 def at_least_one(inputs: NetworkInputs) -> NetworkInputs:
-    """A dummy sample in place of an empty batch, which many networks cannot reshape."""
+    """Return `inputs`, with a dummy sample for an empty batch, which many networks refuse."""
     return inputs.map(lambda x: x.new_ones(1, *x.shape[1:]) if x.shape[:1] == (0,) else x)
 
 

@@ -62,7 +62,8 @@ def fit_head(
 
 def extend_head(head: Head, samples: Samples, numbering: Numbering, progress: bool) -> None:
     """Add `samples`, of known classes or new ones, to the fitted `head`."""
-    history, before = head.require_fitted().history, Origin.of(head).classes
+    history = head.require_fitted().history
+    before = Origin.of(head).classes
     classes = before.extended(samples, [*history.classes, *history.forgotten], numbering)
     with _using_match(head, classes.match):
         head.partial_fit(samples.embeddings, classes.encode(samples), progress=progress)
@@ -116,7 +117,8 @@ def _using_match(head: Head, match: LabelMatch | None) -> AbstractContextManager
 
 def _measure_accuracy(rule: LabelRule, samples: Samples, description: str) -> None:
     """Store how many of the `samples` of fitted classes get the right label, for `summary`."""
-    head, truth = rule.head, rule.classes.encode_held_out(samples)
+    head = rule.head
+    truth = rule.classes.encode_held_out(samples)
     if truth is None or len(head.classes) < 2:
         return
     is_fitted_class = torch.isin(truth, torch.tensor(head.classes))
@@ -144,6 +146,7 @@ def _check_linear(head: Head, found: Discovery) -> None:
 
 
 def _head_reason(head: Head, found: Discovery, is_set_aside: bool) -> str:
+    """Return why the head is of its kind, as the end of a sentence."""
     if not head.is_default or type(head) not in (Fused, GEVC):
         return "as requested"
     if not isinstance(head, Fused):

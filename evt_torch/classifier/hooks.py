@@ -36,7 +36,7 @@ def hooked_pass(
 
 
 def _call(network: Any, inputs: NetworkInputs) -> Any:
-    """An image-text model, such as CLIP, needs another method to run without text."""
+    """Call the network. An image-text model, such as CLIP, needs another method without text."""
     is_image_only = len(inputs.args) + len(inputs.kwargs) == 1 and inputs.main.ndim == 4
     if is_image_only and all(hasattr(network, f"get_{x}_features") for x in ("image", "text")):
         return network.get_image_features(inputs.main)
@@ -44,7 +44,7 @@ def _call(network: Any, inputs: NetworkInputs) -> Any:
 
 
 def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any:
-    """The same by plain assignments, since a compiler cannot follow locks and hook handles."""
+    """Do the pass by plain assignments, since a compiler cannot follow locks and hook handles."""
 
     def hook(layer: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
         hooks[layer](args[0] if args else next(iter(kwargs.values())), output)
@@ -67,6 +67,7 @@ def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any
 
 @contextmanager
 def _eval_mode(network: nn.Module) -> Iterator[None]:
+    """Keep the network in eval mode until the last pass of any thread has ended."""
     # Flag by flag: `train()` would flatten a mix of modes, and overrides of it can edit weights.
     with _lock:
         switched = [m for m in network.modules() if m.training or m in _active_passes]
@@ -106,7 +107,7 @@ def _eager_mode() -> Iterator[None]:
 
 @contextmanager
 def _registered(hooks: Hooks, before: bool) -> Iterator[None]:
-    """The hooks see this thread's calls only."""
+    """Register the `hooks` within this block. They see this thread's calls only."""
     thread = threading.get_ident()
 
     def hook(layer: nn.Module, *call: Any) -> None:

@@ -39,10 +39,11 @@ class EmbeddingSource(NamedTuple):
 
 
 def unwrap(network: nn.Module) -> nn.Module:
-    """The network inside compiled and data-parallel wrappers, which hide it from new hooks."""
+    """Return the network inside compiled and data-parallel wrappers, which hide it from hooks."""
     if isinstance(network, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return unwrap(network.module)
-    if isinstance(inner := network._modules.get("_orig_mod"), nn.Module):
+    inner = network._modules.get("_orig_mod")
+    if isinstance(inner, nn.Module):
         return unwrap(inner)
     if isinstance(network, torch.jit.ScriptModule):
         raise TypeError("a TorchScript module takes no hooks; attach to the original nn.Module")
@@ -50,7 +51,7 @@ def unwrap(network: nn.Module) -> nn.Module:
 
 
 def layers_by_name(network: nn.Module) -> dict[str, nn.Module]:
-    """`named_modules`, with the names that they have whether or not parts are compiled."""
+    """Return `named_modules`, under the names that they have whether compiled or not."""
     modules = network.named_modules()
     return {plain_name(name): x for name, x in modules if "_orig_mod" not in x._modules}
 
@@ -65,7 +66,7 @@ def get_layer(network: nn.Module, name: str) -> nn.Module:
 
 
 def named_layer(classifier: nn.Module, layer: str | nn.Module) -> EmbeddingSource:
-    """The output of `layer`, given as a submodule or by its name in `named_modules()`."""
+    """Return the output of `layer` as a source. It is a submodule, or the name of one."""
     network = unwrap(classifier)
     if isinstance(layer, str):
         names = dict(classifier.named_modules(remove_duplicate=False))
@@ -88,15 +89,14 @@ def named_layer(classifier: nn.Module, layer: str | nn.Module) -> EmbeddingSourc
 
 
 def has_matrix(module: nn.Module) -> bool:
-    """Whether the module itself holds weights that mix channels, as a final layer does."""
-    is_layer = "out_features" in vars(module) or {"out_channels", "kernel_size"} <= set(
-        vars(module)
-    )
-    return is_layer or bool(matrices(module))
+    """Return whether the module itself holds weights that mix channels, as a final layer does."""
+    is_linear = "out_features" in vars(module)
+    is_convolution = {"out_channels", "kernel_size"} <= vars(module).keys()
+    return is_linear or is_convolution or bool(matrices(module))
 
 
 def matrices(module: nn.Module) -> dict[str, Tensor]:
-    """The module's own two-dimensional weights."""
+    """Return the module's own two-dimensional weights, by name."""
     tensors = dict([*module._parameters.items(), *module._buffers.items()])
     return {
         name: x

@@ -78,7 +78,8 @@ class OpenSetClassifier(nn.Module):
                 "build the network and load its weights first, or pass its name to attach"
             )
         require_head(head)
-        network, head = unwrap(classifier), head or default_head()
+        network = unwrap(classifier)
+        head = head or default_head()
         self._output = one_of(None, *get_args(Output))("output", output)
         self._labels = one_of(None, *get_args(Numbering))("labels", labels)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
@@ -149,7 +150,8 @@ class OpenSetClassifier(nn.Module):
         """
         if by_class and calibration is None:
             raise ValueError("by_class=True needs calibration data; pass it as calibration=")
-        data, calibration = resolve(data, needs_classes=True), resolve(calibration)
+        data = resolve(data, needs_classes=True)
+        calibration = resolve(calibration)
         # Calibration data lead, as training data may be augmented.
         preparation = self._sources.for_fit(self.head, calibration, data)
         reader = DataReader(signature_of(unwrap(self.classifier)), preparation, may_skip=True)
@@ -184,7 +186,8 @@ class OpenSetClassifier(nn.Module):
         """
         if not self.head.is_fitted:
             return self.fit(data, progress=progress)
-        data, reader = resolve(data, needs_classes=True), self.reader(may_skip=True)
+        data = resolve(data, needs_classes=True)
+        reader = self.reader(may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
             differed = self.label_rule().differs_from_data()
             samples = self._embed_all(data, reader, max_bytes=None)
@@ -226,7 +229,8 @@ class OpenSetClassifier(nn.Module):
     def calibrate(self, data: Any, *, by_class: bool = False, progress: bool = True) -> Self:
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
         self.head.require_fitted()
-        data, reader = resolve(data), self.reader(may_skip=True)
+        data = resolve(data)
+        reader = self.reader(may_skip=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
             held_out = self._embed_all(data, reader)
             calibrate_head(self.head, held_out, self.labels, by_class, progress)
@@ -305,7 +309,8 @@ class OpenSetClassifier(nn.Module):
 
     def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
         """Run the network once. The first pass finds the embedding, unless the head knows it."""
-        network, source = unwrap(self.classifier), self.source
+        network = unwrap(self.classifier)
+        source = self.source
         if source is None or source.output is None:
             source = source_of(self.head, network, source)
         if source is None or source.output is None:
@@ -318,7 +323,8 @@ class OpenSetClassifier(nn.Module):
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
-        scores, classes = outputs.class_scores, Origin.of(self.head).classes
+        scores = outputs.class_scores
+        classes = Origin.of(self.head).classes
         rule = LabelRule(self.head, classes, self.labels, 0 if scores is None else scores.shape[1])
         return rule, None if scores is None else rule.best_output(scores)
 
@@ -330,14 +336,17 @@ class OpenSetClassifier(nn.Module):
         """Run the network on the arguments of `forward`."""
         if isinstance(images, Tensor):
             return self.run(tensor_inputs(images, more, named))
-        reader, images = self.reader(), resolve(images)
+        reader = self.reader()
+        images = resolve(images)
         if not isinstance(images, ImageSet):
             return self.run(reader.call_inputs(images, more, named))
         return Outputs.concatenate([self.run(batch.inputs) for batch in reader.batches(images)])
 
     def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
+        """Find the embedding on a first batch, and check it against what a loaded head saved."""
         with rollback_on_error(self, self.head):
-            found, saved = self._discover(inputs, targets), Origin.of(self.head).source
+            found = self._discover(inputs, targets)
+            saved = Origin.of(self.head).source
             if saved and self.head.is_from_file and saved.output != found.source.output:
                 raise ValueError(
                     f"the head was fitted on layer {saved.layer!r}, which this network lacks; "

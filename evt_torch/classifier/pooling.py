@@ -11,12 +11,12 @@ _CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
 
 
 def as_float(x: Tensor) -> Tensor:
-    """In at least float32, which may be `x` itself."""
+    """Return `x` in at least float32. That may be `x` itself."""
     return x.dequantize() if x.is_quantized else x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def pool(activations: Tensor, channels_last: bool) -> Tensor:
-    """The mean `(batch, channels)` over positions or tokens, as a copy in at least float32."""
+    """Return the mean `(batch, channels)` over positions or tokens, as a new float tensor."""
     x = as_float(activations)
     if x.ndim <= 2:
         return x.reshape(x.shape[0], -1).clone()  # a later in-place layer may overwrite `x`
@@ -24,13 +24,13 @@ def pool(activations: Tensor, channels_last: bool) -> Tensor:
 
 
 def pool_input(layer: nn.Module, x: Tensor) -> Tensor:
-    """The pooled input of a final layer."""
+    """Return the input of a final layer as `(batch, channels)`."""
     is_map = hasattr(layer, "in_channels") or (x.ndim > 3 and not hasattr(layer, "in_features"))
     return pool(x, channels_last=not is_map)
 
 
 def pool_output(network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
-    """The pooled output of any layer, for any order of its axes and without padding tokens."""
+    """Return any layer's output as `(batch, channels)`, leaving out padding tokens."""
     if isinstance(output, dict):
         output = list(output.values())
     if isinstance(output, tuple | list) and output:
@@ -39,16 +39,16 @@ def pool_output(network: nn.Module, layer: nn.Module, output: Any, inputs: Netwo
         raise TypeError(
             f"the layer gives {type(output).__name__} and no tensor; name another with layer="
         )
-    batch_size, mask = inputs.main.shape[0], inputs.kwargs.get("attention_mask")
+    batch_size = inputs.main.shape[0]
+    mask = inputs.kwargs.get("attention_mask")
     if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
         output = output.transpose(0, 1)
     elif not (output.ndim > 2 and _is_channels_last(network, layer, output)):
         return pool(output, channels_last=False)
     if isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
         weight = as_float(mask)[..., None]
-        return pool(as_float(output) * weight, channels_last=True) / pool(
-            weight, channels_last=True
-        )
+        masked_mean = pool(as_float(output) * weight, channels_last=True)
+        return masked_mean / pool(weight, channels_last=True)
     return pool(output, channels_last=True)
 
 
@@ -58,12 +58,16 @@ def _is_sequence_first(layer: nn.Module, output: Tensor) -> bool:
 
 
 def _is_channels_last(network: nn.Module, layer: nn.Module, output: Tensor) -> bool:
-    """Decide by the channel count of the nearest earlier layer, or else by convention."""
+    """Return whether the last axis holds the channels.
+
+    The channel count of the nearest earlier layer decides, or else convention.
+    """
     modules = list(network.modules())
     *_, last = layer.modules()
     for module in reversed(modules[: modules.index(last) + 1]):
         width, acts_on_last = _stated_width(module)
-        first_fits, last_fits = output.shape[1] == width, output.shape[-1] == width
+        first_fits = output.shape[1] == width
+        last_fits = output.shape[-1] == width
         if first_fits and last_fits:
             return acts_on_last and output.ndim == 3
         if first_fits or last_fits:
@@ -74,6 +78,7 @@ def _is_channels_last(network: nn.Module, layer: nn.Module, output: Tensor) -> b
 
 
 def _stated_width(module: nn.Module) -> tuple[int | None, bool]:
+    """Return the channels that a layer gives, if it says, and whether they are its last axis."""
     if isinstance(module, nn.Linear):
         return module.out_features, True
     if isinstance(module, nn.LayerNorm) and len(module.normalized_shape) == 1:

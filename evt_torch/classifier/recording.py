@@ -13,6 +13,8 @@ from .hooks import hooked_pass
 from .layers import Output, get_layer, has_matrix, layers_by_name
 from .pooling import as_float, pool_input, pool_output
 
+LEAST_TOLERANCE = 1e-4  # relative; a long float32 sum may round differently in another order
+
 
 class Call(NamedTuple):
     """One call of a module. Large activations are kept only as one vector per sample.
@@ -61,25 +63,29 @@ class Recording(NamedTuple):
 
 
 def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Recording:
+    """Run one batch with a hook on every module. `named` is the user's layer, if any."""
     calls: list[Call] = []
     pooled: list[Tensor] = []
     dtypes = {torch.float32}
     named_module = None if named is None else get_layer(network, named)
 
     def hook_for(name: str, module: nn.Module) -> Callable[[Any, Any], None]:
+        """Return the hook that notes this module's calls."""
         has_weights = any(map(has_matrix, module.modules()))
 
         def hook(x: Any, result: Any) -> None:
+            """Note one call, with no activation larger than a vector per sample."""
             if module is named_module:
                 pooled.append(pool_output(network, module, result, inputs))
-            if not _is_activation(y := main_output(result)[0]):
+            y, _ = main_output(result)
+            if not _is_activation(y):
                 return
-            n, takes = len(inputs.main), has_weights and _is_activation(x)
-            given = pool_input(module, x) if takes and len(x) == n else None
+            n = len(inputs.main)
+            reads_input = has_weights and _is_activation(x)
+            given = pool_input(module, x) if reads_input and len(x) == n else None
             outputs = _pooled_outputs(module, y) if len(y) == n else []
-            calls.append(
-                Call(name, module, given, outputs, y.shape, takes and _is_vectors(x.shape))
-            )
+            takes_vectors = reads_input and _is_vectors(x.shape)
+            calls.append(Call(name, module, given, outputs, y.shape, takes_vectors))
             dtypes.add(torch.float32 if y.is_quantized else y.dtype)
 
         return hook
@@ -99,12 +105,12 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
         output=rows,
         declared=declared if output.ndim < 2 or _is_vectors(output.shape) else "embedding",
         named=pooled[-1] if pooled else None,
-        tolerance=max(1e-4, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
+        tolerance=max(LEAST_TOLERANCE, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
     )
 
 
 def _hookable(network: nn.Module) -> dict[str, nn.Module]:
-    """Not TorchScript, which takes no hooks, nor modules that compute weights."""
+    """Return the modules by name, but for TorchScript and those that compute weights."""
     layers = layers_by_name(network)
     opaque = (
         m for m in layers.values() if isinstance(m, ParametrizationList | torch.jit.ScriptModule)
@@ -123,6 +129,7 @@ def _is_vectors(shape: torch.Size) -> bool:
 
 
 def _pooled_outputs(module: nn.Module, output: Tensor) -> list[Tensor]:
+    """Return `output` as `(batch, channels)`, in each way that a network might pool it."""
     if _is_vectors(output.shape):
         return [as_float(output).reshape(len(output), -1).clone()]
     if not has_matrix(module):

@@ -46,7 +46,8 @@ def describe_head(
     # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
     outputs = (origin.classes.outputs or 1) if has_logits else 0
     rule = LabelRule(head, origin.classes, numbering, outputs)
-    own_labels, own_accuracy = lines.pop("Labels", None), lines.pop("Accuracy", None)
+    own_labels = lines.pop("Labels", None)
+    own_accuracy = lines.pop("Accuracy", None)
     first = {title: lines.pop(title) for title in ("Head", "Classes")}
     first["Labels"] = _describe_labels(rule, own_labels)
     if origin.accuracy is not None and origin.accuracy_state == label_state(rule):
@@ -76,6 +77,7 @@ def _describe_images(prepare: Prepare, network: NamedNetwork | None) -> str:
 
 
 def _describe_embedding(head: Head, source: EmbeddingSource | None) -> str:
+    """Return where the embedding is read, and why there."""
     if source is None:
         return "not found yet; the first batch will show it"
     text = f"the {source.describe()}"
@@ -86,7 +88,7 @@ def _describe_embedding(head: Head, source: EmbeddingSource | None) -> str:
 
 
 def _describe_labels(rule: LabelRule, own_labels: str | None) -> str:
-    """`own_labels` says how the head labels on its own; None if it has only one class."""
+    """Return where labels come from. `own_labels` is the head's way, or None with one class."""
     has_match = rule.outputs > 0 and rule.classes.match is not None
     if rule.gives_outputs:
         text = "the index of the network's top output"

@@ -18,7 +18,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """`module` in the result names the module whose `run` does the work."""
+    """Build the parser. In what it parses, `module` names the module whose `run` does the work."""
     parser = _Parser(prog="evt-torch", description='Let a trained classifier answer "unknown".')
     parser.add_argument("--version", action="version", version=f"evt-torch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -36,6 +36,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `fit`."""
     add = parser.add_argument
     add("train", type=Path, metavar="TRAIN", help="class folders, a file of embeddings or a table")
     add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the file to write")
@@ -73,6 +74,7 @@ def _score(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `evaluate`."""
     _add_saved_head(parser)
     add = parser.add_argument
     add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
@@ -84,6 +86,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
 
 
 def _adapt(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `adapt`."""
     add = parser.add_argument
     add("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
     add("--unknown", type=Path, metavar="A", help=f"to be rejected: {INPUT}", **SEVERAL)
@@ -95,7 +98,8 @@ def _adapt(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    add, picture = parser.add_argument, Path("evt-torch-demo.png")
+    add = parser.add_argument
+    picture = Path("evt-torch-demo.png")
     add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
     _add_alpha(parser)
     add("--seed", type=int, default=0, help="for the split and the training")
@@ -112,7 +116,7 @@ def _add_saved_head(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
-    """Each of the `roles`, such as "calibration", gets a `--ROLE-key` flag."""
+    """Add the flags that all inputs share, and `--ROLE-key` for each of the `roles`."""
     add = parser.add_argument_group("embeddings", ".npy, .npz, .safetensors, .pt").add_argument
     add("--key", "--embeddings-key", help="the key of the embeddings (default: embeddings)")
     add(
@@ -145,6 +149,7 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
 
 
 def _path_or_share(text: str) -> Path | float:
+    """Return a share such as 0.2 or 20% as a float, unless a file has that name; else a path."""
     try:
         share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
@@ -165,6 +170,7 @@ def _encoding(text: str) -> str:
 
 
 def _device(text: str) -> Any:
+    """Return the torch device that `text` names, if it works here."""
     import torch
 
     if text == "auto":

@@ -7,23 +7,25 @@ import textwrap
 from torch import Tensor
 
 from ..saving.files import atomic_write
-from .reading.images import is_images
-from .reading.inputs import Inputs, check_output
-from .reading.samples import Samples
+from .reading.inputs import Inputs, check_output, keys_to_read
+from .reading.samples import FileSamples
 from .report.evaluation import Evaluation, ScoredSamples
 from .report.text import describe, metric_table
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Judge the known and the unknown samples, print the metrics, and write any report."""
     read_files = arguments.head, arguments.known, *arguments.unknown, arguments.weights
     check_output(arguments.report, read_files)
     inputs = Inputs.for_saved_head(arguments)
     known = inputs.read(arguments.known, arguments.known_key, arguments.labels)
     unknown = _read_unknown(inputs, arguments)
-    if isinstance(known.labels, Tensor) and (negative := known.labels < 0).any():
+    if isinstance(known.labels, Tensor) and (known.labels < 0).any():
+        negative = known.labels < 0
         if negative.all():
             raise ValueError(f"every label in {known.source} is negative; give known samples")
-        unknown["negative labels"], known = known.where(negative), known.where(~negative)
+        unknown["negative labels"] = known.where(negative)
+        known = known.where(~negative)
 
     truth = correct = None
     if inputs.head.require_fitted().history.labelled:
@@ -47,18 +49,19 @@ def run(arguments: argparse.Namespace) -> None:
         print(*verdict, "", _aligned(metric_table(evaluation)), sep="\n")
 
 
-def _read_unknown(inputs: Inputs, arguments: argparse.Namespace) -> dict[str, Samples]:
-    """Each input, under each key. The sets go by the shortest names that tell them apart."""
+def _read_unknown(inputs: Inputs, arguments: argparse.Namespace) -> dict[str, FileSamples]:
+    """Read each input under each key. The sets get the shortest names that tell them apart."""
     paths = list(dict.fromkeys(arguments.unknown))
     short = [path.resolve().name for path in paths]
     names = short if len(set(short)) == len(short) else map(str, paths)
     sets = {}
     for name, path in zip(names, paths, strict=True):
-        for key in (not is_images(path) and arguments.unknown_key) or [None]:
-            title = name if key is None else key if len(paths) == 1 else f"{name}: {key}"
-            sets[title.encode(errors="backslashreplace").decode()] = inputs.read(
-                path, key, labelled=False
-            )
+        for key in keys_to_read(path, arguments.unknown_key):
+            title = name
+            if key is not None:
+                title = key if len(paths) == 1 else f"{name}: {key}"
+            printable = title.encode(errors="backslashreplace").decode()
+            sets[printable] = inputs.read(path, key, labelled=False)
     return sets
 
 

@@ -27,9 +27,10 @@ from .summary import summarize
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fit and calibrate a head, save it, and print its summary."""
     read_files = "train", "calibration", "linear", "weights", "labels"
-    paths = [x for name in read_files if not isinstance(x := getattr(arguments, name), float)]
-    check_output(arguments.output, paths)
+    values = [getattr(arguments, name) for name in read_files]
+    check_output(arguments.output, [value for value in values if not isinstance(value, float)])
     require_paths([x for x in (arguments.train, arguments.calibration) if isinstance(x, Path)])
     _enter_splits(arguments)
     if arguments.by_class and not arguments.calibration:
@@ -57,14 +58,16 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _fit_on_images(inputs: Inputs) -> None:
     """Fit the model on a folder, and calibrate it if that is to be done on images too."""
-    arguments, model = inputs.arguments, inputs.model
+    arguments = inputs.arguments
+    model = inputs.model
     train = list_images([arguments.train], arguments, relative=True)
     train.require_clear_classes()
     class_names = _check_spellings(train.targets)
     held_out = None
     if isinstance(arguments.calibration, float):
         is_held_out = _hold_out(len(train), train.targets, arguments).numpy()
-        train, held_out = train.select(~is_held_out), train.select(is_held_out)
+        held_out = train.select(is_held_out)
+        train = train.select(~is_held_out)
     elif arguments.calibration and is_images(arguments.calibration):
         held_out = list_images([arguments.calibration], arguments, relative=True)
         held_out.targets = known_targets(held_out.targets, class_names, arguments.calibration)
@@ -78,11 +81,13 @@ def _fit_on_images(inputs: Inputs) -> None:
 def _fit_on_file(inputs: Inputs) -> None:
     """Fit the head on embeddings or a table, and calibrate it if a share of them is held out."""
     arguments = inputs.arguments
-    train, held_out = inputs.read(arguments.train, labels=arguments.labels), None
+    train = inputs.read(arguments.train, labels=arguments.labels)
+    held_out = None
     _check_spellings(train.targets)
     if isinstance(arguments.calibration, float):
         is_held_out = _hold_out(len(train.names), train.targets, arguments)
-        train, held_out = train.where(~is_held_out), train.where(is_held_out)
+        held_out = train.where(is_held_out)
+        train = train.where(~is_held_out)
 
     rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
     fit_head(inputs.head, Samples(rows, train.targets), Origin(), None, shows_progress())
@@ -126,6 +131,7 @@ class _NamedRows:
 
 
 def _enter_splits(arguments: argparse.Namespace) -> None:
+    """Point the arguments at the train and validation folders, if they name a data set's root."""
     splits = find_train_and_validation(arguments.train)
     if splits is None:
         return
@@ -150,6 +156,7 @@ def _check_spellings(targets: np.ndarray | None) -> list[str]:
 
 
 def _make_head(arguments: argparse.Namespace) -> Head:
+    """Build the unfitted head that the flags describe."""
     has_images = arguments.train.is_dir()
     if is_images(arguments.train) and not has_images:
         raise ValueError(f"{arguments.train} is one image; give a folder of them")
@@ -171,6 +178,7 @@ def _make_head(arguments: argparse.Namespace) -> Head:
 
 
 def _read_linear(path: Path) -> nn.Linear:
+    """Read a final layer's `weight` and any `bias` from a file of arrays."""
     arrays = read_arrays(path)
     weight = torch.tensor(pick(arrays, "weight", path)[:].tolist())
     bias = torch.tensor(arrays["bias"][:].tolist()) if "bias" in arrays else weight[..., 0] * 0

@@ -4,7 +4,7 @@ import sys
 
 
 def note(message: str) -> None:
-    """One line on standard error, whatever a file name in it holds."""
+    """Print `message` on standard error as one line, whatever a file name in it holds."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split("\n")))
     print(f"evt-torch: {line}", file=sys.stderr)
 

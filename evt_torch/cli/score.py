@@ -16,7 +16,7 @@ from ..saving.files import atomic_write
 from .messages import note
 from .rates import compare_with_alpha
 from .reading.inputs import Inputs, check_output
-from .reading.samples import Samples
+from .reading.samples import FileSamples
 
 HEADER = ("name", "label", "score", "p_value", "verdict")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
@@ -25,30 +25,37 @@ _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Write a row of CSV for each sample, and a closing line on the share that is rejected."""
     output = None if arguments.output == Path("-") else arguments.output
     check_output(output, [arguments.head, *arguments.inputs, arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     rows = (row for block in inputs.stream(arguments.inputs) for row in _rows(inputs, block))
     first = next(rows)  # before the header, so that an input that cannot be read prints nothing
-    encoding, errors = "utf-8-sig" if arguments.bom else "utf-8", "backslashreplace"
+    encoding = "utf-8-sig" if arguments.bom else "utf-8"
+    errors = "backslashreplace"
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding=encoding, errors=errors)
         verdicts = _write(chain([first], rows), sys.stdout)
     else:
-        with atomic_write(output) as draft, draft.open("w", -1, encoding, errors, "") as file:
+        with (
+            atomic_write(output) as draft,
+            draft.open("w", encoding=encoding, errors=errors, newline="") as file,
+        ):
             verdicts = _write(chain([first], rows), file)
     note(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 
 def as_text(name: str) -> str:
-    """With an apostrophe before anything that a spreadsheet would run, or turn into a number."""
+    """Return `name`, with an apostrophe in front if a spreadsheet would run or rewrite it."""
     is_rewritten = _NUMBER_OR_DATE.fullmatch(name) and not _PLAIN_INTEGER.fullmatch(name)
     return f"'{name}" if _FORMULA.match(name) or is_rewritten else name
 
 
-def _rows(inputs: Inputs, samples: Samples) -> Iterator[tuple[str, ...]]:
-    verdict, class_names = inputs.judge(samples), inputs.class_names
+def _rows(inputs: Inputs, samples: FileSamples) -> Iterator[tuple[str, ...]]:
+    """Yield the cells of each sample's row, and then of each unreadable image's."""
+    verdict = inputs.judge(samples)
+    class_names = inputs.class_names
     fields = zip(samples.names, *(field.tolist() for field in verdict), strict=True)
     nameless = "" if class_names else "-1"
     for name, label, score, p_value, unknown in fields:
@@ -60,7 +67,7 @@ def _rows(inputs: Inputs, samples: Samples) -> Iterator[tuple[str, ...]]:
 
 
 def _write(rows: Iterable[tuple[str, ...]], file: TextIO) -> Counter[str]:
-    """Returns the count of each verdict."""
+    """Write the header and the `rows`, and return the count of each verdict."""
     plain = csv.writer(file, lineterminator="\n")
     # Some locales split cells at semicolons, and csv does not quote those or a lone return.
     quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)

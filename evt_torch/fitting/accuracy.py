@@ -33,7 +33,8 @@ def leave_one_out_accuracy(fitted: FittedState, backend: Backend) -> Accuracy | 
 
     That is so with one class, and with a sharded bank, whose ranks would all have to take part.
     """
-    bank, detectors = fitted.bank, fitted.each_detector()
+    bank = fitted.bank
+    detectors = fitted.each_detector()
     if bank.is_sharded or len(fitted.history.classes) < 2 or bank.rows.is_meta:
         return None
     whole = fitted.whole_bank(backend)

@@ -26,7 +26,7 @@ class EmpiricalDistribution(Record):
 
     @classmethod
     def stack(cls, parts: Sequence["EmpiricalDistribution"]) -> "EmpiricalDistribution":
-        """One whose `neg_log_survival` takes `(parts, values)`."""
+        """Join several distributions into one whose `neg_log_survival` takes `(parts, values)`."""
         return cls(
             knots=stack_padded([part.knots for part in parts])[0],
             at_least=stack_padded([part.at_least for part in parts])[0],
@@ -34,13 +34,14 @@ class EmpiricalDistribution(Record):
         )
 
     def neg_log_survival(self, x: Tensor) -> Tensor:
-        """-log P(X ≥ x), continuous in x."""
+        """Return -log P(X ≥ x), which is continuous in x."""
         x = self._rounded(x)
         return -stats.interpolated_log_survival(x, self.knots, self.at_least) - self._log_tail(x)
 
     def p_value(self, x: Tensor) -> Tensor:
-        """The split-conformal p-value, which the tail carries on below 1 / (n + 1)."""
-        x, knots = self._rounded(x), upcast(self.knots)
+        """Return the split-conformal p-value, which the tail carries on below 1 / (n + 1)."""
+        x = self._rounded(x)
+        knots = upcast(self.knots)
         return stats.conformal_p_value(x, knots, self.at_least) * self._log_tail(x).exp()
 
     def quantiles(self) -> stats.Quantiles:

@@ -16,7 +16,9 @@ from .leave_one_out import LEAVE_ONE_OUT_BLOCK, LeaveOneOut, match_bank_rows
 from .scoring import Scorer
 from .state import FittedState
 
-AUDIT_NEIGHBOUR = 10
+AUDIT_NEIGHBOUR = 10  # by default, up to this many outliers cannot hide behind one another
+ROWS_PER_SKIPPED = 3  # but no more than a third of a class is skipped
+LEAST_SHOWN_SHARE = 0.005  # a smaller one would print as 0%
 
 # The statistics that `Explanation.reason` counts together, under what they mean.
 _REASONS = {
@@ -49,9 +51,11 @@ class Explanation(NamedTuple):
     terms: dict[str, Tensor]
 
     def describe(self, index: int = 0) -> str:
-        """The shares of one query in words, the largest first."""
+        """Return each statistic's share for one query as text, the largest first."""
         shares = sorted(((float(x[index]), name) for name, x in self.terms.items()), reverse=True)
-        return ", ".join(f"{name} {share:.0%}" for share, name in shares if share >= 0.005)
+        return ", ".join(
+            f"{name} {share:.0%}" for share, name in shares if share >= LEAST_SHOWN_SHARE
+        )
 
     def reason(self, index: int = 0) -> str:
         """Return what speaks most against one query, in a sentence with no technical terms."""
@@ -74,11 +78,14 @@ class Audit(NamedTuple):
 
 
 def explain(fitted: FittedState, data: Data, k: int, backend: Backend) -> Explanation:
-    bank, size = fitted.bank, len(fitted.whole_bank(backend))
+    """Find the `k` nearest bank rows of each query, and the shares that make up its score."""
+    bank = fitted.bank
+    size = len(fitted.whole_bank(backend))
     if k > size:
         raise ValueError(f"k={k} but the bank has {size} distinct rows; lower k")
     queries, local = fitted.normalized_blocks(data)
-    neighbours, terms = [], []
+    neighbours = []
+    terms = []
     for points in queries:
         neighbours.append(bank.search(points, fitted.distinct_rows, k, backend))
         terms.append(_shares(fitted, points, backend))
@@ -88,23 +95,28 @@ def explain(fitted: FittedState, data: Data, k: int, backend: Backend) -> Explan
 
 
 def _shares(fitted: FittedState, points: Points, backend: Backend) -> dict[str, Tensor]:
-    """Those of the detector with the lowest score, which is the one that counts."""
-    extra, scores, values = fitted.matcher.extra_statistics(points, fitted.bank), [], []
-    for detector, matches in zip(
-        fitted.each_detector(), fitted.match(points, backend), strict=True
-    ):
+    """Return each statistic's share of the evidence, by the detector with the lowest score."""
+    extra = fitted.matcher.extra_statistics(points, fitted.bank)
+    scores = []
+    values = []
+    matches_by_detector = fitted.match(points, backend)
+    for detector, matches in zip(fitted.each_detector(), matches_by_detector, strict=True):
         scores.append(detector.scorer(matches, extra, fitted.bank))
         terms = detector.scorer.terms(matches, extra, fitted.bank)
         values.append(torch.stack(list(terms.values()), dim=1))
+
     rows = torch.arange(len(points.rows), device=points.rows.device)
     score, lowest = torch.stack(scores).min(dim=0)
     best = upcast(to_float32(torch.stack(values)[lowest, rows]))
     total = best.sum(dim=1, keepdim=True)
-    shares = dict(zip(terms, torch.where(total > 0, best / total, 1 / len(terms)).T, strict=True))
+    by_term = torch.where(total > 0, best / total, 1 / len(terms))
+    shares = dict(zip(terms, by_term.T, strict=True))
     if fitted.second_score is not None:
-        before, after = (to_float32(x) for x in (score, fitted.penalized(score, points)))
+        before = to_float32(score)
+        after = to_float32(fitted.penalized(score, points))
         own = torch.where(after > 0, before / after, 1)
-        shares = {name: own * x for name, x in shares.items()} | {"like the unknowns seen": 1 - own}
+        shares = {name: own * share for name, share in shares.items()}
+        shares["like the unknowns seen"] = 1 - own
     return {name: share.float() for name, share in shares.items()}
 
 
@@ -115,15 +127,20 @@ def audit_scores(
     max_rows: int,
     backend: Backend,
 ) -> Tensor:
-    """Leave-one-out scores against the whole bank, under a scorer that is fitted on them."""
-    bank, matcher, whole = fitted.bank, fitted.matcher, fitted.whole_bank(backend)
+    """Return each bank row's leave-one-out score, under a scorer that is fitted on those rows.
+
+    A row's neighbours count from the `k`-th on.
+    """
+    bank = fitted.bank
+    matcher = fitted.matcher
+    whole = fitted.whole_bank(backend)
     n = max(d.n_neighbours - d.k for d in fitted.each_detector()) + fitted.k
     # Outliers of one kind are each other's nearest neighbours, so the first few are left out too.
     if not matcher.finds_nearest and k not in (None, 1):
         raise ValueError("this head does not go by the nearest neighbours; leave out k")
     if k is None:
         class_size = len(whole) // len(fitted.history.classes) if matcher.finds_nearest else 0
-        k = max(1, min(AUDIT_NEIGHBOUR, class_size // 3, len(whole) - n))
+        k = max(1, min(AUDIT_NEIGHBOUR, class_size // ROWS_PER_SKIPPED, len(whole) - n))
     if k + n > len(whole):
         raise ValueError(f"k={k} but the bank has {len(whole)} distinct rows; lower k")
     matches = match_bank_rows(whole, matcher, whole.index, n + k - 1)

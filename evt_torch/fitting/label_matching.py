@@ -1,4 +1,8 @@
-"""How the labels of the fitted data relate to a network's outputs."""
+"""How the labels of the fitted data relate to a network's outputs.
+
+All of it works on the table of how often each label meets each predicted output. A *map* is a list
+with the label of each output, or -1. Its *hits* are the rows whose output maps to their label.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -8,11 +12,17 @@ from typing import Literal, NamedTuple, TypeAlias
 from torch import Tensor
 
 Relation: TypeAlias = Literal["same", "shifted", "reordered", "grouped", "unrelated", "single"]
-
-NEAR_CHANCE = 0.15  # of the way from chance to full accuracy
-FEWEST_TO_WARN = 20
-DISTINCT_SHARE = 0.8  # of the classes, whose usual outputs must differ
 Counts: TypeAlias = Counter[tuple[int, int]]  # of (label, predicted output)
+
+NEAR_CHANCE = 0.15  # of the way from chance to full accuracy; even a weak network gets further
+CLEAR_DEVIATIONS = 2  # chance seldom goes this many standard deviations beyond its mean
+DISTINCT_SHARE = 0.8  # of the classes, whose usual outputs differ unless the network is broken
+PLAIN_ADVANTAGE = 2  # a fitted map follows the mistakes too, so needs this many times the hits
+GROUPED_ADVANTAGE = 1.5  # groups of outputs always gain some hits, so need this many times as many
+STAYS_ONE_IN = 10  # a class keeps its own output if one in this many of its rows goes there
+FEWEST_TO_WARN = 20  # rows; with fewer, a sound network can seem near chance
+ROWS_PER_CLASS_TO_WARN = 2  # with fewer, the labels may name single images
+EXAMPLES_SHOWN = 3
 
 
 class LabelMatch(NamedTuple):
@@ -33,12 +43,14 @@ class LabelMatch(NamedTuple):
         return self.relation in ("same", "shifted", "reordered")
 
     def output_of(self) -> dict[int, int]:
-        """The output of each label, where they match one to one."""
+        """Return the output of each label, where they match one to one."""
         return {label: output for output, label in enumerate(self.label_of)}
 
     def describe(self) -> str:
-        pairs = [(label, i) for i, label in enumerate(self.label_of) if label not in (-1, i)]
-        examples = ", ".join(f"{label} is output {i}" for label, i in sorted(pairs)[:3])
+        """Return the relation in words."""
+        moved = [(label, i) for i, label in enumerate(self.label_of) if label not in (-1, i)]
+        shown = sorted(moved)[:EXAMPLES_SHOWN]
+        examples = ", ".join(f"{label} is output {output}" for label, output in shown)
         return {
             "same": "the labels are the numbers of the outputs",
             "shifted": f"the labels are shifted: label {examples}, and so on",
@@ -52,39 +64,31 @@ class LabelMatch(NamedTuple):
 def match_labels(
     labels: Tensor, predicted: Tensor, outputs: int, added: Sequence[int] = ()
 ) -> LabelMatch:
-    """From each known row's label and largest output. `added` classes may be new to the network."""
-    counts, identity = _count(labels, predicted), list(range(outputs))
-    rows = _by_label(counts)
-    first = [row for label, row in rows.items() if label not in added]
-    is_dummy = len(first) == 1 and 2 * first[0].most_common(1)[0][1] < first[0].total()
-    if len(classes := list(rows)) < 2 or is_dummy:
+    """Find how labels relate to outputs.
+
+    Args:
+        labels: Of known rows, `(n,)`.
+        predicted: The largest output for each row, `(n,)`.
+        outputs: How many outputs there are.
+        added: Labels that came later, and may be new to the network.
+    """
+    counts = _count(labels, predicted)
+    by_label = _by_label(counts)
+    identity = list(range(outputs))
+    first_classes = [row for label, row in by_label.items() if label not in added]
+    if len(by_label) < 2 or _is_dummy(first_classes):
         return LabelMatch("single", identity, *_accuracy(counts, identity))
 
-    # Keep a plain numbering if it explains much, since a fitted one also follows the mistakes.
-    free = _assign(counts, [-1] * outputs)
-    shifts = dict.fromkeys([0, min(1, classes[0]), classes[0]])
-    plain = max(([i + shift for i in identity] for shift in shifts), key=lambda x: _hits(counts, x))
-    # A broken network is consistent too, but sends many classes to the same few outputs.
-    usual = [row.most_common(1)[0][0] for row in first]
-    may_reorder = len(set(usual)) >= DISTINCT_SHARE * len(usual)
-    if not may_reorder or 2 * _hits(counts, plain) >= _hits(counts, free) - len(classes):
-        stay_new = {label for label in added if label not in plain}
-        label_of = _mend(counts, plain, stay_new) if may_reorder else plain
-        relation: Relation = "reordered" if label_of != plain else "shifted" if plain[0] else "same"
-    else:
-        label_of, relation = free, "reordered"
-
-    owned = _owners(counts, outputs)
-    used = [label for label in owned if label >= 0]
-    is_coarse = _hits(counts, owned) - len(used) > 1.5 * _hits(counts, label_of)
-    is_coarse &= len(used) > len(classes) and len(set(used)) >= DISTINCT_SHARE * len(classes)
+    relation, label_of = _match_one_to_one(counts, outputs, first_classes, added)
+    # A class that is new to the network says nothing against it.
     judged = Counter(
-        {key: n for key, n in counts.items() if key[0] in label_of or key[0] not in added}
+        {pair: n for pair, n in counts.items() if pair[0] in label_of or pair[0] not in added}
     )
-    is_related = _is_above_chance(judged, label_of, fitted=relation == "reordered")
-    is_plain = is_related and relation != "reordered"
-    if is_coarse and not is_plain and _is_above_chance(counts, owned, fitted=True):
-        return LabelMatch("grouped", owned, *_accuracy(counts, owned))
+    is_related = _is_above_chance(judged, label_of, is_fitted=relation == "reordered")
+    is_plainly_related = is_related and relation != "reordered"
+    owners = _owners(counts, outputs)
+    if not is_plainly_related and _are_groups(counts, owners, label_of):
+        return LabelMatch("grouped", owners, *_accuracy(counts, owners))
     if is_related:
         return LabelMatch(relation, label_of, *_accuracy(judged, label_of))
     return LabelMatch("unrelated", identity, *_accuracy(judged, identity))
@@ -94,14 +98,17 @@ def extend_match(match: LabelMatch, labels: Tensor, predicted: Tensor) -> LabelM
     """Give further classes any free output that the network clearly prefers for them."""
     label_of = list(match.label_of)
     for label, row in _by_label(_count(labels, predicted)).items():
-        (output, n), size = row.most_common(1)[0], row.total()
-        if label not in label_of and label_of[output] < 0 and _clearly_more(n, size - n):
+        output, n = _usual(row)
+        is_free = label not in label_of and label_of[output] < 0
+        if is_free and _clearly_more(n, row.total() - n):
             label_of[output] = label
     return match._replace(label_of=label_of)
 
 
 def check_accuracy(match: LabelMatch, labels: Tensor, remedy: str) -> dict[str, str]:
-    if match.relation != "unrelated" or len(labels) < max(FEWEST_TO_WARN, 2 * len(labels.unique())):
+    """Return a finding if the labels are unrelated to the outputs, and enough rows show it."""
+    fewest_rows = max(FEWEST_TO_WARN, ROWS_PER_CLASS_TO_WARN * len(labels.unique()))
+    if match.relation != "unrelated" or len(labels) < fewest_rows:
         return {}
     return {
         "accuracy": f"the network's accuracy on the fitted data is {match.accuracy:.1%}, near "
@@ -110,25 +117,92 @@ def check_accuracy(match: LabelMatch, labels: Tensor, remedy: str) -> dict[str, 
     }
 
 
-def _count(labels: Tensor, predicted: Tensor) -> Counts:
-    return Counter(zip(labels.tolist(), predicted.tolist(), strict=True))
+def _is_dummy(classes: list[Counter[int]]) -> bool:
+    """Return whether there is one class, and no output has the majority of its rows."""
+    return len(classes) == 1 and 2 * _usual(classes[0])[1] < classes[0].total()
 
 
-def _by_label(counts: Counts) -> dict[int, Counter[int]]:
-    rows: dict[int, Counter[int]] = defaultdict(Counter)
-    for (label, output), n in sorted(counts.items()):
-        rows[label][output] = n
-    return rows
+def _match_one_to_one(
+    counts: Counts, outputs: int, first_classes: list[Counter[int]], added: Sequence[int]
+) -> tuple[Relation, list[int]]:
+    """Return the likeliest map with one output for each label, and its relation."""
+    classes = sorted({label for label, _ in counts})
+    plain = _plain_map(counts, outputs, lowest_label=classes[0])
+    plain_relation: Relation = "shifted" if plain[0] else "same"
+    # A broken network is consistent too, but sends many classes to the same few outputs.
+    usual_outputs = [_usual(row)[0] for row in first_classes]
+    if len(set(usual_outputs)) < DISTINCT_SHARE * len(usual_outputs):
+        return plain_relation, plain
+
+    fitted = _assign(counts, [-1] * outputs)
+    fitted_hits = _hits(counts, fitted) - len(classes)  # each pair has one hit for nothing
+    if fitted_hits > PLAIN_ADVANTAGE * _hits(counts, plain):
+        return "reordered", fitted
+    new_labels = {label for label in added if label not in plain}
+    label_of = _reassign_labels(counts, plain, new_labels)
+    return plain_relation if label_of == plain else "reordered", label_of
 
 
-def _hits(counts: Counts, label_of: list[int]) -> int:
-    return sum(counts[label, output] for output, label in enumerate(label_of))
+def _plain_map(counts: Counts, outputs: int, lowest_label: int) -> list[int]:
+    """Return the best of the maps that count from 0, from 1, and from the lowest label."""
+    shifts = dict.fromkeys([0, min(1, lowest_label), lowest_label])
+    maps = [[output + shift for output in range(outputs)] for shift in shifts]
+    return max(maps, key=lambda label_of: _hits(counts, label_of))
+
+
+def _reassign_labels(counts: Counts, plain: list[int], new_labels: set[int]) -> list[int]:
+    """Return the `plain` map, but with the classes moved that clearly prefer another output."""
+    own_output = {label: output for output, label in enumerate(plain)}
+    preferred_output = _preferred_outputs(counts, plain, own_output)
+    # A class that may be new to the network takes only an output that another class has left.
+    preferred_output = {
+        label: output
+        for label, output in preferred_output.items()
+        if label not in new_labels or plain[output] in preferred_output
+    }
+    if not preferred_output:
+        return plain
+
+    # Free the outputs that are left or wanted, and pair them again with the classes concerned.
+    wanted = set(preferred_output.values())
+    label_of = [
+        -1 if label in preferred_output or output in wanted else label
+        for output, label in enumerate(plain)
+    ]
+    displaced = preferred_output.keys() | (set(plain) - set(label_of))
+    open_pairs: Counts = Counter()
+    for (label, output), n in counts.items():
+        fills_a_gap = label not in own_output and plain[output] in preferred_output
+        if label in displaced or fills_a_gap:
+            open_pairs[label, output] = n
+    return _assign(open_pairs, label_of)
+
+
+def _preferred_outputs(
+    counts: Counts, plain: list[int], own_output: dict[int, int]
+) -> dict[int, int]:
+    """Return the output that each class clearly prefers, if neither it nor the owner stays."""
+    by_label = _by_label(counts)
+    staying = {
+        label
+        for label, row in by_label.items()
+        if label in own_output and STAYS_ONE_IN * row[own_output[label]] >= row.total()
+    }
+    preferred = {}
+    for label in by_label.keys() - staying:
+        row = by_label[label]
+        output, n = _usual(row)
+        rival = row[own_output[label]] if label in own_output else row.total() - n
+        if _clearly_more(n, rival) and plain[output] not in staying:
+            preferred[label] = output
+    return preferred
 
 
 def _assign(counts: Counts, label_of: list[int]) -> list[int]:
     """Pair the labels and outputs that are still free, the most frequent pairs first."""
-    label_of, taken = list(label_of), set(label_of)
-    for (label, output), _ in sorted(counts.items(), key=lambda item: (-item[1], item[0])):
+    label_of = list(label_of)
+    taken = set(label_of)
+    for label, output in sorted(counts, key=lambda pair: (-counts[pair], pair)):
         if label not in taken and label_of[output] < 0:
             label_of[output] = label
             taken.add(label)
@@ -136,53 +210,72 @@ def _assign(counts: Counts, label_of: list[int]) -> list[int]:
 
 
 def _owners(counts: Counts, outputs: int) -> list[int]:
-    """The most frequent label of each output."""
+    """Return the map that gives each output its most frequent label."""
     label_of = [-1] * outputs
-    for (label, output), _ in sorted(counts.items(), key=lambda item: (item[1], item[0])):
+    for label, output in sorted(counts, key=lambda pair: (counts[pair], pair)):
         label_of[output] = label
     return label_of
 
 
-def _mend(counts: Counts, plain: list[int], stay_new: set[int]) -> list[int]:
-    """Move the classes that do not use their own output, and clearly prefer a free one."""
-    rows, own = _by_label(counts), {label: output for output, label in enumerate(plain)}
-    staying = {x for x, row in rows.items() if x in own and 10 * row[own[x]] >= row.total()}
-    wishes = {}
-    for label in rows.keys() - staying:
-        (output, n), size = rows[label].most_common(1)[0], rows[label].total()
-        rival = rows[label][own[label]] if label in own else size - n
-        if _clearly_more(n, rival) and plain[output] not in staying:
-            wishes[label] = output
-    # A class that may be new to the network takes only an output that another class has left.
-    wishes = {x: i for x, i in wishes.items() if x not in stay_new or plain[i] in wishes}
-    if not wishes:
-        return plain
-    label_of = [-1 if x in wishes or i in wishes.values() else x for i, x in enumerate(plain)]
-    moved = wishes.keys() | (set(plain) - set(label_of))
-    pairs = [(x, i) for x, i in counts if x in moved or (x not in own and plain[i] in wishes)]
-    return _assign(Counter({pair: counts[pair] for pair in pairs}), label_of)
+def _are_groups(counts: Counts, owners: list[int], one_to_one: list[int]) -> bool:
+    """Return whether the map of `owners` explains the labels far better than `one_to_one` does."""
+    n_classes = len({label for label, _ in counts})
+    owning = [label for label in owners if label >= 0]
+    has_groups = len(owning) > n_classes
+    covers_classes = len(set(owning)) >= DISTINCT_SHARE * n_classes
+    hits = _hits(counts, owners) - len(owning)  # each output has one hit for nothing
+    is_better = hits > GROUPED_ADVANTAGE * _hits(counts, one_to_one)
+    if not (has_groups and covers_classes and is_better):
+        return False
+    return _is_above_chance(counts, owners, is_fitted=True)
 
 
-def _clearly_more(ours: int, theirs: int) -> bool:
-    return ours - theirs > 2 * math.sqrt(ours + theirs)
+def _is_above_chance(counts: Counts, label_of: list[int], is_fitted: bool) -> bool:
+    """Return whether the map is clearly better than chance.
 
-
-def _accuracy(counts: Counts, label_of: list[int]) -> tuple[float, float]:
-    """And what it would be if labels and predictions were independent, as in Cohen's kappa."""
-    n, given = max(counts.total(), 1), Counter[int]()
-    for (label, _), size in counts.items():
-        given[label] += size
-    chance = sum(size * given[label_of[output]] for (_, output), size in counts.items())
-    return _hits(counts, label_of) / n, chance / n**2
-
-
-def _is_above_chance(counts: Counts, label_of: list[int], fitted: bool) -> bool:
-    """A `fitted` map has to beat what fitting it to noise would reach."""
-    (accuracy, chance), n = _accuracy(counts, label_of), max(counts.total(), 1)
-    noise = 2 * math.sqrt(chance * (1 - chance) / n)
-    if fitted:
+    One that `is_fitted` to the counts has to beat what fitting it to noise would reach.
+    """
+    accuracy, chance = _accuracy(counts, label_of)
+    n = max(counts.total(), 1)
+    noise = CLEAR_DEVIATIONS * math.sqrt(chance * (1 - chance) / n)
+    if is_fitted:
         pairs = sum(counts[label, output] > 0 for output, label in enumerate(label_of))
         accuracy -= max(pairs / n, noise)
     elif label_of[0]:  # the best of a few shifts
         accuracy -= noise
     return accuracy - chance > NEAR_CHANCE * (1 - chance)
+
+
+def _accuracy(counts: Counts, label_of: list[int]) -> tuple[float, float]:
+    """Return the accuracy, and the accuracy expected by chance (as in Cohen's kappa)."""
+    n = max(counts.total(), 1)
+    class_size = Counter[int]()
+    for (label, _), size in counts.items():
+        class_size[label] += size
+    chance = sum(size * class_size[label_of[output]] for (_, output), size in counts.items())
+    return _hits(counts, label_of) / n, chance / n**2
+
+
+def _clearly_more(ours: int, theirs: int) -> bool:
+    return ours - theirs > CLEAR_DEVIATIONS * math.sqrt(ours + theirs)
+
+
+def _count(labels: Tensor, predicted: Tensor) -> Counts:
+    return Counter(zip(labels.tolist(), predicted.tolist(), strict=True))
+
+
+def _by_label(counts: Counts) -> dict[int, Counter[int]]:
+    """Return for each label, in ascending order, how often each output was predicted."""
+    rows: dict[int, Counter[int]] = defaultdict(Counter)
+    for (label, output), n in sorted(counts.items()):
+        rows[label][output] = n
+    return rows
+
+
+def _usual(row: Counter[int]) -> tuple[int, int]:
+    """Return the most frequent output of one class, and its count."""
+    return row.most_common(1)[0]
+
+
+def _hits(counts: Counts, label_of: list[int]) -> int:
+    return sum(counts[label, output] for output, label in enumerate(label_of))

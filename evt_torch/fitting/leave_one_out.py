@@ -9,8 +9,8 @@ from .._support.progress import track
 from ..bank.base import Bank, BankChange
 from ..bank.sampling import in_sample
 from ..bank.subset import BankSubset, Matches
+from .detector import Detector
 from .scoring import Matcher
-from .state import Detector
 from .updates import BankUpdate
 
 LEAVE_ONE_OUT_BLOCK = 4096
@@ -34,21 +34,26 @@ def leave_one_out(
     old: Detector | None,
 ) -> LeaveOneOut:
     """Match a sample of `subset`. Rows that the `old` detector had matched are only updated."""
-    bank, change = update.bank, update.change
+    bank = update.bank
+    change = update.change
     rows = subset.index[in_sample(subset.take(bank.positions), max_rows, update.history.seed)]
     old_index = _old_index(rows, old, change)
-    reused, new = rows[is_old := old_index >= 0], rows[old_index < 0]
+    is_old = old_index >= 0
+    reused = rows[is_old]
+    new = rows[~is_old]
 
     parts = []
     if old and old.sample_matches and update.old and change:
         for some, was in zip(row_chunks(reused), row_chunks(old_index[is_old]), strict=True):
-            before = old.sample_matches.select(was), update.old.matcher
-            parts.append(matcher.update(*before, change, subset, bank.points(some)))
+            before = old.sample_matches.select(was)
+            points = bank.points(some)
+            parts.append(matcher.update(before, update.old.matcher, change, subset, points))
     parts.append(match_bank_rows(subset, matcher, new, k))
     return LeaveOneOut(bank, matcher, torch.cat([reused, new]), Matches.concatenate(parts))
 
 
 def match_bank_rows(subset: BankSubset, matcher: Matcher, rows: Tensor, k: int) -> Matches:
+    """Match the bank's own `rows` in `subset`, each without itself."""
     parts = track(row_chunks(rows), "neighbours")
     return Matches.concatenate([matcher.match(subset, subset.bank.points(x), k) for x in parts])
 
@@ -58,7 +63,7 @@ def row_chunks(rows: Tensor) -> list[Tensor]:
 
 
 def _old_index(rows: Tensor, old: Detector | None, change: BankChange | None) -> Tensor:
-    """The index of each row in the `old` detector's sample; -1 if it was not in it."""
+    """Return the index of each row in the `old` detector's sample, or -1 if it was not in it."""
     if old is None or old.sample_rows is None or change is None:
         return torch.full_like(rows, -1)
     sampled, order = change.new_index[old.sample_rows].sort()

@@ -1,17 +1,16 @@
 """Running the detectors of many classes together, so that the operations do not grow with them."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..bank.base import Bank
 from ..bank.subset import Matches
 from ..search import Backend, Groups, nearest_in_groups
+from .detector import Detector
 from .scoring import Scorer
-
-if TYPE_CHECKING:
-    from .state import Detector
 
 MOST_PADDING = 4  # times the rows of a stack
 
@@ -24,38 +23,42 @@ class Stack(NamedTuple):
     scorer: Scorer
 
 
-def stack_detectors(detectors: Sequence["Detector"]) -> list[Stack]:
-    """The stacks of all detectors that can be in one."""
-    # The whole bank's detector has several labels, and breaks its ties by them.
-    members = {i: d.members for i, d in enumerate(detectors) if d.label >= 0}
-    by_k: dict[int, dict[int, Tensor]] = {}
-    for place, rows in members.items():
-        assert rows is not None
-        by_k.setdefault(detectors[place].n_neighbours, {})[place] = rows
+def stack_detectors(detectors: Sequence[Detector]) -> list[Stack]:
+    """Group the detectors that can run together. Those in no stack have to run alone."""
+    members_by_k: dict[int, dict[int, Tensor]] = defaultdict(dict)
+    for place, detector in enumerate(detectors):
+        # The whole bank's detector has several labels, and breaks its ties by them.
+        if detector.label >= 0 and detector.members is not None:
+            members_by_k[detector.n_neighbours][place] = detector.members
+
     stacks = []
-    for k, rows_at in by_k.items():
-        for places in _of_like_size({place: len(rows) for place, rows in rows_at.items()}):
+    for k, members in members_by_k.items():
+        for places in _of_like_size({place: len(rows) for place, rows in members.items()}):
             scorers = [detectors[place].scorer for place in places]
-            if len(places) > 1 and (scorer := scorers[0].stack(scorers)):
-                stacks.append(Stack(places, Groups([rows_at[i] for i in places], k), scorer))
+            scorer = scorers[0].stack(scorers) if len(scorers) > 1 else None
+            if scorer is not None:
+                groups = Groups([members[place] for place in places], k)
+                stacks.append(Stack(places, groups, scorer))
     return stacks
 
 
 def match_stacks(
     stacks: Sequence[Stack], queries: Tensor, bank: Bank, backend: Backend
 ) -> list[Matches]:
-    """For each stack, matches `(detectors, queries, k)`."""
+    """Return the matches `(detectors, queries, k)` of each stack."""
     found = nearest_in_groups(queries, bank.rows, [stack.groups for stack in stacks], backend)
     return [Matches(distance=distance, row=row[..., 0]) for distance, row in found]
 
 
 def _of_like_size(sizes: dict[int, int]) -> Iterator[list[int]]:
+    """Yield the keys of `sizes` in runs that need little padding to reach their largest size."""
     run: list[int] = []
     rows = 0
     for place in sorted(sizes, key=lambda place: -sizes[place]):
         if run and (len(run) + 1) * sizes[run[0]] > MOST_PADDING * (rows + sizes[place]):
             yield run
-            run, rows = [], 0
+            run = []
+            rows = 0
         run.append(place)
         rows += sizes[place]
     yield run

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..bank.base import Bank
+from .copies.exact import count_occurrences, distinct_rows
 from .updates import BankUpdate
 
 WHOLE_BANK = -1
-MIN_CLASS_ROWS = 10
-MIN_USABLE_SHARE = 0.1
+MIN_CLASS_ROWS = 10  # fewer give too rough a distribution for a detector of their own
+MIN_USABLE_SHARE = 0.1  # of rows with a neighbour that is no copy; below it, copies count once
 
 
 class DetectorPlan(NamedTuple):
@@ -25,8 +25,9 @@ class DetectorPlan(NamedTuple):
 def plan_detectors(
     update: BankUpdate, choose_k: Callable[[int, int | None], int]
 ) -> tuple[DetectorPlan, list[DetectorPlan]]:
-    """The whole bank's plan, and those to fit. A detector keeps the k that it first had."""
-    bank, old_ks = update.bank, {label: d.k for label, d in update.old_detectors().items()}
+    """Return the whole bank's plan, and the plans to fit. A detector keeps its first k."""
+    bank = update.bank
+    old_ks = {label: d.k for label, d in update.old_detectors().items()}
 
     def plan(label: int, members: Tensor | None) -> DetectorPlan:
         old_k = update.old.k if update.old and label == WHOLE_BANK else old_ks.get(label)
@@ -35,7 +36,7 @@ def plan_detectors(
 
     whole = plan(WHOLE_BANK, None)
     _require_rows(len(bank), whole.k, "rows")
-    occurrences = _occurrences(bank.hashes)
+    occurrences = count_occurrences(bank.hashes)
     if occurrences[0] == len(bank):
         raise ValueError(
             f"all {len(bank)} rows are identical after normalisation, so there are no "
@@ -43,7 +44,8 @@ def plan_detectors(
         )
     usable = torch.arange(len(bank), device=occurrences.device)
     if not _has_enough_rows(occurrences, whole.k, MIN_USABLE_SHARE * len(bank)):
-        usable, occurrences = _distinct(bank), torch.ones_like(occurrences)
+        usable = distinct_rows(bank)
+        occurrences = torch.ones_like(occurrences)
         whole = plan(WHOLE_BANK, usable)
         _require_rows(len(usable), whole.k, "distinct rows")
     if not update.history.per_class:
@@ -60,22 +62,8 @@ def plan_detectors(
     return whole, plans if len(plans) == len(classes) else [*plans, whole]
 
 
-def _occurrences(values: Tensor) -> Tensor:
-    _, group, counts = values.unique(return_inverse=True, return_counts=True)
-    return counts[group]
-
-
-def _distinct(bank: Bank) -> Tensor:
-    """One of each set of equal rows: the first with the set's commonest label."""
-    hashes, group = bank.hashes.unique(return_inverse=True)
-    votes = _occurrences(bank.labels.unique(return_inverse=True)[1] * len(hashes) + group)
-    priority = votes * len(bank) - torch.arange(len(bank), device=votes.device)
-    best = priority.new_zeros(len(hashes)).scatter_reduce(0, group, priority, "amax")
-    return (priority == best[group]).nonzero()[:, 0]
-
-
 def _has_enough_rows(occurrences: Tensor, k: int, least: float) -> bool:
-    """Whether enough rows have something other than their own copies as neighbours."""
+    """Return whether at least `least` rows have something other than copies as neighbours."""
     return int((occurrences <= k).sum()) >= max(least, _rows_needed(k))
 
 

@@ -22,6 +22,7 @@ class Matcher(Record):
     """Whether its matches are the nearest rows, with their distances."""
 
     def match(self, subset: BankSubset, points: Points, k: int) -> Matches:
+        """Return the `k` best matches of each point in `subset`."""
         return subset.nearest(points, k)
 
     def update(
@@ -32,19 +33,19 @@ class Matcher(Record):
         subset: BankSubset,
         points: Points,
     ) -> Matches:
-        """What `match` gives after `change`, reusing what `old_matcher` found before it."""
+        """Return what `match` gives after `change`, reusing what `old_matcher` found before it."""
         return subset.update_nearest(old, change, points)
 
     def log_distance(self, matches: Matches) -> Tensor:
-        """From each point to its best match; -inf for a copy of a bank row."""
+        """Return the log distance from each point to its best match; -inf for a copy."""
         return matches.distance[..., 0].log()
 
     def extra_statistics(self, points: Points, bank: Bank) -> Tensor | None:
-        """Any statistics `(points, statistics)` that need no search."""
+        """Return any statistics `(points, statistics)` that need no search."""
         return None
 
     def describe(self) -> dict[str, str]:
-        """Any lines for `summary`, by title."""
+        """Return any lines for `summary`, by title."""
         return {}
 
 
@@ -52,7 +53,7 @@ class Scorer(Record):
     """The distribution of a method's statistics on known data."""
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
-        """The score of each point, from its matches and the matcher's `extra_statistics`."""
+        """Return the score of each point, from its matches and the matcher's `extra_statistics`."""
         raise NotImplementedError
 
     def label(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
@@ -65,18 +66,18 @@ class Scorer(Record):
 
     @classmethod
     def stack(cls, scorers: Sequence[Self]) -> Self | None:
-        """One that does the work of all on matches `(scorers, points, k)`, if there can be one."""
+        """Return one scorer that does the work of all on `(scorers, points, k)`, if one can."""
         return None
 
     def raised(self, score: Tensor, penalty: Tensor) -> Tensor:
-        """The score whose -log p-value is higher by `penalty`."""
+        """Return the score whose -log p-value is higher by `penalty`."""
         return score + penalty
 
     def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
-        """For `explain`: how much each statistic, by its plain name, speaks against each point."""
+        """Return how much each statistic, by its name, speaks against each point, for `explain`."""
         return {"nearest distance": torch.ones_like(matches.distance[:, 0])}
 
     def quantiles(self, leave_one_out: Matches) -> dict[str, Quantiles]:
-        """For a QQ plot of each fitted distribution, by name."""
+        """Return the quantiles of each fitted distribution by name, for a QQ plot."""
         parts = self.named_children()
         return {name: x.quantiles() for name, x in parts if isinstance(x, EmpiricalDistribution)}

@@ -1,6 +1,6 @@
 """Everything that `fit` learns, and the scoring of new rows with it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -18,11 +18,12 @@ from ..inputs.arrays import Data, as_rows, column_names, non_finite_rows, requir
 from ..saving.records import Record
 from ..search import Backend
 from .adaptation.state import Adaptation, SecondScore
+from .detector import Detector
 from .per_class import Stack, match_stacks, stack_detectors
 from .scoring import Matcher, Scorer
 from .voting import NewClassVote
 
-QUERY_BLOCK = 8192
+QUERY_BLOCK = 8192  # rows that are scored at once, which bounds the memory
 
 
 class Scores(NamedTuple):
@@ -32,14 +33,26 @@ class Scores(NamedTuple):
     log_distance: Tensor
     label: Tensor
 
+    @classmethod
+    def concatenate(cls, parts: Sequence["Scores"]) -> "Scores":
+        """Join `parts` along their first axis."""
+        return cls(*map(joined, zip(*parts, strict=True)))
+
 
 class History(Record):
     """The settings of `fit`, which later calls keep to, and what the head has been given since.
 
-    `n_rows` counts all rows given, and `cutoff` is that of `max_bank`'s reservoir sample. Of the
-    `classes`, `partial_fit` brought those `added`; the `forgotten` ones are gone from both.
-    `origin` describes the network, if the head was fitted through one. `notes` are the flaws found
-    in the data, by kind.
+    Attributes:
+        k, per_class, max_bank, seed: The head's settings at `fit`.
+        columns: The names of a table's columns, if it had any.
+        labelled: Whether `fit` had labels.
+        n_rows: How many rows were given in all, whether or not they were kept.
+        cutoff: The highest key in `max_bank`'s reservoir sample.
+        classes: The labels that the head knows.
+        added: Those of the `classes` that `partial_fit` brought.
+        forgotten: The labels that `forget` removed.
+        origin: JSON that an attached classifier keeps here.
+        notes: The flaws found in the data, by kind.
     """
 
     k: int | None
@@ -57,24 +70,20 @@ class History(Record):
     notes: dict[str, str] | None = None
 
 
-class Detector(Record):
-    """The `scorer` of one class or of the whole bank; see `DetectorPlan` for the first fields.
-
-    It was fitted on the leave-one-out `sample_matches` of the bank rows `sample_rows`. Only
-    `partial_fit` needs those two, and computes them again if they are None.
-    """
-
-    label: int
-    members: Tensor | None
-    k: int
-    n_neighbours: int
-    scorer: Scorer
-    sample_rows: Tensor | None
-    sample_matches: Matches | None
-
-
 class FittedState(Record):
-    """`distinct_rows` is None unless the bank is nearly all copies. `k` is the whole bank's."""
+    """Everything that a head has learnt, apart from its calibration.
+
+    Attributes:
+        normalizer: Maps embeddings to the space of the bank.
+        history: The settings of the fit, and its classes.
+        bank: The known rows.
+        distinct_rows: The rows that count, if the bank is nearly all copies; else None.
+        k: The number of neighbours for the whole bank.
+        matcher: Finds each query's best bank rows.
+        detectors: One for the whole bank, or one for each class.
+        vote: Decides on classes that were added, if there are any.
+        adaptation: What `adapt` has kept and learnt, if anything.
+    """
 
     normalizer: Normalizer
     history: History
@@ -87,6 +96,7 @@ class FittedState(Record):
     adaptation: Adaptation | None = None
 
     def forward(self, data: Data, backend: Backend) -> Scores:
+        """Score and label the embeddings `data` `(batch, columns)`."""
         if is_exporting():
             return self._forward_in_graph(self.check(data), backend)
         if self.bank.is_sharded:
@@ -98,38 +108,47 @@ class FittedState(Record):
 
     def _score_blocks(self, queries: Iterable[Points], backend: Backend) -> Scores:
         detectors = self.each_detector()
-        stacks = [] if self.bank.is_sharded or len(detectors) == 1 else stack_detectors(detectors)
+        can_stack = len(detectors) > 1 and not self.bank.is_sharded
+        stacks = stack_detectors(detectors) if can_stack else []
         parts = [self._score_block(points, stacks, backend) for points in queries]
-        return Scores(*map(joined, zip(*parts, strict=True)))
+        return Scores.concatenate(parts)
 
     def _score_block(self, points: Points, stacks: list[Stack], backend: Backend) -> Scores:
+        """Score `points` as `score` does, but run the detectors of each stack together."""
         if not stacks:
             return self.score(points, self.match(points, backend))
-        detectors, bank = self.each_detector(), self.bank
-        places = [place for stack in stacks for place in stack.places]
-        alone = sorted(set(range(len(detectors))) - set(places))
-        extra = self.matcher.extra_statistics(points, bank)
-        together = zip(stacks, match_stacks(stacks, points.rows, bank, backend), strict=True)
-        results = [self._apply_scorer(stack.scorer, found, extra) for stack, found in together]
-        for detector in (detectors[place] for place in alone):
-            found = self._match(detector, points, backend)
-            results.append(
-                Scores(*(x[None] for x in self._apply_scorer(detector.scorer, found, extra)))
-            )
-        order = torch.tensor(places + alone, device=bank.rows.device).argsort()
-        each = Scores(*(joined(field)[order] for field in zip(*results, strict=True)))
-        return self._finish(_best(each), points)
+        extra = self.matcher.extra_statistics(points, self.bank)
+        results = []  # each `(detectors, points)`
+        places = []  # of those detectors among all
+        matches_by_stack = match_stacks(stacks, points.rows, self.bank, backend)
+        for stack, matches in zip(stacks, matches_by_stack, strict=True):
+            results.append(self._apply_scorer(stack.scorer, matches, extra))
+            places += stack.places
+
+        detectors = self.each_detector()
+        for place in sorted(set(range(len(detectors))) - set(places)):
+            matches = self._match(detectors[place], points, backend)
+            scores = self._apply_scorer(detectors[place].scorer, matches, extra)
+            results.append(Scores(*(field[None] for field in scores)))
+            places.append(place)
+
+        # Back in the detectors' order, by which ties are broken.
+        order = torch.tensor(places, device=self.bank.rows.device).argsort()
+        by_detector = Scores(*(field[order] for field in Scores.concatenate(results)))
+        return self._finish(_best(by_detector), points)
 
     def normalized_blocks(self, data: Data) -> tuple[Iterable[Points], slice]:
-        """The queries of all processes that share the bank, and the slice that is `data`."""
-        rows, local = self.bank.gather(self.bank.run_together(lambda: self.check(data)))
+        """Return the queries of all processes that share the bank, and the slice that is ours."""
+        own_rows = self.bank.run_together(lambda: self.check(data))
+        rows, local = self.bank.gather(own_rows)
         return self._in_blocks(rows), local
 
     def _in_blocks(self, rows: Tensor) -> Iterator[Points]:
-        return map(self.normalizer, track(split(rows, blocks(len(rows), QUERY_BLOCK)), "scoring"))
+        parts = split(rows, blocks(len(rows), QUERY_BLOCK))
+        return map(self.normalizer, track(parts, "scoring"))
 
     def match(self, points: Points, backend: Backend) -> Iterator[Matches]:
-        """The matches of `points` among each detector's rows."""
+        """Yield the matches of `points` among each detector's rows."""
         return (self._match(detector, points, backend) for detector in self.each_detector())
 
     def _match(self, detector: Detector, points: Points, backend: Backend) -> Matches:
@@ -137,13 +156,14 @@ class FittedState(Record):
         return self.matcher.match(subset, points, detector.n_neighbours)
 
     def score(self, points: Points, matches: Iterable[Matches]) -> Scores:
-        """The lowest score that any detector gives, and the best match in any of them."""
+        """Return the lowest score that any detector gives, and the label of the best match."""
         extra = self.matcher.extra_statistics(points, self.bank)
         pairs = zip(self.each_detector(), matches, strict=True)
-        first, *others = (self._apply_scorer(d.scorer, found, extra) for d, found in pairs)
-        if others:
-            first = _best(Scores(*map(torch.stack, zip(first, *others, strict=True))))
-        return self._finish(first, points)
+        results = [self._apply_scorer(detector.scorer, found, extra) for detector, found in pairs]
+        if len(results) == 1:
+            return self._finish(results[0], points)
+        by_detector = Scores(*map(torch.stack, zip(*results, strict=True)))
+        return self._finish(_best(by_detector), points)
 
     def _apply_scorer(self, scorer: Scorer, found: Matches, extra: Tensor | None) -> Scores:
         score = scorer(found, extra, self.bank)
@@ -158,14 +178,15 @@ class FittedState(Record):
         return self.adaptation.score if self.adaptation else None
 
     def penalized(self, score: Tensor, points: Points) -> Tensor:
-        """The detectors' `score`, raised by what `adapt` has learnt."""
+        """Return the detectors' `score`, raised by what `adapt` has learnt."""
         if self.second_score is None:
             return score
         return self.each_detector()[0].scorer.raised(score, self.second_score(points.rows))
 
     def with_notes(self, notes: dict[str, str]) -> Self:
-        history = self.history.replace(notes=(self.history.notes or {}) | notes or None)
-        return self.replace(history=history)
+        """Return a copy whose history has these flaws of the data too."""
+        all_notes = (self.history.notes or {}) | notes
+        return self.replace(history=self.history.replace(notes=all_notes or None))
 
     def each_detector(self) -> list[Detector]:
         return cast(list[Detector], list(self.detectors))
@@ -174,23 +195,25 @@ class FittedState(Record):
         return BankSubset(self.bank, self.distinct_rows, backend)
 
     def check(self, data: Data, finite: bool = True) -> Tensor:
-        """`data` as a tensor on the bank's device, if it has the columns that were fitted."""
+        """Return `data` as a tensor on the bank's device, if it has the fitted columns."""
         rows = as_rows(data, self.bank.rows.device, check=finite)
         self.check_columns(rows.shape[1], column_names(data))
         return rows
 
     def check_columns(self, count: int, names: list[str] | None) -> None:
-        if count != (width := self.bank.rows.shape[1]):
+        """Raise an error unless new rows have the fitted number of columns, and the same names."""
+        width = self.bank.rows.shape[1]
+        if count != width:
             raise ValueError(
                 f"embeddings have {count} columns but the head was fitted on {width}; "
                 "use the same network and layer, or fit again"
             )
-        if names and (columns := self.history.columns) and names != columns:
-            got, fitted = next(p for p in zip(names, columns, strict=True) if p[0] != p[1])
-            raise ValueError(
-                f"column {got!r} stands where the head was fitted on {fitted!r}; "
-                "select the columns of `fit`, in the same order"
-            )
+        for name, fitted_name in zip(names or (), self.history.columns or (), strict=False):
+            if name != fitted_name:
+                raise ValueError(
+                    f"column {name!r} stands where the head was fitted on {fitted_name!r}; "
+                    "select the columns of `fit`, in the same order"
+                )
 
     def require_unsharded(self, action: str) -> Self:
         if self.bank.is_sharded:
@@ -198,7 +221,7 @@ class FittedState(Record):
         return self
 
     def _forward_in_graph(self, rows: Tensor, backend: Backend) -> Scores:
-        """An exported graph cannot raise an error, so a NaN or infinite row gets the top score."""
+        """Score `rows` under export. A graph cannot raise, so a NaN row gets the top score."""
         self.require_unsharded("export")
         limit = torch.finfo(torch.float32).max
         is_finite = torch.where(rows.float().abs() <= limit, 0.0, 1.0).sum(dim=1) == 0
@@ -208,6 +231,6 @@ class FittedState(Record):
 
 
 def _best(each: Scores) -> Scores:
-    """From the results `(detectors, points)` of each detector. Of equal matches, the first wins."""
+    """Reduce scores `(detectors, points)` to the lowest, with the label of the first best match."""
     log_distance, best = each.log_distance.min(dim=0)
     return Scores(each.score.amin(dim=0), log_distance, each.label.gather(0, best[None])[0])

@@ -19,6 +19,10 @@ from .calibration.held_out import CalibrationSet
 from .distribution import EmpiricalDistribution
 from .state import FittedState, History
 
+LINE_WIDTH = 100
+CLASSES_SHOWN = 12  # of those that lose more than alpha
+SIGNIFICANCE = 0.05  # for all classes together
+
 _NORMALIZED = {
     "l2": "scaled to length 1",
     "standardize": "standardised by column",
@@ -27,11 +31,12 @@ _NORMALIZED = {
 
 
 def format_lines(lines: dict[str, str]) -> str:
+    """Return `lines` as text, with the titles in a column of their own."""
     indent = " " * (max(map(len, lines)) + 2)
     return "\n".join(
         textwrap.fill(
             text,
-            100,
+            LINE_WIDTH,
             initial_indent=f"{title}:".ljust(len(indent)),
             subsequent_indent=indent,
             break_on_hyphens=False,
@@ -41,6 +46,7 @@ def format_lines(lines: dict[str, str]) -> str:
 
 
 def list_some(items: Sequence[Any], limit: int = 6) -> str:
+    """Return `items` as text. If there are more than `limit`, the middle is left out."""
     shown = [*items[: limit - 3], "...", items[-1]] if len(items) > limit else items
     return ", ".join(map(str, shown))
 
@@ -57,6 +63,8 @@ def describe_fit(fitted: FittedState, names: Mapping[int, str], backend: Backend
 
 
 def _describe_classes(history: History, names: Mapping[int, str]) -> str:
+    """Return the classes by name or number, with those that were added or forgotten."""
+
     def listed(labels: list[int]) -> str:
         return list_some([names.get(label, label) for label in labels])
 
@@ -74,7 +82,9 @@ def _describe_classes(history: History, names: Mapping[int, str]) -> str:
 
 
 def _describe_bank(fitted: FittedState) -> str:
-    history, rows = fitted.history, fitted.bank.rows
+    """Return the bank's size and normalisation, and whether all rows given count."""
+    history = fitted.history
+    rows = fitted.bank.rows
     bank = f"{len(fitted.bank):,} rows of {rows.shape[1]:,} columns"
     bank += f", {_NORMALIZED[fitted.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
     if fitted.normalizer.method == "standardize" and rows.shape[1] >= L2_FROM_COLUMNS:
@@ -87,17 +97,24 @@ def _describe_bank(fitted: FittedState) -> str:
 
 
 def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
-    lines = {}
-    if kept and (given := kept.unknown.n_given):
-        lines["Unknowns"] = f"learnt from {kept.n_examples:,} of the {given:,} examples given"
+    """Return a line on the examples and one on the traffic, if `adapt` was given any."""
+    lines: dict[str, str] = {}
+    if kept is None:
+        return lines
+    if kept.unknown.n_given:
+        text = f"learnt from {kept.n_examples:,} of the {kept.unknown.n_given:,} examples given"
         if kept.n_taught:
-            lines["Unknowns"] += f"; {kept.n_taught:,} resemble what partial_fit taught later"
-    if kept and (given := kept.traffic.n_given):
-        size = f"{given:,} rows given"
-        size += f", {len(kept.traffic.rows):,} kept" if len(kept.traffic.rows) < given else ""
-        found = f"learnt from about {kept.n_suspects:,} that stand out as unknowns"
-        nothing = "no unknowns stand out clearly, so they change nothing"
-        lines["Traffic"] = f"{size}; {found if kept.n_suspects else nothing}"
+            text += f"; {kept.n_taught:,} resemble what partial_fit taught later"
+        lines["Unknowns"] = text
+    if kept.traffic.n_given:
+        text = f"{kept.traffic.n_given:,} rows given"
+        if len(kept.traffic.rows) < kept.traffic.n_given:
+            text += f", {len(kept.traffic.rows):,} kept"
+        if kept.n_suspects:
+            text += f"; learnt from about {kept.n_suspects:,} that stand out as unknowns"
+        else:
+            text += "; no unknowns stand out clearly, so they change nothing"
+        lines["Traffic"] = text
     return lines
 
 
@@ -108,35 +125,43 @@ def describe_calibration(
     alpha: float,
     names: Mapping[int, str],
 ) -> dict[str, str]:
-    """What is guaranteed, the classes that fare worse, and every flaw that was found."""
+    """Return lines on what is guaranteed, the classes that fare worse, and every flaw found."""
     lines = {"Calibration": _guarantee(overall, held_out, alpha)}
     notes = [*(fitted.history.notes or {}).values()]
     if overall is not None and held_out is not None:
         notes += (held_out.notes or {}).values()
-        if worse := _classes_above(*held_out.rejected(fitted, overall, alpha), alpha, names):
+        rejected, labels = held_out.rejected(fitted, overall, alpha)
+        worse = _classes_above(rejected, labels, alpha, names)
+        if len(worse) > CLASSES_SHOWN:
+            worse = [*worse[:CLASSES_SHOWN], "..."]
+        if worse:
             remedy = "" if held_out.by_class else "; see calibrate(..., by_class=True)"
-            lines["Above alpha"] = f"{', '.join(worse[:12])}{', ...' * (len(worse) > 12)}{remedy}"
+            lines["Above alpha"] = ", ".join(worse) + remedy
     return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
 
 
 def _guarantee(
     overall: EmpiricalDistribution | None, held_out: CalibrationSet | None, alpha: float
 ) -> str:
+    """Return in words what the calibration promises at this `alpha`."""
     rate = f"{100 * alpha:g}%"
     if overall is None:
         return (
             f"none, so rejecting {rate} of known inputs is an aim and no guarantee; call calibrate"
         )
-    n, needed = int(overall.at_least[0]), rows_needed(alpha)
+    n = int(overall.at_least[0])
+    needed = rows_needed(alpha)
     if n < needed:
         return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
-    if problem := check_alpha(alpha, overall, held_out):
+    problem = check_alpha(alpha, overall, held_out)
+    if problem:
         return problem["alpha"]
     text = (
         f"{n:,} held-out rows. On average at most {rate} of inputs like them are rejected, give or "
         f"take {100 * math.sqrt(alpha * (1 - alpha) / n):.2g} points for this set"
     )
-    if by_class := held_out and held_out.by_class:
+    by_class = held_out and held_out.by_class
+    if by_class:
         text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"
         text += ", which keeps that rate among the inputs nearest to their centre"
     return text
@@ -145,13 +170,13 @@ def _guarantee(
 def _classes_above(
     rejected: Tensor, labels: Tensor, alpha: float, names: Mapping[int, str]
 ) -> list[str]:
-    """Those whose rate chance would reach in any class only once in twenty times; worst first."""
+    """Return the classes that lose more than `alpha` beyond chance, in words and worst first."""
     classes, index, sizes = labels.unique(return_inverse=True, return_counts=True)
     hits = index[rejected].bincount(minlength=len(classes))
     found = [
         (hit / size, label)
         for label, hit, size in zip(classes.tolist(), hits.tolist(), sizes.tolist(), strict=True)
-        if hit > alpha * size and binomial_p_value(hit, size, alpha) < 0.05 / len(classes)
+        if hit > alpha * size and binomial_p_value(hit, size, alpha) < SIGNIFICANCE / len(classes)
     ]
     return [
         f"{names.get(label, f'class {label}')} loses {rate:.0%}"

@@ -12,7 +12,8 @@ from ..bank.sampling import NO_CUTOFF, sample_cutoff
 from ..bank.sharded import ShardedBank, read_sharded_rows
 from ..inputs.arrays import Data, column_names
 from ..inputs.streams import check_loader, read_rows
-from .state import Detector, FittedState, History
+from .detector import Detector
+from .state import FittedState, History
 
 
 class BankUpdate(NamedTuple):
@@ -28,15 +29,19 @@ class BankUpdate(NamedTuple):
         return {d.label: d for d in self.old.each_detector()} if self.old else {}
 
     def can_reuse_matches(self, distinct_rows: Tensor | None) -> bool:
-        """Not where only distinct rows count, since the copy that stands for a set can change."""
+        """Return whether the old matches can be updated in place of a new search.
+
+        They cannot where only distinct rows count, since the copy that stands for a set can change.
+        """
         return self.old is not None and self.old.distinct_rows is None and distinct_rows is None
 
 
 def new_bank(
     head: Any, embeddings: Data, labels: Data | None, device: torch.device, may_be_table: bool
 ) -> BankUpdate:
-    """The bank of a first fit, by the public settings of `head`."""
-    read, kind = (read_sharded_rows, ShardedBank) if head.sharded else (read_rows, Bank)
+    """Build the bank of a first fit, by the public settings of `head`."""
+    read = read_sharded_rows if head.sharded else read_rows
+    kind = ShardedBank if head.sharded else Bank
     data = read(embeddings, labels, device)
     if head.per_class and not data.has_labels:
         raise ValueError("per_class=True needs labels; pass them to fit")
@@ -65,7 +70,9 @@ def new_bank(
 
 
 def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpdate:
-    data, before = read_rows(embeddings, labels, old.bank.rows.device), old.history
+    """Return the update that adds rows to the `old` bank, within `max_bank`."""
+    data = read_rows(embeddings, labels, old.bank.rows.device)
+    before = old.history
     old.check_columns(data.rows.width, column_names(embeddings))
     if not data.has_labels and before.classes != [0]:
         raise ValueError("the head was fitted with labels; pass those of the new rows too")
@@ -83,7 +90,9 @@ def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpd
 
 
 def remove_class(old: FittedState, label: int) -> BankUpdate:
-    before, keep = old.history, old.bank.labels != label
+    """Return the update that removes all rows of a class from the `old` bank."""
+    before = old.history
+    keep = old.bank.labels != label
     if label not in before.classes:
         raise ValueError(f"the head has no class {label}; see head.classes for those that it has")
     if not keep.any():
@@ -100,7 +109,7 @@ def remove_class(old: FittedState, label: int) -> BankUpdate:
 def _sample_rows(
     history: History, stored: Tensor, labels: Tensor
 ) -> tuple[History, Tensor, Tensor]:
-    """The new history, a mask of the `stored` positions that stay, and the new rows to take."""
+    """Return the new history, a mask of the `stored` positions that stay, and the rows to take."""
     known = (labels >= 0).nonzero()[:, 0]
     keys = hash_integers(torch.cat([stored, history.n_rows + known]), history.seed)
     # It never rises, or rows that come after `forget` would be likelier to stay than earlier ones.

@@ -11,7 +11,7 @@ from ..bank.normalizer import Points
 from ..saving.records import Record
 from ..search import Backend
 
-MAX_VOTERS = 20
+MAX_VOTERS = 20  # more would reach beyond a small new class
 # The network never learnt to cluster a new class, so few of its rows are nearest to its samples.
 NEW_CLASS_WEIGHT = 2
 
@@ -31,7 +31,7 @@ class NewClassVote(Record):
     def forward(
         self, points: Points, bank: Bank, new_classes: list[int], old_weight: int, backend: Backend
     ) -> Tensor:
-        """The winning label of each point if it is among the `new_classes`, else -1."""
+        """Return the winning label of each point if it is among the `new_classes`, and else -1."""
         rows = bank.search(points, None, self.k, backend).row
         labels = bank.labels[rows]
         is_new = is_among(labels, new_classes)

@@ -1,44 +1,37 @@
 """What every head does: learn, calibrate, give verdicts and save itself."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple, TypedDict, cast
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._support.checks import Check, count, one_of, optional, rate, storage_type, whole_number
+from .._support.checks import count, one_of, optional, whole_number
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tensors import lowest_float32, upcast
 from .._support.tracing import call_eagerly, exportable
 from .._support.warnings import warn, warn_of
-from ..bank.base import Bank
-from ..bank.normalizer import NORMALIZATIONS, Normalize
-from ..bank.subset import BankSubset
-from ..fitting.adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_copies
-from ..fitting.calibration.conformal import calibrate, check_alpha, recalibrate
-from ..fitting.calibration.held_out import CalibrationSet
-from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.adaptation.learning import (
+    SIZES,
+    drop_rows,
+    keep_rows,
+    learn,
+    without_calibration_rows,
+)
+from ..fitting.calibration.conformal import calibrate, recalibrate
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
-from ..fitting.leave_one_out import LeaveOneOut
-from ..fitting.scoring import Matcher, Scorer
 from ..fitting.state import FittedState
 from ..fitting.summary import describe_adaptation, describe_calibration, describe_fit, format_lines
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
 from ..inputs.arrays import Data
 from ..saving.head_files import write_head_file
-from ..saving.migration import LATER_SETTINGS, upgrade
-from ..saving.records import describe
-from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
-from ..search import BACKENDS, Backend, choose_backend
+from ..search import choose_backend
 from .fitting import fit_checked
-
-HEAD_TYPES: dict[str, type["Head"]] = {}  # by `_kind`
-_UNSAVED_SETTINGS = ("sharded", "backend")  # these belong to the machine, not to the fit
+from .kinds import become
+from .method import Method
 
 
 @exportable
@@ -58,20 +51,7 @@ class Verdict(NamedTuple):
     unknown: Tensor
 
 
-class Options(TypedDict, total=False):
-    """The keywords of `Head`, for subclasses to pass on."""
-
-    alpha: float
-    normalize: Normalize
-    backend: Backend
-    per_class: bool
-    max_bank: int | None
-    seed: int
-    bank_dtype: torch.dtype | str
-    sharded: bool
-
-
-class Head(nn.Module, ABC):
+class Head(Method):
     """A test of whether an embedding is like the known ones.
 
     Args:
@@ -87,57 +67,6 @@ class Head(nn.Module, ABC):
         sharded: Each rank of torch.distributed keeps the rows that it gives to `fit`. All ranks
             then make every call together, each with its own share of the rows.
     """
-
-    max_leave_one_out: ClassVar[int] = 50_000
-    """Above this many rows, leave-one-out statistics come from a sample of this size."""
-
-    _kind: ClassVar[str]
-    _settings: ClassVar[dict[str, Check]] = {
-        "alpha": rate,
-        "normalize": one_of(*NORMALIZATIONS),
-        "per_class": one_of(False, True),
-        "max_bank": optional(count),
-        "seed": whole_number,
-        "bank_dtype": storage_type,
-        "sharded": one_of(False, True),
-        "backend": one_of(*BACKENDS),
-    }
-
-    fitted: FittedState | None
-    calibration: EmpiricalDistribution | None
-    held_out: CalibrationSet | None
-    file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
-    _anchor: Tensor
-    _takes_tables = True  # and not a network's embeddings only
-    _is_default = False
-    _is_from_file = False
-
-    def __init__(
-        self,
-        *,
-        alpha: float = 0.05,
-        normalize: Normalize = "auto",
-        backend: Backend = "auto",
-        per_class: bool = False,
-        max_bank: int | None = None,
-        seed: int = 0,
-        bank_dtype: torch.dtype | str = "float32",
-        sharded: bool = False,
-    ) -> None:
-        super().__init__()
-        self.alpha = alpha
-        self.normalize = normalize
-        self.backend = backend
-        self.per_class = per_class
-        self.max_bank = max_bank
-        self.seed = seed
-        self.bank_dtype = bank_dtype
-        self.sharded = sharded
-        self.metadata: dict[str, Any] = {}
-        for name in RECORDS:
-            self.register_module(name, None)
-        # Follows `.to()`, so that the head has a device before it has any state.
-        self.register_buffer("_anchor", torch.empty(0, dtype=torch.uint8), persistent=False)
 
     @torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
     def fit(self, embeddings: Data, labels: Data | None = None, *, progress: bool = True) -> Self:
@@ -177,7 +106,7 @@ class Head(nn.Module, ABC):
 
     @torch.inference_mode(False)
     def forget(self, label: int, *, progress: bool = True) -> Self:
-        """Remove a class from the bank, and from the calibration rows."""
+        """Remove the class `label` from the bank, and from the calibration rows."""
         fitted = self.require_fitted().require_unsharded("change")
         with progress_bars(progress):
             self._refit(remove_class(fitted, whole_number("label", label)))
@@ -204,7 +133,8 @@ class Head(nn.Module, ABC):
                 holds among the inputs that lie nearest to that class's centre.
             progress: Show a bar if the work is long.
         """
-        fitted, alpha = self.require_fitted(), self.alpha
+        fitted = self.require_fitted()
+        alpha = self.alpha
         with progress_bars(progress):
             state = calibrate(fitted, embeddings, labels, by_class, alpha, self.backend)
         self.fitted, self.calibration, self.held_out = state
@@ -226,7 +156,8 @@ class Head(nn.Module, ABC):
             progress: Show a bar if the work is long.
         """
         pairs = ("unknown", unknown), ("traffic", traffic)
-        if not (given := {kind: data for kind, data in pairs if data is not None}):
+        given = {kind: data for kind, data in pairs if data is not None}
+        if not given:
             raise ValueError("adapt has nothing to learn from; pass unknown=, traffic= or both")
         fitted = self.require_fitted().require_unsharded("adapt")
         if self.is_calibrated and self.held_out is None:
@@ -237,20 +168,22 @@ class Head(nn.Module, ABC):
         with progress_bars(progress):
             fitted = keep_rows(fitted, given)
             if self.held_out is not None:
-                fitted = without_copies(fitted, self.held_out.rows, self.backend)
+                fitted = without_calibration_rows(fitted, self.held_out.rows, self.backend)
             self._relearn(fitted)
         return self
 
     @torch.inference_mode(False)
     def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
         """Undo every call of `adapt`, or drop `only` its examples or its traffic."""
-        kinds = list(SIZES) if one_of(None, *SIZES)("only", only) is None else [str(only)]
-        if (fitted := self.require_fitted()).adaptation is not None:
+        only = one_of(None, *SIZES)("only", only)
+        kinds = list(SIZES) if only is None else [str(only)]
+        fitted = self.require_fitted()
+        if fitted.adaptation is not None:
             self._relearn(drop_rows(fitted, kinds))
         return self
 
     def forward(self, embeddings: Data) -> Verdict:
-        """Judge each row of `embeddings` `(batch, columns)`."""
+        """Judge each row of `embeddings` `(batch, columns)`, and return a `Verdict`."""
         # The search branches on its data, and gains nothing from a compiler.
         return call_eagerly(self._forward, embeddings)
 
@@ -262,15 +195,16 @@ class Head(nn.Module, ABC):
         return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)
 
     def classify(self, embeddings: Data) -> Tensor:
-        """The label `(batch,)` that each row would get if nothing were rejected."""
+        """Return the label `(batch,)` that each row would get if nothing were rejected."""
         return self.require_fitted()(embeddings, self.backend).label
 
     def p_value(self, score: Tensor, embeddings: Data | None = None) -> Tensor:
-        """The p-values of scores that this head gave, under its present calibration.
+        """Return the p-values of scores that this head gave, under its present calibration.
 
         After `calibrate(..., by_class=True)` they depend on the `embeddings` too.
         """
-        fitted, by_class = self.require_fitted(), self.held_out and self.held_out.by_class
+        fitted = self.require_fitted()
+        by_class = self.held_out and self.held_out.by_class
         if by_class is None:
             return self._overall_p_value(score)
         if embeddings is None:
@@ -283,11 +217,12 @@ class Head(nn.Module, ABC):
         score = torch.as_tensor(score, device=self.device).contiguous()
         if self.calibration is not None:
             return self.calibration.p_value(score).float()
-        p_value, second = self._p_value(upcast(score)), self.require_fitted().second_score
+        p_value = self._p_value(upcast(score))
+        second = self.require_fitted().second_score
         return (p_value if second is None else second.corrected(p_value)).float()
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
-        """Why each row got its score: its `k` nearest bank rows, and each statistic's share."""
+        """Return why each row got its score: its `k` nearest bank rows, and each term's share."""
         return explain(self.require_fitted(), embeddings, count("k", k), self.backend)
 
     def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
@@ -300,16 +235,18 @@ class Head(nn.Module, ABC):
                 behind one another. None is 10, less for small classes, and 1 for `EVM`.
             progress: Show a bar if the work is long.
         """
-        fitted, k = self.require_fitted(), optional(count)("k", k)
+        fitted = self.require_fitted()
+        k = optional(count)("k", k)
         with progress_bars(progress):
             score = audit_scores(fitted, self._fit_scorer, k, self.max_leave_one_out, self.backend)
         return Audit(fitted.bank.positions.clone(), score, self._p_value(upcast(score)).float())
 
     @torch.inference_mode(False)
     def unshard(self) -> Self:
-        """On all ranks together: give each the whole bank, so that it can save or work alone."""
+        """Give every rank the whole bank, so that it can save or work alone. All must call it."""
         fitted = self.require_fitted()
-        self.fitted, self.sharded = fitted.replace(bank=fitted.bank.unsharded()), False
+        self.fitted = fitted.replace(bank=fitted.bank.unsharded())
+        self.sharded = False
         return self
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -318,7 +255,7 @@ class Head(nn.Module, ABC):
         write_head_file(self.state_dict(), path)
 
     def summary(self) -> str:
-        """What was decided and found, in a few lines of plain text."""
+        """Return what was decided and found, in a few lines of plain text."""
         return format_lines(self.describe())
 
     @property
@@ -335,68 +272,17 @@ class Head(nn.Module, ABC):
         """The labels that the head has learnt, in ascending order."""
         return list(self.require_fitted().history.classes)
 
-    @property
-    def device(self) -> torch.device:
-        return self._anchor.device
-
-    @property
-    def is_fitted(self) -> bool:
-        return self.fitted is not None
-
-    @property
-    def is_calibrated(self) -> bool:
-        return self.calibration is not None
-
-    @property
-    def is_calibrated_by_class(self) -> bool:
-        return self.held_out is not None and self.held_out.by_class is not None
-
-    # What a method supplies; see "Adding a head" in docs/development.md.
-
-    @abstractmethod
-    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer: ...
-
-    def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
-        return Matcher()
-
-    def _choose_k(self, n: int, k: int | None) -> int:
-        """How many neighbours the statistic of `n` rows rests on, given the setting `k`."""
-        return 1
-
-    def _n_neighbours(self, k: int) -> int:
-        """How many to search for."""
-        return k
-
-    def _p_value(self, score: Tensor) -> Tensor:
-        """The p-value before calibration. By default the score is -log of it."""
-        return (-score).exp().clamp(max=1)
-
-    def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
-        """For a method that needs the classifier's final layer, which is among `linears`."""
-
-    def _may_get_table(self) -> bool:
-        """Whether the rows may be measurements in mixed units, and not a network's embeddings."""
-        return self._takes_tables
-
-    def _is_poor_default(self, bank: Bank, fitted: FittedState | None) -> bool:
-        """Whether GEVC should serve `bank` instead; asked before it is `fitted`, and after."""
-        return False
-
-    def _findings(self, fitted: FittedState) -> dict[str, str]:
-        """Flaws in the data of a first fit that only this method can see, by kind."""
-        return {}
-
-    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
-        return {"normalize": repr(fitted.normalizer.method)}
-
     def _refit(self, update: BankUpdate) -> None:
+        """Fit on an updated bank, and keep what `adapt` was given."""
         adaptation = self.require_fitted().adaptation
         fitted, update = fit_checked(self, update)
         self._relearn(fitted.replace(adaptation=adaptation), update)
 
     def _relearn(self, fitted: FittedState, update: BankUpdate | None = None) -> None:
         """Bring the second score and the calibration into line with `fitted`, and take all on."""
-        fitted, calibration, held_out = learn(fitted, self.backend), self.calibration, self.held_out
+        fitted = learn(fitted, self.backend)
+        calibration = self.calibration
+        held_out = self.held_out
         if held_out is not None:
             calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
         elif calibration is not None:
@@ -404,36 +290,22 @@ class Head(nn.Module, ABC):
                 "this head was saved without its calibration rows, so its calibration cannot "
                 "follow the bank; call calibrate again"
             )
-        self.fitted, self.calibration, self.held_out = fitted, calibration, held_out
+        self.fitted = fitted
+        self.calibration = calibration
+        self.held_out = held_out
 
     # The interface for an attached classifier, and for the package's other tools.
-
-    def require_fitted(self) -> FittedState:
-        if self.fitted is None:
-            raise RuntimeError(
-                f"this {type(self).__name__} is not fitted; call fit(...) on known data first, "
-                "or load a fitted state dict"
-            )
-        return self.fitted
-
-    @property
-    def is_from_file(self) -> bool:
-        """Whether it was loaded, and not fitted since."""
-        return self._is_from_file
-
-    @property
-    def is_default(self) -> bool:
-        """Whether it came from `default_head`, and not from the user."""
-        return self._is_default
 
     def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
         """Name the layer that turns embeddings into logits, if any, and `others` that may."""
         # A fitted GEVC may have been loaded on purpose, and stays.
         if self._is_default and self._kind == "GEVC" and not self.is_fitted:
-            self._become("Fused")
+            become(self, "Fused")
         self._takes_tables = False
-        others = () if self._is_default else others
-        self._use_linears((*others, linear) if linear else tuple(others))
+        linears = [] if self._is_default else list(others)
+        if linear is not None:
+            linears.append(linear)
+        self._use_linears(tuple(linears))
 
     def describe(self, names: Mapping[int, str] | None = None) -> dict[str, str]:
         """Return the lines of `summary` by title, with the `names` of any classes that have one."""
@@ -449,91 +321,11 @@ class Head(nn.Module, ABC):
 
     def add_findings(self, findings: dict[str, str], in_calibration: bool = False) -> None:
         """Warn of flaws in the fitted or calibration data, and keep them for `summary`."""
-        fitted, held_out = self.require_fitted(), self.held_out
+        fitted = self.require_fitted()
+        held_out = self.held_out
         if in_calibration and held_out:
             warn_of(findings)
             self.held_out = held_out.replace(notes=(held_out.notes or {}) | findings or None)
         else:
             warn_of(findings, known=fitted.history.notes or ())
             self.fitted = fitted.with_notes(findings)
-
-    # As an nn.Module: settings, state dicts and pickles.
-
-    def __init_subclass__(cls) -> None:
-        if "_kind" in vars(cls):
-            HEAD_TYPES.setdefault(cls._kind, cls)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        check = self._settings.get(name)
-        value = check(name, value) if check else value
-        if name == "alpha" and (calibration := self._modules.get("calibration")):
-            is_lower = value < self.alpha and not cast(Tensor, calibration.at_least).is_meta
-            warn_of(check_alpha(value, cast(Any, calibration), self.held_out) if is_lower else {})
-        super().__setattr__(name, value)
-
-    def __repr__(self) -> str:
-        settings = {name: repr(getattr(self, name)) for name in self._settings}
-        for name, default in LATER_SETTINGS.items():
-            if getattr(self, name) == default:
-                del settings[name]
-        state = "not fitted"
-        if self.fitted is not None:
-            for name, chosen in self._resolved_settings(self.fitted).items():
-                if chosen != settings[name]:
-                    settings[name] += f" -> {chosen}"
-            state = f"bank={len(self.fitted.bank)}x{self.fitted.bank.rows.shape[1]}"
-            state += ", calibrated" if self.is_calibrated else ", not calibrated"
-        listed = ", ".join(f"{name}={value}" for name, value in settings.items())
-        return f"{type(self).__name__}({listed}, {state})"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(LATER_SETTINGS | {"metadata": {}} | state)
-        self._modules.setdefault("held_out", None)
-        self.fitted = upgrade(self.fitted, state)
-
-    def get_extra_state(self) -> Tensor:
-        return write_header(
-            kind=self._kind,
-            metadata=self.metadata,
-            settings={name: getattr(self, name) for name in self._saved_settings()},
-            layout={name: describe(getattr(self, name)) for name in RECORDS},
-        )
-
-    def set_extra_state(self, state: Tensor) -> None:
-        header = read_header(state, self._kind)
-        for name in self._saved_settings():
-            vars(self)[name] = self._settings[name](
-                name, (LATER_SETTINGS | header["settings"])[name]
-            )
-        self.metadata = header.get("metadata", {})
-
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
-        """Take on the saved head's state and settings, all but `backend` and the device."""
-        with rollback_on_error(self):
-            return super().load_state_dict(state_dict, strict, assign)
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # The sizes of the buffers depend on the data, so they are built before torch fills them.
-        if (saved := state_dict.get(prefix + HEADER_KEY)) is not None:
-            header = read_header(saved, None if self._is_default else self._kind)
-            for name, record in restore_records(header, state_dict, prefix, self.device).items():
-                setattr(self, name, record)
-            self._become(header["kind"])
-        elif any(key.startswith(prefix + "fitted.") for key in state_dict):
-            raise RuntimeError(
-                f"the state dict has a head's tensors but no {prefix + HEADER_KEY!r}; "
-                "load it as it was saved, with no entry dropped"
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _saved_settings(self) -> list[str]:
-        return [name for name in self._settings if name not in _UNSAVED_SETTINGS]
-
-    def _become(self, kind: str) -> None:
-        """Change class in place, as torch's lazy modules do, so that references stay good."""
-        if kind != self._kind:
-            self.__class__ = type(defaults := HEAD_TYPES[kind]())
-            for name in self._settings:
-                vars(self).setdefault(name, getattr(defaults, name))

@@ -21,11 +21,18 @@ from ..fitting.leave_one_out import LeaveOneOut, row_chunks
 from ..fitting.scoring import Matcher, Scorer
 from ..fitting.updates import BankUpdate
 from ..inputs.arrays import Data
-from ..search import input_rounding, lowest_of_tiles, product_error, squared_distance_tiles
-from .base import Head, Options
+from ..search import (
+    EXTRA_ROUNDINGS,
+    input_rounding,
+    lowest_of_tiles,
+    product_error,
+    squared_distance_tiles,
+)
+from .base import Head
+from .module import Options
 
 QUERY_TILE = 256
-CANDIDATES = 16
+CANDIDATES = 16  # rows that are measured exactly; if that cannot settle it, all are
 LOG_SLACK = 1e-4  # above the rounding error of a float32 logarithm
 
 
@@ -51,16 +58,18 @@ class EVM(Head):
         self.k = k
 
     def inclusion(self, embeddings: Data) -> Tensor:
-        """Ψ `(batch,)`, which the original EVM compares with a threshold δ."""
+        """Return the inclusion Ψ `(batch,)`, which the original EVM compares with a threshold δ."""
         log_hazard = self.require_fitted()(embeddings, self.backend).log_distance
         return (-log_hazard.exp()).exp().float()
 
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
+        """Fit each row's Weibull, if every row has k rows of other classes."""
         if update.bank.is_sharded:
             raise ValueError("EVM scans every row, so cannot be sharded; use GEVC, GPDC or Fused")
         k = update.history.k or self.k
         largest = int(whole.take(update.bank.labels).unique(return_counts=True)[1].max())
-        if (others := len(whole) - largest) == 0:
+        others = len(whole) - largest
+        if others == 0:
             raise ValueError(
                 "EVM needs at least two classes but got one; "
                 "pass labels to fit, or use GEVC or GPDC, which need none"
@@ -101,29 +110,43 @@ class MarginMatcher(Matcher):
 
     @classmethod
     def fit(cls, update: BankUpdate, whole: BankSubset, k: int) -> "MarginMatcher":
-        bank, change, old = update.bank, update.change, update.old and update.old.matcher
-        rows = torch.arange(len(bank), device=bank.rows.device)
-        parts, weibulls, reused = [], [], 0
-        if isinstance(old, MarginMatcher) and old.other_classes and change:
-            reused = change.first_new if update.can_reuse_matches(whole.members) else 0
-            stayed = (change.new_index >= 0).nonzero()[:reused, 0]
-            for some, was in zip(row_chunks(rows[:reused]), row_chunks(stayed), strict=True):
-                before = old.other_classes.select(was)
-                new = whole.update_nearest(before, change, bank.points(some), bank.labels[some])
-                weibull = torch.stack([old.shape[was], old.scale[was]])
-                changed = (new.distance != before.distance).any(dim=1)
-                weibull[:, changed] = _weibull(new.distance[changed])
-                parts.append(new)
-                weibulls.append(weibull)
-        for some in track(row_chunks(rows[reused:]), "margins"):
-            parts.append(whole.nearest(bank.points(some), k, bank.labels[some]))
-            weibulls.append(_weibull(parts[-1].distance))
+        """Fit each row's Weibull to its `k` nearest rows of other classes."""
+        bank = update.bank
+        parts = list(cls._updated_margins(update, whole))
+        n_updated = sum(len(matches.row) for matches, _ in parts)
+        new_rows = torch.arange(n_updated, len(bank), device=bank.rows.device)
+        for some in track(row_chunks(new_rows), "margins"):
+            matches = whole.nearest(bank.points(some), k, bank.labels[some])
+            parts.append((matches, _weibull(matches.distance)))
+        other_classes, weibulls = zip(*parts, strict=True)
         shape, scale = map(torch.clone, torch.cat(weibulls, dim=1))
-        return cls(shape=shape, scale=scale, other_classes=Matches.concatenate(parts))
+        return cls(shape=shape, scale=scale, other_classes=Matches.concatenate(other_classes))
+
+    @staticmethod
+    def _updated_margins(update: BankUpdate, whole: BankSubset) -> Iterator[tuple[Matches, Tensor]]:
+        """Yield the matches and Weibulls of the rows that stay, if the old ones can be updated."""
+        bank = update.bank
+        change = update.change
+        old = update.old and update.old.matcher
+        if not (isinstance(old, MarginMatcher) and old.other_classes and change):
+            return
+        if not update.can_reuse_matches(whole.members):
+            return
+        rows = torch.arange(change.first_new, device=bank.rows.device)
+        old_rows = (change.new_index >= 0).nonzero()[:, 0]
+        for some, was in zip(row_chunks(rows), row_chunks(old_rows), strict=True):
+            before = old.other_classes.select(was)
+            after = whole.update_nearest(before, change, bank.points(some), bank.labels[some])
+            weibull = torch.stack([old.shape[was], old.scale[was]])
+            changed = (after.distance != before.distance).any(dim=1)
+            weibull[:, changed] = _weibull(after.distance[changed])
+            yield after, weibull
 
     def match(self, subset: BankSubset, points: Points, k: int = 1) -> Matches:
+        """Return the row that includes each point best, with the log hazard as its distance."""
         rows, shape, scale = map(subset.take, (subset.bank.rows, self.shape, self.scale))
-        index, parts = subset.index, []
+        index = subset.index
+        parts = []
         tiles = [slice(None)] if is_exporting() else blocks(len(points.rows), QUERY_TILE)
         for block in track(tiles, "inclusion"):
             queries, _, leave_out = points.select(block)
@@ -141,15 +164,21 @@ class MarginMatcher(Matcher):
         subset: BankSubset,
         points: Points,
     ) -> Matches:
-        """Only rows with a new Weibull can beat the earlier best, if that kept its own."""
+        """Update the `old` matches, by trying only the rows whose Weibull is new.
+
+        A point whose best row has left or changed is matched again.
+        """
         assert isinstance(old_matcher, MarginMatcher)
-        stayed, n = change.new_index >= 0, change.first_new
+        stayed = change.new_index >= 0
+        n = change.first_new
         changed = torch.ones_like(self.shape, dtype=torch.bool)
         changed[:n] = old_matcher.shape[stayed] != self.shape[:n]
         changed[:n] |= old_matcher.scale[stayed] != self.scale[:n]
-        hazard, row = old.distance.clone(), change.new_index[old.row]
+        hazard = old.distance.clone()
+        row = change.new_index[old.row]
         lost = (row < 0) | changed[row]
-        if len(members := subset.index[subset.take(changed)]):
+        members = subset.index[subset.take(changed)]
+        if len(members):
             new = self.match(BankSubset(subset.bank, members, subset.backend), points)
             leave_out = -1 if points.leave_out is None else points.leave_out
             wins = (new.distance < hazard)[:, 0] & (new.row != leave_out)
@@ -164,6 +193,7 @@ class MarginMatcher(Matcher):
 
 
 def _weibull(distances: Tensor) -> Tensor:
+    """Return the shape and scale `(2, rows)` of the margins, which are half the `distances`."""
     shape, scale = map(to_float32, stats.fit_weibull(distances / 2))
     return torch.stack([shape, scale.clamp(min=torch.finfo(scale.dtype).tiny)])
 
@@ -178,9 +208,10 @@ class _Weibulls(NamedTuple):
 
 
 def _best_row(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Tensor:
-    """A far row with a wide margin can win, so this scans every row and cannot use `nearest`.
+    """Return the index of the row with the lowest hazard for each query.
 
-    A float32 scan bounds each hazard from below, and the most promising rows are measured.
+    A far row with a wide margin can win, so this scans every row and cannot use `nearest`. A
+    float32 scan bounds each hazard from below, and the most promising rows are measured.
     """
     rows, indices, shape, scale = among
     if is_exporting() or len(rows) <= CANDIDATES or len(queries) == 0:
@@ -208,17 +239,20 @@ def _best_row(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Te
         hazard.masked_fill_(indices[candidates] == leave_out[:, None], torch.inf)
     lowest, place = hazard.min(dim=1)
     best = candidates.gather(1, place[:, None])[:, 0]
-    if is_any(unsure := ~(lowest < to_float32(bounds.amax(dim=1)))):
+    unsure = ~(lowest < to_float32(bounds.amax(dim=1)))
+    if is_any(unsure):
         skipped = None if leave_out is None else leave_out[unsure]
         best[unsure] = _best_row_precisely(upcast(queries[unsure]), among, skipped)
     return best
 
 
 def _best_row_precisely(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Tensor:
+    """Return what `_best_row` does, from a float64 scan of all rows."""
     rows, index, shape, scale = among
-    hazards, winners = [], []
+    hazards = []
+    winners = []
     # Within this much a row may be a copy, which has to win whichever way the product rounds.
-    error = 2 * (queries.shape[1] + 8) * torch.finfo(queries.dtype).eps
+    error = 2 * (queries.shape[1] + EXTRA_ROUNDINGS) * torch.finfo(queries.dtype).eps
     rounding = error * (queries * queries).sum(dim=1, keepdim=True)
     for tile, squared in squared_distance_tiles(queries, rows):
         squared.sub_(rounding).clamp_(min=0)

@@ -1,49 +1,53 @@
 """From a bank to a fitted state, through the methods that a head supplies."""
 
-from typing import TYPE_CHECKING
-
 from torch import nn
 
 from .._support.progress import track
 from .._support.warnings import warn_of
 from ..bank.subset import BankSubset
-from ..fitting.duplicates import TWINS, find_twin_radius, remove_twins
+from ..fitting.copies.twins import TWINS, find_twin_radius, remove_twins
+from ..fitting.detector import Detector
 from ..fitting.leave_one_out import leave_one_out
 from ..fitting.planning import plan_detectors
-from ..fitting.state import Detector, FittedState
+from ..fitting.state import FittedState
 from ..fitting.updates import BankUpdate
 from ..fitting.voting import NewClassVote
+from .kinds import become
+from .method import Method
 
-if TYPE_CHECKING:
-    from .base import Head
 
+def fit_checked(head: Method, update: BankUpdate) -> tuple[FittedState, BankUpdate]:
+    """Fit on the updated bank, and warn of flaws in it that are new.
 
-def fit_checked(head: "Head", update: BankUpdate) -> tuple[FittedState, BankUpdate]:
-    """`_fit_bank`, and once more without near-duplicates if that fit shows many."""
-    fitted = (
-        _fit_default(head, update)
-        if head.is_default and not update.old
-        else _fit_bank(head, update)
-    )
-    if radius := find_twin_radius(fitted, head.backend, update.old):
+    If it has many near-duplicates, it is fitted again without them. The update that is returned
+    is the one that was fitted.
+    """
+    is_first_fit = update.old is None
+    if is_first_fit and head.is_default:
+        fitted = _fit_default(head, update)
+    else:
+        fitted = _fit_bank(head, update)
+    radius = find_twin_radius(fitted, head.backend, update.old)
+    if radius:
         fitted, update = _fit_without_twins(head, fitted, update, radius)
-    if update.old is None and (notes := head._findings(fitted)):
-        fitted = fitted.with_notes(notes)
-    warn_of(fitted.history.notes or {}, known=(update.old and update.old.history.notes) or ())
+    if is_first_fit:
+        fitted = fitted.with_notes(head._findings(fitted))
+    known_notes = update.old.history.notes if update.old else None
+    warn_of(fitted.history.notes or {}, known=known_notes or ())
     return fitted, update
 
 
-def _fit_default(head: "Head", update: BankUpdate) -> FittedState:
-    """The first fit of a head that the user has not named, which may give way to GEVC."""
+def _fit_default(head: Method, update: BankUpdate) -> FittedState:
+    """Fit a head that the user has not named, and let it give way to GEVC if it suits poorly."""
     if not head._is_poor_default(update.bank, None):
         fitted = _fit_bank(head, update)
         if not head._is_poor_default(update.bank, fitted):
             return fitted
-    head._become("GEVC")
+    become(head, "GEVC")
     return _fit_bank(head, update)
 
 
-def _fit_bank(head: "Head", update: BankUpdate) -> FittedState:
+def _fit_bank(head: Method, update: BankUpdate) -> FittedState:
     """Plan the detectors, match bank rows against the others, and fit a scorer on that."""
     normalizer, history, bank, _, _ = update
     whole, plans = plan_detectors(update, head._choose_k)
@@ -52,8 +56,10 @@ def _fit_bank(head: "Head", update: BankUpdate) -> FittedState:
 
     detectors = nn.ModuleList()
     for label, members, k in track(plans, "classes"):
-        subset, n = BankSubset(bank, members, head.backend), head._n_neighbours(k)
-        limit, before = head.max_leave_one_out, reusable.get(label)
+        subset = BankSubset(bank, members, head.backend)
+        n = head._n_neighbours(k)
+        limit = head.max_leave_one_out
+        before = reusable.get(label)
         sample = leave_one_out(update, subset, matcher, n, limit, before)
         detector = Detector(
             label=label,
@@ -78,8 +84,9 @@ def _fit_bank(head: "Head", update: BankUpdate) -> FittedState:
 
 
 def _fit_without_twins(
-    head: "Head", fitted: FittedState, update: BankUpdate, radius: float
+    head: Method, fitted: FittedState, update: BankUpdate, radius: float
 ) -> tuple[FittedState, BankUpdate]:
+    """Fit again with one row of each group of twins. If that cannot be done, only note them."""
     if update.bank.is_sharded:  # its rows cannot be removed
         text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
         return fitted.with_notes({"twins": text}), update

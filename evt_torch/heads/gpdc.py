@@ -1,7 +1,7 @@
 """The GPD classifier: section 5 of the paper."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,13 +12,15 @@ from .. import stats
 from .._support.checks import count, optional
 from .._support.tensors import to_float32
 from ..bank.base import Bank
+from ..bank.normalizer import Points
 from ..bank.subset import Matches
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.leave_one_out import LeaveOneOut, row_chunks
 from ..fitting.scoring import Scorer
 from ..fitting.state import FittedState
 from ..inputs.arrays import Data
-from .base import Head, Options
+from .base import Head
+from .module import Options
 
 
 class Statistics(NamedTuple):
@@ -49,14 +51,16 @@ class GPDC(Head):
         self.k = k
 
     def statistics(self, embeddings: Data | None = None) -> Statistics:
-        """The shape and radius `(batch,)` of each row against the whole bank.
+        """Return the shape and radius `(batch,)` of each row against the whole bank.
 
         With no argument, the leave-one-out values of the bank's rows, in the order of `fit`.
         """
         fitted = self.require_fitted()
         whole = fitted.whole_bank(self.backend)
-        bank_rows = map(fitted.bank.points, row_chunks(whole.index)), slice(None)
-        queries, local = bank_rows if embeddings is None else fitted.normalized_blocks(embeddings)
+        queries: Iterable[Points] = map(fitted.bank.points, row_chunks(whole.index))
+        local = slice(None)
+        if embeddings is not None:
+            queries, local = fitted.normalized_blocks(embeddings)
         parts = [_statistics(whole.nearest(x, fitted.k + 1), fitted.bank) for x in queries]
         return Statistics(*(torch.cat(field)[local] for field in zip(*parts, strict=True)))
 
@@ -69,9 +73,8 @@ class GPDC(Head):
 
     def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
         ks = sorted({d.k for d in fitted.each_detector()})
-        return super()._resolved_settings(fitted) | {
-            "k": f"{ks[0]}..{ks[-1]}" if ks[1:] else str(ks[0])
-        }
+        k = f"{ks[0]}..{ks[-1]}" if len(ks) > 1 else str(ks[0])
+        return super()._resolved_settings(fitted) | {"k": k}
 
     def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
         shape, radius = map(EmpiricalDistribution.fit, _statistics(sample.matches, sample.bank))

@@ -10,36 +10,46 @@ from typing_extensions import Unpack
 
 from ..saving.head_files import read_head_file
 from ..search import Backend
-from .base import HEAD_TYPES, Head, Options
+from .base import Head
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC
 from .gpdc import GPDC
+from .kinds import HEAD_TYPES
+from .module import Options
 
 METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
 
 
 def default_head(**options: Unpack[Options]) -> Head:
-    """`Fused`, which becomes `GEVC` with neither logits nor clusters, or any head that it loads."""
+    """Return a `Fused` that may become `GEVC` when it is fitted, or any kind that it loads."""
     head = Fused(**options)
     head._is_default = True
     return head
 
 
 def head_from_state_dict(state_dict: Mapping[str, Any]) -> Head:
-    """The head of whichever kind was saved."""
+    """Return the head in `state_dict`, of whichever kind it is."""
     head = default_head()
     head.load_state_dict(state_dict)
-    head._is_default, head._is_from_file = False, True
+    head._is_default = False
+    head._is_from_file = True
     return head
 
 
 def load(
     path: str | PathLike[str], *, device: torch.device | str = "cpu", backend: Backend = "auto"
 ) -> Head:
-    """The head that `head.save` wrote to `path`, ready to score and to go on learning."""
+    """Read the head that `save` wrote, ready to score and to go on learning.
+
+    Args:
+        path: The head file. One that is damaged, foreign or too new raises a `ValueError`.
+        device: Where to put the head.
+        backend: As in `Head`.
+    """
     config, state, is_intact = read_head_file(path)
-    if (kind := HEAD_TYPES.get(str(config.get("kind")))) is None:
+    kind = HEAD_TYPES.get(str(config.get("kind")))
+    if kind is None:
         raise ValueError(
             f"{path} holds a head of the unknown kind {config.get('kind')!r}; upgrade evt_torch"
         )

@@ -17,7 +17,7 @@ _KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 
 def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
-    """`data` as a float tensor `(n, columns)` on `device`; with `check`, a finite one."""
+    """Return `data` as a float tensor `(n, columns)` on `device`; with `check`, a finite one."""
     rows = as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise ValueError(
@@ -33,7 +33,7 @@ def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
 
 
 def as_labels(data: Data, n: int, device: torch.device, start: int = 0) -> Tensor:
-    """`data` as an int64 tensor `(n,)` on `device`. Errors number the rows from `start`."""
+    """Return `data` as an int64 tensor `(n,)` on `device`. Errors number the rows from `start`."""
     values = as_tensor(data, "labels")
     if values.shape not in ((n,), (n, 1)):
         raise ValueError(
@@ -41,7 +41,8 @@ def as_labels(data: Data, n: int, device: torch.device, start: int = 0) -> Tenso
             "give one class index per row (for one-hot labels, use labels.argmax(1))"
         )
     labels = values.long()
-    if values.is_floating_point() and (wrong := (labels != values).flatten()).any():
+    if values.is_floating_point() and (labels != values).any():
+        wrong = (labels != values).flatten()
         raise ValueError(
             f"labels are not whole numbers in {_name_rows(wrong, start)}; "
             "give class indices, with -1 for an unknown sample"
@@ -50,7 +51,7 @@ def as_labels(data: Data, n: int, device: torch.device, start: int = 0) -> Tenso
 
 
 def as_scores(data: Data, name: str) -> Tensor:
-    """`data` as a non-empty float64 tensor `(n,)` on the CPU."""
+    """Return `data` as a non-empty float64 tensor `(n,)` on the CPU."""
     if hasattr(data, "_fields"):
         raise TypeError(f"{name} is a whole {type(data).__name__}; pass one field, such as .score")
     values = as_tensor(data, name).cpu().double()
@@ -58,13 +59,14 @@ def as_scores(data: Data, name: str) -> Tensor:
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; give one value per sample, at least one"
         )
-    if (wrong := values.isnan().flatten()).any():
+    wrong = values.isnan().flatten()
+    if wrong.any():
         raise ValueError(f"{name} is NaN in {_name_rows(wrong)}; drop or repair those samples")
     return values.flatten()
 
 
 def as_flags(data: Data, name: str, n: int | None = None) -> Tensor:
-    """`data` as a non-empty bool tensor `(n,)` on the CPU."""
+    """Return `data` as a non-empty bool tensor `(n,)` on the CPU."""
     values = as_scores(data, name)
     if ((values != 0) & (values != 1)).any():
         raise ValueError(
@@ -76,14 +78,14 @@ def as_flags(data: Data, name: str, n: int | None = None) -> Tensor:
 
 
 def column_names(data: Data) -> list[str] | None:
-    """The column names of a table that has real ones, and not just numbers."""
-    names = list(
-        getattr(data, "column_names", None) or getattr(data, "columns", [])
-    )  # Arrow's first
+    """Return the column names of a table that has real ones, and not just numbers."""
+    # Arrow has both attributes, and its `columns` are the values.
+    names = list(getattr(data, "column_names", None) or getattr(data, "columns", []))
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def _frame_values(frame: Any) -> np.ndarray:
+    """Return the values of a DataFrame or an Arrow table as one numeric array."""
     if hasattr(frame, "column_names"):  # Arrow's `columns` are the values, not their names
         pairs = zip(frame.column_names, frame.columns, strict=True)
         return np.stack([_numeric_column(name, np.asarray(x)) for name, x in pairs], axis=1)
@@ -103,6 +105,7 @@ def _numeric_column(name: object, column: np.ndarray) -> np.ndarray:
 
 
 def as_tensor(data: Data, what: str) -> Tensor:
+    """Return `data` as a dense, real tensor with no gradient. Errors call it `what`."""
     if not isinstance(data, Tensor):
         data = torch.from_numpy(_as_array(data, what))
     if data.is_complex():
@@ -111,7 +114,7 @@ def as_tensor(data: Data, what: str) -> Tensor:
 
 
 def _as_array(data: ArrayLike, what: str) -> np.ndarray:
-    """An array that torch can share: native byte order, C order, writeable."""
+    """Return an array that torch can share: in native byte order, in C order, and writeable."""
     if hasattr(data, "toarray"):  # one of SciPy's sparse matrices
         data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):
@@ -138,12 +141,13 @@ def _as_array(data: ArrayLike, what: str) -> np.ndarray:
 
 
 def non_finite_rows(rows: Tensor) -> Tensor:
+    """Return a mask of the rows that hold NaN, or a value beyond float32's range."""
     # Row extremes carry any NaN along, and need no temporary as large as the input.
     return ~(torch.maximum(rows.amax(dim=1), -rows.amin(dim=1)).float() < torch.inf)
 
 
 def require_finite(wrong: Tensor, start: int = 0) -> None:
-    """`wrong` flags the rows from number `start` on."""
+    """Raise an error if `wrong` flags any row. The message numbers the rows from `start`."""
     if wrong.any():
         raise ValueError(
             f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong, start)}; "

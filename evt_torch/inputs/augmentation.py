@@ -10,8 +10,10 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default
 from .._support.randomness import loader_generator, preserved_randomness
 from .._support.tensors import subsample
 
-FEWEST_SAMPLES, MOST_SAMPLES = 6, 16  # with 6, a random flip shows 98 times in 100
-SAMPLES_PER_CHECKED = 50
+FEWEST_SAMPLES = 6  # with these, a random flip shows 98 times in 100
+MOST_SAMPLES = 16
+SAMPLES_PER_CHECKED = 50  # keeps the check a small part of reading the data
+TOLERANCE = 1e-4  # relative; two reads may round differently
 
 
 def check_repeatable(loader: Any, pick: Callable[[Any], Tensor], name: str) -> dict[str, str]:
@@ -41,7 +43,7 @@ def check_repeatable(loader: Any, pick: Callable[[Any], Tensor], name: str) -> d
     if first.shape != second.shape:
         changed = len(first)
     else:
-        same = torch.isclose(first.double(), second.double(), 1e-4, 0, equal_nan=True)
+        same = torch.isclose(first.double(), second.double(), TOLERANCE, 0, equal_nan=True)
         changed = int((~same.reshape(len(first), -1)).any(dim=1).sum())
     if not changed:
         return {}

@@ -59,7 +59,7 @@ class NetworkInputs(NamedTuple):
 def iterate_batches(
     data: Any, signature: Signature, preparation: Preparation | None = None
 ) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
-    """The inputs and any targets of each batch of a loader, a dataset or whole tensors."""
+    """Yield the inputs and any targets of each batch of a loader, a dataset or whole tensors."""
     for batch in track(as_loader(data), "embedding"):
         inputs, targets = split_batch(batch, signature, preparation)
         yield inputs, None if targets is None else as_targets(targets, len(inputs.main))
@@ -97,7 +97,7 @@ def as_images(images: Any, preparation: Preparation | None = None) -> Tensor:
 
 
 def as_loader(data: Any) -> Iterable[Any]:
-    """`data` as an iterable of batches."""
+    """Return `data` as an iterable of batches."""
     if _is_array(data):
         data = _Columns([data])
     elif _is_columns(data):
@@ -122,7 +122,8 @@ class _Columns(Dataset[tuple[Any, ...]]):
     """Like a `TensorDataset`, for arrays and lists too."""
 
     def __init__(self, columns: Sequence[Any]) -> None:
-        if len(set(sizes := [len(column) for column in columns])) > 1:
+        sizes = [len(column) for column in columns]
+        if len(set(sizes)) > 1:
             raise ValueError(
                 f"the images and labels have the lengths {sizes}; give one label for each image"
             )
@@ -137,7 +138,7 @@ class _Columns(Dataset[tuple[Any, ...]]):
 
 
 def _collate(samples: list[Any]) -> Any:
-    """Stacks what can be stacked. Raw images and ragged lists stay lists, as they may be unused."""
+    """Stack what can be stacked. Raw images and ragged lists stay lists, as they may be unused."""
     first = samples[0]
     if isinstance(first, Mapping):
         return {key: _stack([sample[key] for sample in samples]) for key in first}
@@ -164,15 +165,18 @@ def _is_array(x: Any) -> bool:
 
 
 def _is_columns(data: Any) -> bool:
-    """Tells `(images, ..., labels)` from a list of bare batches."""
-    if not (isinstance(data, tuple | list) and len(data) > 1 and _is_array(first := data[0])):
+    """Return whether `data` is `(images, ..., labels)`, and not a list of bare batches."""
+    if not (isinstance(data, tuple | list) and len(data) > 1 and _is_array(data[0])):
         return False
-    if not _is_array(last := data[-1]):
+    first = data[0]
+    last = data[-1]
+    if not _is_array(last):
         return isinstance(last, list | tuple) or hasattr(last, "to_numpy")
     if len(data) == 2 and last.ndim == first.ndim == 2 and len(last) == len(first):
-        return last.shape[1] != first.shape[1] or (
-            _is_in_unit_range(last) and not _is_in_unit_range(first)
-        )
+        # Rows with one-hot labels, or two batches of rows.
+        if last.shape[1] != first.shape[1]:
+            return True
+        return _is_in_unit_range(last) and not _is_in_unit_range(first)
     return last.ndim < first.ndim
 
 
@@ -183,24 +187,28 @@ def _is_in_unit_range(x: Any) -> bool:
 def _split_mapping(
     batch: Mapping[Any, Any], signature: Signature, preparation: Preparation | None
 ) -> tuple[NetworkInputs, Any]:
-    main, names = _main_key(batch, signature), signature.names
-    is_named = main in names[1:]
-    others = [name for name in names[0 if is_named else 1 :] if name not in (main, *LABEL_KEYS)]
+    """Return the images in a dict, with the entries that `forward` names, and any targets."""
+    main = _main_key(batch, signature)
+    is_keyword = main in signature.names[1:]
+    keywords = signature.names if is_keyword else signature.names[1:]
+    others = [name for name in keywords if name not in (main, *LABEL_KEYS)]
     kwargs = {name: _from_numpy(batch[name]) for name in others if name in batch}
     images = as_images(batch[main], preparation)
     targets = next((batch[key] for key in LABEL_KEYS if key in batch), None)
-    if is_named:
+    if is_keyword:
         return NetworkInputs((), {main: images} | kwargs), targets
     return NetworkInputs((images,), kwargs), targets
 
 
 def _main_key(batch: Mapping[Any, Any], signature: Signature) -> Any:
+    """Return the key of the images in a dict: a usual name, or else its only batch of arrays."""
     keys = [key for key in (*IMAGE_KEYS, *signature.names[:1]) if key in batch]
     if "pixel_values" in keys:
         return "pixel_values"
     if keys:  # of raw and prepared images, the latter are the floats
         arrays = [key for key in keys if _is_array(batch[key]) and batch[key].ndim > 1]
-        return ([key for key in arrays if "float" in str(batch[key].dtype)] or arrays or keys)[0]
+        floats = [key for key in arrays if "float" in str(batch[key].dtype)]
+        return (floats or arrays or keys)[0]
     keys = [key for key in batch if key not in (*LABEL_KEYS, *signature.names[1:])]
     keys = [key for key in keys if _is_array(batch[key]) and batch[key].ndim > 1]
     if len(keys) != 1:

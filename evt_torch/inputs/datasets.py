@@ -45,6 +45,7 @@ def _reads_like(dataset: Any, class_name: str) -> bool:
 
 
 def _class_names(dataset: Any) -> dict[int, str]:
+    """Return the name of each label of one data set, or nothing if it does not say."""
     if _reads_like(dataset, "DatasetFolder"):
         return _folder_names(dataset)
     if not hasattr(dataset, "with_format"):
@@ -55,6 +56,7 @@ def _class_names(dataset: Any) -> dict[int, str]:
 
 
 def _folder_names(dataset: Any) -> dict[int, str]:
+    """Return the class names of an `ImageFolder`, if its labels still follow its folders."""
     if dataset.target_transform is not None:
         return {}
     label_of = dataset.class_to_idx
@@ -70,6 +72,7 @@ def _folder_names(dataset: Any) -> dict[int, str]:
 
 
 def _preprocessing(dataset: Any) -> Preprocessing | None:
+    """Return the recipe of an `ImageFolder` that reads its files in the usual way."""
     if not _reads_like(dataset, "DatasetFolder"):
         return None
     if getattr(dataset.loader, "__name__", "") not in ("default_loader", "pil_loader"):

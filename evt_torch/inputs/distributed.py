@@ -17,23 +17,24 @@ def is_distributed() -> bool:
 
 
 def rank_and_size() -> tuple[int, int]:
-    """This process's rank, and the number of processes."""
+    """Return this process's rank, and the number of processes."""
     return (dist.get_rank(), dist.get_world_size()) if is_distributed() else (0, 1)
 
 
 @torch.inference_mode(False)
 def all_gather(value: T) -> list[T]:
-    """Every rank's `value`. Sent as objects, since torch's own call hangs on unequal shapes."""
+    """Return every rank's `value`. It is sent as an object, as tensors would need equal shapes."""
     values: list[Any] = [value] * rank_and_size()[1]
     if len(values) > 1:
-        with torch.cuda.device(device) if (device := _nccl_device()) else nullcontext():
+        device = _nccl_device()
+        with nullcontext() if device is None else torch.cuda.device(device):
             dist.all_gather_object(values, value)
     return values
 
 
 @torch.inference_mode(False)
 def all_gather_tensors(part: Tensor) -> list[Tensor]:
-    """Every rank's `part`, which all have one shape."""
+    """Return every rank's `part`. They must all have one shape."""
     sent = part.to(_nccl_device() or part.device).contiguous()
     parts = [torch.empty_like(sent) for _ in range(dist.get_world_size())]
     dist.all_gather(parts, sent)
@@ -41,13 +42,14 @@ def all_gather_tensors(part: Tensor) -> list[Tensor]:
 
 
 def all_sum(part: Tensor) -> Tensor:
-    """Over the ranks. `part` may be overwritten."""
-    dist.all_reduce(total := part.to(_nccl_device() or part.device))
+    """Return the sum of every rank's `part`, which may be overwritten."""
+    total = part.to(_nccl_device() or part.device)
+    dist.all_reduce(total)
     return total.to(part.device)
 
 
 def _nccl_device() -> torch.device | None:
-    """This rank's GPU, if the group can only send from one."""
+    """Return this rank's GPU if the group can only send from one, and else None."""
     if dist.get_backend() != "nccl":
         return None
     current = torch.cuda.current_device()
@@ -58,19 +60,20 @@ def _nccl_device() -> torch.device | None:
 
 
 def all_gather_rows(share: Tensor) -> tuple[Tensor, slice]:
-    """All ranks' rows, concatenated in order of rank, and the slice that is this rank's."""
+    """Return all ranks' rows, concatenated in order of rank, and this rank's slice of them."""
     shares = all_gather(share.cpu().clone())  # a view would take its whole storage along
     start = sum(map(len, shares[: rank_and_size()[0]]))
     return torch.cat(shares).to(share.device), slice(start, start + len(share))
 
 
 def fail_together(step: Callable[[], T]) -> T:
-    """If `step` fails on one rank it fails on all, so that none waits for the others in vain."""
+    """Call `step`. If it fails on one rank it fails on all, so that none waits in vain."""
     try:
         result = step()
     except Exception as error:
         all_gather(f"rank {rank_and_size()[0]}: {error}")
         raise
-    if faults := list(filter(None, all_gather(""))):
+    faults = list(filter(None, all_gather("")))
+    if faults:
         raise ValueError(faults[0])
     return result

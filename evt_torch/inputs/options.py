@@ -1,10 +1,7 @@
 """The flags that say how images become embeddings. They load without torch."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from .images import Preprocessing
+from typing import Any
 
 IMAGE_BATCH_SIZE = 32
 INTERPOLATIONS = ("nearest", "bilinear", "bicubic", "lanczos", "box", "hamming")
@@ -17,7 +14,7 @@ def parse_count(text: str) -> int:
 
 
 def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any:
-    """Returns their group."""
+    """Add the flags to `parser` as a group, and return that group."""
     hint = "Preprocessing defaults to that of the model's hub weights."
     group = parser.add_argument_group("images", hint)
     add = group.add_argument
@@ -38,9 +35,3 @@ def has_preprocessing_flags(arguments: argparse.Namespace) -> bool:
     """Return whether any flag changes the preprocessing."""
     flags = "resize", "crop", "mean", "std", "interpolation"
     return any(getattr(arguments, flag) is not None for flag in flags)
-
-
-def preprocessing_from(arguments: argparse.Namespace, default: "Preprocessing") -> "Preprocessing":
-    """Return `default` with the values that the flags give."""
-    sizes = arguments.resize, arguments.crop
-    return default.overridden(*sizes, arguments.mean, arguments.std, arguments.interpolation)

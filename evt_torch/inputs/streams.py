@@ -75,11 +75,12 @@ def read_rows(data: Data, labels: Data | None, device: torch.device) -> Labelled
 
 
 def check_loader(data: Any, name: str) -> dict[str, str]:
+    """Return a finding if `data` is a loader that gives other rows each time that it is read."""
     return check_repeatable(data, lambda batch: _split(batch)[0], name)
 
 
 def read_loader(data: Any, labels: Data | None) -> tuple[Data, Data | None]:
-    """The rows and labels in a loader or an iterator of batches; other `data` stays as it is."""
+    """Return the rows and labels in a loader or iterator of batches. Other data is unchanged."""
     if not isinstance(data, DataLoader | Iterator):
         return data, labels
     rows, found = join_batches(map(_split, data))
@@ -91,38 +92,46 @@ def read_loader(data: Any, labels: Data | None) -> tuple[Data, Data | None]:
 def join_batches(
     batches: Iterable[tuple[Tensor, Tensor | None]], max_bytes: float | None = None
 ) -> tuple[Data, Tensor | None]:
-    """The batches joined: in memory while they are small, and beyond that in a temporary file."""
+    """Join batches of rows and of any labels. Rows past `max_bytes` go to a temporary file."""
     pending: list[Tensor] = []
-    labels, kind, file, count, size = [], None, None, 0, 0
+    labels: list[Tensor] = []
+    file = None
+    count = size = 0
     with ExitStack() as stack:
         for count, (rows, batch_labels) in enumerate(batches, start=1):
-            kind = kind or (rows.shape[1], torch.promote_types(rows.dtype, torch.float32))
-            if rows.shape[1] != kind[0]:
+            if count == 1:
+                width = rows.shape[1]
+                dtype = torch.promote_types(rows.dtype, torch.float32)
+            if rows.shape[1] != width:
                 raise ValueError(
-                    f"batch {count} has {rows.shape[1]} columns but the first has {kind[0]}; "
+                    f"batch {count} has {rows.shape[1]} columns but the first has {width}; "
                     "use one network and layer"
                 )
-            labels += [] if batch_labels is None else [batch_labels.clone()]
-            pending.append(rows.to(kind[1], copy=True))  # a loader may use its buffer again
-            if (size := size + pending[-1].nbytes) > (max_bytes or MAX_BYTES_IN_MEMORY):
+            if batch_labels is not None:
+                labels.append(batch_labels.clone())
+            pending.append(rows.to(dtype, copy=True))  # a loader may use its buffer again
+            size += pending[-1].nbytes
+            if size > (max_bytes or MAX_BYTES_IN_MEMORY):
                 file = file or stack.enter_context(TemporaryFile())
                 file.writelines(x.cpu().contiguous().numpy().data for x in pending if len(x))
                 pending.clear()
-        if kind is None:
+
+        if count == 0:
             raise ValueError(EMPTY_DATA)
         if 0 < len(labels) < count:
             raise ValueError(
                 f"only {len(labels)} of {count} batches have labels; label all or none"
             )
-        joined = torch.cat(labels) if labels else None
+        all_labels = torch.cat(labels) if labels else None
         if file is None:
-            return torch.cat(pending), joined
+            return torch.cat(pending), all_labels
         file.flush()
-        dtype = np.float64 if kind[1] == torch.float64 else np.float32
-        return np.memmap(file, dtype, "r+").reshape(-1, kind[0]), joined
+        stored_type = np.float64 if dtype == torch.float64 else np.float32
+        return np.memmap(file, stored_type, "r+").reshape(-1, width), all_labels
 
 
 def _split(batch: Any) -> tuple[Tensor, Tensor | None]:
+    """Return the rows in one batch of embeddings, and its labels if it has any."""
     if isinstance(batch, dict):
         if "embeddings" not in batch:
             raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")

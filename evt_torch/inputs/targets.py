@@ -14,7 +14,7 @@ SUM_TOLERANCE = 0.02  # for soft labels in half precision
 
 
 def as_targets(data: Any, n: int) -> np.ndarray:
-    """One target per sample: an int64 array, or an object array of names or with None in it.
+    """Return one target per sample: an int64 array, or an object array with names or None.
 
     A distribution over classes gives its likeliest class. None marks a sample that has several
     classes or none, as multi-label data does.
@@ -26,20 +26,29 @@ def as_targets(data: Any, n: int) -> np.ndarray:
             data = torch.stack(data, dim=1)  # torch collates a list of values column by column
         elif len(data) == n and len({np.shape(x) for x in data}) > 1:
             return np.full(n, None)  # lists of class numbers
-    if not isinstance(data, Tensor) and (names := _as_names(data, n)) is not None:
+    names = None if isinstance(data, Tensor) else _as_names(data, n)
+    if names is not None:
         return names
     values = as_tensor(data, "labels").cpu()
     if values.ndim == 2 and len(values) == n and values.shape[1] > 1:
-        values = values.double()
-        is_one_class = ((values.sum(dim=1) - 1).abs() < SUM_TOLERANCE) & (values >= 0).all(dim=1)
-        classes = values.argmax(dim=1).numpy()
-        return classes if is_one_class.all() else np.where(is_one_class.numpy(), classes, None)  # type: ignore[call-overload]
+        return _likeliest_classes(values.double())
     if values.is_floating_point():
         values = values.where((values < 0) | (values > 1), values.round())  # soft binary labels
     return as_labels(values, n, values.device).numpy().copy()
 
 
+def _likeliest_classes(weights: Tensor) -> np.ndarray:
+    """Return the top class of each row that is a distribution, and None for any other row."""
+    sums_to_one = (weights.sum(dim=1) - 1).abs() < SUM_TOLERANCE
+    is_distribution = sums_to_one & (weights >= 0).all(dim=1)
+    classes = weights.argmax(dim=1).numpy()
+    if is_distribution.all():
+        return classes
+    return np.where(is_distribution.numpy(), classes, None)  # type: ignore[call-overload]
+
+
 def _as_names(data: Any, n: int) -> np.ndarray | None:
+    """Return the targets as an object array if they are class names, and else None."""
     if isinstance(data, list | tuple) and any(isinstance(x, Tensor) for x in data):
         return None
     values = np.array(data, dtype=object)
@@ -66,7 +75,7 @@ def join_targets(parts: Sequence[np.ndarray | None]) -> np.ndarray | None:
 
 
 def is_unknown(targets: np.ndarray) -> Tensor:
-    """A mask of the negative labels."""
+    """Return a mask of the negative labels."""
     if targets.dtype != object:
         return torch.from_numpy(targets < 0)
     return torch.tensor([isinstance(x, Integral) and int(x) < 0 for x in targets], dtype=torch.bool)

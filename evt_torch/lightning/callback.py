@@ -34,8 +34,8 @@ from .results import Results
 from .weights import copy_weights, using_weights
 
 STATE_KEY = "OpenSetCallback"
-DEV_RUN_SAMPLES = 256
-FEWEST_TO_SPLIT = 4
+DEV_RUN_SAMPLES = 256  # under `fast_dev_run`, which should stay fast
+FEWEST_TO_SPLIT = 4  # calibration needs two different scores, and takes half
 
 
 class OpenSetCallback(Callback):
@@ -96,16 +96,22 @@ class OpenSetCallback(Callback):
             if data is not None:
                 require_repeatable(data, name)
         resolve(bank, needs_classes=True)  # raises an error now, and not after an epoch
-        self.bank, self.calibration, self.layer, self.network = bank, calibration, layer, network
-        self.max_bank, self.every = optional(count)("max_bank", max_bank), count("every", every)
-        self.prefix, self.output = prefix, one_of(None, *get_args(Output))("output", output)
+        self.bank = bank
+        self.calibration = calibration
+        self.layer = layer
+        self.network = network
+        self.max_bank = optional(count)("max_bank", max_bank)
+        self.every = count("every", every)
+        self.prefix = prefix
+        self.output = one_of(None, *get_args(Output))("output", output)
         self.by_class = by_class
         self.labels = one_of(None, *get_args(Numbering))("labels", labels)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
         self._sources = PreprocessingSources(given_preprocessing)
         self.results: Results | None = None
         self._logs_each_set = isinstance(unknown, Mapping)
-        self._validations, self._fitted_at = 0, 0
+        self._validations = 0
+        self._fitted_at = 0
         self._training_data: list[Any] = []
         self._batches: dict[int, list[Samples]] | None = None
 
@@ -126,7 +132,8 @@ class OpenSetCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.head.load_state_dict(state_dict["head"])
-        self._validations, self._fitted_at = state_dict["validations"], state_dict["fitted_at"]
+        self._validations = state_dict["validations"]
+        self._fitted_at = state_dict["fitted_at"]
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         taken = {other.prefix for other in trainer.callbacks if isinstance(other, OpenSetCallback)}
@@ -140,8 +147,10 @@ class OpenSetCallback(Callback):
         vars(self).pop("_reader", None)  # it holds the trainer, which a copy should not take along
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Check at once that the first validation will have all that it needs."""
         self._training_data = flatten_loaders(trainer.train_dataloader)
-        if trainer.enable_validation and (loaders := sources.validation_loaders(trainer)):
+        loaders = sources.validation_loaders(trainer) if trainer.enable_validation else []
+        if loaders:
             self._check_sources(loaders)
         else:
             warn(
@@ -149,6 +158,7 @@ class OpenSetCallback(Callback):
             )
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        """Start to collect batches, if this validation is one to evaluate."""
         self._batches = None
         if trainer.state.fn != "fit":
             self._start_outside_fit(trainer, trainer.val_dataloaders)
@@ -174,13 +184,16 @@ class OpenSetCallback(Callback):
         # After the step, since that is when DDP has sent rank 0's BatchNorm statistics around.
         if self._batches is not None:
             if not self._batches:  # new weights, which may have a new final layer too
-                self._seen_weights, self._reader.found = copy_weights(self._reader.network), None
+                self._seen_weights = copy_weights(self._reader.network)
+                self._reader.found = None
             self._batches[dataloader_idx].append(self._reader.embed(batch))
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        batches, weights = self._batches, self._seen_weights
+        """Fit the head, judge the collected batches and the unknowns, and log the results."""
+        batches = self._batches
+        weights = self._seen_weights
         self._batches = self._seen_weights = None
         if batches is None:
             return
@@ -207,7 +220,7 @@ class OpenSetCallback(Callback):
     on_test_epoch_end = on_validation_epoch_end
 
     def _start_outside_fit(self, trainer: Any, loaders: Any) -> None:
-        """For `validate` and `test`, which set up no training data."""
+        """Prepare for `validate` or `test`, which set up no training data."""
         if self.bank is None:
             self._training_data = sources.training_loaders(trainer, self._training_data)
         self._check_sources(flatten_loaders(loaders))
@@ -220,22 +233,28 @@ class OpenSetCallback(Callback):
             sources.require_negative_labels(self._reader, loaders)
 
     def _evaluate(self, samples: Samples, limit: int | None, loaders: list[Any]) -> Results:
-        head, reader, numbering = self.head, self._reader, self.labels or "outputs"
+        """Fit and calibrate the head, and judge `samples` and up to `limit` of each unknown set."""
+        head = self.head
+        reader = self._reader
+        numbering = self.labels or "outputs"
         rule = self._fit(limit, loaders)
         # Early in training the outputs are poor, which says nothing about their numbering.
         if self.labels is None and head.classes != list(range(rule.outputs)):
             warn_of_numbering(rule)
 
         unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
-        if samples.targets is not None and (negative := is_unknown(samples.targets)).any():
+        negative = None if samples.targets is None else is_unknown(samples.targets)
+        if negative is not None and negative.any():
             unknown["negative_labels"] = samples.select(negative)
             samples = samples.select(~negative)
-        if (n := len(samples.embeddings)) == 0:
+        n = len(samples.embeddings)
+        if n == 0:
             raise ValueError("every evaluation label is negative; include known samples")
         if not unknown:
             warn("this evaluation met no negative label; pass unknown=, or evaluate more batches")
 
-        held_out, measured = None, torch.ones(n, dtype=torch.bool)
+        held_out = None
+        measured = torch.ones(n, dtype=torch.bool)
         if self.calibration is not None:
             held_out = reader.read([self.calibration], "calibration", limit)
         elif n >= FEWEST_TO_SPLIT:
@@ -250,7 +269,9 @@ class OpenSetCallback(Callback):
 
     def _fit(self, limit: int | None, loaders: list[Any]) -> LabelRule:
         """Fit the head on the bank, and return the rule by which the deployed model would label."""
-        head, reader, found = self.head, self._reader, self._reader.agree_on_embedding()
+        head = self.head
+        reader = self._reader
+        found = self._reader.agree_on_embedding()
         bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         data = self._training_data if self.bank is None else [self.bank]
         # Evaluation data lead, as training data may be augmented.
@@ -274,6 +295,7 @@ class OpenSetCallback(Callback):
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:
+    """Return the sets of unknowns by the names that they are logged under."""
     if isinstance(unknown, Mapping):
         return {str(name): data for name, data in unknown.items()}
     loaders = flatten_loaders(unknown)

@@ -16,7 +16,7 @@ from .callback import STATE_KEY
 def load_classifier(
     path: str | PathLike[str], module: Any, *, prefix: str | None = None, **arguments: Any
 ) -> OpenSetClassifier:
-    """The checkpoint's network with the head that `OpenSetCallback` fitted, on the CPU.
+    """Load a checkpoint's network with the head that `OpenSetCallback` fitted, on the CPU.
 
     Args:
         path: A checkpoint that loads with `weights_only=True`.
@@ -45,6 +45,7 @@ def load_classifier(
 
 
 def _callback_state(checkpoint: Any, path: str | PathLike[str], prefix: str | None) -> Any:
+    """Return what the callback with this `prefix` saved, or the only callback if that is None."""
     saved = checkpoint.get("callbacks", {}) if isinstance(checkpoint, dict) else {}
     states = {
         key[len(STATE_KEY) + 1 : -1]: state

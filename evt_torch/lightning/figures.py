@@ -14,15 +14,20 @@ Sink: TypeAlias = Callable[[str, Figure], object]
 
 
 def log_figures(trainer: Any, results: Results, prefix: str) -> None:
+    """Draw the plots of `results`, and send them to every logger that takes figures."""
     if not trainer.is_global_zero:
         return
-    sinks = [sink for logger in trainer.loggers if (sink := _sink(logger, trainer.global_step))]
-    for name, figure in _draw(results).items() if sinks else ():
+    found = (_sink(logger, trainer.global_step) for logger in trainer.loggers)
+    sinks = [sink for sink in found if sink is not None]
+    if not sinks:
+        return
+    for name, figure in _draw(results).items():
         for sink in sinks:
             sink(f"{prefix}/{name}", figure)
 
 
 def _sink(logger: Any, step: int) -> Sink | None:
+    """Return a function that gives this logger a figure, or None if it takes none."""
     flavours = {kind.__name__ for kind in type(logger).__mro__}
     if "DummyLogger" in flavours:  # that of fast_dev_run, which answers to any name
         return None
@@ -39,13 +44,15 @@ def _sink(logger: Any, step: int) -> Sink | None:
 
 
 def _draw(results: Results) -> dict[str, Figure]:
+    """Return the figures that `results` allow, by name."""
     figures: dict[str, Figure] = {}
 
     def axes(name: str) -> Any:
         figures[name] = Figure(figsize=(5, 4), layout="constrained")
         return figures[name].subplots()
 
-    known, unknown = results.known.score, {name: v.score for name, v in results.unknown.items()}
+    known = results.known.score
+    unknown = {name: v.score for name, v in results.unknown.items()}
     plots.histogram(known, unknown or None, threshold=results.threshold, ax=axes("scores"))
     plots.rejection_rate(results.known.p_value[results.measured], ax=axes("rejection_rate"))
     if unknown:

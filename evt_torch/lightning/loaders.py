@@ -23,7 +23,7 @@ class LocalShare(NamedTuple):
 
 
 def flatten_loaders(loaders: Any) -> list[Any]:
-    """The loaders in whatever a `*_dataloader` hook returns."""
+    """Return the loaders in whatever a `*_dataloader` hook returns, as a list."""
     loaders = getattr(loaders, "flattened", loaders)  # of a CombinedLoader
     parts = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
     if isinstance(parts, list | tuple):
@@ -34,6 +34,7 @@ def flatten_loaders(loaders: Any) -> list[Any]:
 
 
 def require_repeatable(data: Any, name: str) -> None:
+    """Raise an error unless `data` has samples, and can be read at every evaluation."""
     if isinstance(data, Iterator):
         raise TypeError(f"{name} is an iterator, which one evaluation uses up; pass a DataLoader")
     if as_image_set(data) is not None:
@@ -45,7 +46,10 @@ def require_repeatable(data: Any, name: str) -> None:
 
 
 def local_share(data: Any, limit: int | None, seed: int = 0) -> LocalShare:
-    """This rank's share of the data; of a uniform sample of `limit`, if it can be indexed."""
+    """Return this rank's share of the data, or of a uniform sample if it has over `limit`.
+
+    A stream cannot be sampled or shared, and is returned whole.
+    """
     loader = as_loader(data)
     if not isinstance(loader, DataLoader):
         return LocalShare(loader, None)
@@ -71,7 +75,7 @@ def local_share(data: Any, limit: int | None, seed: int = 0) -> LocalShare:
 
 
 def distributed_size(loader: Any) -> int | None:
-    """The length of the data set, if a `DistributedSampler` splits it and so may pad it."""
+    """Return the data set's length if a `DistributedSampler` splits it, and so may pad it."""
     sampler = _sampler(loader)
     return len(sampler.dataset) if isinstance(sampler, DistributedSampler) else None  # type: ignore[arg-type]
 
@@ -82,7 +86,7 @@ def _sampler(loader: Any) -> Any:
 
 
 def _indices(loader: DataLoader[Any]) -> set[int]:
-    """Every index that the loader can draw. A sampler may be what splits off the validation set."""
+    """Return every index that the loader can draw. Its sampler may split off a validation set."""
     sampler = _sampler(loader)
     if isinstance(sampler, DistributedSampler):
         # Lightning wraps samplers that it does not know.

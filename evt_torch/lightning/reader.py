@@ -32,7 +32,7 @@ _BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 def network_name(module: nn.Module, name: str | None) -> str:
-    """The name of the submodule that maps images to logits; empty for the module itself."""
+    """Return the name of the submodule that maps images to logits, or "" for the module itself."""
     if name is not None or has_own_forward(module):
         if (name or "") not in dict(module.named_modules()):
             raise ValueError(f"the module has no submodule {name!r}; check network=")
@@ -59,7 +59,9 @@ class Reader:
         layer: str | nn.Module | None,
         output: Output | None,
     ) -> None:
-        self.trainer, self.module, self.output = trainer, module, output
+        self.trainer = trainer
+        self.module = module
+        self.output = output
         self.network = unwrap(module.get_submodule(network))
         self.signature = signature_of(self.network).without_labels()
         if isinstance(layer, str):  # a name in the module will do as well as one in the network
@@ -73,7 +75,8 @@ class Reader:
     def embed(self, batch: Any) -> Samples:
         """Embed a batch that the trainer has already moved and cast."""
         ((inputs, targets),) = iterate_batches([batch], self.signature)
-        inputs, precision = inputs.map(torch.clone), self.trainer.precision_plugin
+        inputs = inputs.map(torch.clone)
+        precision = self.trainer.precision_plugin
         with preserved_randomness(self.module.device), precision.forward_context():
             if self.found is None:
                 self.found = discover(self.network, inputs, targets, self.layer, self.output)
@@ -83,7 +86,7 @@ class Reader:
         return Samples.of(outputs, targets)._replace(embeddings=outputs.embeddings.cpu())
 
     def agree_on_embedding(self) -> Discovery:
-        """What all ranks found. One that had no batch takes it from the others."""
+        """Return the embedding that all ranks found. One that had no batch takes the others'."""
         every = [x for x in all_gather(self.found and _on_cpu(self.found)) if x]
         if len({found.source[:3] for found in every}) > 1:
             raise ValueError(
@@ -94,18 +97,21 @@ class Reader:
         return self.found
 
     def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Samples:
-        """Up to `limit` samples of each source, of which every rank embeds its share."""
+        """Embed up to `limit` samples of each source. Every rank does its share, and gets all."""
         parts = []
         for source in sources:
             data = self._as_dataset(source)
             with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
                 batches, size = local_share(data, limit, seed)
-                samples, count = [], 0
+                samples = []
+                count = 0
                 for batch in self._prepared(batches):
                     samples.append(self.embed(batch))
-                    if (count := count + len(samples[-1].embeddings)) >= (limit or torch.inf):
+                    count += len(samples[-1].embeddings)
+                    if limit is not None and count >= limit:
                         break
-            if (part := gather_samples(samples, size)) is not None:
+            part = gather_samples(samples, size)
+            if part is not None:
                 part = part.select(torch.arange(len(part.embeddings))[:limit])
                 parts.append(self.named(part, data))
         if not parts:
@@ -124,7 +130,7 @@ class Reader:
         return samples if self.changes_batches else samples.named(class_names_of(data))
 
     def has_negative_label(self, data: Any) -> bool:
-        """Whether this rank's share of `data` has one."""
+        """Return whether this rank's share of `data` has a sample that is marked unknown."""
         with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
             batches = iterate_batches(
                 self._prepared(local_share(data, None).batches), self.signature
@@ -143,7 +149,7 @@ class Reader:
 
 
 def _on_cpu(found: Discovery) -> Discovery:
-    """Small enough to send to other ranks."""
+    """Return a copy that is small enough to send to other ranks."""
     output, embeddings = (x[:1].cpu().clone() for x in found.outputs[:2])
     outputs = Outputs.of(output, embeddings, found.source)
     linear = found.linear and linear_from(found.linear.weight.cpu(), found.linear.bias)

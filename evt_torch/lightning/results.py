@@ -23,14 +23,18 @@ class Results(NamedTuple):
     threshold: float | None
 
     def metrics(self, per_set: bool) -> dict[str, float]:
-        """Calibration leaves scores as they are, so only the rejection rate needs other samples."""
+        """Return the metrics of all unknowns together, and if asked those of each set too.
+
+        Calibration leaves scores as they are, so only the rejection rate needs other samples.
+        """
         found = {}
         if self.unknown:
             pooled = Verdict(*map(torch.cat, zip(*self.unknown.values(), strict=True)))
             found = metrics.summary(self.known, pooled, self.correct)
-        for name, verdict in self.unknown.items() if per_set else ():
-            for key, value in metrics.summary(self.known, verdict, self.correct).items():
-                if key not in ("accuracy", "false_rejection_rate"):
-                    found[f"{name}/{key}"] = value
+        if per_set:
+            for name, verdict in self.unknown.items():
+                for key, value in metrics.summary(self.known, verdict, self.correct).items():
+                    if key not in ("accuracy", "false_rejection_rate"):
+                        found[f"{name}/{key}"] = value
         rate = metrics.false_rejection_rate(self.known.unknown[self.measured])
         return found | {"false_rejection_rate": rate}

@@ -9,7 +9,7 @@ from .reader import Reader
 
 
 def validation_loaders(trainer: Any) -> list[Any]:
-    """The validation loaders of `fit`, which Lightning sets up only at the first validation."""
+    """Return the validation loaders of `fit`, even before Lightning has set them up."""
     if trainer.val_dataloaders is not None:
         return flatten_loaders(trainer.val_dataloaders)
     with preserved_randomness(trainer.lightning_module.device):
@@ -17,7 +17,7 @@ def validation_loaders(trainer: Any) -> list[Any]:
 
 
 def training_loaders(trainer: Any, remembered: list[Any]) -> list[Any]:
-    """For `validate` and `test`: the data module's, the module's, or those of an earlier fit."""
+    """Return the training loaders of the data module, of the module, or of an earlier fit."""
     cause = None
     for owner in filter(None, (trainer.datamodule, trainer.lightning_module)):
         try:

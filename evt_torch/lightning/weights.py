@@ -34,7 +34,7 @@ def using_weights(network: nn.Module, weights: list[Tensor] | None) -> Iterator[
 
 
 def _weights(network: nn.Module) -> list[Tensor]:
-    """The parameters, and the buffers that are saved. Others may be caches that change shape."""
+    """Return the parameters, and the buffers that are saved. Others may change their shape."""
     state = network.state_dict(keep_vars=True).values()
     plain = {id(x): x for x in state if type(x) in (Tensor, nn.Parameter) and not x.is_quantized}
     return list(plain.values())

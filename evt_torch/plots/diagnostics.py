@@ -30,7 +30,7 @@ def hill(
     max_k: int = 1000,
     ax: Axes | None = None,
 ) -> Axes:
-    """GPDC's shape p·ξ̂ against k: the median and quartiles over up to 500 rows of each set.
+    """Plot GPDC's shape p·ξ̂ against k: the median and quartiles over up to 500 rows of each set.
 
     Choose k where the curve of `known`, which is held out from `fit`, is level. Any head will do.
     """
@@ -60,7 +60,7 @@ def hill(
 
 
 def tail_qq(head: Head, *, ax: Axes | None = None) -> Axes:
-    """Observed against fitted quantiles of the distribution behind the head's small p-values.
+    """Plot observed against fitted quantiles of the distribution behind the small p-values.
 
     That is the GPD of the top calibration scores; before `calibrate`, GEVC's Weibull or the GPD
     of each leave-one-out statistic. Points above the line mean too many rejections at small α.
@@ -83,12 +83,13 @@ def boundary(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where a head that was fitted on two columns begins to reject, around `points` `(n, 2)`.
+    """Plot where a head on two columns begins to reject, around `points` `(n, 2)`.
 
     There is a line for each of `alphas`, by default the head's own. To compare heads, draw each
     on the same `ax`; the points are drawn once.
     """
-    if (width := _require_head(head).require_fitted().bank.rows.shape[1]) != 2:
+    width = _require_head(head).require_fitted().bank.rows.shape[1]
+    if width != 2:
         raise ValueError(
             f"a boundary needs 2 columns but the head was fitted on {width}; "
             "fit another head on a 2-D projection"
@@ -112,6 +113,7 @@ def boundary(
 
 
 def _tails(head: Head) -> dict[str, stats.Quantiles]:
+    """Return the quantiles of each distribution that sets the head's small p-values, by name."""
     fitted = head.require_fitted()
     if head.calibration is not None:
         return {"calibration scores": head.calibration.quantiles()}

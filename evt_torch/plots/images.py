@@ -30,7 +30,7 @@ def neighbours(
     names: Mapping[int, str] | Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A query and its nearest fitted images, with what speaks most against it.
+    """Show a query beside its nearest fitted images, with what speaks most against it.
 
     Args:
         image: The query, as a PIL image, a file's path, or a tensor or array in any range.
@@ -72,6 +72,7 @@ def neighbours(
 
 
 def _picture(item: Any) -> Image.Image:
+    """Return a data set's item, a path or an array as a square RGB image."""
     if isinstance(item, Mapping):
         item = next((item[key] for key in IMAGE_KEYS if key in item), None)
     if isinstance(item, tuple | list):
@@ -84,7 +85,10 @@ def _picture(item: Any) -> Image.Image:
 
 
 def _pixels(x: Tensor) -> np.ndarray:
-    """Floats are stretched to the full range, since their normalisation is not known."""
+    """Return an image as bytes `(height, width, ...)`.
+
+    Floats are stretched to the full range, since their normalisation is not known.
+    """
     if x.ndim == 3 and x.shape[0] in (1, 3):
         x = x.permute(1, 2, 0)
     if x.ndim != 2 and not (x.ndim == 3 and x.shape[2] in (1, 3)):

@@ -11,10 +11,11 @@ from ..inputs.arrays import Data, as_scores
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend, named, percent
 
 BINS = 40
+SHOWN_QUANTILES = [0.005, 0.995]  # of each set; what lies beyond goes into the outer bins
 
 
 def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None = None) -> Axes:
-    """ROC curves. To compare methods, draw each on the same `ax` with its own `label`."""
+    """Plot ROC curves. To compare methods, draw each on the same `ax` with its own `label`."""
     curves = {
         f"{name} (AUROC {metrics.auroc(known, scores):.1%})": metrics.roc_curve(known, scores)
         for name, scores in named(unknown, label).items()
@@ -27,7 +28,7 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
 def oscr(
     known: Data, unknown: Sets, correct: Data, *, label: str = "unknown", ax: Axes | None = None
 ) -> Axes:
-    """OSCR curves; see `metrics.oscr_curve` for `correct`."""
+    """Plot OSCR curves; see `metrics.oscr_curve` for `correct`."""
     curves = {}
     for name, scores in named(unknown, label).items():
         area = metrics.oscr(known, scores, correct)
@@ -42,13 +43,13 @@ def histogram(
     threshold: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Histograms of scores, with a line at `threshold`, such as `head.threshold`.
+    """Plot histograms of scores, with a line at `threshold`, such as `head.threshold`.
 
     The outer bins also hold what lies beyond, so that a few far points cannot squeeze the rest.
     """
     sets = [(name, as_scores(s, name).numpy()) for name, s in known_first(known, unknown)]
     marks = [] if threshold is None or math.isinf(threshold) else [threshold]
-    ends = [np.quantile(scores, [0.005, 0.995], method="nearest") for _, scores in sets]
+    ends = [np.quantile(scores, SHOWN_QUANTILES, method="nearest") for _, scores in sets]
     span = np.concatenate([*ends, marks])
     edges = np.histogram_bin_edges(span[np.isfinite(span)], BINS)
 
@@ -65,7 +66,7 @@ def histogram(
 
 
 def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
-    """The realised false-rejection rate against the chosen `alpha`, on log axes.
+    """Plot the realised false-rejection rate against the chosen `alpha`, on log axes.
 
     `p_values` are those of known samples that neither `fit` nor `calibrate` saw.
     """

@@ -28,7 +28,7 @@ def known_first(known: Data, unknown: Sets | None) -> list[tuple[str, Data]]:
 
 
 def colour(number: int) -> str:
-    """0 is for known samples."""
+    """Return the colour of the set with this `number`. 0 is for known samples."""
     return PALETTE[number % len(PALETTE)]
 
 
@@ -37,6 +37,7 @@ def percent(share: float, _position: float) -> str:
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (5, 4)) -> Axes:
+    """Return `ax`, or the axes of a new figure of this `size`, with these labels."""
     if ax is None:
         from matplotlib import pyplot  # only here, as it picks a backend and keeps its figures
 
@@ -47,7 +48,7 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = 
 
 
 def legend(ax: Axes, place: Any) -> Axes:
-    """Names stay text: matplotlib would hide "_old" and read "$5$" as a formula."""
+    """Add a legend whose names stay text. matplotlib would hide "_old", and typeset "$5$"."""
     handles = [artist for artist in ax.get_children() if artist.get_gid() == "named"]
     labels = [str(handle.get_label()).replace("$", r"\$") for handle in handles]
     box = ax.legend(handles, [" "] * len(labels), loc=place, fontsize="small", edgecolor="none")
@@ -57,5 +58,5 @@ def legend(ax: Axes, place: Any) -> Axes:
 
 
 def entry(label: str) -> dict[str, Any]:
-    """Keywords that put an artist in the legend."""
+    """Return the keywords that put an artist in the legend."""
     return {"label": label, "gid": "named"}

@@ -25,7 +25,7 @@ def require_paths(paths: Iterable[Path]) -> None:
 
 
 def require_writable(path: Path) -> None:
-    """Fail before long work if its result could not be written."""
+    """Raise an error if `path` cannot be written, so that long work is not done in vain."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     if not path.parent.is_dir():
@@ -34,7 +34,7 @@ def require_writable(path: Path) -> None:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """A temporary path with the same name, which becomes `path` if the block succeeds."""
+    """Yield a temporary path with the same name, which becomes `path` if the block succeeds."""
     require_writable(path)
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         yield path
@@ -52,7 +52,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
 
 
 def read_torch_file(path: Path, mapped: bool = False) -> Any:
-    """The contents of a .safetensors file, or of one that `torch.save` wrote, on the CPU.
+    """Return the contents of a .safetensors file, or of one from `torch.save`, on the CPU.
 
     If `mapped`, tensors are read from the file only as they are used.
     """
@@ -80,16 +80,19 @@ def read_torch_file(path: Path, mapped: bool = False) -> Any:
 
 
 def refuse_program(path: Path) -> None:
-    """Name a file that holds a whole network as a program, which would else pass for damaged."""
+    """Raise an error for a network saved as a program, which would else pass for damaged."""
     names = {member.filename.rpartition("/")[2] for member in _zip_members(path)}
     with path.open("rb") as file:
         start = file.read(9)
     if "constants.pkl" in names:
-        kind, source = "a TorchScript", "torch.jit.load(file)"
+        kind = "a TorchScript"
+        source = "torch.jit.load(file)"
     elif names & {"archive_format", "serialized_exported_program.json"}:
-        kind, source = "a torch.export", "torch.export.load(file).module()"
+        kind = "a torch.export"
+        source = "torch.export.load(file).module()"
     elif path.suffix.lower() == ".onnx" or _ONNX_START.match(start):
-        kind, source = "an ONNX", "the PyTorch network that it was exported from"
+        kind = "an ONNX"
+        source = "the PyTorch network that it was exported from"
     else:
         return
     raise ValueError(

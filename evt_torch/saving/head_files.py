@@ -19,12 +19,14 @@ FILE_VERSION = 1
 
 
 def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None:
+    """Write a head's state dict to `path`, atomically and with a checksum."""
     metadata = {
         "format": FILE_FORMAT,
         "format_version": str(FILE_VERSION),
         "config": bytes(state[HEADER_KEY].tolist()).decode(),
     }
-    tensors, storages = {}, set()
+    tensors = {}
+    storages = set()
     for key, tensor in state.items():
         if key != HEADER_KEY:
             # safetensors refuses tensors that share memory.
@@ -40,13 +42,14 @@ def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None
 
 
 def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor], bool]:
-    """The configuration, the state dict, and whether they agree with the checksum."""
+    """Return the configuration, the state dict, and whether they agree with the checksum."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"the head file {path} does not exist; check the path")
     Path(path).open("rb").close()  # safetensors would call a file that may not be read missing
     try:
         with safe_open(path, "pt") as file:
-            config = _config(metadata := file.metadata() or {}, path)
+            metadata = file.metadata() or {}
+            config = _config(metadata, path)
             state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     except (RuntimeError, SafetensorError, TypeError) as error:
         refuse_program(Path(path))
@@ -60,7 +63,7 @@ def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str,
 
 
 def _checksum(config: str, tensors: dict[str, Tensor]) -> str:
-    """CRC-32 of the configuration, and then of the tensors' bytes in the order of their names."""
+    """Return the CRC-32 of `config`, and then of the tensors in the order of their names."""
     value = zlib.crc32(config.encode())
     for key in sorted(key for key in tensors if tensors[key].numel()):
         value = zlib.crc32(tensors[key].cpu().flatten().view(torch.uint8).numpy().data, value)
@@ -68,6 +71,7 @@ def _checksum(config: str, tensors: dict[str, Tensor]) -> str:
 
 
 def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, Any]:
+    """Return the configuration in a file's metadata, if it is a head's and not too new."""
     if metadata.get("format") != FILE_FORMAT:
         raise ValueError(f"{path} is not an evt_torch head; give a file that head.save wrote")
     try:

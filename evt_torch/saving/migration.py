@@ -18,7 +18,7 @@ LATER_SETTINGS = {"max_bank": None, "seed": 0, "bank_dtype": "float32", "sharded
 
 
 def upgrade(fitted: Any, settings: dict[str, Any]) -> Any:
-    """`settings` are those of the head that was saved with `fitted`."""
+    """Return `fitted` in today's form. `settings` are those of the head that it was saved with."""
     if hasattr(fitted, "tests"):
         return _from_format_1(fitted, settings)
     if fitted and hasattr(fitted.lens, "geometry") and not hasattr(fitted.lens, "terms"):
@@ -27,6 +27,7 @@ def upgrade(fitted: Any, settings: dict[str, Any]) -> Any:
 
 
 def _with_fused_terms(old: Any) -> Record:
+    """Give a `Fused` of format 2 or 3 the terms that those releases had in their code."""
     terms = {
         "nearest distance": [1, 1],
         "far from class centres": [2, -1],
@@ -53,6 +54,7 @@ def _with_fused_terms(old: Any) -> Record:
 
 
 def _from_format_1(old: Any, settings: dict[str, Any]) -> Record:
+    """Put the bank back in order of arrival, and turn each test's slice into a list of members."""
     order = old.bank.source.argsort()
     rows, labels, source = (x[order] for x in (old.bank.rows, old.bank.labels, old.bank.source))
     bank = RECORD_TYPES["Bank"](
@@ -62,14 +64,18 @@ def _from_format_1(old: Any, settings: dict[str, Any]) -> Record:
         source=source,
         digest=hash_rows(rows),
     )
-    classes, lens, groups = labels.unique().tolist(), RECORD_TYPES["Lens"](), nn.ModuleList()
+    classes = labels.unique().tolist()
+    lens = RECORD_TYPES["Lens"]()
+    groups = nn.ModuleList()
     moved = ["start", "stop", "k"]
     if hasattr(old.tests[0], "gap"):
-        lens, moved = _margins(old.tests, order), [*moved, "shape", "scale"]
+        lens = _margins(old.tests, order)
+        moved = [*moved, "shape", "scale"]
     for test in old.tests:
         is_whole = test.stop - test.start == len(rows)
         label = -1 if is_whole else int(old.bank.labels[test.start])
-        k, kept = getattr(test, "k", 1), [name for name in test._fields if name not in moved]
+        k = getattr(test, "k", 1)
+        kept = [name for name in test._fields if name not in moved]
         groups.append(
             RECORD_TYPES["Group"](
                 label=label,
@@ -100,7 +106,7 @@ def _from_format_1(old: Any, settings: dict[str, Any]) -> Record:
 
 
 def _margins(tests: Any, order: Tensor) -> Record:
-    """EVM's Weibulls, which each test held for its own rows. A test of all rows comes last."""
+    """Join EVM's Weibulls, which each test held for its own rows. A test of all rows comes last."""
     tests = tests[-1:] if len(tests[-1].shape) == len(order) else tests
     shape, scale = (torch.cat([getattr(t, name) for t in tests]) for name in ("shape", "scale"))
     return RECORD_TYPES["Margins"](shape=shape[order], scale=scale[order], rivals=None)

@@ -15,8 +15,8 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "bank.sharded.ShardedBank": ("heads.shard.Shard", {"owner": "place"}),
     "bank.subset.Matches": ("heads.scope.Found", {}),
     "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
-    "classifier.origin.old_releases.OldLabels": ("classifier.labels.Labels", {}),
     "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {"source": "_tap"}),
+    "classifier.origin.old_releases.OldLabels": ("classifier.labels.Labels", {}),
     "fitting.adaptation.state.Adaptation": ("fitting.adaptation.state.Adaptation", {}),
     "fitting.adaptation.state.Reservoir": ("fitting.adaptation.state.Reservoir", {}),
     "fitting.adaptation.state.SecondScore": ("fitting.adaptation.state.SecondScore", {}),
@@ -30,7 +30,7 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     ),
     "fitting.distribution.EmpiricalDistribution": ("heads.reference.Reference", {}),
     "fitting.scoring.Matcher": ("heads.parts.Lens", {}),
-    "fitting.state.Detector": (
+    "fitting.detector.Detector": (
         "heads.parts.Group",
         {
             "n_neighbours": "width",
@@ -69,7 +69,10 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def saved_names(cls: type) -> tuple[str, dict[str, str]]:
-    """The saved name of a class and of its renamed fields. With no entry, it keeps its own."""
+    """Return the saved name of a class, and those of its renamed fields.
+
+    A class with no entry keeps its own names.
+    """
     path = f"{cls.__module__}.{cls.__name__}".removeprefix("evt_torch.")
     saved_path, fields = SAVED_NAMES.get(path, (path, {}))
     return saved_path.rpartition(".")[2], fields

@@ -27,12 +27,13 @@ class Record(nn.Module):
     _wide_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        """Register the class under its saved name, and set up its optional and renamed fields."""
         cls._saved_name, renamed = saved_names(cls)
         cls._saved_fields = cls._saved_fields | renamed
         RECORD_TYPES.setdefault(cls._saved_name, cls)
-        hints = inspect.get_annotations(cls).items()
-        wide = (name for name, hint in hints if Wide in (hint, *get_args(hint)))
-        cls._wide_fields = (*cls._wide_fields, *(renamed.get(name, name) for name in wide))
+        for field, hint in inspect.get_annotations(cls).items():
+            if Wide in (hint, *get_args(hint)):
+                cls._wide_fields = (*cls._wide_fields, renamed.get(field, field))
         for field, default in list(vars(cls).items()):
             if default is None and not field.startswith("_"):
                 setattr(cls, field, _Optional(field))
@@ -55,9 +56,12 @@ class Record(nn.Module):
         self._widen()
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. The other fields are shared."""
         return type(self)(**{name: getattr(self, name) for name in self._fields} | changes)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Follow a move between devices, but not a cast. torch calls this for `.to()`."""
+
         def keep_dtype(buffer: Tensor) -> Tensor:
             # Tried on an empty tensor, so that a cast never copies the bank. MPS refuses float64.
             device = fn(buffer.new_empty(0, dtype=torch.float32)).device
@@ -70,9 +74,10 @@ class Record(nn.Module):
         return self
 
     def _widen(self) -> None:
-        """State that has been on a device with no float64 is in float32."""
+        """Bring `Wide` fields back to float64, which they lose on a device that has none."""
         for name in self._wide_fields:
-            if (value := self._buffers.get(name)) is not None:
+            value = self._buffers.get(name)
+            if value is not None:
                 self._buffers[name] = upcast(value)
 
 
@@ -94,12 +99,12 @@ def _alias(name: str) -> property:
 
 
 def stack_fields(records: Sequence[Record], *names: str) -> dict[str, Tensor]:
-    """These fields as `(records, 1, ...)`, to broadcast against `(records, points, ...)`."""
+    """Stack these fields as `(records, 1, ...)`, to broadcast against `(records, points, ...)`."""
     return {name: torch.stack([getattr(x, name) for x in records])[:, None] for name in names}
 
 
 def describe(field: Any) -> dict[str, Any]:
-    """The layout of a field as JSON data: all of it but the contents of its tensors."""
+    """Return the layout of a field as JSON data: all of it but the contents of its tensors."""
     if isinstance(field, Tensor):
         return {"tensor": str(field.dtype).removeprefix("torch."), "shape": list(field.shape)}
     if isinstance(field, Record):
@@ -113,7 +118,7 @@ def describe(field: Any) -> dict[str, Any]:
 def rebuild(
     layout: dict[str, Any], tensors: Mapping[str, Tensor], key: str, device: torch.device
 ) -> Any:
-    """The field that `describe` gave `layout` for, from copies of the tensors under `key`."""
+    """Rebuild the field that `describe` gave `layout` for, from copies of the tensors at `key`."""
     if "value" in layout:
         return layout["value"]
     if "list" in layout:

@@ -15,7 +15,7 @@ RECORDS = ("fitted", "calibration", "held_out")  # the submodules of a head
 
 
 def write_header(**fields: Any) -> Tensor:
-    """JSON in a uint8 tensor, so that a state dict holds nothing but tensors."""
+    """Return `fields` as JSON in a uint8 tensor, so that a state dict holds only tensors."""
     try:
         text = json.dumps({"format": FORMAT_VERSION, **fields})
     except TypeError as error:
@@ -30,10 +30,11 @@ def as_header(text: str) -> Tensor:
 
 
 def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
-    """The fields of a header, which has to be of `kind` unless that is None."""
+    """Return the fields of a header, which has to be of `kind` unless that is None."""
     try:
         fields = json.loads(bytes(header.tolist()))
-        version, saved_kind = fields["format"], fields["kind"]
+        version = fields["format"]
+        saved_kind = fields["kind"]
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise RuntimeError(
             f"{HEADER_KEY!r} in the state dict is damaged or not from evt_torch; "
@@ -54,7 +55,7 @@ def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
 def restore_records(
     header: dict[str, Any], state_dict: dict[str, Any], prefix: str, device: torch.device
 ) -> dict[str, Any]:
-    """A head's `RECORDS` by name. An old format is upgraded, in `state_dict` too."""
+    """Rebuild a head's `RECORDS`, by name. An old format is upgraded, in `state_dict` too."""
     records = {
         name: rebuild(header["layout"].get(name, describe(None)), state_dict, prefix + name, device)
         for name in RECORDS

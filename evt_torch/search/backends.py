@@ -15,11 +15,12 @@ BACKENDS = get_args(Backend)
 
 
 def choose_backend(backend: Backend, device: torch.device) -> Proposer:
-    """The proposer for `backend` on `device`. FAISS is imported here, and only if wanted."""
+    """Return the proposer for `backend` on `device`. FAISS is imported here, and only if wanted."""
     # On a CPU FAISS is no faster, and on macOS its OpenMP runtime clashes with torch's.
     if backend == "torch" or (backend == "auto" and device.type != "cuda"):
         return torch_backend.propose
-    faiss, index = _faiss_backend(), device.index or 0
+    faiss = _faiss_backend()
+    index = device.index or 0
     if faiss and (device.type == "cpu" or (device.type == "cuda" and faiss.runs_on_gpu(index))):
         return faiss.propose
     if backend == "auto":

@@ -16,15 +16,18 @@ from .backends import Backend, choose_backend
 from .request import Neighbours, Proposer, Request, computed_bound
 from .screens import screen_for
 
-SPARE_CANDIDATES = 7
+# These set the speed and the memory of a search. None of them changes its result.
+SPARE_CANDIDATES = 7  # beyond k, so that the error bound seldom calls for a second round
+NEIGHBOURS_PER_SPARE = 16  # and one more for this many, as far neighbours lie closer together
 RETRY_GROWTH = 4
-MOST_ROUGH_CANDIDATES = 2048
+MOST_ROUGH_CANDIDATES = 2048  # beyond this, a float64 product is cheaper than measuring them all
 CANDIDATES_AT_ONCE = 2**21
 
 
 def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
-    """The `k` rows of the bank that are nearest to each query."""
-    bank, needed = request.bank, k + (request.leave_out is not None)
+    """Find the `k` rows of the bank that are nearest to each query."""
+    bank = request.bank
+    needed = k + (request.leave_out is not None)
     if not 1 <= k <= needed <= len(bank):
         raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
     if is_exporting():
@@ -33,7 +36,8 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
         backend = "torch"
 
     def plain(request: Request, k: int) -> Neighbours:
-        propose, count = choose_backend(backend, bank.device), candidate_count(request, k)
+        propose = choose_backend(backend, bank.device)
+        count = candidate_count(request, k)
         if propose is torch_backend.propose and torch_backend.input_rounding(bank.device):
             count *= RETRY_GROWTH  # more rows lie within its wider error
         return _search(request, k, propose, count)
@@ -43,13 +47,15 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
         return plain(request, k)
     check_now()
     found = screen.search(request, k)
-    if (unanswered := found.row[:, 0] < 0).any():
+    unanswered = found.row[:, 0] < 0
+    if unanswered.any():
         found.distance[unanswered], found.row[unanswered] = plain(request.select(unanswered), k)
     return found
 
 
 def candidate_count(request: Request, k: int) -> int:
-    return k + (request.leave_out is not None) + SPARE_CANDIDATES + k // 16
+    """Return how many rows a backend should propose for `k` neighbours."""
+    return k + (request.leave_out is not None) + SPARE_CANDIDATES + k // NEIGHBOURS_PER_SPARE
 
 
 def _search(request: Request, k: int, propose: Proposer, count: int) -> Neighbours:
@@ -62,7 +68,9 @@ def _search(request: Request, k: int, propose: Proposer, count: int) -> Neighbou
 
 
 def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Neighbours:
-    queries, bank = request.queries, request.bank
+    """Measure `count` proposed rows for each query, and search again where they may not do."""
+    queries = request.queries
+    bank = request.bank
     if count == len(bank) or len(queries) == 0:
         every_row = torch.arange(count, device=bank.device).expand(len(queries), count)
         return _measure(request, every_row, k)
@@ -80,39 +88,39 @@ def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Ne
         # On most GPUs, many more candidates cost less than a float64 product.
         if not (rounding and RETRY_GROWTH * count <= MOST_ROUGH_CANDIDATES):
             propose = torch_backend.propose_precisely
-        again = request.select(uncertain), k, propose, RETRY_GROWTH * count
-        found.distance[uncertain], found.row[uncertain] = _search(*again)
+        again = _search(request.select(uncertain), k, propose, RETRY_GROWTH * count)
+        found.distance[uncertain], found.row[uncertain] = again
     return found
 
 
 def _measure(request: Request, rows: Tensor, k: int) -> Neighbours:
-    """The nearest `k` of each query's candidate `rows`, by direct differences."""
+    """Return the nearest `k` of each query's candidate `rows`, by direct differences."""
     rows = rows.sort(dim=1).values
     if request.labels is not None:
         rows = rows.gather(1, request.labels[rows].argsort(dim=1, stable=True))
     distance = distances(request.queries, request.bank, rows)
     if request.leave_out is not None:
         distance.masked_fill_(rows == request.leave_out[:, None], torch.inf)
-    if (skipped := request.skipped(rows)) is not None:
+    skipped = request.skipped(rows)
+    if skipped is not None:
         distance.masked_fill_(skipped, torch.inf)
     distance, order = distance.sort(dim=1, stable=True)
     return Neighbours(distance[:, :k], rows.gather(1, order[:, :k]))
 
 
 def distances(queries: Tensor, bank: Tensor, rows: Tensor) -> Tensor:
-    """From each query to its own bank `rows` `(queries, count)`, in float64."""
-    count, width = rows.shape[1], bank.shape[1]
-
-    def measure(rows: Tensor, queries: Tensor) -> Tensor:
-        gaps = upcast(torch.embedding(bank, rows)).sub_(queries)
-        return torch.linalg.vector_norm(gaps, dim=2)
-
+    """Return the float64 distance from each query to its own bank `rows` `(queries, count)`."""
+    count = rows.shape[1]
+    width = bank.shape[1]
     by_query = row_blocks(len(rows), count * width, bank.device)
     by_place = row_blocks(count, width, bank.device)
-    pairs = zip(split(rows, by_query), split(upcast(queries)[:, None], by_query), strict=True)
-    return joined(
-        [
-            joined([measure(part, query) for part in split(some, by_place, dim=1)], dim=1)
-            for some, query in pairs
-        ]
-    )
+
+    def measure(some_rows: Tensor, some_queries: Tensor) -> Tensor:
+        lengths = []
+        for part in split(some_rows, by_place, dim=1):
+            gaps = upcast(torch.embedding(bank, part)).sub_(some_queries)
+            lengths.append(torch.linalg.vector_norm(gaps, dim=2))
+        return joined(lengths, dim=1)
+
+    query_blocks = split(upcast(queries)[:, None], by_query)
+    return joined(list(map(measure, split(rows, by_query), query_blocks)))

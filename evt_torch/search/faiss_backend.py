@@ -39,7 +39,10 @@ _gpu_lock = threading.Lock()  # StandardGpuResources is not thread-safe
 
 @cache
 def runs_on_gpu(index: int) -> bool:
-    """Tried once in another process, since a wheel with no kernel for the card aborts its own."""
+    """Return whether FAISS works on this GPU.
+
+    It is tried once in another process, since a wheel with no kernel for the card aborts its own.
+    """
     try:
         if faiss.get_num_gpus() <= index or getattr(sys, "frozen", False):
             return False
@@ -50,13 +53,16 @@ def runs_on_gpu(index: int) -> bool:
 
 
 def propose(request: Request, count: int) -> Candidates:
+    """Propose `count` candidates for each query, through torch where FAISS cannot."""
     is_too_wide = request.bank.is_cuda and count > GPU_MAX_COUNT
     # FAISS cannot mask rows, and its product would need a float32 copy of a half-precision bank.
     if is_too_wide or request.skip_label is not None or request.bank.dtype != torch.float32:
         return torch_backend.propose(request, count)
-    queries, bank = request.queries.float().contiguous(), request.bank.contiguous()
+    queries = request.queries.float().contiguous()
+    bank = request.bank.contiguous()
     if not bank.is_cuda:
-        _search_cpu(queries, bank, out := _empty(queries, count))
+        out = _empty(queries, count)
+        _search_cpu(queries, bank, out)
         return out
     try:
         parts = [_in_tiles(queries[x], bank, count) for x in blocks(len(queries), GPU_QUERIES)]
@@ -68,7 +74,9 @@ def propose(request: Request, count: int) -> Candidates:
 
 
 def _in_tiles(queries: Tensor, bank: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    squared, rows = [], []
+    """Search a bank on the GPU tile by tile, and return the lowest squared distances and rows."""
+    squared = []
+    rows = []
     for tile in blocks(len(bank), GPU_PAIRS // len(queries)):
         out = _empty(queries, min(count, tile.stop - tile.start))
         _search_gpu(queries, bank[tile], out, bank.device.index)
@@ -85,6 +93,7 @@ def _empty(queries: Tensor, count: int) -> Candidates:
 
 
 def _search_cpu(queries: Tensor, bank: Tensor, out: Candidates) -> None:
+    """Fill `out` with the nearest rows, on as many threads as torch uses."""
     sizes = bank.shape[1], len(queries), len(bank), out.row.shape[1]
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(torch.get_num_threads())  # 1 in a forked worker, where more hang
@@ -106,7 +115,7 @@ def _search_gpu(queries: Tensor, bank: Tensor, out: Candidates, device: int) -> 
 
 @cache
 def _gpu_resources() -> Any:
-    """One per process and outside the heads, since it cannot be pickled."""
+    """Return this process's one set of resources. A head cannot hold it, as it is pickled."""
     resources = faiss.StandardGpuResources()
     resources.setTempMemory(GPU_SCRATCH_BYTES)
     resources.setPinnedMemory(0)  # only for data on the host; it would take 256 MiB
@@ -114,14 +123,20 @@ def _gpu_resources() -> Any:
 
 
 def _gpu_params(queries: Tensor, bank: Tensor, out: Candidates, device: int) -> Any:
+    """Describe one search to `bfKnn`, by pointers into torch's memory."""
     params = faiss.GpuDistanceParams()
-    params.metric, params.device = faiss.METRIC_L2, device
-    params.k, params.dims = out.row.shape[1], bank.shape[1]
-    params.vectors, params.numVectors = _floats(bank), len(bank)
-    params.queries, params.numQueries = _floats(queries), len(queries)
+    params.metric = faiss.METRIC_L2
+    params.device = device
+    params.k = out.row.shape[1]
+    params.dims = bank.shape[1]
+    params.vectors = _floats(bank)
+    params.numVectors = len(bank)
+    params.queries = _floats(queries)
+    params.numQueries = len(queries)
     params.vectorType = params.queryType = faiss.DistanceDataType_F32
     params.vectorsRowMajor = params.queriesRowMajor = True
-    params.outDistances, params.outIndices = _floats(out.squared), _ids(out.row)
+    params.outDistances = _floats(out.squared)
+    params.outIndices = _ids(out.row)
     params.outIndicesType = faiss.IndicesDataType_I64
     return params
 

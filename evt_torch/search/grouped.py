@@ -26,9 +26,10 @@ class Groups(NamedTuple):
 def nearest_in_groups(
     queries: Tensor, bank: Tensor, sets: Sequence[Groups], backend: Backend
 ) -> list[Neighbours]:
-    """For each of the `sets`, exact neighbours `(groups, queries, k)`. Ties go to the first row.
+    """Find the exact neighbours `(groups, queries, k)` for each of the `sets`.
 
-    The groups of a set are padded to one size, so should not differ much in size.
+    Ties go to the first row. The groups of a set are padded to one size, so should not differ much
+    in size.
     """
     if bank.is_cpu and len(queries) * len(bank) > CPU_PAIRS:
         return [_one_by_one(queries, bank, groups, backend) for groups in sets]
@@ -46,23 +47,36 @@ def nearest_in_groups(
 def _together(
     queries: Tensor, bank: Tensor, groups: Groups, squared: Tensor, backend: Backend
 ) -> Neighbours:
+    """Search all groups at once, given the rough `squared` distances `(queries, bank rows)`."""
     members, is_padding = stack_padded(groups.members)
-    rounding, width = input_rounding(bank.device), members.shape[1]
-    count = candidate_count(Request(queries, bank), groups.k) * (RETRY_GROWTH if rounding else 1)
+    width = members.shape[1]
+    rounding = input_rounding(bank.device)
+    count = candidate_count(Request(queries, bank), groups.k)
+    if rounding:
+        count *= RETRY_GROWTH  # more rows lie within its wider error
+
+    # The candidates of each query in each group, in the order of their rows.
     squared = squared[:, members].masked_fill_(is_padding, torch.inf)
     lowest, place = squared.topk(min(count, width), largest=False, sorted=False)
     place = place.sort().values
-    rows, is_padding = (x.expand_as(squared).gather(2, place) for x in (members, is_padding))
+    rows = members.expand_as(squared).gather(2, place)
+    is_padding = is_padding.expand_as(squared).gather(2, place)
+
     distance = distances(queries, bank, rows.flatten(1)).view(rows.shape)
     distance, order = distance.masked_fill_(is_padding, torch.inf).sort(stable=True)
-    distance, rows = distance.transpose(0, 1), rows.gather(2, order).transpose(0, 1)
+    distance = distance.transpose(0, 1)
+    rows = rows.gather(2, order).transpose(0, 1)
     found = Neighbours(distance[..., : groups.k], rows[..., : groups.k])
-    if count < width:
-        reach = computed_bound(queries, found.distance[..., -1], squared.dtype, rounding)
-        if is_any(uncertain := ~(reach < lowest.amax(dim=2).T).all(dim=1)):
-            again = uncertain.nonzero()[:, 0].tolist()
-            some = Groups([groups.members[i] for i in again], groups.k)
-            found.distance[again], found.row[again] = _one_by_one(queries, bank, some, backend)
+    if count >= width:
+        return found
+
+    # A group is searched on its own if a row that was no candidate could still be nearer.
+    reach = computed_bound(queries, found.distance[..., -1], squared.dtype, rounding)
+    uncertain = ~(reach < lowest.amax(dim=2).T).all(dim=1)
+    if is_any(uncertain):
+        again = uncertain.nonzero()[:, 0].tolist()
+        some = Groups([groups.members[i] for i in again], groups.k)
+        found.distance[again], found.row[again] = _one_by_one(queries, bank, some, backend)
     return found
 
 

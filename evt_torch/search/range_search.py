@@ -22,24 +22,32 @@ class RangeTile(NamedTuple):
 
 
 def range_search(request: Request, radius: Tensor) -> Iterator[RangeTile]:
-    """Tiles that hold every pair whose distance is at most the query's `radius` `(queries,)`."""
+    """Yield tiles that hold every pair whose distance is at most the query's `radius`."""
+    if len(request.bank) == 0:
+        return
     rounding = input_rounding(request.bank.device)
-    for block in blocks(len(radius), QUERIES_AT_ONCE) if len(request.bank) else ():
+    for block in blocks(len(radius), QUERIES_AT_ONCE):
         some = request.select(block)
         limit = computed_bound(some.queries, radius[block], torch.float32, rounding)
         for tile, squared in squared_distance_tiles(some.queries.float(), request.bank):
-            if (skipped := some.skipped(tile)) is not None:
+            skipped = some.skipped(tile)
+            if skipped is not None:
                 squared.masked_fill_(skipped, torch.inf)
             # Negated, so that an overflow counts as close.
-            if len(touched := (~(squared.amin(dim=1) > limit)).nonzero()[:, 0]):
-                close = ~(squared[touched] > limit[touched, None])
-                close &= True if skipped is None else ~skipped[touched]
-                distance = _measure(some.queries[touched], request.bank[tile], close)
-                yield RangeTile(touched + block.start, tile, distance)
+            touched = (~(squared.amin(dim=1) > limit)).nonzero()[:, 0]
+            if len(touched) == 0:
+                continue
+            close = ~(squared[touched] > limit[touched, None])
+            if skipped is not None:
+                close &= ~skipped[touched]
+            distance = _measure(some.queries[touched], request.bank[tile], close)
+            yield RangeTile(touched + block.start, tile, distance)
 
 
 def _measure(queries: Tensor, rows: Tensor, wanted: Tensor) -> Tensor:
-    distance, pairs = upcast(queries.new_full(wanted.shape, torch.inf)), wanted.nonzero()
+    """Return the exact distances `(queries, rows)` where they are `wanted`, and else infinity."""
+    distance = upcast(queries.new_full(wanted.shape, torch.inf))
+    pairs = wanted.nonzero()
     for block in row_blocks(len(pairs), rows.shape[1], rows.device):
         query, row = pairs[block].T
         distance[query, row] = torch.linalg.vector_norm(upcast(rows[row]) - queries[query], dim=1)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._support.tensors import upcast
 
+EXTRA_ROUNDINGS = 8  # in the roots, squares and sums around a product's own, with some to spare
+
 
 class Request(NamedTuple):
     """Float32 `queries` `(q, p)`, and the `bank` `(n, p)` to search.
@@ -27,13 +29,17 @@ class Request(NamedTuple):
     reused: bool = False
 
     def select(self, which: slice | Tensor) -> "Request":
+        """Return the request for some of the queries."""
         if isinstance(which, slice) and which == slice(0, len(self.queries)):
             return self
-        row, label = (None if x is None else x[which] for x in (self.leave_out, self.skip_label))
-        return self._replace(queries=self.queries[which], leave_out=row, skip_label=label)
+        leave_out = None if self.leave_out is None else self.leave_out[which]
+        skip_label = None if self.skip_label is None else self.skip_label[which]
+        return self._replace(
+            queries=self.queries[which], leave_out=leave_out, skip_label=skip_label
+        )
 
     def skipped(self, rows: slice | Tensor) -> Tensor | None:
-        """Which of the bank's `rows`, shared or one set per query, have the label to skip."""
+        """Return a mask of the bank's `rows` that have each query's label to skip, if any."""
         if self.labels is None or self.skip_label is None:
             return None
         return self.labels[rows] == self.skip_label[:, None]
@@ -65,7 +71,7 @@ Proposer: TypeAlias = Callable[[Request, int], Candidates]
 def computed_bound(
     queries: Tensor, radius: Tensor, dtype: torch.dtype, input_rounding: float = 0.0
 ) -> Tensor:
-    """The largest squared distance that a `dtype` product can give for a row within `radius`."""
+    """Return the largest squared distance that a `dtype` product can give within `radius`."""
     length = upcast(torch.linalg.vector_norm(queries.to(dtype), dim=1))
     error = product_error(length, length + radius, queries.shape[1], dtype, input_rounding)
     return error.addcmul_(radius, radius)
@@ -74,8 +80,9 @@ def computed_bound(
 def product_error(
     a: Tensor, b: Tensor, columns: int, dtype: torch.dtype, input_rounding: float
 ) -> Tensor:
-    """A bound on the error of ‖a‖² + ‖b‖² - 2a·b, from the computed lengths `a` and `b`."""
-    precision, terms = torch.finfo(dtype), columns + 8
+    """Return a bound on the error of ‖a‖² + ‖b‖² - 2a·b, from the computed lengths `a` and `b`."""
+    precision = torch.finfo(dtype)
+    terms = columns + EXTRA_ROUNDINGS
     size = (a + b).square()
     # Factors that are off by u put 2a·b off by (4u + 2u²) ‖a‖ ‖b‖, and 4 ‖a‖ ‖b‖ ≤ size.
     relative = terms * precision.eps / 2 + input_rounding * (1 + input_rounding)

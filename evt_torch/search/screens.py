@@ -18,10 +18,9 @@ from .request import Neighbours, Request
 if TYPE_CHECKING:
     from .screened import Screen
 
-FEWEST_ROWS = 2048
+FEWEST_ROWS = 2048  # the plain product of fewer is too quick to beat
 FEWEST_VALUES = 2**20  # below this, loading the compiler costs more than it saves
-ROWS_PER_NEIGHBOUR = 32
-FIRST_PROCESS = os.getpid()  # here, since `screened` may be imported only after a fork
+ROWS_PER_NEIGHBOUR = 32  # with fewer, the neighbours themselves are much of the bank
 
 _screens = WeakIdKeyDictionary()  # from a bank to its version and its screen, or None
 _building = threading.Lock()
@@ -30,7 +29,7 @@ _building = threading.Lock()
 def screen_for(
     request: Request, k: int, plain: Callable[[Request, int], Neighbours]
 ) -> "Screen | None":
-    """The screen of the request's bank, built on first use; None where it would not pay."""
+    """Return the screen of the request's bank, built on first use, or None if it would not pay."""
     bank = request.bank
     is_large = bank.numel() >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
     is_large &= len(bank) >= ROWS_PER_NEIGHBOUR * k
@@ -39,8 +38,9 @@ def screen_for(
     with _building:
         version, screen = _screens.get(bank, (None, None))
         if version != _version(bank):
+            screened = _screened()
             with torch.device("cpu"):
-                screen = screened.build(bank, k, plain) if (screened := _screened()) else None
+                screen = screened.build(bank, k, plain) if screened else None
             _screens[bank] = _version(bank), screen
     return screen
 
@@ -64,7 +64,7 @@ def _screened() -> ModuleType | None:
 
 
 def _version(bank: Tensor) -> int:
-    """Changes when the bank is edited in place."""
+    """Return a number that changes when the bank is edited in place."""
     return 0 if bank.is_inference() else bank._version
 
 

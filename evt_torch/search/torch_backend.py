@@ -16,17 +16,19 @@ INPUT_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}  # as if the factors were cut o
 
 
 def propose(request: Request, count: int) -> Candidates:
+    """Propose `count` candidates for each query, from a float32 product."""
     return Candidates(
         *_smallest(request, count, torch.float32), input_rounding(request.bank.device)
     )
 
 
 def propose_precisely(request: Request, count: int) -> Candidates:
+    """Propose `count` candidates for each query, from a float64 product where there is one."""
     return Candidates(*_smallest(request, count, wide_dtype(request.bank.device)))
 
 
 def input_rounding(device: torch.device) -> float:
-    """The relative error of a float32 product's factors, if the process allows TF32 or bfloat16."""
+    """Return the relative error of a float32 product's factors: 0 unless TF32 or bfloat16 is on."""
     library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
     if setting is None:  # older torch has one setting for all devices
@@ -35,7 +37,7 @@ def input_rounding(device: torch.device) -> float:
 
 
 def squared_distance_tiles(queries: Tensor, bank: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Each tile of bank rows, with its squared distances `(queries, tile)` in `queries.dtype`."""
+    """Yield each tile of bank rows with its squared distances `(queries, tile)`."""
     query_norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square()
     for tile in blocks(len(bank), _tile_rows(queries, bank)):
         rows = bank[tile].to(queries.dtype)
@@ -45,7 +47,7 @@ def squared_distance_tiles(queries: Tensor, bank: Tensor) -> Iterator[tuple[slic
 
 
 def lowest_of_tiles(tiles: Iterable[tuple[slice, Tensor]], count: int) -> tuple[Tensor, Tensor]:
-    """Each query's `count` lowest values in all tiles, and their bank rows, in no order."""
+    """Return each query's `count` lowest values in all tiles, and their bank rows, in no order."""
     best: tuple[Tensor, Tensor] | None = None
     for tile, values in tiles:
         lowest, row = _lowest(values, count)
@@ -65,15 +67,16 @@ def _tile_rows(queries: Tensor, bank: Tensor) -> int:
 
 
 def _smallest(request: Request, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return each query's `count` smallest squared distances in `dtype`, and their rows."""
+
     def tiles(some: Request) -> Iterator[tuple[slice, Tensor]]:
         for tile, squared in squared_distance_tiles(some.queries.to(dtype), some.bank):
             skipped = some.skipped(tile)
             yield tile, squared if skipped is None else squared.masked_fill_(skipped, torch.inf)
 
     parts = blocks(len(request.queries), QUERY_TILE)
-    squared, rows = zip(
-        *(lowest_of_tiles(tiles(request.select(x)), count) for x in parts), strict=True
-    )
+    found = [lowest_of_tiles(tiles(request.select(part)), count) for part in parts]
+    squared, rows = zip(*found, strict=True)
     return joined(squared), joined(rows)
 
 

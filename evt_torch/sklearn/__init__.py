@@ -18,7 +18,7 @@ from ..heads.loading import METHODS
 
 __all__ = ["NoveltyDetector"]
 
-AUTO_SHARE = 0.2
+AUTO_SHARE = 0.2  # held out by default, which leaves most rows to the bank
 AUTO_REJECTED = 2  # held-out rows above the threshold; with fewer it would be too noisy
 
 
@@ -72,24 +72,25 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return self
 
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Minus the head's score: lower is more novel."""
+        """Return minus the head's score for each row of `X`: lower is more novel."""
         return -self._verdict(X).score.double().cpu().numpy()
 
     def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Negative for outliers."""
+        """Return `score_samples` less `offset_`, which is negative for outliers."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> NDArray[np.int_]:
-        """1 for an inlier, and -1 for an outlier."""
+        """Return 1 for each row of `X` that is an inlier, and -1 for an outlier."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def p_values(self, X: ArrayLike) -> NDArray[np.float32]:
-        """The share of inliers that score at least as novel as each row."""
+        """Return the share of inliers that score at least as novel as each row of `X`."""
         return self._verdict(X).p_value.cpu().numpy()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.estimator_type, tags.input_tags.sparse = self._estimator_type, True
+        tags.estimator_type = self._estimator_type
+        tags.input_tags.sparse = True
         return tags
 
     def _verdict(self, X: ArrayLike) -> Verdict:
@@ -101,7 +102,9 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return validate(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], **options)
 
     def _fit_head(self, rows: Any, y: ArrayLike | None) -> Head:
-        random, n = check_random_state(self.random_state), rows.shape[0]
+        """Fit a new head on `rows`, and calibrate it on those that are held out."""
+        random = check_random_state(self.random_state)
+        n = rows.shape[0]
         head = self._make_head(seed=int(random.randint(2**31 - 1)))
         is_held_out = random.permutation(n) < self._n_held_out(n)
         labels = None
@@ -123,6 +126,7 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         )
 
     def _n_held_out(self, n: int) -> int:
+        """Return how many of `n` rows the setting `calibration` holds out."""
         share = self.calibration
         if share == "auto":
             return round(AUTO_SHARE * n) if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else 0

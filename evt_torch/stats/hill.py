@@ -11,11 +11,12 @@ _SHAPE_OF_COPIES = math.log(torch.finfo(torch.float32).eps)
 
 
 def hill_shape(distances: Tensor) -> Tensor:
-    """ξ̂ = mean over i ≤ k of log(dᵢ / d₍k+1₎), with zero distances left out.
+    """Return ξ̂, the mean over i ≤ k of log(dᵢ / d₍k+1₎), with zero distances left out.
 
     Takes ascending distances `(..., k + 1)` and returns `(...)`.
     """
-    nearest, threshold = distances[..., :-1], distances[..., -1:]
+    nearest = distances[..., :-1]
+    threshold = distances[..., -1:]
     positive = nearest > 0
     log_ratios = torch.where(positive, nearest / threshold, 1).log()
     count = positive.sum(dim=-1)
@@ -23,7 +24,7 @@ def hill_shape(distances: Tensor) -> Tensor:
 
 
 def ball_radius(distances: Tensor, shape: Tensor) -> Tensor:
-    """d₍k+1₎ · k^ξ̂: the radius of the ball that holds 1/n of the bank's mass.
+    """Return d₍k+1₎ · k^ξ̂, the radius of the ball that holds 1/n of the bank's mass.
 
     Takes ascending distances `(..., k + 1)` and their `hill_shape` `(...)`.
     """

@@ -8,19 +8,19 @@ from .._support.tracing import is_exporting
 
 
 def count_at_least(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """The ascending distinct values of `sample`, and how many samples reach each of them."""
+    """Return the ascending distinct values of `sample`, and how many samples reach each."""
     knots, counts = sample.unique(return_counts=True)
     return knots, len(sample) - counts.cumsum(dim=0) + counts
 
 
 def conformal_p_value(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
-    """(1 + #{sample ≥ x}) / (n + 1), so that P(p ≤ α) ≤ α for an x drawn like the sample."""
+    """Return (1 + #{sample ≥ x}) / (n + 1), so that P(p ≤ α) ≤ α for x drawn like the sample."""
     counts = torch.cat([at_least, at_least.new_zeros(1)]).to(x.dtype)
     return (1 + counts[count_below(knots, x)]) / (1 + counts[0])
 
 
 def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
-    """log(#{sample ≥ x} / n) at the knots, linear between them and constant outside.
+    """Return log(#{sample ≥ x} / n) at the knots, linear between them and constant outside.
 
     With several samples `(samples, knots)`, x is `(samples, values)`.
     """
@@ -30,14 +30,15 @@ def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Ten
 
     # Only the knots beside x are converted, as there are far more knots than values.
     right = count_below(knots, x.to(knots.dtype)).clamp(max=knots.shape[-1] - 1)
-    left, n = (right - 1).clamp(min=0), at_least[..., :1].to(x.dtype)
+    left = (right - 1).clamp(min=0)
+    n = at_least[..., :1].to(x.dtype)
     start = at(knots, left).to(x.dtype)
     weight = ratio(x - start, at(knots, right) - start).clamp(0, 1)
     return torch.lerp((at(at_least, left) / n).log(), (at(at_least, right) / n).log(), weight)
 
 
 def count_below(knots: Tensor, x: Tensor) -> Tensor:
-    """How many of the ascending `knots` lie below each x."""
+    """Return how many of the ascending `knots` lie below each x."""
     if is_exporting():  # ONNX has no bisection, and this costs little beside the search
         return (knots < x[..., None]).sum(dim=-1)
     return torch.searchsorted(knots, x)

@@ -15,7 +15,7 @@ class Quantiles(NamedTuple):
 
 
 def tail_quantiles(values: Tensor) -> Quantiles:
-    """For the GPD of the top excesses of ascending, distinct `values`."""
+    """Return the top excesses of ascending, distinct `values`, and their fitted GPD's quantiles."""
     excesses = top_excesses(values)
     shape, scale = fit_gpd(excesses)
     hazard = _hazards(excesses)
@@ -25,13 +25,13 @@ def tail_quantiles(values: Tensor) -> Quantiles:
 
 
 def weibull_quantiles(values: Tensor) -> Quantiles:
-    """For the Weibull of the positive `values`."""
+    """Return the positive `values` in order, and their fitted Weibull's quantiles."""
     positive = values[values > 0].sort().values
     shape, scale = fit_weibull(positive)
     return Quantiles(scale * _hazards(positive) ** (1 / shape), positive)
 
 
 def _hazards(sample: Tensor) -> Tensor:
-    """-log of the survival probability at the middle of each rank."""
+    """Return -log of the survival probability at the middle of each rank."""
     n = len(sample)
     return -(torch.arange(n - 0.5, 0, -1, dtype=sample.dtype, device=sample.device) / n).log()

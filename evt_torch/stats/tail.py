@@ -8,29 +8,31 @@ from torch import Tensor
 # A negative shape ends the distribution at a point, and a p-value of 0 beyond it would promise
 # more than a sample can. From 1/2 up the variance is infinite and the estimator unreliable.
 _SHAPE_RANGE = (0.0, 0.5)
+_PLOTTING_OFFSET = 0.35  # the usual plotting position for probability-weighted moments
 
 
 def fit_gpd(excesses: Tensor) -> tuple[Tensor, Tensor]:
-    """Shape ξ in [0, 1/2] and scale σ of ascending excesses `(m,)`.
+    """Estimate the shape ξ in [0, 1/2] and the scale σ of ascending excesses `(m,)`.
 
     Uses the first two probability-weighted moments, which need no iteration.
     """
     m = len(excesses)
     ranks = torch.arange(1, m + 1, dtype=excesses.dtype, device=excesses.device)
-    survival = 1 - (ranks - 0.35) / m
-    mean, weighted = excesses.mean(), (excesses * survival).mean()
+    survival = 1 - (ranks - _PLOTTING_OFFSET) / m
+    mean = excesses.mean()
+    weighted = (excesses * survival).mean()
     shape = (2 - mean / (mean - 2 * weighted)).nan_to_num(0).clamp(*_SHAPE_RANGE)
     return shape, mean * (1 - shape)
 
 
 def top_excesses(values: Tensor) -> Tensor:
-    """How far the top 2√n of ascending `values` `(n,)` lie above the next one."""
+    """Return how far the top 2√n of ascending `values` `(n,)` lie above the next one."""
     top = values[-math.ceil(2 * math.sqrt(len(values))) - 1 :]
     return top[1:] - top[0] if len(top) > 1 else torch.zeros_like(top)
 
 
 def fit_upper_tail(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Shape and scale of the excess over the largest of ascending, distinct `values` `(n,)`.
+    """Estimate the shape and scale of the excess over the last of ascending, distinct `values`.
 
     `top_excesses` are fitted. Raising a GPD's threshold by t keeps ξ and adds ξt to σ.
     """
@@ -42,6 +44,6 @@ def fit_upper_tail(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gpd_log_survival(excess: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
-    """log P(X > excess) = -log(1 + ξ · excess / σ) / ξ for ξ ≥ 0; 0 for a negative excess."""
+    """Return log P(X > excess) = -log(1 + ξ · excess / σ) / ξ for ξ ≥ 0, or 0 below zero."""
     steps = excess.clamp(min=0) / scale
     return -torch.where(shape > 0, (shape * steps).log1p() / shape, steps)

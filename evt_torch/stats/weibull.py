@@ -7,11 +7,11 @@ from torch import Tensor
 
 # Equal values have an infinite shape; they get the upper end.
 _LOG_SHAPE_RANGE = (math.log(1e-3), math.log(1e5))
-_HALVINGS = 36
+_HALVINGS = 36  # narrow that range to below float32's precision
 
 
 def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Maximum-likelihood shape κ and scale λ of the positive values along the last axis.
+    """Estimate the shape κ and scale λ of the positive values, by maximum likelihood.
 
     κ is the root of Σ xᵏ log x / Σ xᵏ - mean(log x) - 1/κ. That rises with κ, so bisection
     cannot miss it. Then λ = mean(xᵏ)^(1/κ).
@@ -33,7 +33,8 @@ def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
         shape = middle.exp()
         weighted = (log_powers(shape).softmax(dim=-1) * centred).sum(dim=-1, keepdim=True)
         too_large = weighted > 1 / shape
-        low, high = low.where(too_large, middle), middle.where(too_large, high)
+        low = low.where(too_large, middle)
+        high = middle.where(too_large, high)
 
     log_mean_power = log_powers(shape).logsumexp(dim=-1, keepdim=True) - count.log()
     scale = (mean + log_mean_power / shape).exp()
@@ -41,5 +42,5 @@ def fit_weibull(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def weibull_log_hazard(x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
-    """log H, where H = (x / λ)ᵏ and P(X > x) = exp(-H). H itself soon overflows or vanishes."""
+    """Return log H, where H = (x / λ)ᵏ and P(X > x) = exp(-H). H itself would soon overflow."""
     return shape * (x / scale).log()

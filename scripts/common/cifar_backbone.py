@@ -79,7 +79,8 @@ class Backbone(pl.LightningModule):
 
 def augment(pixels: Tensor) -> Tensor:
     """Shift and mirror each image at random, a whole batch at once."""
-    n, device = len(pixels), pixels.device
+    n = len(pixels)
+    device = pixels.device
     padded = F.pad(pixels.float(), [SHIFT] * 4, mode="reflect")
     windows = padded.unfold(2, SIDE, 1).unfold(3, SIDE, 1)
     top, left = torch.randint(2 * SHIFT + 1, (2, n), device=device)
@@ -109,7 +110,7 @@ def train(split: Split, path: Path, *, logs: Path, epochs: int, width: int, seed
 
 
 def load(path: Path) -> Backbone:
-    """The backbone in a checkpoint that `train` wrote."""
+    """Load the backbone from a checkpoint that `train` wrote."""
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         backbone = Backbone(**checkpoint["hyper_parameters"])

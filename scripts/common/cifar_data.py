@@ -43,7 +43,7 @@ class Split:
 
 
 def fingerprint(*tensors: Tensor) -> str:
-    """A short name for the tensors' contents, so that a cache cannot go stale."""
+    """Return a short name for the tensors' contents, so that a cache cannot go stale."""
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(tensor.cpu().numpy().tobytes())
@@ -51,7 +51,7 @@ def fingerprint(*tensors: Tensor) -> str:
 
 
 def download(root: Path) -> tuple[list[str], Images, Images]:
-    """The class names, training images and test images of torchvision's download."""
+    """Return the class names, training images and test images of torchvision's download."""
     try:
         train, test = (CIFAR100(str(root), train=flag, download=True) for flag in (True, False))
     except (OSError, RuntimeError) as error:
@@ -62,24 +62,26 @@ def download(root: Path) -> tuple[list[str], Images, Images]:
 
 
 def read_folders(root: Path) -> tuple[list[str], Images, Images]:
-    """The same from `root/train/CLASS/*` and `root/test/CLASS/*`."""
+    """Return the class names, training images and test images in `root/train` and `root/test`."""
     if not ((root / "train").is_dir() and (root / "test").is_dir()):
         raise ValueError(f"{root} must hold train/CLASS/*.png and test/CLASS/*.png; check --data")
     train, test = (ImageFolder(root / name, is_valid_file=_is_image) for name in ("train", "test"))
-    if odd := sorted(set(train.classes) ^ set(test.classes)):
+    odd = sorted(set(train.classes) ^ set(test.classes))
+    if odd:
         raise ValueError(f"the classes {odd} are in only one of train/ and test/ under {root}")
     return train.classes, _decode(train), _decode(test)
 
 
 def choose_known(names: list[str], seed: int) -> list[str]:
-    """A seeded 80% of the class names."""
+    """Return a seeded 80% of the class names."""
     order = torch.randperm(len(names), generator=torch.Generator().manual_seed(seed))
     return sorted(names[index] for index in order[: int(KNOWN_SHARE * len(names))])
 
 
 def split(names: list[str], train: Images, test: Images, known: list[str], seed: int) -> Split:
     """Train on the known classes; divide the test images into calibration, known and unknown."""
-    if missing := sorted(set(known) - set(names)):
+    missing = sorted(set(known) - set(names))
+    if missing:
         raise ValueError(f"the data lacks the backbone's classes {missing}; check --data")
     if not 2 <= len(known) < len(names):
         raise ValueError(

@@ -15,7 +15,7 @@ TAUGHT = 100
 
 
 def report(backbone: torch.nn.Module, data: Stored, lessons: Images, exams: Images) -> None:
-    """`lessons` and `exams` are the training and the test images of the held-out classes."""
+    """Teach each held-out class from its `lessons`, and print how it does on its `exams`."""
     embed = evt.attach(backbone).embed
     pupils = [
         [embed(part.pixels[part.labels == label][:TAUGHT]).embeddings for part in (lessons, exams)]
@@ -26,12 +26,15 @@ def report(backbone: torch.nn.Module, data: Stored, lessons: Images, exams: Imag
 
 
 def _row(head: evt.Head, data: Stored, pupils: list[list[Tensor]]) -> dict[str, str]:
+    """Return one head's row of the table. Each of the `pupils` is a class's lesson and exam."""
     # The final layer alone is a classifier of embeddings, which spares the images another pass.
     model = evt.attach(data.linear, head).fit(
         (data.train, data.labels), calibration=data.calibration
     )
-    new, before = data.linear.out_features, model(data.known).label.cpu() == data.known_labels
-    recalls, after = [], []
+    new = data.linear.out_features
+    before = model(data.known).label.cpu() == data.known_labels
+    recalls = []
+    after = []
     for lesson, exam in pupils:
         taught = deepcopy(model).partial_fit((lesson, torch.full((len(lesson),), new)))
         recalls.append((taught(exam).label == new).float().mean())

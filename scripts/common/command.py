@@ -28,7 +28,7 @@ def run(
 
 
 def picture(text: str) -> Path:
-    """A path for a figure, checked before the work starts."""
+    """Return the path for a figure, after checking that it can be written."""
     path = Path(text)
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise argparse.ArgumentTypeError(f"cannot draw to {path}; use .png, .pdf or .svg")
@@ -40,7 +40,7 @@ def picture(text: str) -> Path:
 
 
 def experiment_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """The arguments of one of the paper's experiments."""
+    """Build the parser for one of the paper's experiments."""
     parser = argparse.ArgumentParser(f"{name}.py", description=description)
     add = parser.add_argument
     add("-o", "--output", type=picture, default=f"{name}.png", help="default: %(default)s")
@@ -55,14 +55,14 @@ def experiment_parser(name: str, description: str | None) -> argparse.ArgumentPa
 
 
 def folder_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """The arguments of a script that reads a folder of embeddings."""
+    """Build the parser for a script that reads one folder of embeddings."""
     parser = argparse.ArgumentParser(f"{name}.py", description=description)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     return parser
 
 
 def folders_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """The same for several folders."""
+    """Build the parser for a script that reads several folders of embeddings."""
     parser = argparse.ArgumentParser(f"{name}.py", description=description)
     parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER")
     return parser

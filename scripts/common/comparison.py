@@ -20,6 +20,8 @@ EVM_UP_TO = 50_000  # rows; its fit is quadratic
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that the comparisons from images share."""
+
     def alpha(text: str) -> float:
         return evt.GEVC(alpha=float(text)).alpha  # which checks it
 
@@ -41,11 +43,16 @@ def make_head(name: str, data: Stored, **options: Any) -> evt.Head:
 
 
 def report(data: Stored, arguments: argparse.Namespace) -> None:
-    """Under torchrun, `data.train` is this rank's shard, and the other sets are whole."""
+    """Print the table of the baseline and all heads.
+
+    Under torchrun, `data.train` is this rank's shard, and the other sets are whole.
+    """
     if arguments.export:
         stored.write(data, arguments.export)
-    size, sharded = sum(all_gather(int((data.labels >= 0).sum()))), rank_and_size()[1] > 1
-    unknown, can_scan = torch.cat(list(data.unknown.values())), size <= EVM_UP_TO and not sharded
+    size = sum(all_gather(int((data.labels >= 0).sum())))
+    sharded = rank_and_size()[1] > 1
+    unknown = torch.cat(list(data.unknown.values()))
+    can_scan = size <= EVM_UP_TO and not sharded
     names = arguments.heads or [name for name in HEADS if name != "EVM" or can_scan]
     options = {"alpha": arguments.alpha, "bank_dtype": arguments.bank_dtype, "sharded": sharded}
     rows = [_softmax_row(data, unknown, arguments.alpha)]
@@ -61,7 +68,7 @@ def report(data: Stored, arguments: argparse.Namespace) -> None:
 
 
 def _softmax_row(data: Stored, unknown: Tensor, alpha: float) -> dict[str, str]:
-    """The baseline, with a conformal threshold from the same calibration images."""
+    """Return the baseline's row, with a conformal threshold from the same calibration images."""
     parts = data.calibration, data.known, unknown
     held_out, *scores = (softmax_score(data.linear(rows)) for rows in parts)
     reference = count_at_least(held_out)
@@ -70,7 +77,7 @@ def _softmax_row(data: Stored, unknown: Tensor, alpha: float) -> dict[str, str]:
 
 
 def _head_row(head: evt.Head, data: Stored, unknown: Tensor) -> dict[str, str]:
-    """What `model.fit(train, calibration=...)` does, on embeddings that all heads share."""
+    """Fit and calibrate `head` on the embeddings that all heads share, and return its row."""
     head.to(data.known.device).fit(data.train, data.labels)
     scores = [all_gather_rows(head(_share(rows)).score)[0] for rows in (data.known, unknown)]
     before = head.p_value(scores[0]) <= head.alpha
@@ -87,7 +94,7 @@ def _share(rows: Tensor) -> Tensor:
 def _row(
     name: str, scores: list[Tensor], rejected: list[Tensor], uncalibrated: Tensor | None
 ) -> dict[str, str]:
-    """From the scores and verdicts of the known and then the unknown images."""
+    """Return a row from the scores and verdicts of the known and then the unknown images."""
     return {
         "method": name,
         "AUROC": f"{auroc(*scores):.1f}",

@@ -41,6 +41,7 @@ class Contender(NamedTuple):
         return name if self.device == "cpu" else f"{name} on {self.device}, {self.backend}"
 
     def fit(self, bank: Tensor, labels: Tensor | None, linear: nn.Linear | None) -> Fitted:
+        """Build this contender's index or head on `bank`."""
         if self.kind in _SEARCHES:
             return _SEARCHES[self.kind](bank.to(self.device), self.k)
         first: Any = {"Fused": (linear,), "GPDC": (self.k - 1,)}.get(self.kind, ())
@@ -55,7 +56,7 @@ class Contender(NamedTuple):
 
 
 def contenders() -> list[Contender]:
-    """Each group of one k starts with FAISS, its yardstick."""
+    """Return all contenders. Each group of one k starts with FAISS, its yardstick."""
     found = []
     for k, heads in (1, ("GEVC", "Fused")), (GPDC_K + 1, ("GPDC",)):
         found += [Contender(kind, k) for kind in (*_SEARCHES, *heads)]
@@ -72,14 +73,16 @@ def _faiss(bank: Tensor, k: int) -> Fitted:
 
 
 def _panorama(bank: Tensor, k: int) -> Fitted:
-    """FAISS's exact index that prunes, on principal components."""
-    faiss, width = import_module("faiss"), bank.shape[1]
+    """Build FAISS's exact index that prunes, on principal components."""
+    faiss = import_module("faiss")
+    width = bank.shape[1]
     pruning = faiss.IndexFlatL2Panorama(width, PANORAMA_LEVELS)
     return _filled(faiss.IndexPreTransform(faiss.PCAMatrix(width, width), pruning), bank, k)
 
 
 def _filled(index: Any, bank: Tensor, k: int) -> Fitted:
-    index.train(rows := F.normalize(bank).numpy())
+    rows = F.normalize(bank).numpy()
+    index.train(rows)
     index.add(rows)
 
     def distances(batch: Tensor) -> Tensor:
@@ -89,6 +92,7 @@ def _filled(index: Any, bank: Tensor, k: int) -> Fitted:
 
 
 def _torch(bank: Tensor, k: int) -> Fitted:
+    """Build the plain search by one matrix product and `topk`."""
     unit = F.normalize(bank)
 
     def search(batch: Tensor) -> Tensor:

@@ -19,8 +19,9 @@ from evt_torch.saving.files import atomic_write
 
 
 def local_share(folder: Folder) -> Folder:
-    """This rank's run of the images."""
-    (rank, ranks), n = rank_and_size(), len(folder.images)
+    """Return this rank's run of the folder's images."""
+    rank, ranks = rank_and_size()
+    n = len(folder.images)
     if n < ranks:
         raise ValueError(f"{folder.root} has {n} images for {ranks} processes; start fewer")
     images = folder.images[n * rank // ranks : n * (rank + 1) // ranks]
@@ -43,7 +44,7 @@ class Embedder(NamedTuple):
     workers: int
 
     def everywhere(self, folder: Folder) -> tuple[Tensor, Tensor]:
-        """Under torchrun each rank embeds its share. All get all rows, and which are readable."""
+        """Embed this rank's share, and return all ranks' rows with a mask of the readable ones."""
         rows, readable = self(local_share(folder))
         return all_gather_rows(torch.tensor(rows))[0], all_gather_rows(readable)[0]
 
@@ -64,7 +65,7 @@ class Embedder(NamedTuple):
         return Embedded(open_memmap(array, "r"), readable)
 
     def _open(self, array: Path, n: int) -> tuple[np.memmap, dict[str, Any]]:
-        """The cache as far as it got, or a new one if it is absent or damaged."""
+        """Open the cache as far as it got, or a new one if it is absent or damaged."""
         try:
             progress = json.loads(array.with_suffix(".json").read_text(encoding="utf-8"))
             if array.stat().st_size > 4 * n * self.width:  # NumPy would pad a cut file with zeros
@@ -75,6 +76,7 @@ class Embedder(NamedTuple):
         return open_memmap(array, "w+", np.float32, (n, self.width)), {"done": 0, "failed": []}
 
     def _fill(self, rows: np.memmap, progress: dict[str, Any], folder: Folder, note: Path) -> None:
+        """Embed the images that the cache lacks, and write down the progress after each batch."""
         start = progress["done"]
         paths = folder.images[start:]
         with tqdm(desc=folder.root.name, total=len(rows), initial=start, disable=None) as bar:
@@ -89,7 +91,7 @@ class Embedder(NamedTuple):
                 bar.update(progress["done"] - bar.n)
 
     def _fingerprint(self, folder: Folder) -> str:
-        """Of the network, the preprocessing and the files, so that a cache cannot go stale."""
+        """Return a hash of the network, the preprocessing and the files, to name the cache by."""
         digest = hashlib.sha256(f"{self.model.classifier}{self.preprocessing}".encode())
         for weight in self.model.classifier.state_dict().values():
             digest.update(weight.cpu().numpy().tobytes())

@@ -15,8 +15,12 @@ Data = tuple[Tensor, Tensor | None, nn.Linear | None]
 def race(
     runners: list[Contender], data: Data, queries: Tensor, sizes: tuple[int, ...], rounds: int
 ) -> list[dict[str, str]]:
-    """All take turns, and each time is the lowest of the rounds, as other load only adds time."""
-    fitted, fits = {}, {}
+    """Time the `runners` in turns, and return a row for each.
+
+    Each time is the lowest of the rounds, as other load only adds time.
+    """
+    fitted = {}
+    fits = {}
     for runner in runners:
         runner.fit(data[0][:4096], None, data[2])  # loads its libraries
         fits[runner] = seconds(lambda: fitted.update({runner: runner.fit(*data)}))  # noqa: B023
@@ -32,7 +36,8 @@ def race(
     for runner in runners:
         yardstick = Contender("FAISS", runner.k)
         ours, theirs = (fitted[r].distances(queries[:CHECKED]) for r in (runner, yardstick))
-        if not (gap := (ours - theirs).abs().max()) < TOLERANCE:
+        gap = (ours - theirs).abs().max()
+        if not gap < TOLERANCE:
             raise ValueError(f"the distances of {runner} differ from FAISS's by {gap:.2g}")
         row = {"method": str(runner), "k": str(runner.k), "fit": duration(fits[runner])}
         for size in sizes:

@@ -47,7 +47,8 @@ class SimulatedGpu(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, _: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        name, kwargs = func.__name__, dict(kwargs or {})
+        name = func.__name__
+        kwargs = dict(kwargs or {})
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         on_gpu = any(isinstance(x, GpuTensor) for x in tensors)
         if name == "__get__" and on_gpu and func.__self__.__name__ in _PROPERTIES:
@@ -70,7 +71,7 @@ class SimulatedGpu(TorchFunctionMode):
 
 
 def _target(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
-    """The type of device that a call asks for, if any."""
+    """Return the type of device that a call asks for, if any."""
     devices = [kwargs.get("device"), *(args[1:2] if name == "to" else ())]
     named = (x for x in devices if isinstance(x, str | torch.device))
     return "cpu" if name == "cpu" else next((torch.device(x).type for x in named), None)
@@ -92,7 +93,8 @@ class Counts(TorchDispatchMode):
         self.operations = self.synchronisations = self.float64 = self.float32 = 0
 
     def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        result = func(*args, **(kwargs or {}))
+        name = func.overloadpacket.__name__
         self.operations += 1
         indices = args[1] if name in ("index", "index_put_") else ()
         by_mask = any(x is not None and x.dtype == torch.bool for x in indices)
@@ -105,7 +107,7 @@ class Counts(TorchDispatchMode):
 
 
 def count(call: Callable[[], object]) -> Counts:
-    """For a `call` on tensors of the simulated GPU."""
+    """Count the work that `call` does on tensors of the simulated GPU."""
     with SimulatedGpu() as gpu, Counts() as counts:
         call()
     counts.synchronisations += gpu.reads

@@ -35,6 +35,7 @@ def make_linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
 
 
 def read(folder: Path) -> Stored:
+    """Read a folder of embeddings."""
     train, held = (_arrays(folder, part) for part in ("train", "eval"))
     unknown = {k.removeprefix("unknown_"): v for k, v in held.items() if k.startswith("unknown_")}
     try:
@@ -51,6 +52,7 @@ def read(folder: Path) -> Stored:
 
 
 def write(stored: Stored, folder: Path) -> None:
+    """Write a folder of embeddings, without the training rows that are marked unknown."""
     known = stored.labels >= 0
     held = {key: getattr(stored, key) for key in ("calibration", "known", "known_labels")}
     held |= {f"unknown_{name}": rows for name, rows in stored.unknown.items()}
@@ -71,7 +73,9 @@ def write(stored: Stored, folder: Path) -> None:
 
 
 def _arrays(folder: Path, part: str) -> dict[str, Tensor]:
-    if len(paths := list(folder.glob(f"[!.]*_{part}.npz")) + list(folder.glob(f"{part}.npz"))) != 1:
+    """Return the tensors in the folder's one file of this `part`."""
+    paths = list(folder.glob(f"[!.]*_{part}.npz")) + list(folder.glob(f"{part}.npz"))
+    if len(paths) != 1:
         raise ValueError(
             f"{folder} must hold one *{part}.npz but has {len(paths)}; write it with --export"
         )

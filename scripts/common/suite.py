@@ -9,12 +9,12 @@ from .table import auroc
 
 
 def kind_of(name: str) -> str:
-    """Of an unknown set, by the start of its name. One that is not named far is near."""
+    """Return "far" for an unknown set whose name starts so, and else "near"."""
     return "far" if name.startswith("far") else "near"
 
 
 def set_weights(names: Iterable[str]) -> dict[str, float]:
-    """Each unknown set's share of a task's figure."""
+    """Return each unknown set's share of a task's figure."""
     kinds = {name: kind_of(name) for name in names}
     sizes = Counter(kinds.values())
     return {name: 1 / (len(sizes) * sizes[kind]) for name, kind in kinds.items()}

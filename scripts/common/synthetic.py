@@ -26,6 +26,7 @@ class Clusters:
         self.linear = make_linear(self.centres @ self.axes, None)
 
     def batches(self, n: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield seeded rows in batches, so that a huge bank is never held twice."""
         generator = torch.Generator().manual_seed(seed)
         for start in range(0, n, BATCH):
             labels = torch.randint(len(self.centres), (min(BATCH, n - start),), generator=generator)

@@ -9,17 +9,17 @@ from evt_torch import metrics
 
 
 def auroc(known: Tensor, unknown: Tensor) -> float:
-    """In percent, for scores that are higher on unknowns."""
+    """Return the AUROC in percent, for scores that are higher on unknowns."""
     return 100 * metrics.auroc(known, unknown)
 
 
 def spread(values: Sequence[float] | np.ndarray) -> str:
-    """The mean and the standard deviation over repeats."""
+    """Return the mean and the standard deviation over repeats, as text."""
     return f"{np.mean(values):.3f} ± {np.std(values, ddof=len(values) > 1):.3f}"
 
 
 def softmax_score(logits: Tensor) -> Tensor:
-    """The usual baseline. In float64, so that confident predictions do not tie at 1."""
+    """Return minus the top probability, in float64 so that confident predictions do not tie."""
     return -logits.double().softmax(dim=1).amax(dim=1)
 
 
@@ -28,7 +28,7 @@ def share(flags: Tensor) -> str:
 
 
 def markdown(rows: Sequence[Mapping[str, str]]) -> str:
-    """The rows under the first one's keys. All but the first column are aligned right."""
+    """Return a table of `rows` under the first one's keys. Later columns are aligned right."""
     widths = {
         name: max(3, len(name), *(len(row.get(name, "")) for row in rows)) for name in rows[0]
     }

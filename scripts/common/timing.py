@@ -24,7 +24,7 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def seconds_per_batch(call: Callable[[Any], object], batches: list[Any]) -> float:
-    """The mean over as many different batches as it takes to fill a fifth of a second."""
+    """Return the mean time of a call, over as many different batches as it takes to measure."""
     times: list[float] = []
     while sum(times) < LEAST_SECONDS:
         times.append(seconds(lambda: call(batches[len(times) % len(batches)])))
@@ -32,14 +32,15 @@ def seconds_per_batch(call: Callable[[Any], object], batches: list[Any]) -> floa
 
 
 def peak_bytes() -> int:
-    """Of this process's resident memory."""
-    if (status := Path("/proc/self/status")).exists():  # ru_maxrss starts at the parent's peak
+    """Return the peak of this process's resident memory."""
+    status = Path("/proc/self/status")
+    if status.exists():  # ru_maxrss starts at the parent's peak
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in bytes on macOS
 
 
 def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
-    """So that its peak memory is its own."""
+    """Call `function` in a new process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

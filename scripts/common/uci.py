@@ -17,7 +17,7 @@ HEALTHY = 3
 
 
 def experiment_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """The arguments of an experiment on these tables."""
+    """Build the parser for an experiment on a table of the UCI repository."""
     parser = command.experiment_parser(name, description)
     add = parser.add_argument
     add("--data", type=Path, help="a folder with the UCI files (default: download)")
@@ -26,13 +26,13 @@ def experiment_parser(name: str, description: str | None) -> argparse.ArgumentPa
 
 
 def letters(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
-    """LETTER's 20,000 rows of 16 integers, and their classes from 0 to 25."""
+    """Return LETTER's 20,000 rows of 16 integers, and their classes."""
     table = _table(arguments, "letter-recognition/letter-recognition.data", (20_000, 17))
     return table[:, 1:].astype(float), np.unique(table[:, 0], return_inverse=True)[1]
 
 
 def thyroid(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
-    """The 6,666 healthy rows of both files, and the 250 sick rows of the test file."""
+    """Return the 6,666 healthy rows of both thyroid files, and the sick ones."""
     train = _table(arguments, "thyroid-disease/ann-train.data", (3772, 22)).astype(float)
     test = _table(arguments, "thyroid-disease/ann-test.data", (3428, 22)).astype(float)
     both = np.vstack([train, test])
@@ -40,6 +40,7 @@ def thyroid(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _table(arguments: argparse.Namespace, remote: str, shape: tuple[int, int]) -> np.ndarray:
+    """Read a table from `--data` or from the cache, after downloading it if need be."""
     path = (arguments.data or arguments.cache) / Path(remote).name
     if path.exists():
         return _read(path, shape)
@@ -59,7 +60,7 @@ def _table(arguments: argparse.Namespace, remote: str, shape: tuple[int, int]) -
 
 def _read(path: Path, shape: tuple[int, int]) -> np.ndarray:
     lines = path.read_text("utf-8-sig", errors="replace").replace(",", " ").splitlines()
-    rows = [cells for line in lines if (cells := line.split())]
+    rows = [line.split() for line in lines if line.strip()]
     if len(rows) != shape[0] or any(len(row) != shape[1] for row in rows):
         raise ValueError(
             f"{path} is not {shape[0]:,} rows of {shape[1]} values; use the file as UCI serves it"

@@ -111,7 +111,11 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_a_damaged_input_ends_in_verdicts_or_an_error_that_names_it(cli, name):
     FILES[name](name)
+    assert "rejected" in cli("score head", name).err  # or every copy would be refused anyway
+    errors = []
     for copy in damaged(Path(name).read_bytes(), 40):
         Path(name).write_bytes(copy)
         last = cli("score head", name, status=None).err.splitlines()[-1]
-        assert name in last or "rejected" in last
+        errors += [] if last.startswith("evt-torch: rejected") else [last]
+    assert errors
+    assert all(name in error for error in errors)

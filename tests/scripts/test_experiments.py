@@ -198,7 +198,10 @@ def test_the_bootstrap_has_the_spread_of_fresh_samples():
 
 def test_incremental(folder, capsys):
     incremental.main([str(folder)])
-    assert cells(capsys.readouterr().out, "600")[::2] > [80, 80]
+    _, bounded, _ = capsys.readouterr().out.split("\n\n")
+    fused_auroc, fused_rejects, gevc_auroc, gevc_rejects = cells(bounded, "600")
+    assert min(fused_auroc, gevc_auroc) > 80
+    assert max(fused_rejects, gevc_rejects) < 10
 
 
 def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypatch):
@@ -234,4 +237,6 @@ def test_real_data(folder, capsys, monkeypatch):
     real_data.main([str(folder)])
     _, audit, checks = capsys.readouterr().out.strip().split("\n\n")
     assert cells(checks, folder.name)[0] == 0
-    assert len(cells(audit, folder.name)) == 3
+    found_by_default = [float(cell) for cell in re.findall(r"→ (\d+)", audit)]
+    assert len(found_by_default) >= 3
+    assert min(found_by_default) > 80

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -59,8 +60,9 @@ def test_any_basis_is_exact(kept, k, batch, scale, offset, dtype, leave_out, see
     request = Request(bank[own].float() if leave_out else points[-batch:], bank, labels, own)
     basis = kept and torch.linalg.svd(bank[300:].double(), full_matrices=False).Vh[:kept].T
     screen = Screen.build(bank, Quantizer.fit(bank[300:].double(), basis))
-    answered = assert_exact(screen.search(request, k), request, k)
-    assert answered > 0.5 or kept == 1 or offset
+    # With no limit on the rows that it may measure, the screen has to answer every query itself.
+    with mock.patch("evt_torch.search.screened.screen.MEASURED_SHARE", 1):
+        assert assert_exact(screen.search(request, k), request, k) == 1
 
 
 @pytest.fixture(scope="module")

@@ -42,7 +42,8 @@ class Classes:
     @classmethod
     def fit(cls, samples: Samples, numbering: Numbering) -> "Classes":
         """Number the classes of `samples`, and match them to any outputs."""
-        targets, top_output = samples.targets, samples.top_output
+        targets = samples.targets
+        top_output = samples.top_output
         if targets is None or _has_several(targets):
             return cls(is_multi_label=targets is not None, outputs=samples.outputs)
         written_names = _names_among(targets)
@@ -54,7 +55,8 @@ class Classes:
             return classes
 
         labels = cast(Tensor, classes.encode(samples))
-        labels, top_output = labels[labels >= 0], top_output[labels >= 0]
+        top_output = top_output[labels >= 0]
+        labels = labels[labels >= 0]
         match = match_labels(labels, top_output, samples.outputs)
         if len(names) == 1:
             match = _match_single_class(match, labels, top_output)
@@ -67,7 +69,8 @@ class Classes:
 
     def extended(self, samples: Samples, earlier: Sequence[int], numbering: Numbering) -> "Classes":
         """Return a copy with the classes that `samples` bring beyond the `earlier` labels."""
-        targets, top_output = self._targets(samples), samples.top_output
+        targets = self._targets(samples)
+        top_output = samples.top_output
         if targets is None or self.is_multi_label:
             return self
         if _has_several(targets):
@@ -238,7 +241,8 @@ def _names_of_numbers(samples: Samples) -> dict[int, str]:
 
 def _match_single_class(match: LabelMatch, labels: Tensor, top_output: Tensor) -> LabelMatch:
     """Match a name that stands alone, which may still be one of the network's classes."""
-    outputs, label = len(match.label_of), int(labels[0])
+    outputs = len(match.label_of)
+    label = int(labels[0])
     alone = extend_match(match._replace(label_of=[-1] * outputs), labels, top_output)
     if label not in alone.label_of:
         return match

@@ -7,7 +7,8 @@ from .rule import LabelRule
 
 def check_logits(rule: LabelRule, may_be_projection: bool) -> dict[str, str]:
     """Return any doubt that the labels cast on the network, or on its output being logits."""
-    match, head = rule.classes.match, rule.head
+    match = rule.classes.match
+    head = rule.head
     if match is None:
         return {}
     if may_be_projection and match.relation in ("reordered", "grouped") and rule.gives_outputs:
@@ -41,7 +42,8 @@ def warn_of_numbering(rule: LabelRule) -> None:
 
 def describe_match(rule: LabelRule) -> str:
     """Return in words how the classes relate to the outputs."""
-    match, n_classes = rule.classes.match, len(rule.head.classes)
+    match = rule.classes.match
+    n_classes = len(rule.head.classes)
     assert match is not None
     if match.relation != "same":
         return match.describe()

@@ -91,7 +91,8 @@ class LabelRule:
             return label
 
         points = self._fitted.normalizer(embeddings.to(label.device))
-        bank, old_weight = self._fitted.bank, self._old_weight(taught)
+        bank = self._fitted.bank
+        old_weight = self._old_weight(taught)
         winner = self._fitted.vote(points, bank, taught, old_weight, self.head.backend)
         label = torch.where(winner >= 0, winner, label)
         for taught_label in taught:
@@ -130,7 +131,8 @@ class LabelRule:
 
     def class_names(self) -> ClassNames:
         """Return the name behind each label that this rule can give."""
-        names, match = self.classes.names, self.classes.match
+        names = self.classes.names
+        match = self.classes.match
         class_of = self._class_of_labels()
         is_unmatched = match is None or match.relation in ("unrelated", "single")
         if self.gives_outputs and is_unmatched and not self.classes.reads_logits:
@@ -177,7 +179,8 @@ class LabelRule:
 
     def _old_weight(self, taught: list[int]) -> int:
         """Return for how many classes the vote of a row from `fit` counts."""
-        history, match = self._history, self.classes.match
+        history = self._history
+        match = self.classes.match
         has_dummy_label = match is not None and match.relation == "single"
         is_one_class = has_dummy_label and len(history.classes) == len(taught) + 1
         # Without real labels, all the network's classes stand in the bank as one.

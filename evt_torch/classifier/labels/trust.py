@@ -77,6 +77,7 @@ def _trial_set(
 def _logits_are_right(
     ranking: Tensor, truth: Tensor, match: LabelMatch, classes: set[int]
 ) -> Tensor:
+    """Return whether the logits give each sample its class, choosing among the `classes`."""
     label_of = torch.tensor(match.label_of)
     if match.relation != "grouped":
         output = best_ranked(ranking, torch.isin(label_of, torch.tensor(sorted(classes))))

@@ -10,7 +10,7 @@ from ..checks import is_close
 from ..layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from .saved import Origin
 
-SAMPLED_WEIGHTS = 8
+SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
 VALUES_PER_WEIGHT = 16
 TOLERANCE = 0.02  # lets a cast to bfloat16 pass
 
@@ -21,7 +21,7 @@ def require_head(head: object) -> None:
 
 
 def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | None) -> None:
-    """Until a batch has shown the final layer, an unfitted head goes by the last one listed."""
+    """Give an unfitted head the last linear layer listed, until a batch has shown the real one."""
     if not head.is_fitted:
         linears = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         is_likely = source is None and isinstance(last_layer(network), nn.Linear)
@@ -36,11 +36,11 @@ def fingerprint(network: nn.Module) -> list[list[float]]:
 def source_of(
     head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource | None:
-    """The source that `head` was fitted on, if `network` has it; else the `named` one, if any."""
+    """Return the source that `head` was fitted on if `network` has it, and else the `named` one."""
     saved = Origin.of(head).source
-    if saved is None or (
-        named and (named.layer, named.side) != (plain_name(saved.layer), saved.side)
-    ):
+    if saved is None:
+        return named
+    if named is not None and (named.layer, named.side) != (plain_name(saved.layer), saved.side):
         return named
     layers = {plain_name(name) for name in (saved.layer, *saved.more_layers)}
     return saved if layers <= set(layers_by_name(network)) else named
@@ -49,7 +49,7 @@ def source_of(
 def unchecked_source(
     head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource:
-    """For a first pass with no values to check, as in `torch.export`: a plain classifier only."""
+    """Return a plain classifier's source, for a first pass with no values, as in export."""
     last = last_layer(network)
     if isinstance(last, nn.Linear) and named:
         return named._replace(output="logits")
@@ -62,61 +62,78 @@ def unchecked_source(
 def check_network(
     head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
 ) -> None:
-    """Raises or warns if `head` was fitted on another network, or another part of it."""
-    if head.is_fitted and (mismatch := _mismatch(head, network, named, output)):
-        message = f"the head does not fit this network: {mismatch}; load the weights that it was "
-        message += "fitted with before attaching it, or fit a new head"
-        if head.is_from_file:
-            raise ValueError(message)
-        warn(message)  # a head at hand may be attached in order to be fitted again
+    """Raise an error or warn if `head` was fitted on another network, or on another part of it."""
+    if not head.is_fitted:
+        return
+    mismatch = _other_source(head, network, named, output) or _other_weights(
+        head, network, named, output
+    )
+    if mismatch is None:
+        return
+    message = (
+        f"the head does not fit this network: {mismatch}; load the weights that it was fitted with "
+        "before attaching it, or fit a new head"
+    )
+    if head.is_from_file:
+        raise ValueError(message)
+    warn(message)  # a head at hand may be attached in order to be fitted again
 
 
-def _mismatch(
+def _other_source(
     head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
 ) -> str | None:
-    fitted, origin = head.require_fitted(), Origin.of(head)
-    saved, source = origin.source, source_of(head, network, named)
-    if saved and saved.is_named and source != saved:
+    """Return how the layer or the kind of output differs from the fitted one, if it does."""
+    saved = Origin.of(head).source
+    if saved is None:
+        return None
+    if saved.is_named and source_of(head, network, named) != saved:
         if named:
             return f"it was fitted on layer {saved.layer!r}, not {named.layer!r}"
         if head.is_from_file:  # any other layer can be found again if a wrapper has renamed it
             return f"the network has no layer {saved.layer!r}"
-    if saved and output not in (None, saved.output):
+    if output not in (None, saved.output):
         return f"it was fitted with output={saved.output!r}"
-    if not all(map(_is_readable, [*network.parameters(), fitted.bank.rows])):
+    return None
+
+
+def _other_weights(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> str | None:
+    """Return how the weights differ from the fitted ones, if they do and can be read."""
+    rows = head.require_fitted().bank.rows
+    if not all(map(_is_readable, [*network.parameters(), rows])):
         return None
-    width, last = fitted.bank.rows.shape[1], last_layer(network)
+    ends_in_linear = isinstance(last_layer(network), nn.Linear)
     widths = {size for weight in network.parameters() for size in weight.shape}
-    if source is None and isinstance(last, nn.Linear) and width not in widths:
-        return f"it was fitted on {width} columns, which no layer of the network takes"
-    if origin.fingerprint is not None:
+    if ends_in_linear and rows.shape[1] not in widths and not source_of(head, network, named):
+        return f"it was fitted on {rows.shape[1]} columns, which no layer of the network takes"
+
+    saved = Origin.of(head).fingerprint
+    layer = head.fitted_layer if isinstance(head, Fused) and head.is_from_file else None
+    is_same = True
+    if saved is not None:
         ours = _sampled_weights(network)
-        theirs = [torch.tensor(values) for values in origin.fingerprint]
-        same = len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
-    elif isinstance(head, Fused) and head.is_from_file and head.fitted_layer:
-        # A feature extractor has no such layer to compare.
+        is_same = len(ours) == len(saved) and all(map(_is_close, ours, map(torch.tensor, saved)))
+    elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
-        has_logits = isinstance(last, nn.Linear) and output != "embedding"
-        same = not has_logits or any(_is_close(x, head.fitted_layer.weight) for x in weights)
-    else:
-        same = True
-    return None if same else "it was fitted on a network with other weights"
+        is_same = any(_is_close(weight, layer.weight) for weight in weights)
+    return None if is_same else "it was fitted on a network with other weights"
 
 
 def last_layer(network: nn.Module) -> nn.Module | None:
-    """The last one listed that has weights, or that stands in place of such a layer."""
+    """Return the last layer listed that has weights, or that stands in place of such a layer."""
     layers = [x for x in network.modules() if has_matrix(x) or isinstance(x, nn.Identity)]
     return layers[-1] if layers else None
 
 
 def _is_readable(weight: Tensor) -> bool:
-    """Not lazy, sparse, quantised, sharded or without values."""
+    """Return whether `weight` has plain values: not lazy, sparse, quantised or sharded."""
     is_plain = type(weight) in (Tensor, nn.Parameter) and weight.layout == torch.strided
     return is_plain and has_values(weight)
 
 
 def _sampled_weights(network: nn.Module) -> list[Tensor]:
-    """A few values from weights all through the network. A hash would not survive a cast."""
+    """Return a few values from weights all through the network. A hash would not survive a cast."""
     weights = [w for w in network.parameters() if _is_readable(w) and w.ndim > 1 and w.numel()]
     chosen = weights[:: len(weights) // SAMPLED_WEIGHTS + 1] + weights[-1:]
     return [subsample(w.detach().flatten(), VALUES_PER_WEIGHT).float().cpu() for w in chosen]

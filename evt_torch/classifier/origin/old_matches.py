@@ -28,7 +28,8 @@ def match_named_classes(head: Head, network: nn.Module, numbering: Numbering | N
     `numbering` is the user's choice, if there is one.
     """
     origin = Origin.of(head)
-    classes, source = origin.classes, origin.source
+    classes = origin.classes
+    source = origin.source
     has_no_logits = source is not None and source.output == "embedding"
     if not classes.names or classes.match is not None or has_no_logits:
         return
@@ -52,8 +53,10 @@ def match_named_classes(head: Head, network: nn.Module, numbering: Numbering | N
 def _match_from_bank(
     head: Head, network: nn.Module, source: EmbeddingSource | None
 ) -> LabelMatch | None:
+    """Match the labels of bank rows to the outputs that the final layer gives them, if known."""
     fitted = head.require_fitted()
-    bank, layer = fitted.bank, _final_layer(head, network, source)
+    bank = fitted.bank
+    layer = _final_layer(head, network, source)
     if layer is None or bank.is_sharded or not has_values(bank.rows):
         return None
     weight, bias = layer

@@ -24,7 +24,8 @@ class OldLabels(NamedTuple):
 
 def listed_names(head: Head) -> dict[int, str]:
     """Return the names that `head.metadata["classes"]` gives to the head's classes."""
-    listed, history = head.metadata.get("classes"), head.require_fitted().history
+    listed = head.metadata.get("classes")
+    history = head.require_fitted().history
     if not (isinstance(listed, list) and history.labelled):
         return {}
     labels = [label for label in (*history.classes, *history.forgotten) if label < len(listed)]

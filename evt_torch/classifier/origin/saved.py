@@ -114,7 +114,8 @@ def _classes_as_json(classes: Classes) -> dict[str, Any]:
 
 
 def _read_classes(saved: dict[str, Any]) -> Classes:
-    names, match = dict(saved.get("names", ())), _build(LabelMatch, saved.get("match"))
+    names = dict(saved.get("names", ()))
+    match = _build(LabelMatch, saved.get("match"))
     return replace(Classes(**saved), names=names, match=match)
 
 

@@ -13,6 +13,7 @@ PICTURE_TYPES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Train a small CNN, attach a head, print how it does and draw the picture."""
     head = default_head(alpha=arguments.alpha)
     require_writable(arguments.output)
     if arguments.output.suffix.lower() not in PICTURE_TYPES:
@@ -28,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     cnn = train_cnn(splits.train)
 
     model = attach(cnn, head).fit(splits.train, calibration=splits.calibration)
-    known, unknown = model(splits.known.images), model(splits.unknown.images)
+    known = model(splits.known.images)
+    unknown = model(splits.unknown.images)
 
     correct = known.logits.argmax(dim=1) == splits.known.labels
     print(f"Alone, it gets {_share(correct)} new known digits right, and every unknown one wrong.")

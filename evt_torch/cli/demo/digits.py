@@ -25,17 +25,19 @@ class Splits(NamedTuple):
 
 
 def load_splits() -> Splits:
-    """The digits below `KNOWN_DIGITS` in a random 2 : 1 : 1 split, and all the others."""
+    """Return the digits below `KNOWN_DIGITS` in a random 2 : 1 : 1 split, and all the others."""
     data = load_digits()
     images = torch.tensor(data.images, dtype=torch.float32)[:, None] / 16
     labels = torch.tensor(data.target)
     order = torch.randperm(len(labels))
-    known, unknown = order[labels[order] < KNOWN_DIGITS], order[labels[order] >= KNOWN_DIGITS]
+    known = order[labels[order] < KNOWN_DIGITS]
+    unknown = order[labels[order] >= KNOWN_DIGITS]
     parts = (*known.tensor_split([len(known) // 2, len(known) * 3 // 4]), unknown)
     return Splits(*(Digits(images[rows], labels[rows]) for rows in parts))
 
 
 def train_cnn(digits: Digits) -> nn.Module:
+    """Train a CNN with two convolutions on `digits`, and return it in eval mode."""
     cnn = nn.Sequential(
         *(nn.Conv2d(1, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU()),
         *(nn.Conv2d(16, 32, 3, padding=1), nn.BatchNorm2d(32), nn.ReLU()),

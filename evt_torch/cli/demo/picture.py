@@ -16,6 +16,7 @@ GRID = (2, 8)
 def draw(
     splits: Splits, known: Prediction, unknown: Prediction, threshold: float, path: Path
 ) -> None:
+    """Draw the scores and some verdicts to `path`."""
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     grid = figure.add_gridspec(2, 2, width_ratios=(4, 5))
     left, top, bottom = map(figure.add_subfigure, (grid[:, 0], grid[0, 1], grid[1, 1]))
@@ -31,7 +32,7 @@ def _rejected(prediction: Prediction) -> float:
 
 
 def _examples(panel: SubFigure, digits: Digits, prediction: Prediction, title: str) -> None:
-    """The first images of the shuffled split, so that mistakes show at their true rate."""
+    """Show the first images of the shuffled split, so that mistakes appear at their true rate."""
     panel.suptitle(title)
     cells = zip(panel.subplots(*GRID).flat, digits.images, prediction.label.tolist(), strict=False)
     for axes, image, label in cells:

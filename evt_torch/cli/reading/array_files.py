@@ -13,15 +13,19 @@ from ...inputs.arrays import as_labels, as_rows, non_finite_rows, require_finite
 from ...saving.files import read_torch_file, refuse_program, require_paths
 from ...saving.limits import check_columns
 from .numpy_files import StoredArray, read_numpy
-from .samples import Samples, block_rows
+from .samples import FileSamples, block_rows
 
-_NUMPY, _TORCH = (".npy", ".npz"), (".safetensors", ".pt", ".pth")
+_NUMPY = (".npy", ".npz")
+_TORCH = (".safetensors", ".pt", ".pth")
 _CPU = torch.device("cpu")
 BLOCKS_PER_MAPPING = 4
 
 
-def read_embeddings(path: Path, key: str | None, labels: str | None) -> Iterator[Samples]:
-    """In blocks. `key` names the embeddings in the file. `labels` is a key too, or another file."""
+def read_embeddings(path: Path, key: str | None, labels: str | None) -> Iterator[FileSamples]:
+    """Yield the samples in a file in blocks.
+
+    `key` names the embeddings in it. `labels` is a key too, or another file.
+    """
     arrays = read_arrays(path)
     if key is None:
         matrices = [name for name, x in arrays.items() if getattr(x, "ndim", 0) == 2]
@@ -32,13 +36,17 @@ def read_embeddings(path: Path, key: str | None, labels: str | None) -> Iterator
         raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
 
-def _blocks(path: Path, arrays: dict[str, Any], key: str, wanted: str | None) -> Iterator[Samples]:
+def _blocks(
+    path: Path, arrays: dict[str, Any], key: str, wanted: str | None
+) -> Iterator[FileSamples]:
+    """Yield the rows under `key` in blocks, with their names and the labels that are `wanted`."""
     rows = _as_matrix(pick(arrays, key, path))
     n, width = rows.shape
     check_columns(path, width)
     if n == 0:
         raise ValueError("there are no rows; give at least one sample")
-    labels, names = _labels(arrays, key, wanted, path), arrays.get("names", ())
+    labels = _labels(arrays, key, wanted, path)
+    names = arrays.get("names", ())
     if labels is not None and _length(labels) != n:
         raise ValueError(f"there are {_length(labels)} labels but {n} rows; give one for each")
     # The pages of a mapped file count as memory until it is closed. Lists are slow to read again.
@@ -48,15 +56,16 @@ def _blocks(path: Path, arrays: dict[str, Any], key: str, wanted: str | None) ->
         require_finite(non_finite_rows(part), block.start)
         named = _texts(names[block] if _length(names) == n else range(n)[block])
         classes = None if labels is None else _classes(labels[block], block.start)
-        yield Samples(path, part, named, classes)
+        yield FileSamples(path, part, named, classes)
         if remaps and number % BLOCKS_PER_MAPPING == 0:
             arrays = read_arrays(path)
-            rows, labels = arrays[key], _labels(arrays, key, wanted, path)
+            rows = arrays[key]
+            labels = _labels(arrays, key, wanted, path)
             names = arrays.get("names", ())
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """The contents by key. A bare array is "embeddings", and a pair has "labels" too."""
+    """Return a file's contents by key. A bare array is "embeddings", and a pair has "labels"."""
     require_paths([path])
     if path.suffix.lower() not in _NUMPY + _TORCH:
         refuse_program(path)
@@ -80,7 +89,7 @@ def pick(arrays: dict[str, Any], key: str, path: Path) -> Any:
 
 
 def _as_matrix(rows: Any) -> Any:
-    """Something with two axes that can be sliced."""
+    """Return `rows` as something with two axes that can be sliced, without reading it if it can."""
     is_dense = isinstance(rows, Tensor) and rows.layout == torch.strided
     if not (is_dense or isinstance(rows, StoredArray)):
         return as_rows(rows, _CPU)
@@ -98,6 +107,7 @@ def _length(values: Any) -> int:
 
 
 def _labels(arrays: dict[str, Any], key: str, wanted: str | None, path: Path) -> Any:
+    """Return the labels that are `wanted`, or else those that belong to `key`, or None."""
     if wanted and wanted not in arrays and Path(wanted).suffix.lower() in _NUMPY + _TORCH:
         other = read_arrays(Path(wanted))
         return pick(other, next(iter(other)) if len(other) == 1 else "labels", Path(wanted))

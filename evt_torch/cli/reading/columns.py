@@ -12,6 +12,7 @@ from ...saving.limits import check_columns
 
 LABELS = ("label", "labels", "class", "target")
 NAMES = ("name", "names", "id", "file", "filename", "path")
+COLUMNS_SHOWN = 12  # in a message
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas writes it
 
 
@@ -23,53 +24,77 @@ class Columns(NamedTuple):
     name: int | None
 
 
-def choose_columns(
-    path: Path, header: list[str], fitted: list[str] | None, flags: argparse.Namespace
-) -> Columns:
-    """The features are the `fitted` ones if there are any, and else all that have no other role."""
-    check_columns(path, len(header))
-    place = {_plain(name): i for i, name in enumerate(header)}
-    if twice := [name for name, n in Counter(map(_plain, header)).items() if n > 1 and name]:
-        raise ValueError(f"{path} has several columns named {twice[0]!r}; rename or remove them")
-    folded = {name.casefold(): i for name, i in place.items()}
+class _Header:
+    """Finds columns by name, whatever their spacing, and whatever their case if that is clear."""
 
-    def find(name: str) -> int | None:
-        is_clear = len(folded) == len(place)
-        return place.get(_plain(name), folded.get(_plain(name).casefold()) if is_clear else None)
-
-    def require(names: list[str], remedy: str) -> list[int]:
-        if missing := [repr(name) for name in names if find(name) is None]:
+    def __init__(self, path: Path, titles: list[str]) -> None:
+        counts = Counter(map(_plain, titles))
+        twice = [name for name, count in counts.items() if count > 1 and name]
+        if twice:
             raise ValueError(
-                f"{path} has no column {list_some(missing)}, but {list_some(header, 12)}; {remedy}"
+                f"{path} has several columns named {twice[0]!r}; rename or remove them"
             )
-        return [i for i in map(find, names) if i is not None]
+        self.path = path
+        self.titles = titles
+        self.by_name = {_plain(name): place for place, name in enumerate(titles)}
+        self.by_lower_case = {name.casefold(): place for name, place in self.by_name.items()}
 
-    features = require(fitted or [], "give the columns that the head was fitted on")
-    taken = {*features, *map(find, flags.ignore_columns)}
+    def find(self, name: str) -> int | None:
+        """Return the place of the column with this name, if there is one."""
+        name = _plain(name)
+        if name in self.by_name:
+            return self.by_name[name]
+        is_case_clear = len(self.by_lower_case) == len(self.by_name)
+        return self.by_lower_case.get(name.casefold()) if is_case_clear else None
+
+    def require(self, names: list[str], remedy: str) -> list[int]:
+        """Return the places of these columns, or raise an error that lists the missing ones."""
+        missing = [repr(name) for name in names if self.find(name) is None]
+        if missing:
+            present = list_some(self.titles, COLUMNS_SHOWN)
+            raise ValueError(
+                f"{self.path} has no column {list_some(missing)}, but {present}; {remedy}"
+            )
+        return [place for place in map(self.find, names) if place is not None]
+
+    def first_free(self, names: tuple[str, ...], taken: set[int | None]) -> int | None:
+        """Return the first column with one of these usual `names` that has no other role."""
+        places = (self.by_lower_case.get(name) for name in names)
+        return next((place for place in places if place is not None and place not in taken), None)
+
+
+def choose_columns(
+    path: Path, titles: list[str], fitted: list[str] | None, flags: argparse.Namespace
+) -> Columns:
+    """Give each column its role. The features are the `fitted` ones, or else all that are left."""
+    check_columns(path, len(titles))
+    header = _Header(path, titles)
+    features = header.require(fitted or [], "give the columns that the head was fitted on")
     if not flags.is_fitted:  # a misspelt one would become a feature
-        require(flags.ignore_columns, "check --ignore-columns")
-    given = flags.label_column or flags.labels, flags.name_column
-    # The head needs neither, and new samples often have no label.
-    label, name = (
-        None if x is None else find(x) if flags.is_fitted else require([x], "check the flag")[0]
-        for x in given
-    )
-    if given[1] and name is None:
-        require([given[1]], "check --name-column")
+        header.require(flags.ignore_columns, "check --ignore-columns")
+    taken = {*features, *map(header.find, flags.ignore_columns)}
 
-    def first_free(names: tuple[str, ...]) -> int | None:
-        places = (folded.get(name) for name in names)
-        return next((i for i in places if i is not None and i not in {*taken, label, name}), None)
+    label_flag = flags.label_column or flags.labels
+    label = name = None
+    if label_flag and flags.is_fitted:
+        label = header.find(label_flag)  # new samples often have no label
+    elif label_flag:
+        (label,) = header.require([label_flag], "check the flag")
+    if flags.name_column:
+        (name,) = header.require([flags.name_column], "check --name-column")
+    if not label_flag:
+        label = header.first_free(LABELS, taken | {name})
+    if not flags.name_column:
+        name = header.first_free(NAMES, taken | {label})
 
-    label = label if given[0] else first_free(LABELS)
-    name = name if given[1] else first_free(NAMES)
-    index = [i for i, title in enumerate(header) if _INDEX.fullmatch(title)]
-    if name is None and index and not (index[0] and header[index[0]] == ""):
-        name = index[0]
-    taken |= {*index, *(i for i in (label, name) if i is not None)}
-    features = features or [i for i in range(len(header)) if i not in taken]
+    index = [place for place, title in enumerate(titles) if _INDEX.fullmatch(title)]
+    if name is None and index:
+        is_stray = index[0] > 0 and titles[index[0]] == ""  # as a trailing delimiter leaves
+        name = None if is_stray else index[0]
+    taken |= {*index, label, name}
+    features = features or [place for place in range(len(titles)) if place not in taken]
     if not features:
-        raise ValueError(f"{path} has no column of features, only {list_some(header)}; add some")
+        raise ValueError(f"{path} has no column of features, only {list_some(titles)}; add some")
     return Columns(features, label, name)
 
 

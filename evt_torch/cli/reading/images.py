@@ -15,9 +15,10 @@ from ...classifier.origin import Origin
 from ...heads import Head
 from ...inputs.batches import NetworkInputs
 from ...inputs.images import IMAGE_SUFFIXES, Folder, ImageSet, Prepare, Preprocessing, find_images
-from ...inputs.options import has_preprocessing_flags, preprocessing_from
+from ...inputs.images.preprocessing import preprocessing_from
+from ...inputs.options import has_preprocessing_flags
 from ..messages import note, shows_progress
-from .samples import Samples
+from .samples import FileSamples
 
 
 def is_images(path: Path) -> bool:
@@ -53,9 +54,10 @@ def open_model(arguments: argparse.Namespace, head: Head) -> OpenSetClassifier:
     )
 
 
-def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[Samples]:
+def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[FileSamples]:
     """Yield a block for each batch. The last one lists the unreadable images."""
-    folder, block = cast(Folder, images.folder), None
+    folder = cast(Folder, images.folder)
+    block = None
     batches = images.batches(model.reader().preparation.require(), may_skip=True)
     is_quiet = not shows_progress()
     for batch in tqdm(batches, folder.root.name, images.n_batches, disable=is_quiet, unit="batch"):
@@ -65,7 +67,7 @@ def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[Samples
             outputs = model.run(NetworkInputs((batch.pixels,), {}))
         _, best_output = model.read_logits(outputs)
         paths = [folder.images[position] for position in batch.positions]
-        block = Samples(
+        block = FileSamples(
             source=folder.root,
             embeddings=outputs.embeddings.cpu(),
             names=[folder.name(path) for path in paths],

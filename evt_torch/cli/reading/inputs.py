@@ -13,22 +13,22 @@ from torch import Tensor
 
 from ..._support.extras import import_extra
 from ...classifier import OpenSetClassifier
-from ...classifier import samples as head_samples
 from ...classifier.labels import LabelRule
 from ...classifier.origin import Origin
+from ...classifier.samples import Samples
 from ...heads import Head, Verdict, load
 from ...inputs.images import find_images
 from ...saving.files import require_paths, require_writable
 from .array_files import read_embeddings
 from .images import embed_images, is_images, list_images, open_model
-from .samples import Samples, known_targets
+from .samples import FileSamples, known_targets
 
 TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
 
 
 def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> None:
-    """Before the work starts: the output can be written, and is none of the inputs."""
+    """Raise an error, before the work starts, if the output cannot be written or is an input."""
     if output is None:
         return
     require_writable(output)
@@ -37,11 +37,18 @@ def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> No
             raise ValueError(f"the output {output} is also an input; give it another name")
 
 
+def keys_to_read(path: Path, keys: Sequence[str | None] | None) -> Sequence[str | None]:
+    """Return the `keys` under which to read `path`. Images have none, and None is the default."""
+    return keys if keys and not is_images(path) else [None]
+
+
 class Inputs:
     """Reads inputs for `head`, which is or will be saved at `head_path`."""
 
     def __init__(self, arguments: argparse.Namespace, head: Head, head_path: Path) -> None:
-        self.arguments, self.head, self.head_path = arguments, head, head_path
+        self.arguments = arguments
+        self.head = head
+        self.head_path = head_path
 
     @classmethod
     def for_saved_head(cls, arguments: argparse.Namespace) -> "Inputs":
@@ -69,7 +76,8 @@ class Inputs:
     @cached_property
     def training_files(self) -> tuple[Path, list[str]]:
         """The folder of the fitted images, and the file in it behind each fitted row, if known."""
-        recorded, given = self.head.metadata.get("training"), self.arguments.train
+        recorded = self.head.metadata.get("training")
+        given = self.arguments.train
         if recorded:
             return given or Path(recorded["root"]), recorded["files"]
         if given is None:
@@ -86,12 +94,20 @@ class Inputs:
 
     def read(
         self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True
-    ) -> Samples:
-        """One whole input. `labels` is their key. A table's are ignored unless it is `labelled`."""
+    ) -> FileSamples:
+        """Read one whole input.
+
+        Args:
+            key: Of the embeddings in a file, in place of `--key`.
+            labels: Their key, or another file.
+            labelled: Whether a table's labels are needed.
+        """
         require_paths([path])
         if is_images(path):
-            return Samples.join(embed_images(self.model, list_images([path], self.arguments, True)))
-        samples = Samples.join(self._read_file(path, key, labels, labelled))
+            return FileSamples.join(
+                embed_images(self.model, list_images([path], self.arguments, True))
+            )
+        samples = FileSamples.join(self._read_file(path, key, labels, labelled))
         is_table = path.suffix.lower() in TABLES
         if is_table and samples.labels is not None and not self.class_names:
             numbers = [_WHOLE_NUMBER.fullmatch(label) for label in samples.labels]
@@ -99,8 +115,8 @@ class Inputs:
                 return replace(samples, labels=torch.tensor([int(x[1]) for x in numbers if x]))
         return samples
 
-    def stream(self, paths: Sequence[Path]) -> Iterator[Samples]:
-        """Blocks of samples. With several inputs, names say which they are from."""
+    def stream(self, paths: Sequence[Path]) -> Iterator[FileSamples]:
+        """Yield the samples in blocks. With several inputs, their names say which they are from."""
         require_paths(paths)
         for are_images, group in groupby(paths, is_images):
             if are_images:
@@ -109,14 +125,16 @@ class Inputs:
                 yield from embed_images(model, images)
                 continue
             for path in group:
-                prefix = f"{path.as_posix()}:" * (len(paths) > 1)
+                prefix = f"{path.as_posix()}:" if len(paths) > 1 else ""
                 for block in self._read_file(path, None, None, False):
                     yield replace(block, names=[prefix + name for name in block.names])
 
     def _read_file(
         self, path: Path, key: str | None, labels: str | None, labelled: bool
-    ) -> Iterator[Samples]:
-        key, fitted = key or self.arguments.key, self.head.fitted
+    ) -> Iterator[FileSamples]:
+        """Return the blocks of a file of embeddings, or of a table."""
+        key = key or self.arguments.key
+        fitted = self.head.fitted
         if path.suffix.lower() not in TABLES:
             return read_embeddings(path, key, labels)
         import_extra("pyarrow", "tables")
@@ -126,23 +144,23 @@ class Inputs:
         flags = argparse.Namespace(**vars(self.arguments) | state)
         return read_table(path, fitted.history.columns if fitted else None, flags)
 
-    def checked(self, samples: Samples) -> Tensor:
-        """Their embeddings on the head's device. An error names the input."""
+    def checked(self, samples: FileSamples) -> Tensor:
+        """Return the embeddings of `samples` on the head's device. An error names the input."""
         try:
             return self.head.require_fitted().check(samples.embeddings)
         except ValueError as error:
             raise ValueError(f"{samples.source}: {error}") from error
 
-    def judge(self, samples: Samples) -> Verdict:
+    def judge(self, samples: FileSamples) -> Verdict:
         """Return the verdicts on the CPU."""
         verdict = self.rule.judge(self.checked(samples), samples.best_output)
         return Verdict(*(field.cpu() for field in verdict))
 
-    def classify(self, samples: Samples) -> Tensor:
+    def classify(self, samples: FileSamples) -> Tensor:
         """Return the labels that the samples would get if nothing were rejected, on the CPU."""
         return self.rule.classify(self.checked(samples), samples.best_output).cpu()
 
-    def as_known(self, samples: Samples) -> head_samples.Samples:
+    def as_known(self, samples: FileSamples) -> Samples:
         """Return known samples as the library takes them. A class of no fitted name is an error."""
         targets = known_targets(samples.targets, self.class_names.values(), samples.source)
-        return head_samples.Samples(self.checked(samples), targets)
+        return Samples(self.checked(samples), targets)

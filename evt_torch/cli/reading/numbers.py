@@ -22,35 +22,46 @@ class NumberFormat(NamedTuple):
 
     @classmethod
     def find(cls, path: Path, cells: Iterable[str], delimiter: str) -> "NumberFormat":
-        certain: dict[str, str] = {}
+        """Tell the decimal mark from some `cells`, or raise an error if they leave it open."""
+        certain: dict[str, str] = {}  # an example of each mark
         doubtful: dict[str, str] = {}
         for cell in cells:
-            if match := _WITH_MARK.fullmatch(cell):
-                is_doubtful = _THOUSANDS.fullmatch(cell) and not {".", ","} <= set(cell)
-                (doubtful if is_doubtful else certain).setdefault(match[1], cell)
+            match = _WITH_MARK.fullmatch(cell)
+            if match is None:
+                continue
+            has_both_marks = {".", ","} <= set(cell)
+            examples = doubtful if _THOUSANDS.fullmatch(cell) and not has_both_marks else certain
+            examples.setdefault(match[1], cell)
         if len(certain) > 1:
             raise ValueError(
                 f"{path} has both {certain['.']} and {certain[',']}; use only one decimal mark"
             )
         if certain:
-            return cls(next(iter(certain)), True)
-        if doubt := doubtful.get(",") or (delimiter == ";" and doubtful.get(".")):
+            return cls(next(iter(certain)), is_certain=True)
+        doubt = doubtful.get(",")
+        if doubt is None and delimiter == ";":  # such files mostly have decimal commas
+            doubt = doubtful.get(".")
+        if doubt is not None:
             raise ValueError(
                 f"{doubt} in {path} may be a fraction or thousands; name the mark with --decimal"
             )
         return cls()
 
     def read(self, text: Any) -> np.ndarray:
-        """An Arrow array of strings in float64, with NaN for whatever is no number."""
+        """Convert an Arrow array of strings to float64, with NaN for whatever is no number."""
         text = compute.replace_substring(text, "\u2212", "-")
-        other, decimal = ("," if self.decimal == "." else "."), re.escape(self.decimal)
-        group = f"[ '\u00a0\u202f{other * self.is_certain}]"
-        grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({decimal}\d*)?$"
-        if compute.any(is_grouped := compute.match_substring_regex(text, grouped)).as_py():
+        group_marks = " '\u00a0\u202f"
+        if self.is_certain:
+            group_marks += "," if self.decimal == "." else "."
+        group = f"[{group_marks}]"
+        grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({re.escape(self.decimal)}\d*)?$"
+        is_grouped = compute.match_substring_regex(text, grouped)
+        if compute.any(is_grouped).as_py():
             text = compute.if_else(
                 is_grouped, compute.replace_substring_regex(text, group, ""), text
             )
         if self.decimal == ",":
-            text = compute.replace_substring(compute.replace_substring(text, ".", "?"), ",", ".")
+            text = compute.replace_substring(text, ".", "?")  # a point that is left is no number
+            text = compute.replace_substring(text, ",", ".")
         text = compute.if_else(compute.match_substring_regex(text, _PLAIN), text, None)
         return text.cast(pa.float64()).to_numpy(zero_copy_only=False)

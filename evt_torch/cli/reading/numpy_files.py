@@ -21,6 +21,7 @@ SMALL_BYTES = 2**22  # a member of this size is unpacked in memory
 
 
 def read_numpy(path: Path) -> "StoredArray | dict[str, StoredArray]":
+    """Open a .npy file as one array, or a .npz file as its arrays by key."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":  # by content, as numpy.load does
             return StoredArray(path, None)
@@ -34,12 +35,14 @@ class StoredArray:
     """A .npy file, or a `member` of a .npz file. Its declared shape is checked against its size."""
 
     def __init__(self, path: Path, member: ZipInfo | None) -> None:
-        self.path, self.member = path, member
+        self.path = path
+        self.member = member
         with _reporting_damage(path), self._open() as file:
             is_first = npy.read_magic(file) == (1, 0)
             read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
             self.shape, self.is_fortran, self.dtype = read_header(file)
-            self.ndim, self.offset = len(self.shape), file.tell()
+            self.ndim = len(self.shape)
+            self.offset = file.tell()
         if self.dtype.hasobject:
             raise ValueError(
                 f"{path} holds Python objects, which are unsafe to load; "
@@ -58,7 +61,7 @@ class StoredArray:
         return self.shape[0] if self.shape else 0
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        """A copy. The file is mapped anew each time, so that its pages do not pile up."""
+        """Return a copy of `rows`. The file is mapped anew each time, so that no pages pile up."""
         layout: Any = {"shape": self.shape, "order": "F" if self.is_fortran else "C"}
         with _reporting_damage(self.path):
             if self.nbytes > SMALL_BYTES:
@@ -72,6 +75,7 @@ class StoredArray:
 
     @cached_property
     def _file(self) -> Any:
+        """The file to map. A member of an archive is first unpacked to a temporary one."""
         if self.member is None:
             return self.path
         unpacked = TemporaryFile()  # noqa: SIM115
@@ -93,6 +97,7 @@ class StoredArray:
 
 @contextmanager
 def _reporting_damage(path: Path) -> Iterator[None]:
+    """Turn any error of the readers into one that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of odd headers

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...inputs.streams import join_batches
 
+# The size of a block, which bounds the memory that `score` needs.
 BLOCK_VALUES = 2**19
 BLOCK_ROWS = 4096
 
@@ -21,7 +22,7 @@ def block_rows(width: int) -> int:
 
 
 @dataclass(frozen=True)
-class Samples:
+class FileSamples:
     """A row of `embeddings` for each of the `names`.
 
     `labels` are class numbers or class names. `best_output` is as `LabelRule` gives it, `paths`
@@ -39,10 +40,11 @@ class Samples:
     unreadable: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def join(cls, blocks: Iterable["Samples"]) -> "Samples":
+    def join(cls, blocks: Iterable["FileSamples"]) -> "FileSamples":
+        """Concatenate blocks of one input. Large embeddings go to a temporary file."""
         parts = []
 
-        def rows(block: Samples) -> tuple[Tensor, None]:
+        def rows(block: FileSamples) -> tuple[Tensor, None]:
             parts.append(replace(block, embeddings=torch.empty(0)))
             return block.embeddings, None
 
@@ -62,7 +64,9 @@ class Samples:
             return np.array(self.labels, dtype=object)
         return None if self.labels is None else self.labels.numpy()
 
-    def where(self, flags: Tensor) -> "Samples":
+    def where(self, flags: Tensor) -> "FileSamples":
+        """Return the samples where the mask `flags` is true."""
+
         def some(values: Any) -> Any:
             if isinstance(values, list):
                 return list(compress(values, flags.tolist()))

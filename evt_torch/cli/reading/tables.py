@@ -16,10 +16,11 @@ from ...saving.limits import check_columns, check_size
 from ..messages import note
 from .columns import Columns, choose_columns
 from .numbers import NumberFormat
-from .samples import Samples, block_rows
+from .samples import FileSamples, block_rows
 from .text_tables import TextTable
 
 _LARGEST = float(np.finfo(np.float32).max)
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
 
 
 class Block(NamedTuple):
@@ -41,8 +42,11 @@ class Table(NamedTuple):
 
 def read_table(
     path: Path, fitted: list[str] | None, flags: argparse.Namespace
-) -> Iterator[Samples]:
-    """In blocks, with labels as text. `fitted` names the features, where the head knows them."""
+) -> Iterator[FileSamples]:
+    """Yield a table's samples in blocks, with labels as text.
+
+    `fitted` names the features, where the head knows them.
+    """
     is_parquet = path.suffix.lower() in (".parquet", ".pq")
     table = (_open_parquet if is_parquet else _open_text)(path, fitted, flags)
     features, label, name = table.columns
@@ -52,15 +56,18 @@ def read_table(
         note(f"{lacks} has no column names, so the columns of {path} are taken in their order")
     start = 0
     for block in table.blocks:
-        rows = range(start, start := start + len(block.values))
-        for row, place in np.argwhere(~(np.abs(block.values) <= _LARGEST))[:1]:
+        rows = range(start, start + len(block.values))
+        start = rows.stop
+        bad_cells = np.argwhere(~(np.abs(block.values) <= _LARGEST))
+        if len(bad_cells):
+            row, place = bad_cells[0]
             column = features[min(place, len(features) - 1)]  # one column may hold whole vectors
             raise _bad_cell(path, table.header, block, rows, row, column)
         labels = None if label is None or not flags.needs_labels else _texts(block.cells(label))
         if labels and label is not None and "" in labels:
             raise _bad_cell(path, table.header, block, rows, labels.index(""), label)
         names = list(map(str, rows)) if name is None else _texts(block.cells(name))
-        yield Samples(path, torch.from_numpy(block.values), names, labels, columns=titles)
+        yield FileSamples(path, torch.from_numpy(block.values), names, labels, columns=titles)
     if start == 0:
         raise ValueError(f"{path} has no rows; give at least one sample")
 
@@ -68,9 +75,11 @@ def read_table(
 def _bad_cell(
     path: Path, header: list[str], block: Block, rows: range, row: int, column: int
 ) -> ValueError:
-    line, cell = f" (line {block.lines[row]})" if block.lines else "", block.cells(column)[row]
+    """Return the error for a cell that is missing or no number, with its place in the file."""
+    line = f" (line {block.lines[row]})" if block.lines else ""
+    cell = block.cells(column)[row]
     where = f"row {rows[row]}{line}, column {header[column]!r}"
-    if cell.lower() in ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-"):
+    if cell.lower() in _MISSING:
         return ValueError(f"{path} has a missing value in {where}; fill it in, or drop the row")
     return ValueError(
         f"{path} has {cell[:40]!r} in {where}, which is no finite number; correct it, "
@@ -83,6 +92,7 @@ def _texts(cells: list[str]) -> list[str]:
 
 
 def _open_text(path: Path, fitted: list[str] | None, flags: argparse.Namespace) -> Table:
+    """Open a CSV or TSV file, and find its columns and its decimal mark."""
     table = TextTable(path, flags.encoding)
     if not (table.has_header or flags.is_fitted):
         note(f"{path} has no header, so its columns go by their numbers, from 0")
@@ -101,18 +111,23 @@ def _open_text(path: Path, fitted: list[str] | None, flags: argparse.Namespace) 
 
 
 def _open_parquet(path: Path, fitted: list[str] | None, flags: argparse.Namespace) -> Table:
+    """Open a Parquet file, after checking the size that it declares."""
     with _reporting_damage(path):
         file = parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
-        header, types, layout = file.schema_arrow.names, file.schema_arrow.types, file.metadata
+        header = file.schema_arrow.names
+        types = file.schema_arrow.types
+        layout = file.metadata
         groups = map(layout.row_group, range(layout.num_row_groups))
         chunks = (group.column(i) for group in groups for i in range(layout.num_columns))
         sizes = np.array([(x.num_values, x.total_uncompressed_size) for x in chunks], object)
     n_values, n_bytes = sizes.reshape(-1, 2).sum(axis=0)
     check_size(path, max(4 * n_values, n_bytes))
-    check_columns(path, width := n_values // max(layout.num_rows, 1))
+    width = n_values // max(layout.num_rows, 1)
+    check_columns(path, width)
     columns = choose_columns(path, header, fitted, flags)
     vectors = [i for i in columns.features if hasattr(types[i], "value_field")]
-    if vectors := [i for i in vectors if flags.key == header[i]] or vectors:
+    vectors = [i for i in vectors if flags.key == header[i]] or vectors
+    if vectors:
         if len(vectors) > 1:
             raise ValueError(f"{path} has several columns of vectors; name one with --key")
         columns = columns._replace(features=vectors)
@@ -143,9 +158,10 @@ def _floats(column: Any) -> np.ndarray:
 
 
 def _vectors(column: Any) -> np.ndarray:
-    """A row of another length than most is all NaN."""
+    """Return a column of lists as a matrix. A row of another length than most is all NaN."""
     lengths = np.nan_to_num(_floats(pa.compute.list_value_length(column))).astype(int)
-    width, flat = max(int(np.median(lengths)), 1), _floats(column.flatten())
+    width = max(int(np.median(lengths)), 1)
+    flat = _floats(column.flatten())
     values = np.full((len(column), width), np.nan, flat.dtype)
     values[lengths == width] = flat[np.repeat(lengths == width, lengths)].reshape(-1, width)
     return values

@@ -14,9 +14,16 @@ from ..messages import note
 from .samples import block_rows
 
 DELIMITERS = "\t;|,"  # of equally good ones the first wins, since commas also stand in numbers
+# The sample from which the layout is told.
 SAMPLE_LINES = 200
 SAMPLE_CHARACTERS = 2**20
-MAX_LINE = 2**25
+FEWEST_SAMPLE_LINES = 10  # however long they are, as titles may come first
+MAX_LINE = 2**25  # characters; room for the most columns that a file may have
+TEXT_OVERHEAD = 4  # a cell as text takes about this many times the memory of a number
+UTF16_NULL_SHARE = (
+    0.6  # of every second byte; in UTF-16, digits and Latin letters have a null there
+)
+FEWEST_NUMBERED = 3  # one or two whole numbers in a row of data are no surprise
 _NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?")
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
 _MARKS = {
@@ -28,7 +35,7 @@ _MARKS = {
 }
 
 
-class Record(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
@@ -37,31 +44,35 @@ class TextTable:
     """`header` names the columns, by number if the file does not. `sample` is the first rows."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.encoding = path, _find_encoding(path, encoding)
+        self.path = path
+        self.encoding = _find_encoding(path, encoding)
         lines = self._first_lines()
         self.delimiter = _find_delimiter(lines)
         first = list(islice(self._records(), len(lines) + 1))
         if not first:
             raise ValueError(f"{path} is empty; give a header and at least one row")
         start, self.has_header = _find_header(path, first)
-        cells, self.skipped = first[start].cells, start + self.has_header
+        cells = first[start].cells
+        self.skipped = start + self.has_header
         self.header = cells if self.has_header else list(map(str, range(len(cells))))
         self.sample = [record.cells for record in first[self.skipped :]]
         if not self.sample:
             raise ValueError(f"{path} has no rows below its header; give at least one sample")
 
-    def blocks(self) -> Iterator[list[Record]]:
-        """Each row has a cell for each column."""
+    def blocks(self) -> Iterator[list[Row]]:
+        """Yield the rows below the header in blocks. Each row has a cell for each column."""
         records = map(self._checked, islice(self._records(), self.skipped, None))
-        while block := list(islice(records, block_rows(4 * len(self.header)))):
-            yield block
+        size = block_rows(TEXT_OVERHEAD * len(self.header))
+        yield from iter(lambda: list(islice(records, size)), [])
 
-    def _checked(self, record: Record) -> Record:
-        (line, cells), width = record, len(self.header)
+    def _checked(self, record: Row) -> Row:
+        """Return the row with one cell for each column, or raise an error that names its line."""
+        line, cells = record
+        width = len(self.header)
         if len(cells) == width:
             return record
         if not any(cells[width:]) and not any(self.header[len(cells) :]):
-            return Record(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
+            return Row(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
         lack = f", so column {self.header[len(cells)]!r} is missing" if len(cells) < width else ""
         raise ValueError(
             f"{self.path} has {width} columns but line {line} has {len(cells)}{lack}; "
@@ -69,9 +80,10 @@ class TextTable:
         )
 
     def _lines(self) -> Iterator[str]:
+        """Yield the file's lines, or raise an error if it is no text in its encoding."""
         with self.path.open(encoding=self.encoding, newline="") as file:
             try:
-                while line := file.readline(MAX_LINE):
+                for line in iter(lambda: file.readline(MAX_LINE), ""):
                     if len(line) == MAX_LINE or "\0" in line:
                         raise ValueError(
                             f"{self.path} is not a text table: it has null bytes, or a line of "
@@ -85,20 +97,24 @@ class TextTable:
                 ) from error
 
     def _first_lines(self) -> list[str]:
-        lines, size = [], 0
+        """Return the first lines that are not blank, as a sample of the layout."""
+        lines = []
+        size = 0
         for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES):
             lines.append(line)
-            if (size := size + len(line)) > SAMPLE_CHARACTERS and len(lines) >= 10:
+            size += len(line)
+            if size > SAMPLE_CHARACTERS and len(lines) >= FEWEST_SAMPLE_LINES:
                 break
         return lines
 
-    def _records(self) -> Iterator[Record]:
-        """All but the empty ones, with their cells trimmed."""
+    def _records(self) -> Iterator[Row]:
+        """Yield the rows that are not empty, with their cells trimmed."""
         reader = csv.reader(self._lines(), delimiter=self.delimiter, skipinitialspace=True)
         try:
             for row in reader:
-                if any(cells := list(map(str.strip, row))) and cells != ["\x1a"]:
-                    yield Record(reader.line_num, cells)
+                cells = list(map(str.strip, row))
+                if any(cells) and cells != ["\x1a"]:  # DOS ends a file with that character
+                    yield Row(reader.line_num, cells)
         except csv.Error as error:
             raise ValueError(
                 f"cannot read line {reader.line_num} of {self.path} ({error}); "
@@ -107,12 +123,14 @@ class TextTable:
 
 
 def _find_encoding(path: Path, given: str | None) -> str:
+    """Return the file's encoding: Unicode if it shows, and else the `given` one or cp1252."""
     with path.open("rb") as file:
         start = file.read(4096)
-        if marked := [name for mark, name in _MARKS.items() if start.startswith(mark)]:
+        marked = [name for mark, name in _MARKS.items() if start.startswith(mark)]
+        if marked:
             return marked[0]
         for name, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-            if high_bytes.count(0) > 0.6 * len(high_bytes):
+            if high_bytes.count(0) > UTF16_NULL_SHARE * len(high_bytes):
                 return name
         with suppress(UnicodeDecodeError):
             chunks = chain([start], iter(lambda: file.read(2**20), b""))
@@ -129,8 +147,9 @@ def _find_encoding(path: Path, given: str | None) -> str:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The one that Excel's first line declares, or else that gives the most numbers."""
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0])):
+    """Return the delimiter that Excel's first line declares, or else that gives most numbers."""
+    declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0]) if lines else None
+    if declared:
         return declared[1]
 
     def numbers(delimiter: str) -> int:
@@ -147,8 +166,8 @@ def _find_delimiter(lines: list[str]) -> str:
     return max(rivals if any(map(numbers, rivals)) else DELIMITERS, key=numbers)
 
 
-def _find_header(path: Path, records: list[Record]) -> tuple[int, bool]:
-    """The first record of the table below any titles, and whether it is a header."""
+def _find_header(path: Path, records: list[Row]) -> tuple[int, bool]:
+    """Return the index of the table's first row below any titles, and whether it is a header."""
     rows = [cells for _, cells in records]
     filled = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
     start = next(i for i, cells in enumerate(rows) if 2 * _filled(cells) >= filled)
@@ -156,7 +175,8 @@ def _find_header(path: Path, records: list[Record]) -> tuple[int, bool]:
         if _numbers(above) or _numbers(below) or len(set(below)) < max(_filled(above), filled):
             break
         start += 1
-    is_header = _is_header(top := rows[start], rows[start + 1 :])
+    top = rows[start]
+    is_header = _is_header(top, rows[start + 1 :])
     if is_header and _numbers(top) == len(top) and top[:3] != ["0", "1", "2"]:
         note(f"line {records[start].line} of {path} has only numbers, but is taken for its header")
     for line, cells in records[:start]:
@@ -169,19 +189,26 @@ def _find_header(path: Path, records: list[Record]) -> tuple[int, bool]:
 
 
 def _is_header(cells: list[str], rows: list[list[str]]) -> bool:
+    """Return whether `cells` name the columns of the `rows` below, and are no data themselves."""
     columns = zip(cells, *(row for row in rows if len(row) >= len(cells)), strict=False)
     numeric = [(top, values) for top, *values in columns if 2 * _numbers(values) > len(values)]
-    tops = [top for top, _ in numeric]
-    if 2 * _numbers(cells) < len(cells) and (not tops or _numbers(tops) < len(tops)):
+    tops = [top for top, _ in numeric]  # the cells above columns that are mostly numbers
+
+    is_mostly_text = 2 * _numbers(cells) < len(cells)
+    if is_mostly_text and (not tops or _numbers(tops) < len(tops)):
         return True
-    if any(top and not _is_number(top) and top.lower() not in ("nan", "na") for top in tops):
+    is_word = (top and not _is_number(top) and top.lower() not in ("nan", "na") for top in tops)
+    if any(is_word):
         return True
+
     # pandas numbers unnamed columns, and leaves its index without a name.
     numbered = [top for top in tops if top]
+    if set(numbered) == set(map(str, range(len(numbered)))):
+        return True
+    # Some of those may have been dropped. Distinct integers above fractions are still names.
+    are_distinct = all(map(str.isdecimal, numbered)) and len(set(numbered)) == len(numbered)
     has_fractions = not all(x.isdecimal() for _, values in numeric for x in values)
-    is_range = set(numbered) == set(map(str, range(len(numbered))))
-    is_distinct = all(map(str.isdecimal, numbered)) and len(set(numbered)) == len(numbered)
-    return is_range or (is_distinct and has_fractions and len(numbered) > 2)
+    return are_distinct and has_fractions and len(numbered) >= FEWEST_NUMBERED
 
 
 def _is_number(cell: str) -> bool:

@@ -12,13 +12,13 @@ from ...heads import Verdict
 from ...stats import auroc_interval, wilson_interval
 from ..rates import compare_with_alpha
 from ..reading.inputs import Inputs
-from ..reading.samples import Samples
+from ..reading.samples import FileSamples
 
 CONFIDENCE = 0.95
 
 
 class ScoredSamples(NamedTuple):
-    samples: Samples
+    samples: FileSamples
     verdict: Verdict
 
 
@@ -45,7 +45,8 @@ class Evaluation:
         """The metrics of all unknowns together, and under "sets" those of each set."""
         verdicts = {name: scored.verdict for name, scored in self.unknown.items()}
         pooled = Verdict(*map(torch.cat, zip(*verdicts.values(), strict=True)))
-        head, rejected = self.inputs.head, self.known.verdict.unknown
+        head = self.inputs.head
+        rejected = self.known.verdict.unknown
         return (
             {"alpha": head.alpha, "known": len(rejected)}
             | self._against(pooled)
@@ -55,10 +56,11 @@ class Evaluation:
         )
 
     def _by_class(self) -> dict[str, dict[str, Any]]:
-        """The most rejected first."""
+        """Return the false-rejection rate of each class by its name, the highest first."""
         if self.truth is None:
             return {}
-        rejected, names = self.known.verdict.unknown, self.inputs.class_names
+        rejected = self.known.verdict.unknown
+        names = self.inputs.class_names
         rates = metrics.rejection_rate_by_class(rejected, self.truth, confidence=CONFIDENCE)
         rows = sorted(zip(*(field.tolist() for field in rates), strict=True), key=lambda x: -x[2])
         return {
@@ -71,6 +73,7 @@ class Evaluation:
         }
 
     def _against(self, unknown: Verdict) -> dict[str, Any]:
+        """Return the metrics of the known samples against these unknowns, with intervals."""
         found = metrics.summary(self.known.verdict, unknown, self.correct)
         if self.truth is not None:
             true = torch.cat([self.truth, torch.full_like(unknown.label, -1)])

@@ -29,8 +29,9 @@ class Mistake(NamedTuple):
 
 
 def gallery(evaluation: Evaluation, inputs: Inputs) -> str:
-    """Empty for inputs that are not images."""
-    known, correct = evaluation.known, evaluation.correct
+    """Return the HTML of the worst mistakes of each kind. It is empty unless there are images."""
+    known = evaluation.known
+    correct = evaluation.correct
     accepted = [m for u in evaluation.unknown.values() for m in _flagged(u, ~u.verdict.unknown)]
     kinds = {
         "Unknown, but accepted": sorted(accepted, key=lambda m: m.score),
@@ -61,6 +62,7 @@ def _flagged(scored: ScoredSamples, flags: Tensor) -> list[Mistake]:
 
 
 def _strip(mistake: Mistake, inputs: Inputs) -> str:
+    """Return the HTML of one mistake beside its nearest training images."""
     (samples, verdict), row = mistake
     assert samples.paths
     answer = "unknown" if verdict.unknown[row] else inputs.class_names[int(verdict.label[row])]
@@ -74,7 +76,7 @@ def _strip(mistake: Mistake, inputs: Inputs) -> str:
 
 
 def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
-    """The file, class and name of each. A head may have rows whose files it does not know."""
+    """Return the file, class and name of each neighbour. The file is None if it is not known."""
     root, names = inputs.training_files
     return [
         (root / names[at], inputs.class_names[label], names[at])
@@ -85,10 +87,12 @@ def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str
 
 
 def _cell(path: Path | None, title: str, name: str) -> str:
+    """Return the HTML of one thumbnail with its caption, or of a box if the file is missing."""
     shown = '<div class="missing">not found; see --train</div>'
     try:
         if path is not None:
-            ImageOps.pad(read_image(path), THUMBNAIL, color="#eee").save(jpeg := BytesIO(), "JPEG")
+            jpeg = BytesIO()
+            ImageOps.pad(read_image(path), THUMBNAIL, color="#eee").save(jpeg, "JPEG")
             shown = picture(jpeg, "jpeg", name)
     except (UnreadableImage, ValueError):  # the latter for a strip too thin to scale
         pass

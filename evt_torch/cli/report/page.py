@@ -17,7 +17,9 @@ from .text import METRICS, class_table, describe, metric_table
 
 
 def render(evaluation: Evaluation) -> str:
-    inputs, head = evaluation.inputs, evaluation.inputs.head
+    """Return the whole page as HTML."""
+    inputs = evaluation.inputs
+    head = evaluation.inputs.head
     return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
         name=escape(inputs.head_path.name),
         head=escape(repr(head)),
@@ -45,6 +47,7 @@ def _meanings(evaluation: Evaluation) -> str:
 
 
 def _classes(rows: list[list[str]]) -> str:
+    """Return the section on the rate of each class. It is empty if `rows` is only a header."""
     if len(rows) == 1:
         return ""
     return (
@@ -56,7 +59,9 @@ def _classes(rows: list[list[str]]) -> str:
 
 
 def _plots(evaluation: Evaluation, threshold: float | None) -> str:
-    known, correct = evaluation.known.verdict, evaluation.correct
+    """Return the HTML of the plots, each with its caption."""
+    known = evaluation.known.verdict
+    correct = evaluation.correct
     unknown = {name: scored.verdict.score for name, scored in evaluation.unknown.items()}
     rule = "Samples right of the threshold are rejected."
     rule = "Each class has its own threshold." if threshold is None else rule
@@ -78,7 +83,8 @@ def _plots(evaluation: Evaluation, threshold: float | None) -> str:
 
 
 def _figure(caption: str, draw: Callable[[Axes], object]) -> str:
-    figure, png = Figure(figsize=(5, 3.6), layout="constrained"), BytesIO()
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    png = BytesIO()
     draw(figure.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the table has the names in full

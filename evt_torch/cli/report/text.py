@@ -5,6 +5,8 @@ from typing import Any
 
 from .evaluation import Evaluation
 
+CHANCE = 0.5  # the AUROC of guessing
+
 # A key of the figures: (its title, what it means).
 METRICS = {
     "auroc": (
@@ -40,8 +42,9 @@ METRICS = {
 
 
 def describe(evaluation: Evaluation) -> list[str]:
-    """The verdict: a sentence or two on the unknowns, on the rate and on any labels."""
-    figures, head = evaluation.figures, evaluation.inputs.head
+    """Return the verdict: a sentence or two on the unknowns, on the rate and on any labels."""
+    figures = evaluation.figures
+    head = evaluation.inputs.head
     lines = [_against_chance(figures), _against_alpha(figures, head.is_calibrated)]
     if "accuracy" in figures:
         lines.append(f"With none rejected, {figures['accuracy']:.1%} get the right label.")
@@ -49,9 +52,11 @@ def describe(evaluation: Evaluation) -> list[str]:
 
 
 def metric_table(evaluation: Evaluation) -> list[list[str]]:
-    """A header, and then a row for each metric with a column for each unknown set."""
+    """Return a header, and a row for each metric with a column for each unknown set."""
     figures = evaluation.figures
-    columns = [*figures["sets"].items(), *[("together", figures)] * (len(figures["sets"]) > 1)]
+    columns = list(figures["sets"].items())
+    if len(columns) > 1:
+        columns.append(("together", figures))
     rows = [["", *(name for name, _ in columns)]]
     rows.append(["unknown samples", *(f"{found['unknown']:,}" for _, found in columns)])
     for key in filter(figures.__contains__, METRICS):
@@ -68,23 +73,29 @@ def class_table(evaluation: Evaluation) -> list[list[str]]:
 
 
 def _against_chance(figures: dict[str, Any]) -> str:
+    """Return in words whether the detector is better than chance."""
     low, high = figures["intervals"]["auroc"]
-    finding = "better" if low > 0.5 else "worse" if high < 0.5 else "not clearly better"
+    finding = "not clearly better"
+    if low > CHANCE:
+        finding = "better"
+    elif high < CHANCE:
+        finding = "worse"
     line = (
         f"The detector is {finding} than chance: its AUROC is {figures['auroc']:.1%} (95% interval "
         f"{low:.1%} to {high:.1%}). It catches {figures['unknowns_caught']:.1%} of the unknowns."
     )
-    weak = [name for name, x in figures["sets"].items() if x["intervals"]["auroc"][0] <= 0.5]
-    if weak and low > 0.5:
+    weak = [name for name, x in figures["sets"].items() if x["intervals"]["auroc"][0] <= CHANCE]
+    if weak and low > CHANCE:
         line += f" On {', '.join(weak)} alone it is not clearly better than chance."
     return line
 
 
 def _against_alpha(figures: dict[str, Any], is_calibrated: bool) -> str:
+    """Return in words whether the share of knowns that is rejected agrees with alpha."""
     low, high = figures["intervals"]["false_rejection_rate"]
     alpha = f"alpha = {100 * figures['alpha']:g}%"
     remedy = "calibrate on samples like these" if is_calibrated else "fit with --calibration"
-    both = ", counting the noise of the calibration too" * is_calibrated
+    both = ", counting the noise of the calibration too" if is_calibrated else ""
     finding = {
         "within": f"within sampling noise of {alpha}{both}",
         "above": f"clearly more than {alpha}; {remedy}",

@@ -3,19 +3,15 @@
 import torch
 from torch import Tensor
 
-from ..._support.tensors import upcast
+from ..._support.tensors import squared_distances, upcast
 
 SHARPNESS = 1.25  # the kernel is exp(-SHARPNESS x squared distance / the bank's total variance)
-RIDGE = 0.3
+RIDGE = 0.3  # `scripts/adaptation.py --left-out` compares it with others
 
 
 def kernel_gamma(bank_rows: Tensor) -> Tensor:
+    """Return the kernel's factor on a squared distance, which follows the bank's scale."""
     return SHARPNESS / upcast(bank_rows).var(dim=0).sum()
-
-
-def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    a, b = upcast(a), upcast(b)
-    return ((a * a).sum(dim=1, keepdim=True) + (b * b).sum(dim=1) - 2 * a @ b.T).clamp(min=0)
 
 
 def kernel(a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
@@ -34,10 +30,13 @@ class KernelRidge:
         self.inverse = torch.cholesky_inverse(factor).to(rows.device)
 
     def fit(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients, and the value at each row if its own target is left out.
+        """Return the coefficients, and the value at each row if its own target is left out.
 
         `targets` are `(rows,)` or `(rows, outputs)`.
         """
-        coefficients = self.inverse @ (targets := upcast(targets))
-        diagonal = self.inverse.diagonal().view(-1, *[1] * (targets.ndim - 1))
+        targets = upcast(targets)
+        coefficients = self.inverse @ targets
+        diagonal = self.inverse.diagonal()
+        if targets.ndim == 2:
+            diagonal = diagonal[:, None]
         return coefficients, targets - coefficients / diagonal

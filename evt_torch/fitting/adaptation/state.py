@@ -12,8 +12,8 @@ from ...saving.records import Record
 from ..distribution import EmpiricalDistribution
 from .regression import kernel
 
-SLOPE = 2
-BLOCK = 512
+SLOPE = 2  # past the offset, halving a row's rank among known rows quarters its p-value
+BLOCK = 512  # queries whose kernel values are held at once
 
 
 class Reservoir(Record):
@@ -38,7 +38,7 @@ class Reservoir(Record):
     def added(
         self, source: RowSource, normalizer: Normalizer, size: int, now: int, seed: int
     ) -> "Reservoir":
-        """With `source`, of which only the rows that stay are read."""
+        """Return the sample with the rows of `source` taken in. Only those that stay are read."""
         positions = self.n_given + torch.arange(len(source), device=self.keys.device)
         keys, taken = hash_integers(positions, seed).topk(min(size, len(source)), largest=False)
         points = normalizer(source.take(taken))
@@ -69,13 +69,14 @@ class SecondScore(Record):
     offset: float
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Return the penalty `(rows,)` of normalised rows."""
         parts = [rows] if is_exporting() else [rows[block] for block in blocks(len(rows), BLOCK)]
         weights = self.coefficients[:, None]
         values = [kernel(part, self.rows, self.gamma) @ weights for part in parts]
         return self._penalty(torch.cat(values)[:, 0])
 
     def corrected(self, p_value: Tensor) -> Tensor:
-        """An uncalibrated p-value, made uniform again given the penalties of known rows."""
+        """Return an uncalibrated p-value made uniform again, given the penalties of known rows."""
         factors = self._penalty(upcast(self.reference.knots)).exp()
         return (p_value[..., None] * factors).clamp(max=1).mean(dim=-1)
 

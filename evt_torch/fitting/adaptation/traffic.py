@@ -13,27 +13,31 @@ from ..state import FittedState
 from .regression import KernelRidge
 from .taught import BankSample
 
-FAMILIAR, MOST_NOVEL = 0.5, 0.75  # quantiles of the head's own score
-DRIFT_QUANTILE = 0.75
-STANDS_OUT = 0.95
+# Quantiles of the head's own score. Unknowns gather above the second, and are rare below the first.
+FAMILIAR = 0.5
+MOST_NOVEL = 0.75
+# Quantiles of the regression's values.
+DRIFT_QUANTILE = 0.75  # at which familiar traffic is compared with familiar bank rows
+NOVEL_QUANTILE = 0.95  # of the novel bank rows, above which a traffic row stands out
 # Known traffic differs a little from the data that the network was trained on, so this share of
 # it may stand out, where chance would give 5%.
 TOLERATED_SHARE = 0.075
-SIGNIFICANCE = 0.003
+SIGNIFICANCE = 0.003  # low, as learning from clean traffic costs the other unknowns their alpha
 SMOOTHING = 10  # since whether a known row is traffic is pure noise
-ROUNDS = 3
+ROUNDS = 3  # of self-training
 EVEN_ODDS = 4  # the evidence at which a row is as likely unknown as known
 
 
 def unknown_probabilities(
     fitted: FittedState, sample: BankSample, gamma: Tensor, traffic: Points, backend: Backend
 ) -> Tensor | None:
-    """For each row of `traffic`; None unless it clearly holds unknowns.
+    """Return each traffic row's probability of being unknown, or None unless some clearly are.
 
     Being traffic is regressed on the rows. Each class's share of traffic is taken off first, since
     a known class that is merely frequent would stand out too.
     """
-    n, rows = len(sample.rows), torch.cat([sample.rows, traffic.rows])
+    n = len(sample.rows)
+    rows = torch.cat([sample.rows, traffic.rows])
     score, _, traffic_labels = fitted.score(traffic, fitted.match(traffic, backend))
     bank_score, bank_labels = _left_out(fitted, sample.indices, backend)
     labels = torch.cat([bank_labels, traffic_labels])
@@ -57,20 +61,19 @@ def unknown_probabilities(
 def _stands_out(
     traffic: Tensor, novelty: Tensor, bank: Tensor, bank_novelty: Tensor, weights: Tensor
 ) -> bool:
-    """Whether too many of the most novel traffic rows have values above those of such bank rows.
+    """Return whether too many novel traffic rows have higher values than novel bank rows.
 
     The bank's `weights` keep out the classes that the traffic lacks.
     """
-    novel, familiar = traffic[novelty > MOST_NOVEL], traffic[novelty < FAMILIAR]
-    weights, familiar_weights = (
-        weights * (bank_novelty > MOST_NOVEL),
-        weights * (bank_novelty < FAMILIAR),
-    )
+    novel = traffic[novelty > MOST_NOVEL]
+    familiar = traffic[novelty < FAMILIAR]
+    familiar_weights = weights * (bank_novelty < FAMILIAR)
+    weights = weights * (bank_novelty > MOST_NOVEL)
     if not (len(novel) and weights.any() and familiar_weights.any()):
         return False
     # Drift, such as another camera, raises the values of familiar rows too.
     drift = familiar.quantile(DRIFT_QUANTILE) - _quantile(bank, familiar_weights, DRIFT_QUANTILE)
-    limit = _quantile(bank, weights, STANDS_OUT) + drift.clamp(min=0)
+    limit = _quantile(bank, weights, NOVEL_QUANTILE) + drift.clamp(min=0)
     share = float((novel > limit).float().mean())
     # The limit is noisy too, so both sets count towards the sample size.
     n = round(1 / (1 / len(novel) + float(weights.square().sum() / weights.sum() ** 2)))
@@ -78,22 +81,26 @@ def _stands_out(
 
 
 def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
+    """Return the weighted quantile of `values` at this `level`."""
     values, order = values.sort()
     return values[(weights[order].cumsum(dim=0) < level * weights.sum()).sum()]
 
 
 def _ranks(scores: Tensor) -> Tensor:
-    """In (0, 1). Scores of training data and of new data are only comparable so."""
+    """Return the ranks in (0, 1). Only so can scores of training data and new data be compared."""
     return (upcast(scores.argsort(stable=True).argsort()) + 0.5) / len(scores)
 
 
 def _left_out(fitted: FittedState, index: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
-    """The leave-one-out score and label of these bank rows, by a detector that holds them."""
-    bank, matcher = fitted.bank, fitted.matcher
-    scores, labels = upcast(torch.zeros_like(index)), bank.labels[index]
+    """Return the leave-one-out scores and labels of these bank rows, by their own detector."""
+    bank = fitted.bank
+    matcher = fitted.matcher
+    scores = upcast(torch.zeros_like(index))
+    labels = bank.labels[index]
     for detector in reversed(fitted.each_detector()):  # that of the whole bank gives way
         subset = BankSubset(bank, detector.members, backend)
-        points = bank.points(index[is_member := torch.isin(index, subset.index)])
+        is_member = torch.isin(index, subset.index)
+        points = bank.points(index[is_member])
         matches = matcher.match(subset, points, detector.n_neighbours)
         extra = matcher.extra_statistics(points, bank)
         scores[is_member] = upcast(detector.scorer(matches, extra, bank))

@@ -11,8 +11,9 @@ from ...saving.records import Record
 from ...stats import count_below
 from ..distribution import EmpiricalDistribution
 
-NOISY_GROUP = 100
-MIN_CLASS_GROUP = 9  # whatever alpha is
+NOISY_GROUP = 100  # rows; fewer can give a very low threshold by chance
+NOISY_FLOOR = 0.5  # so their p-values are kept above this share of the overall one
+MIN_CLASS_GROUP = 9  # rows for a threshold of its own, however large alpha is
 
 
 class ClassThresholds(Record):
@@ -45,6 +46,7 @@ class ClassThresholds(Record):
     def fit(
         cls, bank: Bank, rows: Tensor, scores: Tensor, overall: EmpiricalDistribution, min_rows: int
     ) -> "ClassThresholds":
+        """Group the calibration `rows` by their nearest class centre, and rank their `scores`."""
         centres = _class_centres(bank)
         nearest = _nearest_centre(rows, centres)
         counts = nearest.bincount(minlength=len(centres))
@@ -72,16 +74,17 @@ class ClassThresholds(Record):
     def forward(
         self, score: Tensor, rows: Tensor, overall: EmpiricalDistribution, leave_out: bool = False
     ) -> Tensor:
-        """P-values of normalised `rows`. With `leave_out`, they are the calibration rows."""
+        """Return the p-values of normalised `rows`. With `leave_out`, they calibrated it."""
         group = self.group[_nearest_centre(rows, self.centres)]
         key = group * (len(self.knots) + 1) + count_below(self.knots, to_float32(score))
         at_least = self.ends[group] - count_below(self.keys, key)
-        p_value = upcast(at_least + (not leave_out)) / (self.sizes[group] + (not leave_out))
+        itself = 0 if leave_out else 1  # a calibration row is in the counts already
+        p_value = upcast(at_least + itself) / (self.sizes[group] + itself)
         # Past a group's highest score it falls as that of all rows does, which is better known.
         surprise = overall.neg_log_survival(score)
         p_value = p_value * (self.tops[group] - surprise).clamp(max=0).exp()
-        # Few rows can give a very low threshold by chance. Raising a p-value keeps it valid.
-        floor = torch.where(self.sizes[group] < NOISY_GROUP, (-surprise).exp() / 2, 0)
+        # Raising a p-value keeps it valid.
+        floor = torch.where(self.sizes[group] < NOISY_GROUP, NOISY_FLOOR * (-surprise).exp(), 0)
         return torch.maximum(p_value, floor)
 
     @property
@@ -90,11 +93,12 @@ class ClassThresholds(Record):
 
 
 def rows_needed(alpha: float) -> int:
-    """The fewest calibration rows with which a conformal p-value can reach `alpha`."""
+    """Return the fewest calibration rows with which a conformal p-value can reach `alpha`."""
     return math.ceil(round(1 / alpha, 6)) - 1
 
 
 def _class_centres(bank: Bank) -> Tensor:
+    """Return the mean row of each class, in the order of the labels."""
     classes, sizes = bank.labels.unique(return_counts=True)
     local = bank.local()
     sums = upcast(local.rows.new_zeros(len(classes), local.rows.shape[1]))

@@ -8,14 +8,15 @@ from ...bank.normalizer import Points
 from ...inputs.arrays import Data, as_labels
 from ...inputs.streams import check_loader, read_loader
 from ...search import Backend
-from ..adaptation.learning import learn, without_copies
+from ..adaptation.learning import learn, without_calibration_rows
+from ..copies.distances import searchable
+from ..copies.leaks import find_leak
 from ..distribution import EmpiricalDistribution
-from ..duplicates import find_leak, searchable
 from ..state import FittedState, Scores
 from ..updates import BankUpdate
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .held_out import CalibrationSet
-from .labels import mend_labels
+from .labels import correct_labels
 
 
 def calibrate(
@@ -26,20 +27,23 @@ def calibrate(
     alpha: float,
     backend: Backend,
 ) -> tuple[FittedState, EmpiricalDistribution, CalibrationSet]:
-    """The distribution of held-out scores and the rows behind it, after the state that scored them.
+    """Score held-out rows. Return the fitted state, their distribution, and the rows themselves.
 
-    That state is `fitted`, unless `adapt` had learnt from some of these rows.
+    The state is `fitted`, unless `adapt` had learnt from some of these rows and has to unlearn
+    them.
     """
     if by_class and len(fitted.history.classes) < 2:
         raise ValueError("by_class=True needs two or more classes; pass labels to fit")
     points, known = _read_rows(fitted, data, labels)
-    if (apart := without_copies(fitted, points.rows, backend)) is not fitted:
+    apart = without_calibration_rows(fitted, points.rows, backend)
+    if apart is not fitted:
         fitted = learn(apart, backend)
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
     notes = check_loader(data, "calibration data")
     if known is not None:
-        known, found = mend_labels(known, scores.label, fitted)
-        held_out, notes = held_out.replace(labels=known), notes | found
+        known, found = correct_labels(known, scores.label, fitted)
+        held_out = held_out.replace(labels=known)
+        notes = notes | found
     min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
     remedy = "pass known data that was held out from fit"
     overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
@@ -50,7 +54,10 @@ def calibrate(
 def recalibrate(
     old: CalibrationSet, update: BankUpdate | None, fitted: FittedState, backend: Backend
 ) -> tuple[EmpiricalDistribution, CalibrationSet]:
-    """After `adapt`, or an `update` of the bank. Copies and foreign classes are looked for anew."""
+    """Calibrate on the `old` rows again, after `adapt` or after an `update` of the bank.
+
+    Copies and foreign classes are looked for anew.
+    """
     notes = {key: text for key, text in (old.notes or {}).items() if key not in ("leak", "foreign")}
     min_rows = old.by_class.min_rows if old.by_class else None
     remedy = "first calibrate on rows that stay known and held out"
@@ -63,7 +70,7 @@ def recalibrate(
 def _read_rows(
     fitted: FittedState, data: Data, labels: Data | None
 ) -> tuple[Points, Tensor | None]:
-    """The known rows of all processes that share the bank, and their labels if all gave some."""
+    """Return the known rows of all processes that share the bank, and labels if all gave some."""
 
     def read() -> tuple[Tensor, Tensor]:
         rows, given = read_loader(data, labels)
@@ -86,8 +93,9 @@ def _fit(
     min_class_rows: int | None,
     remedy: str,
 ) -> tuple[EmpiricalDistribution, CalibrationSet]:
-    """Leaves out the rows that would break the guarantee."""
-    distances, notes = scores.log_distance.exp(), dict(notes)
+    """Fit the distribution of the `scores`, without the rows that would break the guarantee."""
+    distances = scores.log_distance.exp()
+    notes = dict(notes)
     if not fitted.matcher.finds_nearest:
         points = Points(held_out.rows, held_out.lengths)
         distances = searchable(fitted, backend).nearest(points, 1).distance[:, 0]
@@ -104,14 +112,16 @@ def _fit(
         )
 
     used = ~(is_copy | is_foreign)
-    score, n = scores.score[used], int(used.sum())
+    score = scores.score[used]
+    n = int(used.sum())
     if len(score.unique()) < 2:
         copies = int((distances[used] == 0).sum())
         cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
         raise ValueError(
             f"calibration needs at least two different scores but got {cause}; {remedy}"
         )
-    overall, by_class = EmpiricalDistribution.fit(score), None
+    overall = EmpiricalDistribution.fit(score)
+    by_class = None
     if min_class_rows is not None:
         rows = held_out.rows[used]
         by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, min_class_rows)
@@ -121,14 +131,16 @@ def _fit(
 def check_alpha(
     alpha: float, overall: EmpiricalDistribution, held_out: CalibrationSet | None
 ) -> dict[str, str]:
-    """Whether the rows can guarantee `alpha`."""
-    n, needed = int(overall.at_least[0]), rows_needed(alpha)
+    """Return a finding if there are too few calibration rows to guarantee `alpha`."""
+    n = int(overall.at_least[0])
+    needed = rows_needed(alpha)
     if n < needed:
         return {
             "alpha": f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
             f"pass at least {needed} rows for a guarantee"
         }
-    if held_out and held_out.by_class and (smallest := held_out.by_class.smallest_group) < needed:
+    smallest = held_out.by_class.smallest_group if held_out and held_out.by_class else n
+    if smallest < needed:
         return {
             "alpha": f"with {smallest} calibration rows for some classes, alpha={alpha:g} rests on "
             f"an approximate tail; calibrate again, which pools the classes with under {needed}"

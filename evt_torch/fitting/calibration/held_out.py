@@ -36,7 +36,7 @@ class CalibrationSet(Record):
     def build(
         cls, points: Points, labels: Tensor | None, fitted: FittedState, backend: Backend
     ) -> tuple["CalibrationSet", Scores]:
-        """Without `labels`, each row is taken to be of the class that it matches best."""
+        """Match and score `points`. Without `labels`, each takes the head's own label."""
         parts = track(blocks(len(points.rows), QUERY_BLOCK), "scoring")
         by_block = [list(fitted.match(points.select(block), backend)) for block in parts]
         matches = [Matches.concatenate(found) for found in zip(*by_block, strict=True)]
@@ -45,10 +45,12 @@ class CalibrationSet(Record):
     def updated(
         self, update: BankUpdate, fitted: FittedState, backend: Backend
     ) -> tuple["CalibrationSet", Scores]:
-        """The same against the updated bank, without the rows of forgotten classes."""
+        """Score the rows against the updated bank, and drop those of forgotten classes."""
         keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
-        points, labels = Points(self.rows, self.lengths).select(keep), self.labels[keep]
-        old, change = update.old, update.change
+        points = Points(self.rows, self.lengths).select(keep)
+        labels = self.labels[keep]
+        old = update.old
+        change = update.change
         if not (old and change and update.can_reuse_matches(fitted.distinct_rows)):
             return self.build(points, labels, fitted, backend)
 
@@ -56,7 +58,8 @@ class CalibrationSet(Record):
         matches = []
         for detector in fitted.each_detector():
             subset = BankSubset(fitted.bank, detector.members, backend)
-            if isinstance(before := by_label.get(detector.label), Matches):
+            before = by_label.get(detector.label)
+            if isinstance(before, Matches):
                 before = before.select(keep)
                 matches.append(fitted.matcher.update(before, old.matcher, change, subset, points))
             else:
@@ -64,14 +67,14 @@ class CalibrationSet(Record):
         return self._scored(points, labels, matches, fitted)
 
     def rescored(self, fitted: FittedState) -> tuple["CalibrationSet", Scores]:
-        """The same against an unchanged bank, which needs no search."""
+        """Score the rows again where the bank is unchanged, which needs no search."""
         matches = cast(list[Matches], list(self.matches))
         return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
 
     def rejected(
         self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
     ) -> tuple[Tensor, Tensor]:
-        """For the rows that count: whether each is rejected by the others, and its label."""
+        """Return whether each row that counts would be rejected by the others, and its label."""
         used = slice(None) if self.used is None else self.used
         matches = (cast(Matches, found).select(used) for found in self.matches)
         points = Points(self.rows, self.lengths).select(used)
@@ -87,7 +90,8 @@ class CalibrationSet(Record):
     def _scored(
         cls, points: Points, labels: Tensor | None, matches: list[Matches], fitted: FittedState
     ) -> tuple["CalibrationSet", Scores]:
-        scores, (rows, lengths, _) = fitted.score(points, matches), points
+        scores = fitted.score(points, matches)
+        rows, lengths, _ = points
         labels = scores.label if labels is None else labels
         by_detector = nn.ModuleList(matches)
         return cls(rows=rows, lengths=lengths, labels=labels, matches=by_detector), scores

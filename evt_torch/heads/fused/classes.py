@@ -15,13 +15,14 @@ from ...fitting.updates import BankUpdate
 from ...saving.records import Record
 from .logits import LinearLayer
 
-SAMPLE_ROWS = 4096
-ROWS_PER_OUTPUT = 16
-ROWS_PER_LABEL = 10
+SAMPLE_ROWS = 4096  # whose logits are computed at each change of the bank
+ROWS_PER_OUTPUT = 16  # at least, without labels, so that each known output shows
+ROWS_PER_LABEL = 10  # at least, so that each label's usual output shows
 # Without labels, an output counts as known if it has this share of a typical class's rows ...
 COMMON_SHARE = 2 / 3
-# ... or this many rows, whose mean lead over the common classes reaches this quantile of theirs.
-RARE_ROWS, RARE_LEAD = 3, 0.25
+# ... or this many rows, whose mean margin over the common classes reaches this quantile of theirs.
+RARE_ROWS = 3
+RARE_MARGIN = 0.25
 
 
 class ClassRule(Record):
@@ -39,7 +40,10 @@ class ClassRule(Record):
 
     @classmethod
     def fit(cls, update: BankUpdate, layer: LinearLayer, given: LabelMatch | None) -> "ClassRule":
-        bank, added, outputs = update.bank, update.history.added, len(layer.bias)
+        """Find each label's output from a sample of the bank, unless the match is `given`."""
+        bank = update.bank
+        added = update.history.added
+        outputs = len(layer.bias)
         rows = _sample(bank, outputs, update.history.seed)
 
         def logits(rows: Tensor) -> Iterator[Tensor]:
@@ -66,6 +70,7 @@ class ClassRule(Record):
         )
 
     def forward(self, embeddings: Tensor, labels: Tensor, layer: LinearLayer) -> Tensor:
+        """Return the class of each bank row, from its label or else from its logits."""
         classes = self.classes[torch.searchsorted(self.labels, labels)]
         if not (classes < 0).any():
             return classes
@@ -73,14 +78,14 @@ class ClassRule(Record):
         return classes.where(classes >= 0, logits.argmax(dim=1))
 
     def agrees_with(self, other: "ClassRule") -> bool:
-        """On the rows whose labels both know."""
+        """Return whether both rules give the same classes to the labels that both know."""
         ours = self.classes[torch.isin(self.labels, other.labels)]
         theirs = other.classes[torch.isin(other.labels, self.labels)]
         return torch.equal(ours, theirs) and torch.equal(self.known_outputs, other.known_outputs)
 
 
 def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
-    """Rows of every label, whichever way the data was split into batches."""
+    """Return some rows of every label, the same whichever way the data was split into batches."""
     order = hash_integers(bank.positions, seed).argsort()
     labels, by_label = bank.labels[order].sort(stable=True)
     rank = torch.arange(len(bank), device=labels.device) - torch.searchsorted(labels, labels)
@@ -90,25 +95,25 @@ def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
 
 
 def _known_outputs(predicted: Tensor, logits: Iterator[Tensor], outputs: int) -> Tensor:
-    """A mask of the classes that unlabelled rows come from.
+    """Return a mask of the outputs whose classes the unlabelled rows come from.
 
     A few mistakes must not count: they fall on the classes that look most alike, whose logits
     would then make exactly the hardest unknowns look known.
     """
     counts = predicted.bincount(minlength=outputs)
     if len(predicted) == 0:
-        return counts >= 0
-    is_common = counts >= COMMON_SHARE * counts[predicted].sort().values[len(predicted) // 2]
-    rivals = is_common | (is_common.sum() < 2)
-    lead = torch.cat([_lead(block, rivals) for block in logits])
-    mean_lead = lead.new_zeros(outputs).index_add_(0, predicted, lead) / counts
-    is_sure = mean_lead >= lead[is_common[predicted]].quantile(RARE_LEAD)
+        return torch.ones_like(counts, dtype=torch.bool)
+    typical_count = counts[predicted].sort().values[len(predicted) // 2]
+    is_common = counts >= COMMON_SHARE * typical_count
+    rivals = is_common | (is_common.sum() < 2)  # a single class has to be compared with all
+    margin = torch.cat([_margin(block, rivals) for block in logits])
+    mean_margin = margin.new_zeros(outputs).index_add_(0, predicted, margin) / counts
+    is_sure = mean_margin >= margin[is_common[predicted]].quantile(RARE_MARGIN)
     return is_common | ((counts >= RARE_ROWS) & is_sure)
 
 
-def _lead(logits: Tensor, rivals: Tensor) -> Tensor:
-    """Of each row's largest logit over the largest other one among the `rivals`."""
+def _margin(logits: Tensor, rivals: Tensor) -> Tensor:
+    """Return each row's margin: its top logit minus the best other logit among `rivals`."""
     top, index = logits.max(dim=1, keepdim=True)
-    return top[:, 0] - logits.masked_fill(~rivals, -torch.inf).scatter(1, index, -torch.inf).amax(
-        dim=1
-    )
+    others = logits.masked_fill(~rivals, -torch.inf).scatter(1, index, -torch.inf)
+    return top[:, 0] - others.amax(dim=1)

@@ -13,6 +13,7 @@ from ..._support.tensors import to_float32, upcast
 from ...bank.base import Bank
 from ...bank.sampling import in_sample
 from ...bank.subset import BankSubset
+from ...fitting.copies.exact import without_many_copies
 from ...fitting.label_matching import LabelMatch, check_accuracy
 from ...fitting.leave_one_out import LeaveOneOut
 from ...fitting.scoring import Matcher, Scorer
@@ -20,14 +21,16 @@ from ...fitting.state import FittedState
 from ...fitting.updates import BankUpdate
 from ...search import Backend
 from ...stats import binomial_p_value
-from ..base import Head, Options
+from ..base import Head
+from ..module import Options
 from .logits import LinearLayer
 from .matcher import FusedMatcher
 from .terms import FusedScorer
 
-MOST_COPIES = 0.1
+# The default head gives way to GEVC if the nearest row labels the bank clearly better.
 TRIAL_ROWS = 1024
-LEAST_LEAD = 0.03  # in accuracy
+LEAST_LEAD = 0.03  # in accuracy; where classes are single clusters, the row seldom leads at all
+SIGNIFICANCE = 0.001  # low, as Fused is the better head when in doubt
 
 
 class Fused(Head):
@@ -84,7 +87,7 @@ class Fused(Head):
             self._borrows_linear = True
 
     def _layers(self) -> list[nn.Linear | LinearLayer]:
-        """Those that `fit` chooses from: the given ones, or else the one that was saved."""
+        """Return the layers that `fit` chooses from: the given ones, or else the saved one."""
         if self._linears or self._borrows_linear or not self.is_fitted:
             return list(self._linears)
         return [self.fitted_layer] if self.fitted_layer else []
@@ -101,17 +104,17 @@ class Fused(Head):
         return _neighbours_beat_centres(fitted, self.backend)
 
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
+        """Fit the statistics that need no neighbours, with a copy of the final layer if any."""
         if update.old and isinstance(update.old.matcher, FusedMatcher):
-            old = update.old.matcher
-            is_given = old.rule is not None and old.rule.is_given
-            return FusedMatcher.fit(update, old.layer, self._label_match if is_given else None)
-        if not (layers := self._layers()):
+            return update.old.matcher.updated(update, self._label_match)
+        layers = self._layers()
+        if not layers:
             if not update.history.labelled:
                 raise ValueError(
                     "Fused needs the classifier's final layer or labels; pass labels to fit, or "
                     "the layer as in Fused(resnet.fc), or use GEVC, which needs neither"
                 )
-            return FusedMatcher.fit(update, None)
+            return FusedMatcher.fit(update, None, None)
         rows = update.bank.rows
         weight, bias = (
             to_float32(upcast(x.detach().to(rows.device))) for x in _weights(layers, rows.shape[1])
@@ -128,12 +131,10 @@ class Fused(Head):
         return check_accuracy(LabelMatch(*rule.match), fitted.bank.labels, "use GEVC")
 
     def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
+        """Standardise the statistics on the `sample`, and choose how to label."""
         bank, matcher, rows, matches = sample
         assert isinstance(matcher, FusedMatcher)
-        # Many exact copies would make every new row's nearest distance look large.
-        is_distinct = matches.distance[:, 0] > 0
-        if is_distinct.float().mean() < 1 - MOST_COPIES and is_distinct.sum() > 2:
-            rows, matches = rows[is_distinct], matches.select(is_distinct)
+        rows, matches = without_many_copies(rows, matches)
         extra = matcher.extra_statistics(bank.points(rows), bank)
         tables = matcher.terms, matcher.new_class_terms
         new_labels = matcher.new_labels()
@@ -149,23 +150,30 @@ class Fused(Head):
 
 
 def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
-    """At telling the classes, which are then no single clusters, as with coarse labels."""
-    bank, whole = fitted.bank, fitted.whole_bank(backend)
+    """Return whether the nearest row classifies clearly better than the nearest centre.
+
+    That happens when a class has several clusters, as with coarse labels.
+    """
+    bank = fitted.bank
+    whole = fitted.whole_bank(backend)
     matcher = cast(FusedMatcher, fitted.matcher)
     rows = whole.index[in_sample(whole.take(bank.positions), TRIAL_ROWS, fitted.history.seed)]
-    points, labels = bank.points(rows), bank.labels[rows]
+    points = bank.points(rows)
+    labels = bank.labels[rows]
     centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments).nearest
     by_row = bank.labels[whole.nearest(points, 1).row] == labels
     by_centre = matcher.moments.classes[centre] == labels
-    wins, losses = int((by_row & ~by_centre).sum()), int((by_centre & ~by_row).sum())
-    is_clear = binomial_p_value(wins, wins + losses, 0.5) < 0.001
+    wins = int((by_row & ~by_centre).sum())
+    losses = int((by_centre & ~by_row).sum())
+    is_clear = binomial_p_value(wins, wins + losses, 0.5) < SIGNIFICANCE
     return is_clear and wins - losses > LEAST_LEAD * len(rows)
 
 
 def _weights(layers: list[nn.Linear | LinearLayer], width: int) -> tuple[Tensor, Tensor]:
-    """The weight and bias of the last layer that takes `width` columns."""
+    """Return the weight and bias of the last layer that takes `width` columns."""
     layer = next((x for x in reversed(layers) if x.weight.shape[1] == width), layers[-1])
-    weight, bias = layer.weight, layer.bias
+    weight = layer.weight
+    bias = layer.bias
     if weight.shape[1] != width:
         raise ValueError(
             f"embeddings have {width} columns but the linear layer takes {weight.shape[1]}; "

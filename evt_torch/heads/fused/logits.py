@@ -10,8 +10,8 @@ from ...bank.normalizer import Normalizer
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
 
-CLIP_QUANTILE = 0.98
-CLIP_AGREEMENT = 0.8
+CLIP_QUANTILE = 0.98  # the few largest activations make unknowns look sure
+CLIP_AGREEMENT = 0.8  # of the predictions must survive clipping, or it is left off
 
 
 class LinearLayer(Record):
@@ -40,6 +40,7 @@ class LogitStatistics(Record):
 
     @classmethod
     def fit(cls, layer: LinearLayer, moments: ClassMoments) -> "LogitStatistics":
+        """Keep the outputs of the bank's classes, and measure the gaps between their weights."""
         # The classes' own outputs, and those predicted for their means, as for a new class.
         named = moments.classes[moments.classes < len(layer.bias)]
         predicted = layer(moments.raw_sums / moments.counts[:, None]).argmax(dim=1)
@@ -62,11 +63,15 @@ class LogitStatistics(Record):
         return self.replace(limits=limits) if keeps_classes else self
 
     def in_float32(self) -> "LogitStatistics":
-        """With a float32 `weight`, if `limits` keep its products from overflowing."""
+        """Return a copy with a float32 `weight`, if `limits` keep its products from overflowing."""
         return self if self.limits is None else self.replace(weight=self.weight.float())
 
     def forward(self, embeddings: Tensor) -> dict[str, Tensor]:
-        """Negated: fDBD's margin, the log-sum-exp, its lead over the mean, and the top z-score."""
+        """Return four statistics `(points,)` by name, each higher where the layer is less sure.
+
+        They are the negatives of fDBD's margin, of the log-sum-exp, of its lead over the mean
+        logit, and of the top logit's z-score.
+        """
         if self.limits is not None:
             embeddings = embeddings.clamp(*self.limits.unbind())
         logits = self._logits(embeddings)
@@ -74,15 +79,14 @@ class LogitStatistics(Record):
         to_top = logits - top[:, None]
         to_boundaries = (to_top / self.weight_gaps[predicted]).mean(dim=1)
         from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
-        log_sum, mean = to_top.exp().sum(dim=1).log(), to_top.mean(dim=1)
+        log_sum = to_top.exp().sum(dim=1).log()
+        mean = to_top.mean(dim=1)
+        deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
         return {
             "near a decision boundary": ratio(to_boundaries, from_mean),
             "low logits": -(top + log_sum),
             "flat logits": mean - log_sum,
-            "no clear top logit": ratio(
-                mean,
-                torch.linalg.vector_norm(to_top - mean[:, None], dim=1) / math.sqrt(len(self.bias)),
-            ),
+            "no clear top logit": ratio(mean, deviations / math.sqrt(len(self.bias))),
         }
 
     def _logits(self, embeddings: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from ...bank.base import Bank
 from ...saving.records import Record
 
 RIDGE = 0.1  # of the mean variance, added in every direction; it serves where rows are few
-MOST_SEPARATION = 16  # a squared distance after whitening, per column
+MOST_SEPARATION = 16  # a squared distance after whitening, per column; float32 cancels beyond it
+FLOOR = 100  # times the scatter's rounding error, for classes that do not scatter at all
 
 
 class CentreMatches(NamedTuple):
@@ -41,13 +42,15 @@ class ClassMoments(Record):
 
     @classmethod
     def empty(cls, like: Tensor) -> "ClassMoments":
-        width, nothing = like.shape[1], like.new_zeros(0, dtype=torch.int64)
+        width = like.shape[1]
+        nothing = like.new_zeros(0, dtype=torch.int64)
         sums, gram = (upcast(like.new_zeros(n, width)) for n in (0, width))
         return _by_class(nothing, nothing, sums, sums, gram)
 
     def add(
         self, rows: Tensor, embeddings: Tensor, labels: Tensor, sign: int = 1
     ) -> "ClassMoments":
+        """Return the moments with these rows added, or with them taken away if `sign` is -1."""
         rows = upcast(rows)
         return _by_class(
             torch.cat([self.classes, labels]),
@@ -58,7 +61,7 @@ class ClassMoments(Record):
         )
 
     def gathered(self, bank: Bank) -> "ClassMoments":
-        """Summed over all processes that share `bank`."""
+        """Return the moments summed over all processes that share `bank`."""
         parts = self.classes, self.counts, self.sums, self.raw_sums, self.gram[None]
         classes, counts, sums, raw_sums, grams = (bank.gather(part)[0] for part in parts)
         return _by_class(classes, counts, sums, raw_sums, grams.sum(dim=0))
@@ -67,6 +70,7 @@ class ClassMoments(Record):
 def _by_class(
     labels: Tensor, counts: Tensor, sums: Tensor, raw: Tensor, gram: Tensor
 ) -> ClassMoments:
+    """Sum the entries of each label, and drop the classes that have no rows left."""
     classes, index = labels.unique(return_inverse=True)
     counts, sums, raw = (
         x.new_zeros(len(classes), *x.shape[1:]).index_add_(0, index, x) for x in (counts, sums, raw)
@@ -91,16 +95,19 @@ class Mahalanobis(Record):
 
     @classmethod
     def fit(cls, moments: ClassMoments) -> "Mahalanobis":
-        n, width = moments.counts.sum(), len(moments.gram)
+        """Compute the whitening and the centres from the `moments`."""
+        n = moments.counts.sum()
+        width = len(moments.gram)
         means = moments.sums / moments.counts[:, None]
         scatter = (moments.gram - moments.sums.T @ means) / n
-        # The floor stands above the rounding error, for classes that do not scatter at all.
-        floor = 100 * torch.finfo(means.dtype).eps * moments.gram.trace() / n
+        floor = FLOOR * torch.finfo(means.dtype).eps * moments.gram.trace() / n
         identity = torch.eye(width, dtype=means.dtype, device=means.device)
-        root = torch.linalg.cholesky(scatter + (RIDGE * scatter.trace() / width + floor) * identity)
+        ridge = RIDGE * scatter.trace() / width + floor
+        root = torch.linalg.cholesky(scatter + ridge * identity)
         whitening = torch.linalg.solve_triangular(root, identity, upper=False).T.contiguous()
         centres = means @ whitening
-        centres = centres - (origin := centres.mean(dim=0))
+        origin = centres.mean(dim=0)
+        centres = centres - origin
         sizes = _dot(centres, centres)[:, 0]
         return cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
 
@@ -110,7 +117,7 @@ class Mahalanobis(Record):
         return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes)
 
     def in_float32(self) -> "Mahalanobis":
-        """With float32 matrices, unless classes lie so far apart that distances would cancel."""
+        """Return a copy with float32 matrices, unless distances would cancel in them."""
         if self.sizes.max() + self.origin.square().sum() > MOST_SEPARATION * len(self.origin):
             return self
         return self.replace(whitening=self.whitening.float(), centres=self.centres.float())
@@ -118,22 +125,32 @@ class Mahalanobis(Record):
     def left_out(self, rows: Tensor, labels: Tensor, moments: ClassMoments) -> CentreMatches:
         """Compare bank rows with the centres, as if each were not in its centre or the scatter.
 
-        With r the row's residual, its centre and the origin move along r. A whitened product a·b
-        gains k (a·r)(b·r), by Sherman and Morrison's formula.
+        Take a row x with the residual r from its own centre. Without x, that centre and the origin
+        move along r, so seen from the origin, x and every centre c move by some multiple of r. The
+        scatter loses r rᵀ, so by Sherman and Morrison's formula a whitened product a·b gains
+        k (a·r)(b·r). Below, `xr` stands for x·r, and so on.
         """
-        own = torch.searchsorted(moments.classes, labels).clamp(max=len(self.centres) - 1)[:, None]
-        count, centres = upcast(moments.counts[own]), upcast(self.centres)
+        n_centres = len(self.centres)
+        centres = upcast(self.centres)
+        own = torch.searchsorted(moments.classes, labels).clamp(max=n_centres - 1)[:, None]
+        is_own = own == torch.arange(n_centres, device=own.device)
+        count = upcast(moments.counts[own])
         x = upcast(rows) @ upcast(self.whitening) - self.origin
-        r, step = x - centres[own[:, 0]], 1 / (count - 1).clamp(min=1)
-        rr, xr, cr = _dot(r, r), _dot(x, r), r @ centres.T
-        weight = count * step / moments.counts.sum()
-        k = weight / (1 - weight * rr).clamp(min=torch.finfo(torch.float32).eps)
-        is_own = own == torch.arange(len(self.centres), device=own.device)
-        x_moves = step / len(self.centres)
+        r = x - centres[own[:, 0]]
+        rr = _dot(r, r)
+        xr = _dot(x, r)
+        cr = r @ centres.T
+
+        step = 1 / (count - 1).clamp(min=1)  # how far the own centre moves, in units of -r
+        x_moves = step / n_centres
         c_moves = x_moves - step * is_own
+        weight = count * step / moments.counts.sum()  # of r rᵀ in the scatter
+        k = weight / (1 - weight * rr).clamp(min=torch.finfo(torch.float32).eps)
 
         def product(ab: Tensor, ar: Tensor, br: Tensor, a_moves: Tensor, b_moves: Tensor) -> Tensor:
-            moved_ar, moved_br = ar + a_moves * rr, br + b_moves * rr
+            """Return a·b after both have moved, under the scatter without the row."""
+            moved_ar = ar + a_moves * rr
+            moved_br = br + b_moves * rr
             return ab + b_moves * ar + a_moves * moved_br + k * moved_ar * moved_br
 
         return _statistics(
@@ -146,9 +163,11 @@ class Mahalanobis(Record):
 
 def _statistics(xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None) -> CentreMatches:
     """Compare points x with centres c, from their products. A centre `is_gone` with its one row."""
-    excess, cosine = torch.add(cc, xc, alpha=-2), ratio(xc, (xx * cc).sqrt())
+    excess = torch.add(cc, xc, alpha=-2)
+    cosine = ratio(xc, (xx * cc).sqrt())
     if is_gone is not None:
-        excess, cosine = excess.masked_fill(is_gone, torch.inf), cosine.masked_fill(is_gone, -1)
+        excess = excess.masked_fill(is_gone, torch.inf)
+        cosine = cosine.masked_fill(is_gone, -1)
     excess, nearest = excess.min(dim=1)
     distance = (xx[:, 0] + excess).clamp(min=0).sqrt()
     best_cosine, most_aligned = cosine.max(dim=1)

@@ -1,7 +1,5 @@
 """The statistics of `Fused` that need no neighbours."""
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
@@ -17,18 +15,27 @@ from .logits import CLIP_QUANTILE, LinearLayer, LogitStatistics
 from .mahalanobis import ClassMoments, Mahalanobis
 from .terms import WITH_LOGITS, WITHOUT_LOGITS, Terms
 
-BLOCK = 4096
-CLIP_ROWS = 512
+BLOCK = 4096  # rows that are held in float64 at once
+CLIP_ROWS = 512  # enough for one quantile of all their values
 LARGE_PRODUCT = 2**20  # multiplications a row; from here on, float64 would show in a call's time
 
 
 class FusedMatcher(Matcher):
-    """The `moments` are by class: an output of the `layer`, or from there up a class it lacks.
+    """Finds the nearest row, and adds the statistics of the class centres and the logits.
 
-    With no layer they are by label. Heads from 0.2 have a layer but no `rule`, and go on taking
-    each label for the number of its output. The `terms`, those for classes that the layer lacks
-    and the `clip_quantile` stay those of the first fit. So does `may_label_by_centre`, which heads
-    from before 0.5 lack.
+    Attributes:
+        layer: The classifier's final layer, if it is read.
+        labelled: Whether `fit` had labels.
+        terms: The weight and offset of each statistic. They stay those of the first fit.
+        new_class_terms: The same beside a class that the layer lacks.
+        clip_quantile: Where embeddings are clipped before the layer; None for not at all.
+        moments: By class. With a layer, a class is an output, or from there up one that the layer
+            lacks. With no layer it is a label.
+        mahalanobis: The whitening and the centres that follow from the moments.
+        logit_statistics: None with no layer.
+        rule: Which output each bank row belongs to. Heads from 0.2 have a layer but no rule, and
+            take each label for the number of its output.
+        may_label_by_centre: Whether the scorer may do so. Heads from before 0.5 may not.
     """
 
     layer: LinearLayer | None
@@ -44,38 +51,60 @@ class FusedMatcher(Matcher):
 
     @classmethod
     def fit(
-        cls, update: BankUpdate, layer: LinearLayer | None, match: LabelMatch | None = None
+        cls, update: BankUpdate, layer: LinearLayer | None, match: LabelMatch | None
     ) -> "FusedMatcher":
-        """Fit on the bank of `update`. `match` relates its labels to the layer, if known."""
-        bank, old = update.bank, cast(FusedMatcher, update.old.matcher) if update.old else None
-        has_rule = old is None or old.rule is not None
-        rule = (
-            ClassRule.fit(update, layer, match or _given_match(old)) if layer and has_rule else None
+        """Fit on a new bank. `match` relates its labels to the layer's outputs, if known."""
+        rule = None if layer is None else ClassRule.fit(update, layer, match)
+        moments = _add_rows(
+            ClassMoments.empty(update.bank.rows), update.bank.local(), update, layer, rule
         )
-        moments = _moments(update, old, layer, rule)
-        logits = LogitStatistics.fit(layer, moments) if layer else None
-        quantile = old.clip_quantile if old else CLIP_QUANTILE
-        if logits and quantile:
-            rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
-            logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
-        mahalanobis, (classes, width) = Mahalanobis.fit(moments), moments.sums.shape
-        # Rows of length 1 cannot overflow.
-        if update.normalizer.method == "l2" and width * (width + classes) >= LARGE_PRODUCT:
-            mahalanobis, logits = mahalanobis.in_float32(), logits and logits.in_float32()
-        # With a layer, the centres belong to outputs and not to labels.
-        may_label_by_centre = layer is None and not update.history.per_class
+        moments = moments.gathered(update.bank)
+        mahalanobis, logit_statistics = _fit_statistics(update, moments, layer, CLIP_QUANTILE)
         return cls(
             layer=layer,
             labelled=update.history.labelled,
-            terms=old.terms if old else _as_json(WITH_LOGITS if layer else WITHOUT_LOGITS),
-            new_class_terms=old.new_class_terms if old else _as_json(WITHOUT_LOGITS),
-            clip_quantile=quantile,
+            terms=_as_json(WITHOUT_LOGITS if layer is None else WITH_LOGITS),
+            new_class_terms=_as_json(WITHOUT_LOGITS),
+            clip_quantile=CLIP_QUANTILE,
+            moments=moments,
+            mahalanobis=mahalanobis,
+            logit_statistics=logit_statistics,
+            rule=rule,
+            # With a layer, the centres belong to outputs and not to labels.
+            may_label_by_centre=layer is None and not update.history.per_class,
+        )
+
+    def updated(self, update: BankUpdate, match: LabelMatch | None) -> "FusedMatcher":
+        """Follow a change of the bank. A new `match` replaces one that the first fit was given."""
+        rule = None
+        if self.layer is not None and self.rule is not None:
+            given = (match or LabelMatch(*self.rule.match)) if self.rule.is_given else None
+            rule = ClassRule.fit(update, self.layer, given)
+        moments = self._updated_moments(update, rule).gathered(update.bank)
+        mahalanobis, logits = _fit_statistics(update, moments, self.layer, self.clip_quantile)
+        return FusedMatcher(
+            layer=self.layer,
+            labelled=update.history.labelled,
+            terms=self.terms,
+            new_class_terms=self.new_class_terms,
+            clip_quantile=self.clip_quantile,
             moments=moments,
             mahalanobis=mahalanobis,
             logit_statistics=logits,
             rule=rule,
-            may_label_by_centre=old.may_label_by_centre if old else may_label_by_centre,
+            may_label_by_centre=self.may_label_by_centre,
         )
+
+    def _updated_moments(self, update: BankUpdate, rule: ClassRule | None) -> ClassMoments:
+        """Add and take away only the rows that changed, unless others have changed class."""
+        bank = update.bank
+        change = update.change
+        keeps_classes = rule is None or self.rule is None or rule.agrees_with(self.rule)
+        if change is None or not keeps_classes:
+            return _add_rows(ClassMoments.empty(bank.rows), bank.local(), update, self.layer, rule)
+        added = bank.select(slice(change.first_new, None))
+        moments = _add_rows(self.moments, added, update, self.layer, rule)
+        return _add_rows(moments, change.removed, update, self.layer, self.rule, sign=-1)
 
     @property
     def outputs(self) -> int:
@@ -102,7 +131,7 @@ class FusedMatcher(Matcher):
         return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
 
     def new_labels(self) -> list[int] | None:
-        """Those of classes that the layer lacks. None means all from its number of outputs up."""
+        """Return the labels of classes that the layer lacks. None means all beyond its outputs."""
         rule = self.rule
         return None if rule is None else rule.labels[rule.classes >= self.outputs].tolist()
 
@@ -113,39 +142,55 @@ class FusedMatcher(Matcher):
         return {"Score": evidence}
 
 
-def _given_match(old: FusedMatcher | None) -> LabelMatch | None:
-    """Return the match that an earlier fit was given, which holds until another is given."""
-    if old is None or old.rule is None or not old.rule.is_given:
-        return None
-    return LabelMatch(*old.rule.match)
-
-
 def _as_json(terms: Terms) -> Terms:
     return {name: list(term) for name, term in terms.items()}
 
 
-def _moments(
-    update: BankUpdate, old: FusedMatcher | None, layer: LinearLayer | None, rule: ClassRule | None
+def _fit_statistics(
+    update: BankUpdate, moments: ClassMoments, layer: LinearLayer | None, quantile: float | None
+) -> tuple[Mahalanobis, LogitStatistics | None]:
+    """Return what computes the statistics of the centres, and those of any logits."""
+    bank = update.bank
+    logits = None if layer is None else LogitStatistics.fit(layer, moments)
+    if logits is not None and quantile is not None:
+        rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
+        logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
+    mahalanobis = Mahalanobis.fit(moments)
+
+    n_classes, width = moments.sums.shape
+    is_large = width * (width + n_classes) >= LARGE_PRODUCT
+    cannot_overflow = update.normalizer.method == "l2"
+    if is_large and cannot_overflow:
+        return mahalanobis.in_float32(), None if logits is None else logits.in_float32()
+    return mahalanobis, logits
+
+
+def _add_rows(
+    moments: ClassMoments,
+    rows: Bank,
+    update: BankUpdate,
+    layer: LinearLayer | None,
+    rule: ClassRule | None,
+    sign: int = 1,
 ) -> ClassMoments:
-    """Of the whole bank; from the `old` ones and the change, unless rows have changed class."""
-    bank, change = update.bank, update.change
-    moments, parts = ClassMoments.empty(bank.rows), [(bank.local(), rule, 1)]
-    if old and change and (not (rule and old.rule) or rule.agrees_with(old.rule)):
-        moments, added = old.moments, bank.select(slice(change.first_new, None))
-        parts = [(added, rule, 1), (change.removed, old.rule, -1)]
-    for part, its_rule, sign in parts:
-        for block in blocks(len(part), BLOCK) if len(part) else ():
-            z = update.normalizer.restore(Points(part.rows[block], part.lengths[block]))
-            classes = _classes(z, part.labels[block], layer, its_rule, update.history.labelled)
-            moments = moments.add(part.rows[block], z, classes, sign)
-    return moments.gathered(bank)
+    """Return the `moments` with these `rows` added, or taken away if `sign` is -1."""
+    if len(rows) == 0:
+        return moments
+    for block in blocks(len(rows), BLOCK):
+        embeddings = update.normalizer.restore(Points(rows.rows[block], rows.lengths[block]))
+        classes = _classes(embeddings, rows.labels[block], layer, rule, update.history.labelled)
+        moments = moments.add(rows.rows[block], embeddings, classes, sign)
+    return moments
 
 
 def _classes(
     z: Tensor, labels: Tensor, layer: LinearLayer | None, rule: ClassRule | None, labelled: bool
 ) -> Tensor:
+    """Return the class under which each bank row counts in the moments, from its embedding z."""
     if layer is None:
         return labels
     if rule is not None:
         return rule(z, labels, layer)
-    return labels if labelled else layer(z).argmax(dim=1).where(labels == 0, labels)
+    if labelled:
+        return labels
+    return layer(z).argmax(dim=1).where(labels == 0, labels)  # but for classes added since

@@ -43,7 +43,11 @@ WITHOUT_LOGITS: Terms = {
     "between class centres": Term(0.39, -0.4),
 }
 
-ALIGNED_CENTRE, IS_NEW_CLASS = -2, -1  # the columns that follow the matcher's extra statistics
+# The columns that follow the matcher's extra statistics.
+ALIGNED_CENTRE = -2
+IS_NEW_CLASS = -1
+
+ROUNDING = 8 * torch.finfo(torch.float32).eps  # a statistic that varies less says nothing
 
 
 class FusedScorer(Scorer):
@@ -74,10 +78,12 @@ class FusedScorer(Scorer):
         outputs: int,
         new_labels: list[int] | None,
     ) -> "FusedScorer":
-        values, names = _statistics(matches, extra), list(tables[0])
-        mean, std = values.mean(dim=0), values.std(dim=0)
-        # A statistic that is constant but for rounding says nothing.
-        inverse_std = torch.where(std > 8 * torch.finfo(torch.float32).eps * mean.abs(), 1 / std, 0)
+        """Fit on the bank's leave-one-out statistics. `tables` are the two rows of terms."""
+        values = _statistics(matches, extra)
+        names = list(tables[0])
+        mean = values.mean(dim=0)
+        std = values.std(dim=0)
+        inverse_std = torch.where(std > ROUNDING * mean.abs(), 1 / std, 0)
         table = values.new_tensor([[terms.get(name, (0, 0)) for name in names] for terms in tables])
         scorer = cls(
             names=names,
@@ -115,21 +121,26 @@ class FusedScorer(Scorer):
         return dict(zip(self.names, self._terms(matches, extra, bank).T, strict=True))
 
     def standardize(self, matches: Matches, extra: Tensor) -> Tensor:
-        """Each point's t for each statistic."""
+        """Return each point's statistics `(points, statistics)`, standardised."""
         return (_statistics(matches, extra) - self.mean) * self.inverse_std
 
     def _terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
+        """Return what each statistic adds to each point's sum."""
         assert extra is not None
-        row, new = extra[:, IS_NEW_CLASS].long(), self.new_labels
-        if new != []:
-            label = bank.labels[matches.row]
-            row = row.maximum(
-                (label >= self.outputs if new is None else is_among(label, new)).long()
-            )
-        return self.weights[row] * softplus(self.standardize(matches, extra) + self.offsets[row])
+        table_row = extra[:, IS_NEW_CLASS].long()
+        if self.new_labels != []:
+            table_row = table_row.maximum(self._is_new(bank.labels[matches.row]).long())
+        shifted = self.standardize(matches, extra) + self.offsets[table_row]
+        return self.weights[table_row] * softplus(shifted)
+
+    def _is_new(self, labels: Tensor) -> Tensor:
+        if self.new_labels is None:
+            return labels >= self.outputs
+        return is_among(labels, self.new_labels)
 
 
 def _statistics(matches: Matches, extra: Tensor) -> Tensor:
-    distance, others = matches.distance, extra[:, :ALIGNED_CENTRE]
+    distance = matches.distance
+    others = extra[:, :ALIGNED_CENTRE]
     others = others if distance.ndim == 2 else others.expand(len(distance), -1, -1)
     return torch.cat([distance, others], dim=-1)

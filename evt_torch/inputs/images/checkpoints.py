@@ -19,6 +19,7 @@ State = dict[str, Tensor]
 
 
 def read_checkpoint(path: Path) -> State:
+    """Return the weights in a file, also where they lie under a key such as "state_dict"."""
     saved = read_torch_file(path)
     if not isinstance(saved, Mapping):
         raise ValueError(f"{path} holds a {type(saved).__name__}; save network.state_dict()")
@@ -27,7 +28,10 @@ def read_checkpoint(path: Path) -> State:
 
 
 def load_checkpoint(network: nn.Module, state: State, mismatch: str, is_stock: bool) -> None:
-    """A network that `is_stock` has 1,000 classes, and takes on the checkpoint's final layers."""
+    """Load `state` into `network`, or raise the message `mismatch` with the cause filled in.
+
+    A network that `is_stock` has 1,000 classes, and takes on the checkpoint's final layers.
+    """
     if is_stock:
         state = {_LEGACY_DENSENET.sub(r"\1\2", key): x for key, x in state.items()}
     state = _without_prefix(state, list(network.state_dict()))
@@ -42,7 +46,10 @@ def load_checkpoint(network: nn.Module, state: State, mismatch: str, is_stock: b
 
 
 def _with_versions(state: State, network: nn.Module) -> State:
-    """MNASNet refuses weights with no version, while other layers then upgrade old names."""
+    """Return `state` with the network's version numbers for the layers that it has in full.
+
+    MNASNet refuses weights with no version, while other layers then upgrade old names.
+    """
     own: Any = network.state_dict()
     missing = own.keys() - state.keys()
     versioned: Any = OrderedDict(state)
@@ -55,7 +62,7 @@ def _with_versions(state: State, network: nn.Module) -> State:
 
 
 def _without_prefix(state: State, expected: list[str]) -> State:
-    """Wrappers put "module." or "model." before every name."""
+    """Remove the prefix, such as "module.", that a wrapper has put before every name."""
     prefixes = [
         key.removesuffix(name) for name in expected[:1] for key in state if key.endswith(name)
     ]
@@ -64,6 +71,7 @@ def _without_prefix(state: State, expected: list[str]) -> State:
 
 
 def _adopt_final_layers(network: nn.Module, state: State) -> None:
+    """Give the network's 1,000-way layers the size that they have in `state`, or remove them."""
     finals = {
         name: layer
         for name, layer in network.named_modules()

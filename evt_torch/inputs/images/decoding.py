@@ -11,7 +11,9 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..._support.extras import install_command
 
-MAX_PIXELS = 80_000_000
+MAX_PIXELS = 80_000_000  # just below where Pillow warns of a decompression bomb
+FLOAT_WHITES = (1, 255)
+SIXTEEN_BIT_WHITE = 65535
 # Pillow goes by content, and would hand a PostScript file named .jpg to Ghostscript.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "HEIF")
 
@@ -44,11 +46,19 @@ def read_image(path: Path, as_viewed: bool = True) -> Image.Image:
 
 @cache
 def _load_decoders() -> bool:
-    """Whether HEIC is among them."""
+    """Load Pillow's decoders, and return whether HEIC is among them."""
     Image.init()
     with suppress(ImportError):
         import_module("pillow_heif").register_heif_opener()
     return "HEIF" in Image.OPEN
+
+
+def _white_level(values: np.ndarray, mode: str) -> int:
+    """Return the value that stands for white. Floats take the first usual range that fits."""
+    for white in FLOAT_WHITES if mode == "F" else ():
+        if values.max() <= white:
+            return white
+    return SIXTEEN_BIT_WHITE
 
 
 def as_rgb(image: Image.Image, as_viewed: bool) -> Image.Image:
@@ -62,8 +72,7 @@ def as_rgb(image: Image.Image, as_viewed: bool) -> Image.Image:
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):  # `convert` would clip these at 255
         values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-        floats = (white for white in (1, 255) if image.mode == "F" and values.max() <= white)
-        grey = values * (255 / next(floats, 65535))
+        grey = values * (255 / _white_level(values, image.mode))
         image = Image.fromarray(grey.round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))

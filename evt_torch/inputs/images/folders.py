@@ -30,7 +30,7 @@ class Folder(NamedTuple):
         return composed(relative.as_posix())
 
     def classes(self) -> list[str | None]:
-        """The top subfolder of each image; None for an image that lies in `root` itself."""
+        """Return the top subfolder of each image, or None for one that lies in `root` itself."""
         parts = (self.name(path).partition("/") for path in self.images)
         return [top if slash else None for top, slash, _ in parts]
 
@@ -41,7 +41,7 @@ def composed(name: str) -> str:
 
 
 def find_images(root: Path) -> Folder:
-    """All images under `root`, without hidden files and what file managers leave behind."""
+    """List all images under `root`, without hidden files and what file managers leave behind."""
     if not root.is_dir():
         raise FileNotFoundError(f"the folder {root} does not exist; check the path")
     folder = Folder(root, [], [])
@@ -70,9 +70,17 @@ def _subfolders(root: Path) -> dict[str, Path]:
 
 
 def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
-    """Follows links, as data sets are often assembled from them, but not in a circle."""
-    if (real := folder.resolve()) in ancestors:
+    """Yield the files under `folder` in order, following links but not in a circle.
+
+    Data sets are often assembled from links.
+    """
+    real = folder.resolve()
+    if real in ancestors:
         return
     for path in sorted(folder.iterdir()):
-        if not (path.name.startswith(".") or path.name.lower() in _CLUTTER):
-            yield from _walk(path, ancestors | {real}) if path.is_dir() else [path]
+        if path.name.startswith(".") or path.name.lower() in _CLUTTER:
+            continue
+        if path.is_dir():
+            yield from _walk(path, ancestors | {real})
+        else:
+            yield path

@@ -94,14 +94,16 @@ def read_batches(
 
 class _Batches(Dataset[Batch]):
     def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int) -> None:
-        self.images, self.prepare = images, prepare
+        self.images = images
+        self.prepare = prepare
         self.blocks = blocks(len(images), size) if images else []
 
     def __len__(self) -> int:
         return len(self.blocks)
 
     def __getitem__(self, index: int) -> Batch:
-        pixels, failed = {}, {}
+        pixels = {}
+        failed = {}
         for position in range(len(self.images))[self.blocks[index]]:
             try:
                 pixels[position] = prepare_image(self.images[position], self.prepare)

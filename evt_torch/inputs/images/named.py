@@ -67,6 +67,7 @@ def open_network(
 
 
 def _saved_name(saved: NamedNetwork | None) -> str:
+    """Return the name that a head has saved, unless it is missing or would run code."""
     if saved is None:
         raise ValueError(
             "the head does not name its network; pass the network to attach, "

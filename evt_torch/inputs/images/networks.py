@@ -47,11 +47,13 @@ def load_network(name: str, weights: str = "DEFAULT") -> tuple[nn.Module, Prepar
 
 
 def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+    """Build a torchvision classifier with hub weights or a checkpoint, and its recipe."""
     if not name.isidentifier() and Path(name).is_file():
         refuse_program(Path(name))
         raise ValueError(f"{name} is a file; give the model as a name or {_OWN}, and weights apart")
     models = import_extra("torchvision.models", "images")
-    if name not in (names := models.list_models(models)):
+    names = models.list_models(models)
+    if name not in names:
         raise ValueError(
             f"{name!r} is not a torchvision classifier; use a name such as "
             f"{_suggest(name, names)}, or timm:NAME, hf:NAME or {_OWN}"
@@ -60,7 +62,8 @@ def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing
     if weights in hub:
         return _download(models.get_model, name, weights=hub[weights]), _recipe(hub[weights])
     state = _checkpoint(weights, f"one of {', '.join(hub)}")
-    network = models.get_model(name, **(options := _builder_options(name, state)))
+    options = _builder_options(name, state)
+    network = models.get_model(name, **options)
     _load(network, state, weights, name)
     # A file from the hub keeps its own recipe, and a ViT needs one of its size.
     named = [x for x in hub.values() if x.url.endswith(f"/{Path(weights).name}")]
@@ -71,7 +74,7 @@ def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing
 
 
 def _builder_options(name: str, state: State) -> dict[str, Any]:
-    """What torchvision's builders set when they load such weights themselves."""
+    """Return the options that torchvision's builders set when they load such weights themselves."""
     if name in _AUXILIARY:
         has_auxiliary = any(_AUXILIARY[name] in key for key in state)
         return {"init_weights": False, "aux_logits": has_auxiliary, "transform_input": True}
@@ -88,6 +91,7 @@ def _recipe(weights: Any) -> Preprocessing:
 
 
 def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+    """Build a timm model with its pretrained weights or a checkpoint, and return its recipe too."""
     timm = import_extra("timm", "timm")
     if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
         raise ValueError(
@@ -97,11 +101,13 @@ def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
         network = _download(timm.create_model, name, pretrained=True)
     else:
         state = _checkpoint(weights, "DEFAULT")
-        _load(network := timm.create_model(name, num_classes=STOCK_CLASSES), state, weights, name)
+        network = timm.create_model(name, num_classes=STOCK_CLASSES)
+        _load(network, state, weights, name)
     return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
 
 
 def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
+    """Return the recipe that timm's data configuration describes."""
     crop = config["input_size"][-1]
     resize = max(math.floor(crop / config["crop_pct"]), crop)
     recipe = Preprocessing(resize, crop, config["mean"], config["std"], config["interpolation"])
@@ -123,6 +129,7 @@ def _from_transformers(name: str, weights: str) -> tuple[nn.Module, Prepare]:
 
 
 def _from_own_code(name: str, weights: str) -> nn.Module:
+    """Run FILE.py, call its FUNCTION, and load any `weights` into the network that it returns."""
     file, _, function = name.rpartition(":")
     if not Path(file).is_file():
         raise FileNotFoundError(f"the file {file} does not exist; check the path")

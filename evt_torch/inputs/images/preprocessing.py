@@ -1,5 +1,6 @@
 """From a decoded image to a network's input."""
 
+import argparse
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -131,6 +132,7 @@ class Preprocessing:
             )
 
     def _check_colours(self) -> None:
+        """Raise an error unless `mean` and `std` suit the number of channels."""
         if self.grey_channels not in (0, 1, 3):
             raise ValueError(f"grey_channels={self.grey_channels!r} is not valid; use 0, 1 or 3")
         counts_fit = {len(self.mean), len(self.std)} <= {1, self.grey_channels or 3}
@@ -139,6 +141,12 @@ class Preprocessing:
                 f"mean={self.mean} and std={self.std} are not valid; "
                 "give one finite value each, or one for each channel, with std above 0"
             )
+
+
+def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) -> Preprocessing:
+    """Return `default` with the values that the flags of `add_network_options` give."""
+    sizes = arguments.resize, arguments.crop
+    return default.overridden(*sizes, arguments.mean, arguments.std, arguments.interpolation)
 
 
 def _as_size(size: Size | None) -> Size | None:

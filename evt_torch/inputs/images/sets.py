@@ -92,6 +92,7 @@ class ImageSet:
         return [f"cannot read {self.images[at]}: {why}" for at, why in self.unreadable.items()]
 
     def _report_skipped(self) -> None:
+        """Tell of the files that were passed over, and raise an error if no image was read."""
         where = f"in {self.folder.root}" if self.folder and self.folder.root.parts else "given"
         failures = self._failures()
         count = f"{len(failures)} of {len(self)} images {where} are unreadable"
@@ -119,7 +120,8 @@ class _PreparedImages(Dataset[Any]):
         return len(self.source)
 
     def __getitem__(self, index: int) -> Any:
-        image, targets = self.source.images[index], self.source.targets
+        image = self.source.images[index]
+        targets = self.source.targets
         try:
             pixels = prepare_image(image, self.prepare)
         except UnreadableImage as error:
@@ -149,6 +151,7 @@ def as_image_set(data: Any) -> ImageSet | None:
 
 
 def _from_one(item: RawImage) -> ImageSet:
+    """Return the images in a folder, or a single image."""
     if isinstance(item, Image.Image):
         return ImageSet([item])
     path = Path(item)
@@ -167,6 +170,7 @@ def _from_one(item: RawImage) -> ImageSet:
 
 
 def _from_several(items: list[RawImage]) -> ImageSet:
+    """Join folders and single images. They have targets only if all lie in class folders."""
     parts = [_from_one(item) for item in items]
     images = [image for part in parts for image in part.images]
     doubt = next((part.doubt for part in parts if part.doubt), None)

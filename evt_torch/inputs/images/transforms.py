@@ -55,7 +55,8 @@ def are_alike(recipe: Preprocessing, other: Prepare) -> bool:
     rng = np.random.default_rng(0)
     for size in TEST_SIZES:
         image = Image.fromarray(_noise(rng, size, recipe))
-        ours, theirs = recipe(image), other(image)
+        ours = recipe(image)
+        theirs = other(image)
         if not isinstance(theirs, Tensor) or ours.shape != theirs.shape:
             return False
         grey_levels = 255 * max(recipe.std) * (ours - theirs).abs().mean()
@@ -73,6 +74,7 @@ def _noise(rng: np.random.Generator, size: tuple[int, int], recipe: Preprocessin
 
 
 def _read_steps(transform: Any) -> Preprocessing | None:
+    """Return the recipe that a torchvision transform seems to be, or None for an unknown step."""
     recipe = _UNCHANGED
     for step in _steps(transform):
         kind = type(step).__name__
@@ -104,9 +106,11 @@ def _steps(transform: Any) -> Iterator[Any]:
 
 
 def _read_processor(processor: Any) -> Preprocessing:
+    """Return the recipe that a transformers image processor seems to be."""
     recipe = replace(_UNCHANGED, crop_rounds_down=True)
     if processor.do_normalize:
-        mean, std = _values(processor.image_mean), _values(processor.image_std)
+        mean = _values(processor.image_mean)
+        std = _values(processor.image_std)
         recipe = replace(recipe, mean=mean, std=std)
     if processor.do_resize:
         interpolation = Image.Resampling(processor.resample).name.lower()
@@ -115,7 +119,8 @@ def _read_processor(processor: Any) -> Preprocessing:
         return replace(recipe, crop=_size(processor.crop_size))
 
     # ConvNeXt's processor, which ResNets use too, states the size after the crop.
-    crop_share, side = getattr(processor, "crop_pct", None), recipe.resize
+    crop_share = getattr(processor, "crop_pct", None)
+    side = recipe.resize
     if crop_share is None or not isinstance(side, int):
         return recipe
     if side >= CONVNEXT_SQUASHES_FROM:

@@ -23,7 +23,7 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def leaf(function: F) -> F:
-    """A kernel that allocates nothing, and so need not count references to its arrays."""
+    """Compile a kernel that allocates nothing, and so need not count references to its arrays."""
     return kernel(function, _nrt=False)
 
 
@@ -32,9 +32,11 @@ def prefetch(_: Any, rows: Any, row: Any, column: Any) -> Any:
     """Start to load `rows[row, column]` into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit the prefetch instruction."""
         array = context.make_array(rows)(context, builder, values[0])
         place = cgutils.get_item_pointer(context, builder, rows, array, values[1:])
-        word, byte = ir.IntType(32), builder.bitcast(place, cgutils.voidptr_t)
+        word = ir.IntType(32)
+        byte = builder.bitcast(place, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [byte.type, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", fnty=kind)
         builder.call(hint, [byte, word(0), word(2), word(1)])  # to read, into L2, as data

@@ -11,11 +11,14 @@ from .compiling import kernel, leaf, prefetch
 from .products import QUERIES_AT_ONCE, TILE, lowest_keys, tile_keys
 
 BYTE_OFFSET = 128  # makes the bank's codes unsigned, as the product wants them
-PADDING_NORM = 2**30
+PADDING_NORM = 2**30  # keeps the rows that fill up the last tile out of every search
 HIGHEST_KEY = 2**29  # between the keys of all real rows and those of the padding
 PROJECTION_ERROR = 1e-5  # relative; the length of the rest is the root of a float64 difference
 QUERY_BLOCK = 64
-MOST_KEPT_TILES, KEPT_FROM_BYTES = 2048, 1024
+# Keys are kept where that costs less than computing some of them again: if they fit in the cache,
+# and k x the code's length is large.
+MOST_KEPT_TILES = 2048
+KEPT_FROM_BYTES = 1024
 PREFETCHED = 64  # columns of a row; the processor fetches the rest by itself
 FLOATS_PER_LINE = 16
 PROMISING_ROWS = 8  # neighbours to expect in a good tile
@@ -57,18 +60,22 @@ def search(
 
     A query that would measure more than `budget` rows is given up, and gets -1.
     """
-    n, k, tiles = min(QUERY_BLOCK, len(turns)), found.shape[1], len(bank.tiles)
-    # Keys are kept where that costs less than computing some of them again.
+    n = min(QUERY_BLOCK, len(turns))
+    k = found.shape[1]
+    tiles = len(bank.tiles)
     keeps_keys = tiles <= MOST_KEPT_TILES and k * codes.shape[1] >= KEPT_FROM_BYTES
-    lowest, best = np.empty((n, tiles), np.int32), np.empty(k + 1, np.int32)
+    lowest = np.empty((n, tiles), np.int32)
+    best = np.empty(k + 1, np.int32)
     lanes = np.empty(TILE, np.intp)
     keys = np.empty((n, tiles if keeps_keys else 1, TILE), np.int32)
     for start in range(0, len(turns), QUERY_BLOCK):
         block = turns[start : start + QUERY_BLOCK]
         _scan(bank, codes[block], lowest, keys)
         for at, i in enumerate(block):
-            point, code = queries[i].astype(np.float64), codes[i : i + 1]
-            seed = _kth_key(bank, code, lowest[at], keys[at], best[: k + (leave_out[i] >= 0)])
+            point = queries[i].astype(np.float64)
+            code = codes[i : i + 1]
+            wanted = k + (leave_out[i] >= 0)
+            seed = _kth_key(bank, code, lowest[at], keys[at], best[:wanted])
             query = point, code, errors[i], leave_out[i], seed, budget, lanes
             if not _refine(bank, rows, query, lowest[at], keys[at], squares[i], found[i]):
                 found[i] = -1
@@ -76,8 +83,12 @@ def search(
 
 @leaf
 def _scan(bank: Codes, codes: np.ndarray, lowest: np.ndarray, keys: np.ndarray) -> None:
-    """Each query's lowest key in each tile. A tile stays in the cache while all queries pass."""
-    tiles, norms = bank.tiles, bank.norms
+    """Fill `lowest` with each query's lowest key in each tile.
+
+    The tiles are the outer loop, so that each stays in the cache while all queries pass.
+    """
+    tiles = bank.tiles
+    norms = bank.norms
     grouped = len(codes) - len(codes) % QUERIES_AT_ONCE
     for tile in range(len(tiles)):
         slot = min(tile, keys.shape[1] - 1)
@@ -95,7 +106,7 @@ def _scan(bank: Codes, codes: np.ndarray, lowest: np.ndarray, keys: np.ndarray) 
 
 @leaf
 def _slot_of(bank: Codes, tile: int, code: np.ndarray, kept: np.ndarray) -> int:
-    """Where a query's `kept` keys have this tile's. With a single slot, they are computed."""
+    """Return where a query's `kept` keys have this tile's. With one slot, compute them first."""
     if len(kept) > 1:
         return tile
     tile_keys(bank.tiles, bank.norms, tile, code, 0, kept[0])
@@ -112,9 +123,14 @@ def _refine(
     squares: np.ndarray,
     found: np.ndarray,
 ) -> bool:
-    """Measure the rows with keys up to `seed`, then all that could still be nearer."""
+    """Fill `squares` and `found` with one query's neighbours. Return False if over its budget.
+
+    The first round measures the rows with keys up to `seed`, which are the likeliest neighbours.
+    The second measures all others whose keys are within `limit`, and so could still be nearer.
+    """
     point, code, error, leave_out, seed, budget, lanes = query
-    square, constant = 0.0, 0
+    square = 0.0
+    constant = 0  # turns a key into a squared distance between codes
     for j in range(len(point)):
         square += point[j] ** 2
     for j in range(code.shape[1]):
@@ -129,11 +145,14 @@ def _refine(
             if lowest[tile] > min(up_to, limit):
                 continue
             keys = kept[_slot_of(bank, tile, code, kept)]
-            count, top = 0, min(up_to, limit)
-            for lane in range(TILE):  # with no branch to mispredict
+            # List the tile's rows that belong to this round, with no branch to mispredict.
+            count = 0
+            top = min(up_to, limit)
+            for lane in range(TILE):
                 lanes[count] = lane
                 count += (above < keys[lane]) & (keys[lane] <= top)
-            for lane in lanes[: count if len(rows.full) else 0]:
+            prefetched = count if len(rows.full) else 0
+            for lane in lanes[:prefetched]:
                 for column in range(0, min(len(point), PREFETCHED), FLOATS_PER_LINE):
                     prefetch(rows.full, bank.rows[tile * TILE + lane], column)
             for lane in lanes[:count]:
@@ -148,6 +167,7 @@ def _refine(
                 square = _squared_distance(point, rows, row)
                 if square <= squares[-1]:
                     _insert(square, row, rows.labels, squares, found)
+                    # The highest key that a row within the k-th distance can have.
                     radius = np.sqrt(squares[-1])
                     radius += PROJECTION_ERROR * (2 * length + radius)
                     steps = radius / bank.step + error + bank.error
@@ -159,7 +179,7 @@ def _refine(
 def _kth_key(
     bank: Codes, code: np.ndarray, lowest: np.ndarray, kept: np.ndarray, best: np.ndarray
 ) -> int:
-    """The k-th lowest key, for k = `len(best)`. The most promising tiles go first."""
+    """Return the k-th lowest key, for k = `len(best)`. The most promising tiles go first."""
     promising = best[: len(best) // PROMISING_ROWS + 1]
     promising[:] = HIGHEST_KEY
     _keep_lowest(promising, lowest)
@@ -176,12 +196,13 @@ def _kth_key(
 
 @leaf
 def _keep_lowest(best: np.ndarray, values: np.ndarray) -> None:
-    """`best` is a heap, with its highest value first."""
+    """Keep the lowest of `values` in `best`, which is a heap with its highest value first."""
     for value in values:
         if value < best[0]:
             at = 0
             while 2 * at + 1 < len(best):
-                left, right = 2 * at + 1, min(2 * at + 2, len(best) - 1)
+                left = 2 * at + 1
+                right = min(2 * at + 2, len(best) - 1)
                 child = right if best[right] > best[left] else left
                 if best[child] <= value:
                     break
@@ -211,6 +232,7 @@ def _insert(
 
 @leaf
 def _squared_distance(point: np.ndarray, rows: Rows, row: int) -> float:
+    """Return the squared distance from `point` to a bank row, in float64."""
     total = 0.0
     if len(rows.half):
         for j in range(len(point)):

@@ -39,37 +39,34 @@ def tile_keys(_: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: Any,
 def lowest_keys(
     _: Any, tiles: Any, norms: Any, tile: Any, codes: Any, query: Any, out: Any, slot: Any
 ) -> Any:
-    """The lowest of `tile_keys`, for each of `QUERIES_AT_ONCE` queries from `query` on.
+    """Return the lowest of `tile_keys` for each of `QUERIES_AT_ONCE` queries from `query` on.
 
     All keys go to `out` `(queries, slots, TILE)`, at this `slot`.
     """
     result = types.UniTuple(types.int32, QUERIES_AT_ONCE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the product, the stores of all keys, and each query's minimum."""
         *inputs, target, place = _pointers(context, builder, signature, values)
-        keys, first = _keys(context, builder, inputs, queries=QUERIES_AT_ONCE), inputs[-1]
+        keys = _keys(context, builder, inputs, queries=QUERIES_AT_ONCE)
+        first = inputs[-1]
         slots = builder.extract_value(target.shape, 1)
         for number, halves in enumerate(keys):
             at = builder.add(builder.mul(builder.add(first, first.type(number)), slots), place)
             for half, vector in enumerate(halves):
                 index = builder.add(builder.add(at, at), at.type(half))
                 builder.store(vector, _vector_at(builder, target.data, index), align=4)
-        lowest = [
-            _call(
-                builder,
-                "llvm.vector.reduce.smin.v16i32",
-                _I32,
-                _call(builder, "llvm.smin.v16i32", _SUMS, *pair),
-            )
-            for pair in keys
-        ]
+        lowest = []
+        for halves in keys:
+            by_lane = _call(builder, "llvm.smin.v16i32", _SUMS, *halves)
+            lowest.append(_call(builder, "llvm.vector.reduce.smin.v16i32", _I32, by_lane))
         return context.make_tuple(builder, result, lowest)
 
     return result(tiles, norms, types.intp, codes, types.intp, out, types.intp), generate
 
 
 def _keys(context: Any, builder: Any, inputs: list[Any], queries: int) -> list[list[Any]]:
-    """For each query, a vector of keys for each half of the tile."""
+    """Emit the product of one tile. Return each query's vector of keys for each half of it."""
     tiles, norms, tile, codes, query = inputs
     add_products = _add_by_vnni if HAS_VNNI else _add_by_halves
     fours = builder.extract_value(tiles.shape, 1)
@@ -92,23 +89,25 @@ def _keys(context: Any, builder: Any, inputs: list[Any], queries: int) -> list[l
             spread = builder.shuffle_vector(first, first, _SUMS(None))
             for total, row in zip(totals, rows, strict=True):
                 builder.store(add_products(builder, builder.load(total), row, spread), total)
-    return [
-        [
-            builder.sub(
-                load(norms, tile, half), builder.shl(builder.load(total), _SUMS([1] * LANES))
-            )
-            for half, total in enumerate(totals)
-        ]
-        for totals in sums
-    ]
+
+    def keys_of(total: Any, half: int) -> Any:
+        row_norms = load(norms, tile, half)
+        doubled = builder.shl(builder.load(total), _SUMS([1] * LANES))
+        return builder.sub(row_norms, doubled)
+
+    return [[keys_of(total, half) for half, total in enumerate(totals)] for totals in sums]
 
 
 def _add_by_vnni(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    """Emit one instruction that multiplies bytes, and adds each four products to `total`."""
     return _call(builder, "llvm.x86.avx512.vpdpbusd.512", _SUMS, total, unsigned, signed)
 
 
 def _add_by_halves(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
-    """The same on any processor: low and high bytes as 16 bits, multiplied and added in pairs."""
+    """Emit what `_add_by_vnni` does, for any processor.
+
+    The low and the high bytes are widened to 16 bits, multiplied, and added in pairs.
+    """
     eight = _HALVES([8] * 2 * LANES)
     unsigned, signed = (builder.bitcast(x, _HALVES) for x in (unsigned, signed))
     low = builder.shl(unsigned, eight), builder.shl(signed, eight)
@@ -122,6 +121,7 @@ def _add_by_halves(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
 
 
 def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Return an intrinsic's arguments, with each array as a structure that has its `data`."""
     return [
         context.make_array(kind)(context, builder, value)
         if isinstance(kind, types.Array)

@@ -1,5 +1,6 @@
 """From rows to short codes whose distances bound theirs from below."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from .compiling import kernel, leaf
 
-LIMIT = 127
+LARGEST_BYTE = 127
 BYTES_AT_ONCE = 4  # the product takes a code's bytes in fours
-CLIPPED_SHARE = 0.002
+CLIPPED_SHARE = 0.002  # a few far rows are better clipped than allowed to coarsen every code
 MIXED = 128  # columns that the rotation mixes into each one
+VECTOR_STRIDE = 8  # the transform's shorter strides do not vectorise
 
 
 class Quantizer(NamedTuple):
@@ -30,25 +32,28 @@ class Quantizer(NamedTuple):
 
     @classmethod
     def fit(cls, sample: Tensor, basis: Tensor | None) -> "Quantizer":
+        """Choose the offset and the step so that nearly all of `sample` fits into bytes."""
         values = _project(sample, basis)
         offset = values.mean(axis=0)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(offset)))
-        for row in (values := values - offset):
+        values = values - offset
+        for row in values:
             _rotate(row, signs)
-        # A few far rows are better clipped than allowed to coarsen everyone's code.
         extent = np.quantile(np.abs(values).max(axis=1), 1 - CLIPPED_SHARE)
-        return cls(basis, offset, signs, float(extent) / LIMIT or 1.0)
+        return cls(basis, offset, signs, float(extent) / LARGEST_BYTE or 1.0)
 
     @property
     def width(self) -> int:
-        return -(-len(self.offset) // BYTES_AT_ONCE) * BYTES_AT_ONCE
+        """The length of a code in bytes."""
+        return math.ceil(len(self.offset) / BYTES_AT_ONCE) * BYTES_AT_ONCE
 
     def encode(self, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """The int8 codes `(n, width)`, and the length of each one's rounding error in steps."""
+        """Return the int8 codes `(n, width)`, and the length of each rounding error in steps."""
         return quantise(_project(rows, self.basis), self.offset, self.signs, self.step, self.width)
 
 
 def _project(rows: Tensor, basis: Tensor | None) -> np.ndarray:
+    """Return each row's coordinates in `basis`, followed by the length of what is left."""
     rows = rows.double()
     if basis is None:
         return rows.numpy()
@@ -61,7 +66,9 @@ def _project(rows: Tensor, basis: Tensor | None) -> np.ndarray:
 def quantise(
     values: np.ndarray, offset: np.ndarray, signs: np.ndarray, step: float, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    codes, errors = np.zeros((len(values), width), np.int8), np.empty(len(values))
+    """Centre, rotate, clip and round projected `values`. Return the codes and rounding errors."""
+    codes = np.zeros((len(values), width), np.int8)
+    errors = np.empty(len(values))
     row = np.empty(len(offset))
     for i in range(len(values)):
         for j in range(len(row)):
@@ -69,7 +76,7 @@ def quantise(
         _rotate(row, signs)
         squares = 0.0
         for j in range(len(row)):
-            scaled = min(max(row[j], -LIMIT), LIMIT)
+            scaled = min(max(row[j], -LARGEST_BYTE), LARGEST_BYTE)
             codes[i, j] = rounded = np.rint(scaled)
             squares += (scaled - rounded) ** 2
         errors[i] = np.sqrt(squares)
@@ -78,12 +85,16 @@ def quantise(
 
 @leaf
 def _rotate(row: np.ndarray, signs: np.ndarray) -> None:
-    """In place. The first and the last power of two of its values overlap, and so cover all."""
+    """Rotate `row` in place, by two Hadamard transforms with random `signs`.
+
+    A transform takes a power of two of values. One takes the first and one the last, so that
+    together they cover all.
+    """
     size = 1
     while 2 * size <= len(row):
         size *= 2
-    # A wide row is mixed well enough without the short strides, which do not vectorise.
-    shortest = min(max(size // MIXED, 1), 8)
+    # A wide row is mixed well enough without the short strides.
+    shortest = min(max(size // MIXED, 1), VECTOR_STRIDE)
     scale = np.sqrt(shortest / size)
     for turn in range(2):
         part = row[turn * (len(row) - size) :][:size]

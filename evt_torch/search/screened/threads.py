@@ -7,19 +7,25 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-from ..screens import FIRST_PROCESS
+from ..._support.startup import FIRST_PROCESS
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def run_blocks(work: Callable[[slice], None], parts: list[slice], threads: int) -> None:
-    """On torch's OpenMP threads if possible: they spin after each operation, and starve others."""
+    """Call `work` on each of the `parts`, on this many threads.
+
+    They are torch's own OpenMP threads if possible. Those spin after each operation, and would
+    starve any others.
+    """
     # A forked process inherits OpenMP's pool without its threads, and would hang.
-    if os.getpid() != FIRST_PROCESS or (parallel := _openmp()) is None:
+    parallel = _openmp() if os.getpid() == FIRST_PROCESS else None
+    if parallel is None:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(work, parts))
         return
-    waiting, errors = iter(parts), list[BaseException]()
+    waiting = iter(parts)
+    errors = list[BaseException]()
 
     def take_turns(_: Any) -> None:
         try:
@@ -36,7 +42,7 @@ def run_blocks(work: Callable[[slice], None], parts: list[slice], threads: int) 
 
 @cache
 def _openmp() -> Any:
-    """The call behind `#pragma omp parallel`, where torch has made its runtime visible."""
+    """Return the call behind `#pragma omp parallel`, or None if torch's runtime is not visible."""
     try:
         parallel = ctypes.CDLL(None).GOMP_parallel
     except (AttributeError, OSError, TypeError):

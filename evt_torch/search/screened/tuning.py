@@ -1,6 +1,7 @@
 """Choosing the length of the codes from the data, or finding that no length pays."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,15 +10,14 @@ from ..._support.tensors import subsample
 from ..request import Neighbours, Request
 from .products import HAS_VNNI
 from .quantizer import Quantizer
-from .screen import FALLBACK_SHARE, MEASURED_SHARE, Screen
+from .screen import FALLBACK_SHARE, MEASURED_PER_NEIGHBOUR, MEASURED_SHARE, Screen
 
 WIDTHS = (32, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 WIDEST = 2048  # keeps the keys within `HIGHEST_KEY`
 SAMPLE = 4096
 TRIAL_QUERIES = 32
-FARTHER = (
-    1.1  # new inputs, above all unknown ones, have their neighbours further off than bank rows
-)
+# New inputs, above all unknown ones, have their neighbours this much further off than bank rows.
+FARTHER = 1.1
 MOST_FALLBACK_BYTES = 2**28
 
 # Costs for each row, in units of one byte of the integer product with VNNI.
@@ -28,46 +28,77 @@ COST_PER_PLAIN_COLUMN = 6
 COST_PER_PROJECTED_VALUE = 12  # for each query, not each row
 
 
-def build(bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> Screen | None:
-    """The cheapest screen for `k` neighbours, going by a trial with the `plain` search."""
-    n, columns = bank.shape
-    rows = torch.arange(n, device=bank.device)
-    # Odd and even places, so that no trial query is in the sample.
-    sample, leave_out = subsample(bank[::2], SAMPLE).double(), subsample(rows[1::2], TRIAL_QUERIES)
-    queries = bank[leave_out].float()
-    both = torch.cat([queries.double(), sample])
-    radius = plain(Request(queries, bank, leave_out=leave_out), k).distance[:, -1:]
+class _Trial(NamedTuple):
+    """A few bank rows as `queries`, the `radius` of their `k` neighbours, and a bank `sample`."""
 
-    def cost(quantizer: Quantizer, share: int, otherwise: float) -> float:
+    queries: Tensor
+    radius: Tensor
+    sample: Tensor
+    k: int
+    bank_size: int
+
+    @classmethod
+    def run(cls, bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> "_Trial":
+        """Search for the queries with the `plain` search."""
+        # Odd and even places, so that no trial query is in the sample.
+        sample = subsample(bank[::2], SAMPLE).double()
+        leave_out = subsample(torch.arange(len(bank), device=bank.device)[1::2], TRIAL_QUERIES)
+        queries = bank[leave_out].float()
+        radius = plain(Request(queries, bank, leave_out=leave_out), k).distance[:, -1:]
+        return cls(queries.double(), radius, sample, k, len(bank))
+
+    def cost(self, quantizer: Quantizer, share: int, cost_if_given_up: float) -> float:
+        """Return the mean cost per bank row, if a query may measure one row in `share`."""
+        n_queries = len(self.queries)
+        both = torch.cat([self.queries, self.sample])
         codes, errors = map(torch.from_numpy, quantizer.encode(both))
-        gaps = torch.cdist(*codes.double().split([len(queries), len(sample)]))
-        reach = radius.repeat(2, 1) / quantizer.step + 2 * errors.max()
+        gaps = torch.cdist(*codes.double().split([n_queries, len(self.sample)]))
+        # Each query counts twice: as it is, and as a new input with farther neighbours.
+        reach = self.radius.repeat(2, 1) / quantizer.step + 2 * errors.max()
         if quantizer.basis is not None:  # full codes lose nothing on far queries
-            reach[len(radius) :] += (FARTHER - 1) * radius / quantizer.step
+            reach[n_queries:] += (FARTHER - 1) * self.radius / quantizer.step
         measured = (gaps.repeat(2, 1) <= reach).double().mean(dim=1)
-        most = 1 / share + 4 * k / n
-        costs = columns * COST_PER_MEASURED_COLUMN * measured.clamp(max=most)
-        costs += otherwise * (measured > most)
+        most = 1 / share + MEASURED_PER_NEIGHBOUR * self.k / self.bank_size
+        costs = self.sample.shape[1] * COST_PER_MEASURED_COLUMN * measured.clamp(max=most)
+        costs += cost_if_given_up * (measured > most)
         return COST_PER_BYTE * quantizer.width + COST_PER_ROW + float(costs.mean())
 
-    best, lowest = None, float(columns * COST_PER_PLAIN_COLUMN)
+
+def build(bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> Screen | None:
+    """Return the cheapest screen for `k` neighbours, or None if the `plain` search is cheaper."""
+    n, columns = bank.shape
+    trial = _Trial.run(bank, k, plain)
+    plain_cost = float(columns * COST_PER_PLAIN_COLUMN)
+    best = None
+    lowest_cost = plain_cost
+
+    # Codes of all columns. If they pay, they also answer what shorter codes give up on.
     if columns <= WIDEST:
-        full = Quantizer.fit(sample, None)
-        if (found := cost(full, MEASURED_SHARE, lowest)) < lowest:
-            best, lowest = full, found
+        full = Quantizer.fit(trial.sample, None)
+        cost = trial.cost(full, MEASURED_SHARE, plain_cost)
+        if cost < lowest_cost:
+            best = full
+            lowest_cost = cost
     fallback = best if bank.numel() <= MOST_FALLBACK_BYTES else None
-    otherwise = lowest if fallback else columns * COST_PER_PLAIN_COLUMN
-    directions = torch.linalg.eigh(sample.T @ sample).eigenvectors.flip(1)
+    share = FALLBACK_SHARE if fallback else MEASURED_SHARE
+    cost_if_given_up = lowest_cost if fallback else plain_cost
+
+    # Shorter codes, along the main directions of the data.
+    directions = torch.linalg.eigh(trial.sample.T @ trial.sample).eigenvectors.flip(1)
     for width in WIDTHS:
         projecting = width * columns * COST_PER_PROJECTED_VALUE / n
-        if width >= columns or COST_PER_BYTE * width + COST_PER_ROW + projecting >= lowest:
+        least_cost = COST_PER_BYTE * width + COST_PER_ROW + projecting
+        if width >= columns or least_cost >= lowest_cost:
             break
-        short = Quantizer.fit(sample, directions[:, : width - 1].contiguous())
-        share = FALLBACK_SHARE if fallback else MEASURED_SHARE
-        if (found := projecting + cost(short, share, otherwise)) < lowest:
-            best, lowest = short, found
+        short = Quantizer.fit(trial.sample, directions[:, : width - 1].contiguous())
+        cost = projecting + trial.cost(short, share, cost_if_given_up)
+        if cost < lowest_cost:
+            best = short
+            lowest_cost = cost
+
     if best is None:
         return None
     screen = Screen.build(bank, best)
-    has_fallback = fallback is not None and best is not fallback
-    return screen._replace(fallback=Screen.build(bank, full)) if has_fallback else screen
+    if fallback is None or best is fallback:
+        return screen
+    return screen._replace(fallback=Screen.build(bank, fallback))
