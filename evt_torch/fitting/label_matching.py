@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 Relation: TypeAlias = Literal["same", "shifted", "reordered", "grouped", "unrelated", "single"]
@@ -134,10 +135,11 @@ def _match_one_to_one(
     if len(set(usual_outputs)) < DISTINCT_SHARE * len(usual_outputs):
         return plain_relation, plain
 
-    fitted = _assign(counts, [-1] * outputs)
-    fitted_hits = _hits(counts, fitted) - len(classes)  # each pair has one hit for nothing
-    if fitted_hits > PLAIN_ADVANTAGE * _hits(counts, plain):
-        return "reordered", fitted
+    hits_to_beat = PLAIN_ADVANTAGE * _hits(counts, plain) + len(classes)  # each pair has one free
+    if counts.total() > hits_to_beat:  # or no map could
+        fitted = _assign(counts, [-1] * outputs)
+        if _hits(counts, fitted) > hits_to_beat:
+            return "reordered", fitted
     new_labels = {label for label in added if label not in plain}
     label_of = _reassign_labels(counts, plain, new_labels)
     return plain_relation if label_of == plain else "reordered", label_of
@@ -199,13 +201,26 @@ def _preferred_outputs(
 
 
 def _assign(counts: Counts, label_of: list[int]) -> list[int]:
-    """Pair the labels and outputs that are still free, the most frequent pairs first."""
+    """Pair the labels and outputs that are still free, so that the hits are as many as can be."""
+    # Late, as SciPy is slow to import. This is its `linear_sum_assignment` for sparse tables.
+    from scipy.sparse import csr_matrix, hstack, identity
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
     label_of = list(label_of)
     taken = set(label_of)
-    for label, output in sorted(counts, key=lambda pair: (-counts[pair], pair)):
-        if label not in taken and label_of[output] < 0:
-            label_of[output] = label
-            taken.add(label)
+    pairs = sorted(pair for pair in counts if pair[0] not in taken and label_of[pair[1]] < 0)
+    if not pairs:
+        return label_of
+    labels, outputs = zip(*pairs, strict=True)
+    free_labels, rows = np.unique(labels, return_inverse=True)
+    # Every label has to be paired, so each gets a spare column of its own, which stands for no
+    # output. A weight of 0 would be no entry, so all weights are one more than their hits.
+    weights = [counts[pair] + 1 for pair in pairs]
+    table = csr_matrix((weights, (rows, outputs)), shape=(len(free_labels), len(label_of)))
+    table = hstack([table, identity(len(free_labels))], format="csr")
+    for row, output in zip(*min_weight_full_bipartite_matching(table, maximize=True), strict=True):
+        if output < len(label_of):
+            label_of[output] = int(free_labels[row])
     return label_of
 
 

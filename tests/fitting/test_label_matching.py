@@ -27,6 +27,18 @@ def test_any_numbering_is_found_as_by_the_hungarian_method(n, spare, accuracy, s
     assert match.accuracy == pytest.approx(table[best].sum() / table.sum())
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_weak_network_gets_the_most_hits_that_any_numbering_has(seed):
+    rng = np.random.default_rng(seed)
+    truth, predicted = predictions(range(100), 100, 0.35, rng, per_class=10)
+    labels = rng.permutation(100)[truth]
+    table = np.zeros((100, 100))
+    np.add.at(table, (labels, predicted), 1)
+    match = match_labels(torch.tensor(labels), torch.tensor(predicted), 100)
+    most_hits = table[linear_sum_assignment(table, maximize=True)].sum()
+    assert (match.relation, match.accuracy) == ("reordered", most_hits / 1000)
+
+
 @pytest.mark.parametrize(("shift", "relation"), [(0, "same"), (1, "shifted")])
 @pytest.mark.parametrize("per_class", [1, 3, 50])
 def test_a_weak_network_keeps_its_plain_numbering(shift, relation, per_class):
