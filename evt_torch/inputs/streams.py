@@ -15,8 +15,8 @@ from .._support.tensors import blocks
 from .arrays import Data, as_labels, as_rows, non_finite_rows, require_finite
 from .augmentation import check_repeatable
 
-BLOCK_VALUES = 2**22
-MAX_BYTES_IN_MEMORY = 2**28
+BLOCK_VALUES = 2**22  # a larger array is checked and converted in parts
+MAX_BYTES_IN_MEMORY = 2**28  # more rows go to a file, so that they and the bank are not both held
 EMPTY_DATA = "the data is empty; pass a loader with at least one batch left in it"
 _CPU = torch.device("cpu")
 

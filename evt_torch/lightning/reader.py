@@ -88,7 +88,8 @@ class Reader:
     def agree_on_embedding(self) -> Discovery:
         """Return the embedding that all ranks found. One that had no batch takes the others'."""
         every = [x for x in all_gather(self.found and _on_cpu(self.found)) if x]
-        if len({found.source[:3] for found in every}) > 1:
+        sources = {(x.source.layer, x.source.side, x.source.output) for x in every}
+        if len(sources) > 1:
             raise ValueError(
                 "the ranks' first batches disagree on whether the network returns logits; "
                 "pass output='logits' or output='embedding'"

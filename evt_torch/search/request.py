@@ -87,4 +87,5 @@ def product_error(
     # Factors that are off by u put 2a·b off by (4u + 2u²) ‖a‖ ‖b‖, and 4 ‖a‖ ‖b‖ ≤ size.
     relative = terms * precision.eps / 2 + input_rounding * (1 + input_rounding)
     error = relative * (1 + terms * precision.eps) ** 2 * size + terms * precision.tiny
-    return error.masked_fill_(size > precision.max / 4, torch.inf)
+    may_overflow = size > precision.max / 4
+    return error.masked_fill_(may_overflow, torch.inf)

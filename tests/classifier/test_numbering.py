@@ -125,6 +125,21 @@ def test_logits_that_know_the_classes_choose_among_the_fitted_ones():
     assert_same(model.classify(anything), 100 - best)
 
 
+@pytest.mark.parametrize(("share_wrong", "is_read"), [(0.02, True), (0.08, False)])
+def test_logits_are_set_aside_only_for_a_clear_loss(share_wrong, is_read):
+    labels = torch.arange(2000) % 4
+    is_wrong = torch.rand(2000) < share_wrong
+    # The first columns tell the class. The final layer reads only the next, which sometimes err.
+    rows = 0.1 * torch.randn(2000, 40)
+    rows[:, :4] += 3 * torch.eye(4)[labels]
+    rows[:, 4:8] += torch.eye(4)[(labels + is_wrong) % 4]
+    labels[:100] = labels[:100].roll(1)  # so that neither is nearly always right
+    layer = nn.Linear(40, 4, bias=False).requires_grad_(False)
+    layer.weight.copy_(10 * torch.eye(40)[4:8])
+    model = evt.attach(nn.Sequential(layer), labels="data").fit((rows, labels))
+    assert (model.head.fitted_layer is not None) == is_read
+
+
 def test_labels_are_matched_once(parts, monkeypatch):
     monkeypatch.delattr(fused_classes, "match_labels")
     model = evt.attach(photos.many_outputs(), labels="data").fit(parts["train"])

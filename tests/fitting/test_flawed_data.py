@@ -189,6 +189,19 @@ def test_columns_in_different_units_are_standardised(units):
     assert "scaled to length 1" in flat(features)
 
 
+@pytest.mark.parametrize(
+    ("columns", "small", "factor", "is_table"),
+    [(40, 10, 0.01, True), (40, 10, 0.1, False), (200, 60, 0.01, True), (200, 20, 0.01, False)],
+)
+def test_a_table_is_told_by_how_many_columns_are_how_small(columns, small, factor, is_table):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, columns))
+    rows[:, :small] *= factor
+    assert ("different units" in flat(evt.GEVC().fit(rows))) == is_table
+    rows[:, :small] *= rng.random((300, small)) < 0.2  # now like rarely active units of a network
+    assert "different units" not in flat(evt.GEVC().fit(rows))
+
+
 def test_arrow_tables_go_by_their_column_names():
     frame = pd.DataFrame(Z).add_prefix("f")
     table, expected = pyarrow.Table.from_pandas(frame), evt.GEVC().fit(Z)(Z + 1)

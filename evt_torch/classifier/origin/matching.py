@@ -11,7 +11,7 @@ from ..layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_
 from .saved import Origin
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
-VALUES_PER_WEIGHT = 16
+VALUES_PER_WEIGHT = 16  # any training moves so many by more than the tolerance
 TOLERANCE = 0.02  # lets a cast to bfloat16 pass
 
 

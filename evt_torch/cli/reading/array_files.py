@@ -18,7 +18,7 @@ from .samples import FileSamples, block_rows
 _NUMPY = (".npy", ".npz")
 _TORCH = (".safetensors", ".pt", ".pth")
 _CPU = torch.device("cpu")
-BLOCKS_PER_MAPPING = 4
+BLOCKS_PER_MAPPING = 4  # after which a mapped file is opened again, to free its pages
 
 
 def read_embeddings(path: Path, key: str | None, labels: str | None) -> Iterator[FileSamples]:

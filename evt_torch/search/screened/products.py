@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-LANES = 16
+LANES = 16  # 32-bit sums in a vector of 512 bits
 TILE = 2 * LANES
 HAS_VNNI = "+avx512vnni" in cpu_target.target_context.codegen().magic_tuple()[2]
 QUERIES_AT_ONCE = 8 if HAS_VNNI else 4  # as many as have registers for their sums

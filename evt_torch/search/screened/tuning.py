@@ -14,7 +14,7 @@ from .screen import FALLBACK_SHARE, MEASURED_PER_NEIGHBOUR, MEASURED_SHARE, Scre
 
 WIDTHS = (32, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 WIDEST = 2048  # keeps the keys within `HIGHEST_KEY`
-SAMPLE = 4096
+SAMPLE = 4096  # rows; enough for the main directions of the widest codes
 TRIAL_QUERIES = 32
 # New inputs, above all unknown ones, have their neighbours this much further off than bank rows.
 FARTHER = 1.1

@@ -1,0 +1,56 @@
+"""Clean data on which a check would raise a false alarm, but for one of its thresholds."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import evt_torch as evt
+
+# A threshold, a value that switches it off, data that needs it, and the alarm that it prevents.
+GUARDS = [
+    ("copies.twins.FEWEST_GROUPS", 5, 20, "near-duplicates"),
+    ("copies.twins.FEWEST_PER_CLASS", 0, 1606, "near-duplicates"),
+    ("copies.twins.GAP_GROWTH", 0, 298, "near-duplicates"),
+    ("copies.twins.LEAST_SHARE_OF_CLOSE", 0, 18, "near-duplicates"),
+    ("copies.twins.MOST_IN_GAP", 1e9, 84, "near-duplicates"),
+    ("copies.distances.LOW_DIMENSION", 0, 42, "near-duplicates"),
+    ("copies.leaks.EXCESS_DEVIATIONS", 0, 230, "are in the bank"),
+    ("copies.leaks.FEWEST_COPIES", 0, 428, "are in the bank"),
+    ("copies.leaks.LEAST_LEAK", 0, 616, "are in the bank"),
+    ("copies.leaks.UNSEEN_NEAR_COPIES", 0, 58, "are in the bank"),
+    ("calibration.labels.CLUSTERING", -9, 4, "calibration labels"),
+    ("calibration.labels.FEWEST_ROWS", 0, 695, "calibration labels"),
+    ("label_matching.CLEAR_DEVIATIONS", 0, 8, "calibration labels"),
+    ("label_matching.STAYS_ONE_IN", 0, 1628, "calibration labels"),
+]
+
+
+def clean_data(seed):
+    """Return fitted rows, their labels, held-out rows and their labels, of a random sort."""
+    rng = np.random.default_rng(seed)
+    columns = rng.choice([1, 2, 3, 6, 40])
+    n, n_held_out = rng.choice([45, 80, 200, 600]), rng.choice([20, 40, 150, 600])
+    classes, clusters_per_class = rng.choice([1, 2, 3, 10, 25]), rng.choice([1, 1, 2, 4])
+    cluster = rng.integers(classes * clusters_per_class, size=n + n_held_out)
+    centres = rng.choice([0.3, 3, 30]) * rng.normal(size=(classes * clusters_per_class, columns))
+    rows = centres[cluster] + rng.standard_t(rng.choice([2, 30]), (len(cluster), columns))
+    if rng.random() < 0.3:  # measured coarsely, so that rows repeat by nature
+        rows = rows.round(rng.choice([0, 1]))
+    labels = cluster % classes
+    return rows[:n], labels[:n], rows[n:], labels[n:]
+
+
+def alarms(seed):
+    rows, labels, held_out, held_out_labels = clean_data(seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        evt.GEVC().fit(rows, labels).calibrate(held_out, held_out_labels)
+    return " ".join(str(x.message) for x in caught if x.category is evt.DataWarning)
+
+
+@pytest.mark.parametrize(("name", "off", "seed", "alarm"), GUARDS, ids=[x[0] for x in GUARDS])
+def test_a_threshold_prevents_a_false_alarm(name, off, seed, alarm, monkeypatch):
+    assert alarm not in alarms(seed)
+    monkeypatch.setattr(f"evt_torch.fitting.{name}", off)
+    assert alarm in alarms(seed)
