@@ -43,7 +43,14 @@ class Curve(NamedTuple):
 
 
 class ClassRates(NamedTuple):
-    """For each class, by ascending `label`: its `n` samples, and their `rate` with bounds."""
+    """The rate of each class, as tensors `(classes,)`.
+
+    Attributes:
+        label: The classes, ascending.
+        n: How many samples each has.
+        rate: The share of them that is rejected.
+        low, high: The ends of that share's confidence interval.
+    """
 
     label: Tensor
     n: Tensor

@@ -29,9 +29,12 @@ T = TypeVar("T")
 
 
 class ShardedBank(Bank):
-    """`rows` are the whole bank's from `start` on; the other tensors are those of the whole bank.
+    """One rank's part of a bank.
 
-    `owner` is the rank that holds these rows, and the number of ranks.
+    Attributes:
+        rows: Those of the whole bank from `start` on. The other tensors are whole.
+        start: The index of the first of them.
+        owner: The rank that holds these rows, and the number of ranks.
     """
 
     start: int

@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
 
 
 class Embedded(NamedTuple):
-    """`embeddings` `(n, columns)`, and `labels` `(n,)` if the data had any."""
+    """What `embed` returns: `embeddings` `(n, columns)`, and `labels` `(n,)` or None."""
 
     embeddings: Tensor
     labels: Tensor | None

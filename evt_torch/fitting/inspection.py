@@ -70,7 +70,13 @@ class Explanation(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """For each bank row: its `position` as in `Explanation`, and how it stands among the others."""
+    """How each bank row stands among the others, as three tensors `(rows,)`.
+
+    Attributes:
+        position: The row's place in all the data given to `fit` and `partial_fit`.
+        score: Higher is more novel.
+        p_value: The share of bank rows that score as high.
+    """
 
     position: Tensor
     score: Tensor

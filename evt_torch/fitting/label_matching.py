@@ -27,11 +27,15 @@ EXAMPLES_SHOWN = 3
 
 
 class LabelMatch(NamedTuple):
-    """`label_of` each output, -1 where no label belongs to it, and the `accuracy` that follows.
+    """How labels relate to outputs.
 
-    Relations: label and output are the "same"; they are "shifted" by a constant; "reordered" one to
-    one; several outputs are "grouped" under a label; the labels are "unrelated" to the outputs; or
-    there is a "single" label. For the last two, each output is taken for its own label.
+    Attributes:
+        relation: Label and output are the "same", "shifted" by a constant, or "reordered" one to
+            one; or several outputs are "grouped" under a label; or the labels are "unrelated"; or
+            there is a "single" label. For the last two, each output is taken for its own label.
+        label_of: The label of each output, or -1 where none belongs to it.
+        accuracy: What follows from that map.
+        chance: What the accuracy would be if labels and outputs were independent.
     """
 
     relation: Relation

@@ -15,7 +15,7 @@ MIN_USABLE_SHARE = 0.1  # of rows with a neighbour that is no copy; below it, co
 
 
 class DetectorPlan(NamedTuple):
-    """For the class `label` or the `WHOLE_BANK`: its bank rows (None for all), and its `k`."""
+    """A detector to fit: its class `label` or `WHOLE_BANK`, its rows (None for all) and its `k`."""
 
     label: int
     members: Tensor | None

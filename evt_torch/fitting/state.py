@@ -27,7 +27,7 @@ QUERY_BLOCK = 8192  # rows that are scored at once, which bounds the memory
 
 
 class Scores(NamedTuple):
-    """For each query: its `score`, the `log_distance` to its best match, and its `label`."""
+    """Each query's `score`, the `log_distance` to its best match, and its `label`."""
 
     score: Tensor
     log_distance: Tensor

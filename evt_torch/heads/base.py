@@ -97,6 +97,11 @@ class Head(Method):
 
         The result is that of one `fit` on all the data, with the normalisation and k of the first.
         A calibrated head scores its calibration rows again, and so stays calibrated.
+
+        Args:
+            embeddings: `(n, columns)`, or a loader, as in `fit`.
+            labels: Integers `(n,)`. They are needed if `fit` had some.
+            progress: Show a bar if the work is long.
         """
         if self.fitted is None:
             return self.fit(embeddings, labels, progress=progress)

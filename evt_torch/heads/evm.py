@@ -88,6 +88,8 @@ class EVM(Head):
 
 
 class MarginScorer(Scorer):
+    """Ranks a point's lowest log hazard among the leave-one-out values of the bank."""
+
     log_hazard: EmpiricalDistribution
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:

@@ -36,6 +36,8 @@ class GEVC(Head):
 
 
 class WeibullScorer(Scorer):
+    """The Weibull of the bank's nearest distances, which scores by its hazard."""
+
     shape: Tensor
     scale: Tensor
 

@@ -24,7 +24,12 @@ from .module import Options
 
 
 class Statistics(NamedTuple):
-    """`shape` is p·ξ̂ for p columns, and `radius` is -q_γ in the normalised space."""
+    """GPDC's two statistics, each `(batch,)`.
+
+    Attributes:
+        shape: p·ξ̂ for p columns. It is negative inside the data, and nears 0 outside.
+        radius: -q_γ in the normalised space. It is large where the data is sparse.
+    """
 
     shape: Tensor
     radius: Tensor
@@ -85,6 +90,8 @@ class GPDC(Head):
 
 
 class HillScorer(Scorer):
+    """Ranks a point's shape and radius among the bank's, and scores by the rarer of the two."""
+
     shape: EmpiricalDistribution
     radius: EmpiricalDistribution
 

@@ -119,7 +119,7 @@ def as_loader(data: Any) -> Iterable[Any]:
 
 
 class _Columns(Dataset[tuple[Any, ...]]):
-    """Like a `TensorDataset`, for arrays and lists too."""
+    """A data set of equally long columns, like `TensorDataset` but for arrays and lists too."""
 
     def __init__(self, columns: Sequence[Any]) -> None:
         sizes = [len(column) for column in columns]

@@ -16,7 +16,7 @@ RECORD_TYPES: dict[str, type["Record"]] = {}  # by saved name
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Record(nn.Module):
-    """Like a frozen dataclass, whose fields are buffers, other records or JSON values.
+    """A module that acts as a frozen dataclass of buffers, other records and JSON values.
 
     Casts such as `.half()` leave it unchanged, while moves between devices apply. Fields are
     stored under their saved names (see `names.py`), and read through the code's names.

@@ -10,6 +10,8 @@ from .weibull import fit_weibull
 
 
 class Quantiles(NamedTuple):
+    """A sample's `observed` values in order, and what the `fitted` distribution expects there."""
+
     fitted: Tensor
     observed: Tensor
 

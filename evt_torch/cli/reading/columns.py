@@ -17,7 +17,7 @@ _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas writes it
 
 
 class Columns(NamedTuple):
-    """Places in the header."""
+    """The places in the header of the features, and of any column of labels or names."""
 
     features: list[int]
     label: int | None

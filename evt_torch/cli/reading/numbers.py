@@ -15,7 +15,7 @@ _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
 class NumberFormat(NamedTuple):
-    """Only where the `decimal` mark `is_certain` may the other mark group thousands."""
+    """A table's `decimal` mark. Only if that `is_certain` may the other mark group thousands."""
 
     decimal: str = "."
     is_certain: bool = False

@@ -24,7 +24,13 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
 
 
 class Block(NamedTuple):
-    """`values` of the features, NaN where a cell is no number. `cells` gives a column as text."""
+    """Some rows of a table.
+
+    Attributes:
+        values: The features `(rows, columns)`, with NaN where a cell is no number.
+        cells: Gives any column as text, by its place.
+        lines: The number of each row's line, in a text file.
+    """
 
     values: np.ndarray
     cells: Callable[[int], list[str]]
@@ -32,7 +38,7 @@ class Block(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Without `has_names`, the features go by their order."""
+    """An open table of either format. Without `has_names`, its features go by their order."""
 
     header: list[str]
     columns: Columns

@@ -36,12 +36,19 @@ _MARKS = {
 
 
 class Row(NamedTuple):
+    """The `cells` of one row, and the number of the `line` on which it ends."""
+
     line: int
     cells: list[str]
 
 
 class TextTable:
-    """`header` names the columns, by number if the file does not. `sample` is the first rows."""
+    """A CSV or TSV file whose layout has been found.
+
+    Attributes:
+        header: The names of the columns; their numbers if the file has no header.
+        sample: The first rows below it.
+    """
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path

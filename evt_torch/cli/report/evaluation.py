@@ -18,6 +18,8 @@ CONFIDENCE = 0.95
 
 
 class ScoredSamples(NamedTuple):
+    """One input's samples, and the head's verdict on them."""
+
     samples: FileSamples
     verdict: Verdict
 

@@ -20,6 +20,8 @@ THUMBNAIL = (192, 192)
 
 
 class Mistake(NamedTuple):
+    """One `row` of an input that got a wrong answer."""
+
     scored: ScoredSamples
     row: int
 

@@ -19,7 +19,7 @@ _SPLITS = (*TRAIN, *VALIDATION, "test", "testing", "dev", "eval", "calibration")
 
 
 class Folder(NamedTuple):
-    """`images` and `others` are the files under `root`, in a fixed order."""
+    """The files under `root` in a fixed order: the `images`, and the `others`."""
 
     root: Path
     images: list[Path]

@@ -93,6 +93,8 @@ def read_batches(
 
 
 class _Batches(Dataset[Batch]):
+    """A data set whose items are whole batches, so that a worker can skip unreadable files."""
+
     def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int) -> None:
         self.images = images
         self.prepare = prepare

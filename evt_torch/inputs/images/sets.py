@@ -113,6 +113,8 @@ class ImageSet:
 
 @dataclass(eq=False)
 class _PreparedImages(Dataset[Any]):
+    """An `ImageSet` as a torch data set, for code that makes its own loader."""
+
     source: ImageSet
     prepare: Prepare
 
