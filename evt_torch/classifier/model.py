@@ -201,7 +201,7 @@ class OpenSetClassifier(nn.Module):
         """Remove a class, by its name or its label in the data. It is never given again."""
         number = Origin.of(self.head).classes.number(label)
         if isinstance(label, str) and number not in self.head.classes:
-            raise ValueError(f"the head has no class {label!r}, as it was forgotten already")
+            raise ValueError(f"the head has no class {label!r}; see class_names for those it has")
         self.head.forget(number, progress=progress)
         return self
 

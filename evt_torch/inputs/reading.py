@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 from torch import Tensor
 
 from .._support.progress import track
@@ -61,6 +62,8 @@ class DataReader:
             images = {**(images or {}), **named}
         elif not isinstance(images, tuple | list):
             return tensor_inputs(as_images(images), more, named)
+        elif len(images) == 0:  # as from an empty folder; the result has no rows either
+            images = as_images([Image.new("RGB", (1, 1))], self.preparation)[:0]
         return split_batch(images, self.signature, self.preparation)[0]
 
     def first_inputs(self, example: Any) -> NetworkInputs:

@@ -79,6 +79,7 @@ def test_every_call_takes_paths_and_pil_images():
     first, second = files("test")[:2]
     assert_close(model([str(first), Image.open(second)]), model(pixels[:2]))
     assert_close(model(first), model(pixels[:1]))
+    assert model([]).label.shape == (0,)
     assert_close(model(iter(files("test"))), model(pixels))
     assert_close(model({"image": [first, second]}), model(pixels[:2]))
     assert_close(model.explain("test"), model.explain(pixels))
@@ -86,6 +87,13 @@ def test_every_call_takes_paths_and_pil_images():
     assert model.embed("new").labels.unique().tolist() == [3]
     model.calibrate("val").adapt(unknown="strangers", traffic=files("test"))
     assert "20 examples given" in model.summary()
+
+
+def test_a_model_that_remembers_its_preprocessing_can_be_traced_strictly():
+    model = attached().fit(ImageFolder("train", TRANSFORM)).partial_fit("new").forget("moss")
+    pixels = torch.cat([prepared("test")[0], prepared("new_test")[0]])
+    program = torch.export.export(model, (pixels,), strict=True)
+    assert_close(program.module()(pixels), model(pixels))
 
 
 def test_an_unreadable_file_is_left_out_of_learning_but_never_of_results():

@@ -140,6 +140,22 @@ def test_logits_are_set_aside_only_for_a_clear_loss(share_wrong, is_read):
     assert (model.head.fitted_layer is not None) == is_read
 
 
+def test_a_few_images_are_not_labelled_by_outputs_that_they_hit_by_chance(parts):
+    (pixels, names), (new, truth) = parts["train"], parts["test"]
+    model = evt.attach(photos.reordered(), labels="data").fit((pixels[::20], names[::20]))
+    assert names_given(model, new) == truth
+
+    # Each class prefers one output of many, but two rows go to that of another class.
+    labels = torch.arange(4).repeat_interleave(5)
+    outputs = torch.tensor([30, 11, 25, 17])[labels]
+    outputs[:10:5] = outputs[10::5]
+    rows = torch.cat([torch.eye(40)[outputs], 3 * torch.eye(4)[labels]], dim=1)
+    layer = nn.Linear(44, 40, bias=False).requires_grad_(False)
+    layer.weight.copy_(10 * torch.eye(40, 44))
+    model = evt.attach(nn.Sequential(layer), labels="data")
+    assert_same(model.fit((rows + 0.3 * torch.randn(20, 44), labels)).classify(rows), labels)
+
+
 def test_labels_are_matched_once(parts, monkeypatch):
     monkeypatch.delattr(fused_classes, "match_labels")
     model = evt.attach(photos.many_outputs(), labels="data").fit(parts["train"])

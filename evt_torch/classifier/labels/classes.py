@@ -30,7 +30,7 @@ class Classes:
         is_multi_label: If so, the head was fitted as if there were no labels.
         match: How the labels relate to the logits, if there were both.
         outputs: The number of classes that the network has; 0 for a feature extractor.
-        reads_logits: Whether the logits know these classes, and so choose among them.
+        reads_logits: Whether the logits passed `logits_know_classes`.
     """
 
     names: dict[int, str] = field(default_factory=dict)

@@ -57,7 +57,7 @@ class LabelRule:
         """Whether the logits have a say in the label."""
         if self.gives_outputs:
             return True
-        return self.outputs > 0 and self.classes.reads_logits and any(self._allowed_outputs())
+        return self._logits_tell_classes and any(self._allowed_outputs())
 
     def best_output(self, scores: Tensor) -> Tensor | None:
         """Return the best output that may be given, from `scores` `(batch, outputs)`.
@@ -146,11 +146,17 @@ class LabelRule:
         """Return whether `labels="data"` would give other labels than this rule does."""
         if not self.gives_outputs:
             return False
-        if not self.classes.reads_logits:
+        if not self._logits_tell_classes:
             return True
         ever_fitted = {*self._history.classes, *self._history.forgotten}
         pairs = enumerate(self._label_of)
         return any(label != output or label not in ever_fitted for output, label in pairs)
+
+    @property
+    def _logits_tell_classes(self) -> bool:
+        # Logits that match no numbering may be kept for the score, but cannot choose a class.
+        match = self.classes.match
+        return self.classes.reads_logits and match is not None and match.relation != "unrelated"
 
     def _class_of_labels(self) -> dict[int, int]:
         """Return the head's label for the class behind each label of this rule."""

@@ -52,9 +52,10 @@ def logits_know_classes(
     losses = int((by_logits & ~by_centres).sum())
     if wins - losses <= LEAST_LEAD * len(truth):
         return True
-    # Groups of outputs can be found for any classes, so they get no benefit of the doubt.
+    # Among many outputs some will suit any class, so a choice of them gets no benefit of the doubt.
+    is_choice = match.relation in ("grouped", "reordered") and len(classes) < samples.outputs
     is_chance = binomial_p_value(wins, wins + losses, 0.5) >= SIGNIFICANCE
-    return is_chance and match.relation != "grouped"
+    return is_chance and not is_choice
 
 
 def _trial_set(

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -150,9 +150,10 @@ def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) ->
 
 
 def _as_size(size: Size | None) -> Size | None:
+    """Return `size` as a plain int or a pair. A sequence of one number counts as that number."""
     if size is None:
         return None
-    sides = tuple(int(side) for side in np.atleast_1d(size))
+    sides = tuple(int(side) for side in (size if isinstance(size, Iterable) else [size]))
     if len(sides) not in (1, 2):
         raise ValueError(f"{size!r} is not a size; give one number, or (height, width)")
     return sides[0] if len(sides) == 1 else sides
