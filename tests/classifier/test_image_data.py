@@ -140,6 +140,18 @@ def test_parts_of_one_image_folder_keep_its_numbers(labels):
     assert "80 held-out rows" in model.summary()
 
 
+@pytest.mark.parametrize("spellings", [("ros\u00e9", "rose\u0301"), ("rose\u0301", "ros\u00e9")])
+def test_an_accent_that_is_stored_otherwise_makes_no_second_class(spellings):
+    def labelled(part, spelling):
+        return files(part), [name.replace("brick", spelling) for name in names_of(part)]
+
+    first, later = spellings
+    model = attached(preprocessing=RECIPE).fit(labelled("train", first))
+    model.partial_fit(labelled("test", later)).calibrate(labelled("val", later))
+    assert sorted(model.class_names.values()) == ["moss", first, "sky"]
+    assert sorted(model.forget(later).class_names.values()) == ["moss", "sky"]
+
+
 def test_changed_labels_do_not_get_the_folders_names():
     changed = ImageFolder("train", TRANSFORM, target_transform=lambda label: 2 - label)
     assert attached().fit(changed).class_names == {}

@@ -94,14 +94,11 @@ class Classes:
             return classes
         # As in `fit`, a new name takes the number of its output, if no other class has that.
         new_names = classes.names.keys() - self.names.keys()
-        pairs = enumerate(classes.label_of(self.outputs))
-        return classes._renumbered(
-            {
-                label: output
-                for output, label in pairs
-                if label in new_names and output not in earlier
-            }
-        )
+        new_label = {}
+        for output, label in enumerate(classes.label_of(self.outputs)):
+            if label in new_names and output not in earlier:
+                new_label[label] = output
+        return classes._renumbered(new_label)
 
     def with_new_names(
         self, samples: Samples, earlier: Sequence[int], numbering: Numbering
@@ -113,7 +110,7 @@ class Classes:
         targets = self._targets(samples)
         if targets is None:
             return self
-        new_names = set(_names_among(targets)) - set(self.names.values())
+        new_names = self._new_names(targets)
         taken = {*earlier, *self.names}
         kept = {
             label: name
@@ -136,24 +133,38 @@ class Classes:
             return -unknown.long() if unknown.any() else None
         if targets.dtype != object:
             return torch.from_numpy(targets)
-        label_of = {target: self.number(target) for target in set(targets)}
+        by_name = self._labels_by_name()
+        label_of = {target: self._number(target, by_name) for target in set(targets)}
         return torch.tensor([label_of[target] for target in targets], dtype=torch.int64)
 
     def encode_held_out(self, samples: Samples) -> Tensor | None:
         """Return the labels as `encode` does. A name that was not fitted gets an unused label."""
         targets = self._targets(samples)
-        strangers = set() if targets is None else set(_names_among(targets))
-        strangers -= set(self.names.values())
+        strangers = set() if targets is None else self._new_names(targets)
         unused = dict(enumerate(sorted(strangers), UNUSED_LABEL))
         return replace(self, names=self.names | unused).encode(samples)
 
     def number(self, target: Any) -> Any:
         """Return the integer label of a class name. An integer is returned unchanged."""
+        return self._number(target, self._labels_by_name())
+
+    def label_of(self, outputs: int) -> list[int]:
+        """Return the label that belongs to each of these many outputs, or -1."""
+        return self.match.label_of if self.match else list(range(outputs))
+
+    def _labels_by_name(self) -> dict[str, int]:
+        """Return the label of each name, also under its spelling in Unicode's NFC."""
+        last_first = list(self.names.items())[::-1]  # of two classes with one name, the first wins
+        by_composed = {composed(name): label for label, name in last_first}
+        return by_composed | {name: label for label, name in last_first}
+
+    def _number(self, target: Any, by_name: dict[str, int]) -> Any:
+        """Look a name up in `by_name`, or raise an error that lists some that are there."""
         if not isinstance(target, str):
             return target
-        for spelling in target, composed(target):
-            if spelling in self.names.values():
-                return next(label for label, name in self.names.items() if name == spelling)
+        label = by_name.get(target, by_name.get(composed(target)))
+        if label is not None:
+            return label
         known = "no class names"
         if self.names:
             known = f"the names {list(self.names.values())[:NAMES_SHOWN]}"
@@ -162,9 +173,9 @@ class Classes:
             "label the data as for fit, or add the class with partial_fit"
         )
 
-    def label_of(self, outputs: int) -> list[int]:
-        """Return the label that belongs to each of these many outputs, or -1."""
-        return self.match.label_of if self.match else list(range(outputs))
+    def _new_names(self, targets: np.ndarray) -> set[str]:
+        by_name = self._labels_by_name()
+        return {name for name in _names_among(targets) if composed(name) not in by_name}
 
     def _targets(self, samples: Samples) -> np.ndarray | None:
         """Prefer names, since each `ImageFolder` numbers its own classes from 0."""
