@@ -261,7 +261,11 @@ class OpenSetClassifier(nn.Module):
         return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
 
     def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:
-        """Classify a batch, or paths and PIL images, in eval mode and without gradients."""
+        """Classify images in eval mode and without gradients, and return a `Prediction`.
+
+        `images` is a batch as the network takes it, or a folder, paths or PIL images. Any further
+        arguments go to the network, except for labels.
+        """
         self.head.require_fitted()
         outputs = self._run_call(images, more, named)
         verdict = call_eagerly(self._judge, outputs)

@@ -32,7 +32,14 @@ def hill(
 ) -> Axes:
     """Plot GPDC's shape p·ξ̂ against k: the median and quartiles over up to 500 rows of each set.
 
-    Choose k where the curve of `known`, which is held out from `fit`, is level. Any head will do.
+    Choose k where the curve of the known rows is level.
+
+    Args:
+        head: Any fitted head, whose bank is searched.
+        known: Embeddings `(n, columns)` that were held out from `fit`.
+        unknown: Those of unknown samples, or a dict of named sets.
+        max_k: The largest k to show.
+        ax: Where to draw; by default a new figure. It is returned.
     """
     fitted = _require_head(head).require_fitted()
     whole = fitted.whole_bank(head.backend)
@@ -83,10 +90,14 @@ def boundary(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot where a head on two columns begins to reject, around `points` `(n, 2)`.
+    """Plot where a head on two columns begins to reject.
 
-    There is a line for each of `alphas`, by default the head's own. To compare heads, draw each
-    on the same `ax`; the points are drawn once.
+    Args:
+        head: Fitted on two columns.
+        points: `(n, 2)`, which set the range. They are drawn once on each `ax`.
+        alphas: A line is drawn for each; by default the head's own.
+        label: The head's name in the legend. To compare heads, draw them on one `ax`.
+        ax: Where to draw; by default a new figure. It is returned.
     """
     width = _require_head(head).require_fitted().bank.rows.shape[1]
     if width != 2:

@@ -15,7 +15,14 @@ SHOWN_QUANTILES = [0.005, 0.995]  # of each set; what lies beyond goes into the 
 
 
 def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None = None) -> Axes:
-    """Plot ROC curves. To compare methods, draw each on the same `ax` with its own `label`."""
+    """Plot the share of unknowns caught against the share of knowns rejected.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: Those of unknown samples, or a dict of named sets.
+        label: The name of a single set. To compare methods, give each its own, on one `ax`.
+        ax: Where to draw; by default a new figure. It is returned.
+    """
     curves = {
         f"{name} (AUROC {metrics.auroc(known, scores):.1%})": metrics.roc_curve(known, scores)
         for name, scores in named(unknown, label).items()
@@ -28,7 +35,7 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
 def oscr(
     known: Data, unknown: Sets, correct: Data, *, label: str = "unknown", ax: Axes | None = None
 ) -> Axes:
-    """Plot OSCR curves; see `metrics.oscr_curve` for `correct`."""
+    """Plot OSCR curves, with the arguments of `roc` and `correct` as in `metrics.oscr_curve`."""
     curves = {}
     for name, scores in named(unknown, label).items():
         area = metrics.oscr(known, scores, correct)
@@ -43,9 +50,15 @@ def histogram(
     threshold: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot histograms of scores, with a line at `threshold`, such as `head.threshold`.
+    """Plot histograms of scores.
 
     The outer bins also hold what lies beyond, so that a few far points cannot squeeze the rest.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: Those of unknown samples, or a dict of named sets.
+        threshold: Where to draw a line, such as `head.threshold`.
+        ax: Where to draw; by default a new figure. It is returned.
     """
     sets = [(name, as_scores(s, name).numpy()) for name, s in known_first(known, unknown)]
     marks = [] if threshold is None or math.isinf(threshold) else [threshold]
@@ -68,7 +81,10 @@ def histogram(
 def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
     """Plot the realised false-rejection rate against the chosen `alpha`, on log axes.
 
-    `p_values` are those of known samples that neither `fit` nor `calibrate` saw.
+    Args:
+        p_values: `(n,)`, of known samples that neither `fit` nor `calibrate` saw; or a dict of
+            named sets.
+        ax: Where to draw; by default a new figure. It is returned.
     """
     sets = {name: as_scores(p, name) for name, p in named(p_values, "known").items()}
     if any(((p < 0) | (p > 1)).any() for p in sets.values()):
