@@ -2,8 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_muted: ContextVar[str | None] = ContextVar("evt_torch_muted", default=None)
 
 
 class DataWarning(UserWarning):
@@ -13,8 +17,18 @@ class DataWarning(UserWarning):
 def warn_of(findings: dict[str, str], known: Container[str] = ()) -> None:
     """Give a `DataWarning` for each finding whose key is not `known` yet."""
     for key, message in findings.items():
-        if key not in known:
+        if key not in known and key != _muted.get():
             warn(message, DataWarning)
+
+
+@contextmanager
+def muted(key: str | None) -> Iterator[None]:
+    """Give no warning of the finding `key` within this block, as its remedy is about to follow."""
+    token = _muted.set(key)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -24,6 +24,8 @@ NARROW_TABLE = 128
 SMALL_SHARE_IF_NARROW = 0.05
 SMALL_SHARE_IF_WIDE = 0.25  # a wide layer may have many units that are nearly dead
 
+FEWEST_FLAGS = 10  # ones in a column of flags; a nearly dead unit may hit 1.0 by chance
+
 FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
 
 
@@ -53,7 +55,7 @@ class Normalizer(Record):
         """Fit on the rows at `index`, which are never all copied at once."""
         sample = source.take(subsample(index, CENTRE_SAMPLE))
         if method == "auto":
-            is_table = source.width < L2_FROM_COLUMNS or (may_be_table and _has_mixed_units(sample))
+            is_table = source.width < L2_FROM_COLUMNS or (may_be_table and _is_table(sample))
             method = "standardize" if is_table else "l2"
         # Distances do not depend on the centre. A median is not dragged off by an outlier, and
         # keeps whole numbers whole. CUDA refuses `median` where determinism is asked for.
@@ -94,6 +96,19 @@ class Normalizer(Record):
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
         return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
+
+
+def _is_table(sample: Tensor) -> bool:
+    """Return whether wide rows show by their values that no network has made them."""
+    return _has_flags_beside_measurements(sample) or _has_mixed_units(sample)
+
+
+def _has_flags_beside_measurements(sample: Tensor) -> bool:
+    """Return whether some columns hold only 0 and 1, as one-hot codes do, and others fractions."""
+    is_one = sample == 1
+    is_flag = (is_one | (sample == 0)).all(dim=0) & (is_one.sum(dim=0) >= FEWEST_FLAGS)
+    is_flag &= ~is_one.all(dim=0)
+    return bool(is_flag.any() and (sample != sample.round()).any())
 
 
 def _has_mixed_units(sample: Tensor) -> bool:

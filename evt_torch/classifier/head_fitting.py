@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import upcast
-from .._support.warnings import warn
+from .._support.warnings import muted, warn
 from ..fitting.accuracy import Accuracy
 from ..fitting.label_matching import LabelMatch
+from ..fitting.lone_rows import LONE_ROWS
 from ..heads import GEVC, Fused, Head
 from ..inputs.distributed import all_gather
 from .checks import LINEAR_TOLERANCE, fit_output, is_close
@@ -25,7 +26,13 @@ from .samples import Samples, join_samples
 
 
 def fit_head(
-    head: Head, samples: Samples, origin: Origin, found: Discovery | None, progress: bool
+    head: Head,
+    samples: Samples,
+    origin: Origin,
+    found: Discovery | None,
+    *,
+    will_calibrate: bool,
+    progress: bool,
 ) -> None:
     """Fit `head`, and store `origin` in it together with the classes.
 
@@ -45,7 +52,7 @@ def fit_head(
     was_from_command_line = Origin.of(head).lists_classes
     if found is not None:
         pass_final_layer(head, found._replace(linear=None) if is_set_aside else found)
-    with _using_match(head, match):
+    with _using_match(head, match), muted(LONE_ROWS if will_calibrate else None):
         head.fit(samples.embeddings, labels, progress=progress)
     if was_from_command_line:  # its notes describe the earlier fit
         head.metadata = {key: x for key, x in head.metadata.items() if key not in COMMAND_LINE_KEYS}

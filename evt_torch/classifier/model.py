@@ -168,7 +168,10 @@ class OpenSetClassifier(nn.Module):
             train = join_samples(chain([first_samples], rest), max_bytes=None)
 
             origin = self._sources.record(self._new_origin(found, train), preparation)
-            fit_head(self.head, train, origin, found, progress)
+            has_held_out = held_out is not None
+            fit_head(
+                self.head, train, origin, found, will_calibrate=has_held_out, progress=progress
+            )
             self._check_data(data, "fitted data", reader)
             doubts = check_logits(self.label_rule(), found.may_be_projection)
             self.head.add_findings(doubts)

@@ -13,6 +13,13 @@ from torch import Tensor, nn
 from ..classifier.head_fitting import calibrate_head, fit_head
 from ..classifier.origin import Origin, update_origin
 from ..classifier.samples import Samples
+from ..fitting.calibration.sequences import (
+    COMPARED_ROWS,
+    OVERLAP,
+    SEQUENCE,
+    are_windows,
+    is_sequence,
+)
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
 from ..inputs.images import Folder, ImageSet
@@ -84,15 +91,34 @@ def _fit_on_file(inputs: Inputs) -> None:
     train = inputs.read(arguments.train, labels=arguments.labels)
     held_out = None
     _check_spellings(train.targets)
+    n = len(train.names)
+    has_overlap = False
     if isinstance(arguments.calibration, float):
-        is_held_out = _hold_out(len(train.names), train.targets, arguments)
+        is_held_out = _hold_out(n, train.targets, arguments)
+        has_overlap = are_windows(train.embeddings[:COMPARED_ROWS].double().numpy())
+        if has_overlap:
+            is_held_out = torch.arange(n) >= n - int(is_held_out.sum())
         held_out = train.where(is_held_out)
         train = train.where(~is_held_out)
 
+    head = inputs.head
     rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
-    fit_head(inputs.head, Samples(rows, train.targets), Origin(), None, shows_progress())
+    samples = Samples(rows, train.targets)
+    will_calibrate = bool(arguments.calibration)
+    fit_head(
+        head, samples, Origin(), None, will_calibrate=will_calibrate, progress=shows_progress()
+    )
     if held_out is not None:
         _calibrate(inputs, inputs.as_known(held_out))
+        _check_independence(head, has_overlap)
+
+
+def _check_independence(head: Head, has_overlap: bool) -> None:
+    """Warn if the share that was held out has its neighbours in time in the bank."""
+    if has_overlap or is_sequence(head.require_fitted(), head.backend):
+        cause = OVERLAP if has_overlap else SEQUENCE
+        finding = f"{cause}; give --calibration a file of separate rows"
+        head.add_findings({"sequence": finding}, in_calibration=True)
 
 
 def _calibrate(inputs: Inputs, held_out: Samples) -> None:

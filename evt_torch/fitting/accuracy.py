@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..bank.sampling import in_sample
 from ..search import Backend
+from .lone_rows import is_alone
 from .state import FittedState
 
 TRIED_ROWS = 4096  # enough for a standard error below one point
@@ -32,6 +33,7 @@ def leave_one_out_accuracy(fitted: FittedState, backend: Backend) -> Accuracy | 
     """Label bank rows as if each had not been fitted. Return None where that cannot be done.
 
     That is so with one class, and with a sharded bank, whose ranks would all have to take part.
+    A row that is alone in its class is not tried, as its class would be gone with it.
     """
     bank = fitted.bank
     detectors = fitted.each_detector()
@@ -39,6 +41,9 @@ def leave_one_out_accuracy(fitted: FittedState, backend: Backend) -> Accuracy | 
         return None
     whole = fitted.whole_bank(backend)
     rows = whole.index[in_sample(whole.take(bank.positions), TRIED_ROWS, fitted.history.seed)]
+    rows = rows[~is_alone(bank)[rows]]
+    if len(rows) == 0:
+        return None
     points = bank.points(rows)
     if len(detectors) == 1:
         labels = fitted.score(points, fitted.match(points, backend)).label

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from .._support.progress import track
+from .._support.tensors import upcast
 from ..bank.base import Bank, BankChange
 from ..bank.sampling import in_sample
 from ..bank.subset import BankSubset, Matches
+from ..search import Backend
 from .detector import Detector
 from .scoring import Matcher
+from .state import FittedState
 from .updates import BankUpdate
 
 LEAVE_ONE_OUT_BLOCK = 4096
@@ -56,6 +59,23 @@ def match_bank_rows(subset: BankSubset, matcher: Matcher, rows: Tensor, k: int) 
     """Match the bank's own `rows` in `subset`, each without itself."""
     parts = track(row_chunks(rows), "neighbours")
     return Matches.concatenate([matcher.match(subset, subset.bank.points(x), k) for x in parts])
+
+
+def score_left_out(fitted: FittedState, index: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+    """Return the leave-one-out scores and labels of these bank rows, by their own detector."""
+    bank = fitted.bank
+    matcher = fitted.matcher
+    scores = upcast(torch.zeros_like(index))
+    labels = bank.labels[index]
+    for detector in reversed(fitted.each_detector()):  # that of the whole bank gives way
+        subset = BankSubset(bank, detector.members, backend)
+        is_member = torch.isin(index, subset.index)
+        points = bank.points(index[is_member])
+        matches = matcher.match(subset, points, detector.n_neighbours)
+        extra = matcher.extra_statistics(points, bank)
+        scores[is_member] = upcast(detector.scorer(matches, extra, bank))
+        labels[is_member] = detector.scorer.label(matches, extra, bank)
+    return scores, labels
 
 
 def row_chunks(rows: Tensor) -> list[Tensor]:

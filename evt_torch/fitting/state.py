@@ -53,6 +53,7 @@ class History(Record):
         forgotten: The labels that `forget` removed.
         origin: JSON that an attached classifier keeps here.
         notes: The flaws found in the data, by kind.
+        n_negative: How many of the rows were left out for a negative label, if any.
     """
 
     k: int | None
@@ -68,6 +69,7 @@ class History(Record):
     forgotten: list[int]
     origin: dict[str, Any] | None
     notes: dict[str, str] | None = None
+    n_negative: int | None = None
 
 
 class FittedState(Record):

@@ -14,9 +14,10 @@ from ..stats import binomial_p_value
 from .accuracy import leave_one_out_accuracy
 from .adaptation.state import Adaptation
 from .calibration.by_class import rows_needed
-from .calibration.conformal import check_alpha
+from .calibration.conformal import NOT_HELD_OUT, check_alpha
 from .calibration.held_out import CalibrationSet
 from .distribution import EmpiricalDistribution
+from .lone_rows import check_lone_rows
 from .state import FittedState, History
 
 LINE_WIDTH = 100
@@ -87,13 +88,22 @@ def _describe_bank(fitted: FittedState) -> str:
     rows = fitted.bank.rows
     bank = f"{len(fitted.bank):,} rows of {rows.shape[1]:,} columns"
     bank += f", {_NORMALIZED[fitted.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
-    if fitted.normalizer.method == "standardize" and rows.shape[1] >= L2_FROM_COLUMNS:
-        bank += "; as for a table whose columns have different units"
+    if history.n_negative:
+        bank += f"; {history.n_negative:,} rows with a negative label were left out as unknown"
     if history.cutoff != NO_CUTOFF:
         bank += f"; a sample of the {history.n_rows:,} rows given"
     if fitted.distinct_rows is not None:
         bank += f"; only its {len(fitted.distinct_rows):,} distinct rows count"
     return bank
+
+
+def describe_normalization(fitted: FittedState) -> str:
+    """Return what "auto" has taken wide rows for, as the end of the line on the bank."""
+    if fitted.bank.rows.shape[1] < L2_FROM_COLUMNS:
+        return ""
+    if fitted.normalizer.method == "standardize":
+        return "; taken for a table, so use normalize='l2' if they are embeddings"
+    return "; taken for embeddings, so use normalize='standardize' if they are measurements"
 
 
 def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
@@ -128,7 +138,10 @@ def describe_calibration(
     """Return lines on what is guaranteed, the classes that fare worse, and every flaw found."""
     lines = {"Calibration": _guarantee(overall, held_out, alpha)}
     notes = [*(fitted.history.notes or {}).values()]
+    if overall is None:
+        notes += check_lone_rows(fitted.bank, alpha).values()
     if overall is not None and held_out is not None:
+        lines["Calibration"] += _uncovered_classes(fitted.history, held_out, names)
         notes += (held_out.notes or {}).values()
         rejected, labels = held_out.rejected(fitted, overall, alpha)
         worse = _classes_above(rejected, labels, alpha, names)
@@ -150,6 +163,11 @@ def _guarantee(
             f"none, so rejecting {rate} of known inputs is an aim and no guarantee; call calibrate"
         )
     n = int(overall.at_least[0])
+    if held_out is not None and any(key in (held_out.notes or {}) for key in NOT_HELD_OUT):
+        return (
+            f"{n:,} rows, but not all were held out, so rejecting {rate} of known inputs is an aim "
+            "and no guarantee; calibrate on new rows"
+        )
     needed = rows_needed(alpha)
     if n < needed:
         return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
@@ -165,6 +183,15 @@ def _guarantee(
         text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"
         text += ", which keeps that rate among the inputs nearest to their centre"
     return text
+
+
+def _uncovered_classes(history: History, held_out: CalibrationSet, names: Mapping[int, str]) -> str:
+    """Return a sentence on the added classes that have no calibration rows, if there are any."""
+    covered = set(held_out.labels.unique().tolist())
+    uncovered = [names.get(label, label) for label in history.added if label not in covered]
+    if not uncovered:
+        return ""
+    return f". This does not cover the added {list_some(uncovered)}, of which there are no rows"
 
 
 def _classes_above(

@@ -10,7 +10,7 @@ from ..bank.base import Bank, BankChange
 from ..bank.normalizer import Normalizer
 from ..bank.sampling import NO_CUTOFF, sample_cutoff
 from ..bank.sharded import ShardedBank, read_sharded_rows
-from ..inputs.arrays import Data, column_names
+from ..inputs.arrays import Data, are_descriptive, check_index, column_names
 from ..inputs.streams import check_loader, read_rows
 from .detector import Detector
 from .state import FittedState, History
@@ -58,13 +58,16 @@ def new_bank(
         classes=[],
         added=[],
         forgotten=[],
-        notes=check_loader(embeddings, "fitted data") or None,
+        notes=check_loader(embeddings, "fitted data") | check_index(embeddings) or None,
     )
     history, _, taken = _sample_rows(history, data.labels[:0], data.labels)
     if len(taken) == 0:
         cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
-    normalizer = Normalizer.fit(data.rows, taken, head.normalize, may_be_table)
+    method = head.normalize
+    if method == "auto" and may_be_table and are_descriptive(history.columns):
+        method = "standardize"
+    normalizer = Normalizer.fit(data.rows, taken, method, may_be_table)
     bank = kind.build(data, taken, normalizer, getattr(torch, head.bank_dtype))
     return BankUpdate(normalizer, history, bank)
 
@@ -117,4 +120,6 @@ def _sample_rows(
     keep, taken = (keys <= cutoff).split([len(stored), len(known)])
     classes = sorted({*history.classes, *labels[known].unique().tolist()})
     history = history.replace(n_rows=history.n_rows + len(labels), cutoff=cutoff, classes=classes)
+    if len(known) < len(labels):
+        history = history.replace(n_negative=(history.n_negative or 0) + len(labels) - len(known))
     return history, keep, known[taken]

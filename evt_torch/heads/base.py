@@ -24,7 +24,13 @@ from ..fitting.adaptation.learning import (
 from ..fitting.calibration.conformal import calibrate, recalibrate
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
 from ..fitting.state import FittedState
-from ..fitting.summary import describe_adaptation, describe_calibration, describe_fit, format_lines
+from ..fitting.summary import (
+    describe_adaptation,
+    describe_calibration,
+    describe_fit,
+    describe_normalization,
+    format_lines,
+)
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
 from ..inputs.arrays import Data
 from ..saving.head_files import write_head_file
@@ -57,7 +63,7 @@ class Head(Method):
     Args:
         alpha: The share of known inputs that may be rejected. Can be changed after `fit`.
         normalize: "l2", "standardize" or "none". "auto" is "l2" from 32 columns up, but
-            "standardize" below that or for columns in very different units. Fixed at `fit`.
+            "standardize" below that or for a table, as one with named columns. Fixed at `fit`.
         backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS
             where it is installed.
         per_class: Fit one detector per class, and answer unknown when all of them reject.
@@ -139,9 +145,9 @@ class Head(Method):
             progress: Show a bar if the work is long.
         """
         fitted = self.require_fitted()
-        alpha = self.alpha
+        old = self.held_out
         with progress_bars(progress):
-            state = calibrate(fitted, embeddings, labels, by_class, alpha, self.backend)
+            state = calibrate(fitted, old, embeddings, labels, by_class, self.alpha, self.backend)
         self.fitted, self.calibration, self.held_out = state
         return self
 
@@ -319,6 +325,8 @@ class Head(Method):
             return lines
         names = names or {}
         lines |= describe_fit(self.fitted, names, self.backend)
+        if self.normalize == "auto" and self._may_get_table():
+            lines["Bank"] += describe_normalization(self.fitted)
         lines |= describe_adaptation(self.fitted.adaptation)
         return lines | describe_calibration(
             self.fitted, self.calibration, self.held_out, self.alpha, names

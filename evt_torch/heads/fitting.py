@@ -8,6 +8,7 @@ from ..bank.subset import BankSubset
 from ..fitting.copies.twins import TWINS, find_twin_radius, remove_twins
 from ..fitting.detector import Detector
 from ..fitting.leave_one_out import leave_one_out
+from ..fitting.lone_rows import check_lone_rows
 from ..fitting.planning import plan_detectors
 from ..fitting.state import FittedState
 from ..fitting.updates import BankUpdate
@@ -34,6 +35,9 @@ def fit_checked(head: Method, update: BankUpdate) -> tuple[FittedState, BankUpda
         fitted = fitted.with_notes(head._findings(fitted))
     known_notes = update.old.history.notes if update.old else None
     warn_of(fitted.history.notes or {}, known=known_notes or ())
+    if is_first_fit or not head.is_calibrated:
+        before = check_lone_rows(update.old.bank, head.alpha) if update.old else {}
+        warn_of(check_lone_rows(fitted.bank, head.alpha), known=before)
     return fitted, update
 
 

@@ -84,6 +84,31 @@ def column_names(data: Data) -> list[str] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
+def are_descriptive(names: list[str] | None) -> bool:
+    """Return whether columns have names of their own, and not the numbers that pandas writes."""
+    return names is not None and not all(name.isdecimal() for name in names)
+
+
+def index_columns(schema: Any) -> list[str]:
+    """Return the columns of an Arrow schema that pandas has marked as its index."""
+    try:
+        marked = schema.pandas_metadata["index_columns"]
+    except (AttributeError, KeyError, TypeError, ValueError):  # no such metadata, or damaged
+        return []
+    return [name for name in marked if isinstance(name, str)]  # a range is a dict, and no column
+
+
+def check_index(data: Data) -> dict[str, str]:
+    """Return a finding if `data` is an Arrow table that still holds pandas's index as a column."""
+    index = set(index_columns(getattr(data, "schema", None))) & set(column_names(data) or ())
+    if not index:
+        return {}
+    return {
+        "index": f"the column {min(index)!r} is pandas's index, but counts as a feature, so new "
+        "rows may all be rejected; drop it, or pass table.to_pandas()"
+    }
+
+
 def _frame_values(frame: Any) -> np.ndarray:
     """Return the values of a DataFrame or an Arrow table as one numeric array."""
     if hasattr(frame, "column_names"):  # Arrow's `columns` are the values, not their names

@@ -89,6 +89,13 @@ def read_loader(data: Any, labels: Data | None) -> tuple[Data, Data | None]:
     return rows, found if labels is None else labels
 
 
+def read_unlabelled(data: Any) -> Data:
+    """Return the rows as `read_loader` does, without a look at any labels."""
+    if not isinstance(data, DataLoader | Iterator):
+        return data
+    return join_batches((_as_batch_rows(_parts(batch)[0]), None) for batch in data)[0]
+
+
 def join_batches(
     batches: Iterable[tuple[Tensor, Tensor | None]], max_bytes: float | None = None
 ) -> tuple[Data, Tensor | None]:
@@ -132,11 +139,20 @@ def join_batches(
 
 def _split(batch: Any) -> tuple[Tensor, Tensor | None]:
     """Return the rows in one batch of embeddings, and its labels if it has any."""
+    data, labels = _parts(batch)
+    rows = _as_batch_rows(data)
+    return rows, None if labels is None else as_labels(labels, len(rows), rows.device)
+
+
+def _parts(batch: Any) -> tuple[Any, Any]:
+    """Return a batch's embeddings and its labels or None, both unchecked."""
     if isinstance(batch, dict):
         if "embeddings" not in batch:
             raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")
         batch = batch["embeddings"], batch.get("labels")
     parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
-    data, labels = parts[:2]
-    rows = as_rows(data, data.device if isinstance(data, Tensor) else _CPU, check=False)
-    return rows, None if labels is None else as_labels(labels, len(rows), rows.device)
+    return parts[0], parts[1]
+
+
+def _as_batch_rows(data: Any) -> Tensor:
+    return as_rows(data, data.device if isinstance(data, Tensor) else _CPU, check=False)

@@ -282,7 +282,8 @@ class OpenSetCallback(Callback):
         origin = Origin(found.source, fingerprint(reader.network), numbering=self.labels)
         if not reader.changes_batches:
             origin = self._sources.record(origin, reader.preparation)
-        fit_head(head.to(reader.module.device), bank, origin, found, progress=False)
+        head.to(reader.module.device)
+        fit_head(head, bank, origin, found, will_calibrate=True, progress=False)
         return self._rule(self.labels or "outputs")
 
     def _rule(self, numbering: Numbering) -> LabelRule:

@@ -12,14 +12,22 @@ from typing_extensions import Self
 
 from .._support.checks import one_of
 from .._support.rollback import rollback_on_error
+from .._support.warnings import DataWarning, muted, warn
 from ..bank.normalizer import Normalize
+from ..fitting.calibration.sequences import OVERLAP, SEQUENCE, are_windows, is_sequence
+from ..fitting.lone_rows import LONE_ROWS
 from ..heads import EVM, GPDC, Fused, Head, Verdict
 from ..heads.loading import METHODS
+from ..inputs.arrays import are_descriptive
+from .pipelines import supervised_step_before
 
 __all__ = ["NoveltyDetector"]
 
 AUTO_SHARE = 0.2  # held out by default, which leaves most rows to the bank
 AUTO_REJECTED = 2  # held-out rows above the threshold; with fewer it would be too noisy
+SCALER_ROUNDING = 1e-3  # of the means and deviations that a `StandardScaler` leaves in float32
+
+_REMEDY = "set calibration=None, and call calibrate on separate rows"
 
 
 class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
@@ -31,9 +39,10 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         alpha: The share of new inliers that may be called outliers.
         method: "gevc" or "gpdc"; or "fused" or "evm", which need classes as `y`.
         k: The neighbours of "gpdc" and "evm"; None is their default.
-        normalize: As for a head.
+        normalize: As for a head. "auto" also takes standardised columns for those of a table.
         calibration: The share of the rows that `fit` holds out, to guarantee `alpha`. "auto" is
-            a fifth if that makes 2 / alpha rows, and else none. None holds out nothing.
+            a fifth if that makes 2 / alpha rows, and else none. None holds out nothing, for
+            `calibrate` to follow.
         max_bank: Keep a uniform sample of at most this many rows.
         random_state: Picks the held-out rows and that sample.
 
@@ -67,8 +76,18 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         """Learn the inliers `X`. "gevc" and "gpdc" ignore `y`."""
         with rollback_on_error(self):  # validation replaces the feature names before the fit
             self.head_ = self._fit_head(self._rows(X, reset=True, ensure_min_samples=3), y)
-        # The highest score that is accepted, since scikit-learn counts a decision of 0 as inlier.
-        self.offset_ = -float(np.nextafter(np.float32(self.head_.threshold), np.float32(-np.inf)))
+        self._set_offset()
+        return self
+
+    def calibrate(self, X: ArrayLike) -> Self:
+        """Set the threshold on inliers `X` that neither `fit` nor any earlier step has seen.
+
+        Use it where a share of the fitted rows is not really held out: after a supervised step,
+        or if they form a sequence. For a pipeline, pass `pipeline[:-1].transform(X)`.
+        """
+        validation.check_is_fitted(self)
+        self.head_.calibrate(self._rows(X, reset=False), progress=False)
+        self._set_offset()
         return self
 
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
@@ -93,6 +112,10 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def _set_offset(self) -> None:
+        # The highest score that is accepted, since scikit-learn counts a decision of 0 as inlier.
+        self.offset_ = -float(np.nextafter(np.float32(self.head_.threshold), np.float32(-np.inf)))
+
     def _verdict(self, X: ArrayLike) -> Verdict:
         validation.check_is_fitted(self)
         return self.head_(self._rows(X, reset=False))
@@ -106,15 +129,52 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         random = check_random_state(self.random_state)
         n = rows.shape[0]
         head = self._make_head(seed=int(random.randint(2**31 - 1)))
-        is_held_out = random.permutation(n) < self._n_held_out(n)
+        if self.normalize == "auto" and self._is_table(rows):
+            head.normalize = "standardize"
+        n_held_out = self._n_held_out(n)
+        is_held_out = random.permutation(n) < n_held_out
+        has_overlap = n_held_out > 0 and isinstance(rows, np.ndarray) and are_windows(rows)
+        if has_overlap:
+            is_held_out = np.arange(n) >= n - n_held_out
+
         labels = None
         if isinstance(head, Fused | EVM):
             if y is None:
                 raise ValueError(f"method={self.method!r} needs classes; pass y, or use 'gevc'")
             check_consistent_length(rows, y)
             labels = LabelEncoder().fit_transform(y)[~is_held_out]
-        head.fit(rows[~is_held_out], labels, progress=False)
-        return head.calibrate(rows[is_held_out], progress=False) if is_held_out.any() else head
+        with muted(LONE_ROWS if n_held_out else None):
+            head.fit(rows[~is_held_out], labels, progress=False)
+        if n_held_out:
+            head.calibrate(rows[is_held_out], progress=False)
+        if self.calibration is not None:
+            self._check_independence(head, has_overlap, has_labels=y is not None)
+        return head
+
+    def _check_independence(self, head: Head, has_overlap: bool, has_labels: bool) -> None:
+        """Warn if the fitted rows are unlike new ones, so that they cannot set the threshold."""
+        step = supervised_step_before(self) if has_labels else None
+        if step is not None:
+            warn(
+                f"the pipeline's step {step!r} has learnt from the labels of all these rows, so "
+                f"none is held out, and more than alpha may be rejected; {_REMEDY}",
+                DataWarning,
+            )
+        if has_overlap:
+            warn(f"{OVERLAP}; {_REMEDY}", DataWarning)
+        elif is_sequence(head.require_fitted(), head.backend):
+            warn(f"{SEQUENCE}; {_REMEDY}", DataWarning)
+
+    def _is_table(self, rows: Any) -> bool:
+        """Return whether the columns have names, or have lost them in a `StandardScaler`."""
+        if hasattr(self, "feature_names_in_"):
+            return are_descriptive(list(self.feature_names_in_))
+        if not isinstance(rows, np.ndarray):
+            return False
+        deviations = rows.std(axis=0, dtype=np.float64)
+        is_centred = np.abs(rows.mean(axis=0, dtype=np.float64)) < SCALER_ROUNDING
+        is_scaled = (np.abs(deviations - 1) < SCALER_ROUNDING) | (deviations == 0)
+        return bool((is_centred & is_scaled).all())
 
     def _make_head(self, seed: int) -> Head:
         make: Any = METHODS[one_of(*METHODS)("method", self.method)]

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import upcast
-from ..._support.warnings import warn_of
+from ..._support.warnings import DataWarning, warn
 from ...bank.normalizer import Points
 from ...inputs.arrays import Data, column_names
-from ...inputs.streams import RowSource, read_loader
-from ...search import Backend
-from ..copies.kept_rows import describe_calibration_rows, find_calibration_rows, first_of_twins
+from ...inputs.streams import RowSource, read_unlabelled
+from ...search import Backend, Request
+from ..copies.kept_rows import find_copies, first_of_twins, twin_radius
 from ..distribution import EmpiricalDistribution
 from ..state import FittedState
-from .regression import KernelRidge, kernel_gamma
+from .regression import KernelRidge, kernel, kernel_gamma
 from .state import SLOPE, Adaptation, Reservoir, SecondScore
 from .taught import find_taught, sample_bank
 from .traffic import unknown_probabilities
@@ -32,7 +32,7 @@ def keep_rows(fitted: FittedState, given: dict[str, Data]) -> FittedState:
     history = fitted.history
     kept = _reservoirs(fitted)
     for kind, data in given.items():
-        source = RowSource(read_loader(data, None)[0], fitted.bank.rows.device)
+        source = RowSource(read_unlabelled(data), fitted.bank.rows.device)
         fitted.check_columns(source.width, column_names(data))
         size = SIZES[kind]
         now = history.n_rows
@@ -49,20 +49,24 @@ def drop_rows(fitted: FittedState, kinds: list[str]) -> FittedState:
 def without_calibration_rows(
     fitted: FittedState, calibration_rows: Tensor, backend: Backend
 ) -> FittedState:
-    """Drop the kept rows that are also calibration rows. Return `fitted` itself if none is."""
+    """Drop the examples of unknowns that are calibration rows. Return `fitted` itself if none is.
+
+    Traffic stays whole. Known inputs recur in it, and dropping those of the calibration set would
+    treat them otherwise than new ones.
+    """
     kept = _reservoirs(fitted)
-    findings: dict[str, str] = {}
-    has_changed = False
-    for kind, reservoir in kept.items():
-        if len(reservoir.rows) == 0 or len(calibration_rows) == 0:
-            continue
-        is_copy = find_calibration_rows(reservoir.rows, calibration_rows, fitted, backend)
-        if is_copy.any():
-            kept[kind] = reservoir.select(~is_copy)
-            findings |= describe_calibration_rows(kind, is_copy, len(calibration_rows))
-            has_changed = True
-    warn_of(findings)
-    return _holding(fitted, kept) if has_changed else fitted
+    examples = kept["unknown"]
+    if len(examples.rows) == 0 or len(calibration_rows) == 0:
+        return fitted
+    is_copy = find_copies(Request(examples.rows, calibration_rows), fitted, backend)
+    if not is_copy.any():
+        return fitted
+    warn(
+        f"{int(is_copy.sum()):,} of the rows given to adapt as unknown are calibration rows too, "
+        "and are not learnt from, as that would void the guarantee; keep the two sets apart",
+        DataWarning,
+    )
+    return _holding(fitted, kept | {"unknown": examples.select(~is_copy)})
 
 
 def learn(fitted: FittedState, backend: Backend) -> FittedState:
@@ -78,12 +82,13 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
 
     # Rows that have become known since, and twins, do not count.
     is_taught = find_taught(fitted, sample, gamma, rows, given_at)
+    radius = twin_radius(fitted, backend)
     n_unknown = len(kept.unknown.rows)
     examples = kept.unknown.select(~is_taught[:n_unknown])
-    examples = examples.select(first_of_twins(examples.rows, fitted, backend))
+    examples = examples.select(first_of_twins(examples.rows, radius))
     traffic = kept.traffic.select(~is_taught[n_unknown:])
     limit = TRAFFIC_PER_BANK_ROW * len(sample.rows)
-    traffic = traffic.select(first_of_twins(traffic.rows, fitted, backend)[:limit])
+    traffic = traffic.select(first_of_twins(traffic.rows, radius)[:limit])
 
     # A row's target is the probability that it is unknown.
     rows = examples.rows
@@ -96,8 +101,12 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
             rows = torch.cat([rows, traffic.rows])
             targets = torch.cat([targets, probabilities])
             n_suspects = max(round(float(probabilities.sum())), 1)
+    score = None
+    if len(rows):
+        n_traffic = len(rows) - len(examples.rows)
+        score = _fit_score(sample.rows, rows, targets, gamma, n_traffic, radius)
     learnt = kept.replace(
-        score=_fit_score(sample.rows, rows, targets, gamma) if len(rows) else None,
+        score=score,
         n_examples=len(examples.rows),
         n_taught=int(is_taught[:n_unknown].sum()),
         n_suspects=n_suspects,
@@ -105,8 +114,13 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
     return fitted.replace(adaptation=learnt)
 
 
-def _fit_score(known: Tensor, given: Tensor, targets: Tensor, gamma: Tensor) -> SecondScore:
-    """Regress the `targets` of the `given` rows against 0 for the `known` rows."""
+def _fit_score(
+    known: Tensor, given: Tensor, targets: Tensor, gamma: Tensor, n_traffic: int, radius: float
+) -> SecondScore:
+    """Regress the `targets` of the `given` rows against 0 for the `known` rows.
+
+    The last `n_traffic` are traffic. An input within `radius` of one is scored without it.
+    """
     rows = torch.cat([known, given])
     targets = torch.cat([targets.new_zeros(len(known)), targets])
     coefficients, values = KernelRidge(rows, gamma).fit(targets - targets.mean())
@@ -115,9 +129,13 @@ def _fit_score(known: Tensor, given: Tensor, targets: Tensor, gamma: Tensor) -> 
     surprise = reference.neg_log_survival(values[is_likely_unknown])
     ample_offset = SLOPE * float(surprise.quantile(HARDEST_SHARE)) - AMPLE_PENALTY
     offset = min(max(ample_offset, OFFSET), HIGHEST_OFFSET)
-    return SecondScore(
+    score = SecondScore(
         rows=rows, coefficients=coefficients, gamma=gamma, reference=reference, offset=offset
     )
+    if n_traffic == 0 or radius == 0:
+        return score
+    with_itself = kernel(rows[-n_traffic:], rows, gamma) @ coefficients
+    return score.replace(own_shares=with_itself - values[-n_traffic:], twin_radius=radius)
 
 
 def _reservoirs(fitted: FittedState) -> dict[str, Reservoir]:

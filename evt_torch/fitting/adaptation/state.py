@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from ..._support.hashing import hash_integers
-from ..._support.tensors import Wide, blocks, softplus, upcast
+from ..._support.tensors import Wide, blocks, softplus, squared_distances, upcast
 from ..._support.tracing import is_exporting
 from ...bank.normalizer import Normalizer
 from ...inputs.streams import RowSource
 from ...saving.records import Record
 from ..distribution import EmpiricalDistribution
-from .regression import kernel
 
 SLOPE = 2  # past the offset, halving a row's rank among known rows quarters its p-value
 BLOCK = 512  # queries whose kernel values are held at once
@@ -60,6 +59,10 @@ class SecondScore(Record):
 
     With s the -log of the share of bank rows whose leave-one-out value (`reference`) is as high,
     the penalty is log(1 + exp(`SLOPE` x s - `offset`)). It is added to the head's -log p-value.
+
+    The last `rows` may be traffic, which users go on to score. Each has raised or lowered its own
+    value by one of the `own_shares`. That is taken off again, so that it is judged as a new input
+    would be. The correction fades out towards `twin_radius`, which keeps the score continuous.
     """
 
     rows: Tensor
@@ -67,13 +70,23 @@ class SecondScore(Record):
     gamma: Wide
     reference: EmpiricalDistribution
     offset: float
+    own_shares: Wide | None = None
+    twin_radius: float | None = None
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return the penalty `(rows,)` of normalised rows."""
         parts = [rows] if is_exporting() else [rows[block] for block in blocks(len(rows), BLOCK)]
-        weights = self.coefficients[:, None]
-        values = [kernel(part, self.rows, self.gamma) @ weights for part in parts]
-        return self._penalty(torch.cat(values)[:, 0])
+        return self._penalty(torch.cat([self._values(part) for part in parts]))
+
+    def _values(self, rows: Tensor) -> Tensor:
+        """Return the regression's value `(rows,)` at each row, without that row if it is kept."""
+        squared = squared_distances(rows, self.rows)
+        values = (-self.gamma * squared).exp() @ self.coefficients[:, None]
+        if self.own_shares is not None and self.twin_radius is not None:
+            to_traffic = squared[:, -len(self.own_shares) :]
+            closeness = (1 - to_traffic / self.twin_radius**2).clamp(min=0)
+            values = values - closeness @ self.own_shares[:, None]
+        return values[:, 0]
 
     def corrected(self, p_value: Tensor) -> Tensor:
         """Return an uncalibrated p-value made uniform again, given the penalties of known rows."""

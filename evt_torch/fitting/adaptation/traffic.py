@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..._support.tensors import upcast
 from ...bank.normalizer import Points
-from ...bank.subset import BankSubset
 from ...search import Backend
 from ...stats import binomial_p_value
 from ..distribution import EmpiricalDistribution
+from ..leave_one_out import score_left_out
 from ..state import FittedState
 from .regression import KernelRidge
 from .taught import BankSample
@@ -39,7 +39,7 @@ def unknown_probabilities(
     n = len(sample.rows)
     rows = torch.cat([sample.rows, traffic.rows])
     score, _, traffic_labels = fitted.score(traffic, fitted.match(traffic, backend))
-    bank_score, bank_labels = _left_out(fitted, sample.indices, backend)
+    bank_score, bank_labels = score_left_out(fitted, sample.indices, backend)
     labels = torch.cat([bank_labels, traffic_labels])
     _, classes, sizes = labels.unique(return_inverse=True, return_counts=True)
     shares = (upcast(classes[n:].bincount(minlength=len(sizes))) / sizes)[classes]
@@ -89,20 +89,3 @@ def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
 def _ranks(scores: Tensor) -> Tensor:
     """Return the ranks in (0, 1). Only so can scores of training data and new data be compared."""
     return (upcast(scores.argsort(stable=True).argsort()) + 0.5) / len(scores)
-
-
-def _left_out(fitted: FittedState, index: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
-    """Return the leave-one-out scores and labels of these bank rows, by their own detector."""
-    bank = fitted.bank
-    matcher = fitted.matcher
-    scores = upcast(torch.zeros_like(index))
-    labels = bank.labels[index]
-    for detector in reversed(fitted.each_detector()):  # that of the whole bank gives way
-        subset = BankSubset(bank, detector.members, backend)
-        is_member = torch.isin(index, subset.index)
-        points = bank.points(index[is_member])
-        matches = matcher.match(subset, points, detector.n_neighbours)
-        extra = matcher.extra_statistics(points, bank)
-        scores[is_member] = upcast(detector.scorer(matches, extra, bank))
-        labels[is_member] = detector.scorer.label(matches, extra, bank)
-    return scores, labels

@@ -1,5 +1,7 @@
 """Conformal calibration on held-out known rows, and the checks that protect its guarantee."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,18 +11,44 @@ from ...inputs.arrays import Data, as_labels
 from ...inputs.streams import check_loader, read_loader
 from ...search import Backend
 from ..adaptation.learning import learn, without_calibration_rows
+from ..copies.added_rows import find_added_rows
 from ..copies.distances import searchable
+from ..copies.kept_rows import check_traffic
 from ..copies.leaks import find_leak
 from ..distribution import EmpiricalDistribution
+from ..lone_rows import is_gallery
 from ..state import FittedState, Scores
 from ..updates import BankUpdate
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .held_out import CalibrationSet
 from .labels import correct_labels
 
+_FOUND_ANEW = ("leak", "added", "traffic")  # at each recalibration
+NOT_HELD_OUT = (*_FOUND_ANEW, "sequence")
+"""The findings that void the guarantee, since the head has seen calibration rows."""
+
+
+class _Context(NamedTuple):
+    """What a calibration depends on, beside its rows.
+
+    Attributes:
+        notes: The flaws that are known so far.
+        min_class_rows: For a threshold of its own; None for one threshold in all.
+        remedy: For when too few rows are left.
+        added_positions: Of bank rows that are known to have been calibration rows.
+        since: The first position that the present update of the bank has brought, if any.
+    """
+
+    notes: dict[str, str]
+    min_class_rows: int | None
+    remedy: str
+    added_positions: Tensor | None
+    since: int | None = None
+
 
 def calibrate(
     fitted: FittedState,
+    old: CalibrationSet | None,
     data: Data,
     labels: Data | None,
     by_class: bool,
@@ -29,8 +57,8 @@ def calibrate(
 ) -> tuple[FittedState, EmpiricalDistribution, CalibrationSet]:
     """Score held-out rows. Return the fitted state, their distribution, and the rows themselves.
 
-    The state is `fitted`, unless `adapt` had learnt from some of these rows and has to unlearn
-    them.
+    The state is `fitted`, unless `adapt` was given some of these rows as unknowns and has to
+    unlearn them. The rows replace the `old` ones, and may be the same again.
     """
     if by_class and len(fitted.history.classes) < 2:
         raise ValueError("by_class=True needs two or more classes; pass labels to fit")
@@ -46,7 +74,8 @@ def calibrate(
         notes = notes | found
     min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
     remedy = "pass known data that was held out from fit"
-    overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
+    context = _Context(notes, min_rows, remedy, old.added_positions if old else None)
+    overall, held_out = _fit(held_out, scores, fitted, backend, context)
     warn_of((held_out.notes or {}) | check_alpha(alpha, overall, held_out))
     return fitted, overall, held_out
 
@@ -58,11 +87,14 @@ def recalibrate(
 
     Copies and foreign classes are looked for anew.
     """
-    notes = {key: text for key, text in (old.notes or {}).items() if key not in ("leak", "foreign")}
+    outdated = *_FOUND_ANEW, "foreign"
+    notes = {key: text for key, text in (old.notes or {}).items() if key not in outdated}
     min_rows = old.by_class.min_rows if old.by_class else None
     remedy = "first calibrate on rows that stay known and held out"
     held_out, scores = old.updated(update, fitted, backend) if update else old.rescored(fitted)
-    overall, held_out = _fit(held_out, scores, fitted, backend, notes, min_rows, remedy)
+    since = update.old.history.n_rows if update and update.old else None
+    context = _Context(notes, min_rows, remedy, old.added_positions, since)
+    overall, held_out = _fit(held_out, scores, fitted, backend, context)
     warn_of(held_out.notes or {}, known=old.notes or ())
     return overall, held_out
 
@@ -89,16 +121,24 @@ def _fit(
     scores: Scores,
     fitted: FittedState,
     backend: Backend,
-    notes: dict[str, str],
-    min_class_rows: int | None,
-    remedy: str,
+    context: _Context,
 ) -> tuple[EmpiricalDistribution, CalibrationSet]:
     """Fit the distribution of the `scores`, without the rows that would break the guarantee."""
+    points = Points(held_out.rows, held_out.lengths)
+    score = scores.score
     distances = scores.log_distance.exp()
-    notes = dict(notes)
     if not fitted.matcher.finds_nearest:
-        points = Points(held_out.rows, held_out.lengths)
         distances = searchable(fitted, backend).nearest(points, 1).distance[:, 0]
+    notes = context.notes | check_traffic(held_out.rows, fitted, backend)
+
+    earlier = context.added_positions
+    added = find_added_rows(points, distances, earlier, context.since, fitted, backend)
+    if added is not None:
+        notes["added"] = added.describe()
+        score = score.maximum(added.scores)
+        distances = distances.masked_fill(added.scores.isfinite(), torch.inf)  # they are no leak
+        held_out = held_out.replace(added_positions=added.positions, left_out_scores=added.scores)
+
     is_copy, leak = find_leak(distances, fitted, backend)
     is_foreign = ~torch.isin(held_out.labels, held_out.labels.new_tensor(fitted.history.classes))
     is_foreign &= fitted.history.labelled
@@ -112,20 +152,26 @@ def _fit(
         )
 
     used = ~(is_copy | is_foreign)
-    score = scores.score[used]
-    n = int(used.sum())
-    if len(score.unique()) < 2:
-        copies = int((distances[used] == 0).sum())
-        cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
-        raise ValueError(
-            f"calibration needs at least two different scores but got {cause}; {remedy}"
-        )
+    score = score[used]
+    _require_spread(score, distances[used], fitted, context.remedy)
     overall = EmpiricalDistribution.fit(score)
     by_class = None
-    if min_class_rows is not None:
+    if context.min_class_rows is not None:
         rows = held_out.rows[used]
-        by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, min_class_rows)
+        by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, context.min_class_rows)
     return overall, held_out.replace(used=used, by_class=by_class, notes=notes or None)
+
+
+def _require_spread(score: Tensor, distances: Tensor, fitted: FittedState, remedy: str) -> None:
+    """Raise an error unless the scores of the calibration rows can set a threshold."""
+    if len(score.unique()) >= 2:
+        return
+    n = len(score)
+    copies = int((distances == 0).sum())
+    if n >= 2 and copies == 0 and is_gallery(fitted.bank):
+        return  # all score below the bank's own rows, and whatever does not is rejected
+    cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
+    raise ValueError(f"calibration needs at least two different scores but got {cause}; {remedy}")
 
 
 def check_alpha(

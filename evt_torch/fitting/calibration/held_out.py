@@ -21,7 +21,8 @@ from .by_class import ClassThresholds
 class CalibrationSet(Record):
     """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
 
-    `used` masks the rows that count, and `notes` say why others do not.
+    `used` masks the rows that count, and `notes` say why others do not. If `partial_fit` has added
+    some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
     """
 
     rows: Tensor
@@ -31,6 +32,8 @@ class CalibrationSet(Record):
     used: Tensor | None = None
     by_class: ClassThresholds | None = None
     notes: dict[str, str] | None = None
+    added_positions: Tensor | None = None
+    left_out_scores: Tensor | None = None
 
     @classmethod
     def build(
@@ -79,6 +82,8 @@ class CalibrationSet(Record):
         matches = (cast(Matches, found).select(used) for found in self.matches)
         points = Points(self.rows, self.lengths).select(used)
         score = fitted.score(points, matches).score
+        if self.left_out_scores is not None:
+            score = score.maximum(self.left_out_scores[used])
         if self.by_class is not None:
             p_value = self.by_class(score, points.rows, overall, leave_out=True)
         else:

@@ -1,5 +1,6 @@
 """Copies among the rows that `adapt` keeps, and between those and the calibration rows."""
 
+import torch
 from torch import Tensor
 
 from ..._support.tensors import squared_distances
@@ -7,31 +8,51 @@ from ...search import Backend, Request, nearest
 from ..state import FittedState
 from .distances import KEPT_TWIN, ROUNDED, low_distance
 
-NATURAL_SHARE = 0.5  # traffic repeats by nature, but does not share half its rows with another set
+# Traffic counts as the calibration set given again if the two share this much of the smaller one,
+# and this many times what the repeats within the calibration set explain.
+REUSED_SHARE = 0.5
+TIMES_NATURAL = 2
 
 
-def first_of_twins(rows: Tensor, fitted: FittedState, backend: Backend) -> Tensor:
+def twin_radius(fitted: FittedState, backend: Backend) -> float:
+    """Return the distance within which two kept rows count as one."""
+    return KEPT_TWIN * low_distance(fitted, backend)
+
+
+def first_of_twins(rows: Tensor, radius: float) -> Tensor:
     """Return the indices of the rows that have no earlier twin. Leave-one-out fails on twins."""
-    radius = KEPT_TWIN * low_distance(fitted, backend)
     are_twins = squared_distances(rows, rows) <= radius**2
     has_earlier_twin = are_twins.tril(diagonal=-1).any(dim=1)
     return (~has_earlier_twin).nonzero()[:, 0]
 
 
-def find_calibration_rows(
-    rows: Tensor, calibration_rows: Tensor, fitted: FittedState, backend: Backend
-) -> Tensor:
-    """Return a mask of the `rows` that are copies of calibration rows."""
-    distance = nearest(Request(rows, calibration_rows), 1, backend).distance[:, 0]
+def find_copies(request: Request, fitted: FittedState, backend: Backend) -> Tensor:
+    """Return a mask of the request's queries that have a copy among its rows."""
+    distance = nearest(request, 1, backend).distance[:, 0]
     return distance <= ROUNDED * low_distance(fitted, backend)
 
 
-def describe_calibration_rows(kind: str, is_copy: Tensor, n_calibration: int) -> dict[str, str]:
-    """Return a finding on the copies among the kept rows of a `kind`, unless they are natural."""
-    copies = int(is_copy.sum())
-    if kind == "traffic" and copies < NATURAL_SHARE * min(len(is_copy), n_calibration):
+def check_traffic(
+    calibration_rows: Tensor, fitted: FittedState, backend: Backend
+) -> dict[str, str]:
+    """Return a finding if the kept traffic holds the calibration set itself.
+
+    Inputs that merely recur in both do no harm, as new inputs recur in the same way.
+    """
+    n = len(calibration_rows)
+    if fitted.adaptation is None or len(fitted.adaptation.traffic.rows) == 0 or n < 2:
+        return {}
+    traffic = fitted.adaptation.traffic.rows
+    n_shared = int(find_copies(Request(calibration_rows, traffic), fitted, backend).sum())
+    if n_shared < REUSED_SHARE * min(len(traffic), n):
+        return {}
+
+    itself = torch.arange(n, device=traffic.device)
+    among_themselves = Request(calibration_rows, calibration_rows, leave_out=itself)
+    n_recurring = int(find_copies(among_themselves, fitted, backend).sum())
+    if n_shared <= TIMES_NATURAL * n_recurring * max(1, len(traffic) / n):
         return {}
     return {
-        kind: f"{copies:,} of the rows given to adapt as {kind} are calibration rows too, and are "
-        "not learnt from, as that would void the guarantee; keep the two sets apart"
+        "traffic": f"{n_shared:,} of the rows given to adapt as traffic are calibration rows too; "
+        "they are scored as if left out, which keeps alpha only roughly, so keep the two sets apart"
     }

@@ -16,6 +16,7 @@ from ...bank.subset import BankSubset
 from ...fitting.copies.exact import without_many_copies
 from ...fitting.label_matching import LabelMatch, check_accuracy
 from ...fitting.leave_one_out import LeaveOneOut
+from ...fitting.lone_rows import is_gallery
 from ...fitting.scoring import Matcher, Scorer
 from ...fitting.state import FittedState
 from ...fitting.updates import BankUpdate
@@ -139,6 +140,8 @@ class Fused(Head):
         tables = matcher.terms, matcher.new_class_terms
         new_labels = matcher.new_labels()
         scorer = FusedScorer.fit(matches, extra, bank, tables, matcher.outputs, new_labels)
+        if is_gallery(bank):
+            scorer = scorer.replace(falls_below_zero=True)
         if not matcher.may_label_by_centre:
             return scorer
 

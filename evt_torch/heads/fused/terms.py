@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._support.tensors import Wide, is_among, softplus
+from ..._support.tensors import Wide, is_among, softplus, upcast
 from ...bank.base import Bank
 from ...bank.subset import Matches
 from ...fitting.distribution import EmpiricalDistribution
@@ -56,6 +56,7 @@ class FusedScorer(Scorer):
     `weights` and `offsets` are `(2, statistics)`. The second row is for points beside a class
     that the linear layer lacks: one of `new_labels`, or if that is None, any from `outputs` up.
     `centre_labels` holds the label of each centre, if points are labelled by the centres.
+    With `falls_below_zero`, sums below all in `total` still rank among themselves.
     """
 
     names: list[str]
@@ -67,6 +68,7 @@ class FusedScorer(Scorer):
     total: EmpiricalDistribution
     new_labels: list[int] | None = None
     centre_labels: Tensor | None = None
+    falls_below_zero: bool | None = None
 
     @classmethod
     def fit(
@@ -104,7 +106,13 @@ class FusedScorer(Scorer):
         return scorers[0].replace(total=total, **stack_fields(scorers, "mean", "inverse_std"))
 
     def forward(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
-        return self.total.neg_log_survival(self._terms(matches, extra, bank).sum(dim=-1))
+        sums = self._terms(matches, extra, bank).sum(dim=-1)
+        score = self.total.neg_log_survival(sums)
+        if not self.falls_below_zero:
+            return score
+        tiny = torch.finfo(torch.float32).tiny
+        lowest = upcast(self.total.knots[..., :1]).clamp(min=tiny)
+        return score + (sums / lowest).clamp(tiny, 1).log()
 
     def label(self, matches: Matches, extra: Tensor | None, bank: Bank) -> Tensor:
         if self.centre_labels is None:
