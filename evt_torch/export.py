@@ -54,6 +54,10 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     else:
         reader = module.reader()
         inputs = reader.first_inputs(example)
+        module.run(inputs)  # which shows how the network is called
+        if module.source is not None and module.source.takes_dict:
+            entries = inputs.in_one_dict().kwargs
+            inputs = NetworkInputs((), {k: x for k, x in entries.items() if isinstance(x, Tensor)})
         names = [*reader.signature.names[: len(inputs.args)], *inputs.kwargs]
         names = names if len(names) > 1 else ["images"]
     if len(inputs.main) == 0:

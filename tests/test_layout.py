@@ -15,7 +15,7 @@ from evt_torch.saving.records import RECORD_TYPES
 
 ROOT = Path(__file__).parents[1]
 PACKAGE, SCRIPTS = (sorted(ROOT.glob(f"{name}/**/*.py")) for name in ("evt_torch", "scripts"))
-LAYERS = "_support saving inputs stats search bank fitting heads classifier".split()  # noqa: SIM905
+LAYERS = "_support saving stats inputs search bank fitting heads classifier".split()  # noqa: SIM905
 
 
 def nodes(path, kind):
@@ -91,4 +91,4 @@ def test_every_record_has_its_row_of_saved_names():
         module, _, name = f"evt_torch.{saved}".rpartition(".")
         kind = getattr(import_module(module), name)
         assert kind.__name__ == path.rpartition(".")[2]
-        assert kind is evt.OpenSetClassifier or set(fields) <= set(kind.__annotations__)
+        assert not fields or set(fields) <= set(kind.__annotations__)

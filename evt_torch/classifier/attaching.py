@@ -22,6 +22,7 @@ def attach(
     output: Output | None = None,
     labels: Numbering | None = None,
     preprocessing: Any = None,
+    crop: bool = True,
     weights: str | PathLike[str] | None = None,
 ) -> OpenSetClassifier:
     """Let a trained network answer "unknown", with no retraining.
@@ -45,6 +46,8 @@ def attach(
         preprocessing: For paths and PIL images: a torchvision transform, a transformers image
             processor, or a function from a PIL image to a tensor. By default it is what the head
             was fitted with, or else the named network's own.
+        crop: False squeezes the whole image into the network's input, in place of the centre crop
+            of that preprocessing. Use it for long images.
         weights: For a named network: a checkpoint file, or the name of torchvision's weights.
     """
     require_head(head)
@@ -54,7 +57,13 @@ def attach(
     elif weights is not None:
         raise ValueError("weights= is for a named network; load them into this one yourself")
     return OpenSetClassifier(
-        network, head, layer=layer, output=output, labels=labels, preprocessing=preprocessing
+        network,
+        head,
+        layer=layer,
+        output=output,
+        labels=labels,
+        preprocessing=preprocessing,
+        crop=crop,
     )
 
 
@@ -69,6 +78,8 @@ def open_network_for(
     saved = Origin.of(head).network
     if saved is not None and not head.is_from_file and name not in (None, saved.name):
         saved = None  # a head at hand is about to be fitted on another network
-    network = open_network(name, weights, transform_input, saved, head.file_path)
+    # Earlier releases knew only the raw weights, so a fitted head has to ask for the averaged.
+    averaged = saved.averaged if saved is not None else not head.is_from_file
+    network = open_network(name, weights, transform_input, saved, head.file_path, averaged)
     network.module.to(head.device)
     return network

@@ -76,6 +76,8 @@ def signature_of(network: Any) -> Signature:
 
 def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
     """Run `network` in eval mode without gradients."""
+    if source.takes_dict:
+        inputs = inputs.in_one_dict()
     if not is_exporting() and len(inputs.main) == 0:
         dummy = run_network(network, at_least_one(inputs), source)
         return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
@@ -86,13 +88,14 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
     def hook_for(layer: nn.Module) -> Callable[[Any, Any], None]:
         if source.side == "input":
             return lambda x, _: captured.append(pool_input(layer, x))
-        return lambda _, output: captured.append(pool_output(network, layer, output, inputs))
+        any_mask = source.reads_any_mask
+        return lambda _, y: captured.append(pool_output(network, layer, y, inputs, any_mask))
 
     is_output = (source.layer, source.side) == ("", "output") and source.output == "embedding"
     names = () if is_output else (source.layer, *source.more_layers)
     layers = [get_layer(network, name) for name in names]
     result = hooked_pass(network, inputs, {layer: hook_for(layer) for layer in layers})
-    output = output_rows(network, main_output(result)[0], inputs)
+    output = output_rows(network, main_output(result)[0], inputs, source.reads_any_mask)
     if is_output:
         return Outputs(output, as_float(output))
     if not captured:
@@ -111,17 +114,19 @@ def main_output(result: Any) -> tuple[Any, Output | None]:
         for key in LOGIT_KEYS:
             if key in result:
                 return result[key], "logits"
-        if next(iter(result)) in EMBEDDING_KEYS:
+        if next(iter(result)) in EMBEDDING_KEYS or "sentence_embedding" in result:
             keys = [key for key in EMBEDDING_KEYS if result.get(key) is not None]
             return result[keys[0]], "embedding"
         result = list(result.values())
     return result[0] if isinstance(result, tuple | list) and result else result, None
 
 
-def output_rows(network: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
+def output_rows(
+    network: nn.Module, output: Any, inputs: NetworkInputs, reads_any_mask: bool = True
+) -> Tensor:
     """Return the output as `(batch, columns)`. Feature maps and token sequences are averaged."""
     if isinstance(output, Tensor) and output.ndim > 2:
-        output = pool_output(network, network, output, inputs)
+        output = pool_output(network, network, output, inputs, reads_any_mask)
     elif isinstance(output, Tensor) and output.ndim < 2:
         output = output.reshape(-1, 1)
     if not isinstance(output, Tensor) or output.shape[0] != inputs.main.shape[0]:

@@ -17,8 +17,8 @@ from ..fitting.label_matching import LabelMatch
 from ..fitting.lone_rows import LONE_ROWS
 from ..heads import GEVC, Fused, Head
 from ..inputs.distributed import all_gather
-from .checks import LINEAR_TOLERANCE, fit_output, is_close
 from .discovery import Discovery
+from .discovery.checks import LINEAR_TOLERANCE, fit_output, is_close
 from .labels import Classes, LabelRule, Numbering, logits_know_classes
 from .origin import Origin, label_state, update_origin
 from .origin.old_releases import COMMAND_LINE_KEYS

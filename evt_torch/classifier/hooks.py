@@ -37,6 +37,11 @@ def hooked_pass(
 
 def _call(network: Any, inputs: NetworkInputs) -> Any:
     """Call the network. An image-text model, such as CLIP, needs another method without text."""
+    if inputs.is_one_dict:
+        result = network(dict(inputs.kwargs))  # a copy, as the network may add its results to it
+        if not isinstance(result, dict):
+            return result
+        return {key: value for key, value in result.items() if key not in inputs.kwargs}
     is_image_only = len(inputs.args) + len(inputs.kwargs) == 1 and inputs.main.ndim == 4
     if is_image_only and all(hasattr(network, f"get_{x}_features") for x in ("image", "text")):
         return network.get_image_features(inputs.main)

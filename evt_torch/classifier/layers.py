@@ -20,6 +20,9 @@ class EmbeddingSource(NamedTuple):
         more_layers: Further final layers, whose inputs are concatenated to that of `layer`.
         threshold: Above which a network with a single output means class 1.
         reason: Why this is the embedding, or "" for a layer that the user named.
+        takes_dict: Whether the network takes all its inputs in one dict.
+        reads_any_mask: Whether padding is left out of a mean by any mask that can be found. Older
+            heads were fitted with only a keyword `attention_mask` of the output's own length.
     """
 
     layer: str
@@ -28,6 +31,8 @@ class EmbeddingSource(NamedTuple):
     more_layers: Sequence[str] = ()
     threshold: float = 0.0
     reason: str = ""
+    takes_dict: bool = False
+    reads_any_mask: bool = False
 
     @property
     def is_named(self) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..inputs.batches import NetworkInputs
+from .padding import real_positions
 
 _CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
 
@@ -29,27 +30,54 @@ def pool_input(layer: nn.Module, x: Tensor) -> Tensor:
     return pool(x, channels_last=not is_map)
 
 
-def pool_output(network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs) -> Tensor:
-    """Return any layer's output as `(batch, channels)`, leaving out padding tokens."""
+def pool_output(
+    network: nn.Module,
+    layer: nn.Module,
+    output: Any,
+    inputs: NetworkInputs,
+    reads_any_mask: bool = True,
+) -> Tensor:
+    """Return any layer's output as `(batch, channels)`, leaving out padding.
+
+    `reads_any_mask` is as in `EmbeddingSource`.
+    """
+    output = _first_tensor(output)
+    batch_size = inputs.main.shape[0]
+    if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
+        output = output.transpose(0, 1)
+        channels_last = True
+    else:
+        channels_last = output.ndim > 2 and _is_channels_last(network, layer, output)
+
+    mask = inputs.kwargs.get("attention_mask")
+    if channels_last and isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
+        return _masked_mean(output, mask)
+    if reads_any_mask and output.ndim == 3:
+        sequence = output if channels_last else output.transpose(1, 2)
+        mask = real_positions(network, inputs, sequence.shape[1])
+        if mask is not None and mask.shape == sequence.shape[:-1]:
+            return _masked_mean(sequence, mask)
+    return pool(output, channels_last)
+
+
+def _first_tensor(output: Any) -> Tensor:
+    """Return the activations in what a layer gave. A dict may repeat the token ids before them."""
     if isinstance(output, dict):
-        output = list(output.values())
+        tensors = [x for x in output.values() if isinstance(x, Tensor) and x.is_floating_point()]
+        output = output.get("sentence_embedding", tensors or list(output.values()))
     if isinstance(output, tuple | list) and output:
         output = output[0]
     if not isinstance(output, Tensor):
         raise TypeError(
             f"the layer gives {type(output).__name__} and no tensor; name another with layer="
         )
-    batch_size = inputs.main.shape[0]
-    mask = inputs.kwargs.get("attention_mask")
-    if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
-        output = output.transpose(0, 1)
-    elif not (output.ndim > 2 and _is_channels_last(network, layer, output)):
-        return pool(output, channels_last=False)
-    if isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
-        weight = as_float(mask)[..., None]
-        masked_mean = pool(as_float(output) * weight, channels_last=True)
-        return masked_mean / pool(weight, channels_last=True)
-    return pool(output, channels_last=True)
+    return output
+
+
+def _masked_mean(output: Tensor, mask: Tensor) -> Tensor:
+    """Return the mean over the positions in `mask`, for an output with its channels last."""
+    weight = as_float(mask)[..., None]
+    return pool(as_float(output) * weight, channels_last=True) / pool(weight, channels_last=True)
 
 
 def _is_sequence_first(layer: nn.Module, output: Tensor) -> bool:

@@ -60,9 +60,10 @@ def describe_head(
 
 
 def _describe_network(network: NamedNetwork) -> str:
-    name, weights, transform_input = network
+    name, weights, transform_input, averaged = network
     if weights != "DEFAULT":
-        name += f" with the weights {Path(weights).name}"
+        kind = "averaged weights (EMA) of" if averaged else "weights"
+        name += f" with the {kind} {Path(weights).name}"
     if transform_input is not None:
         name += ", as with --transform-input" if transform_input else ", with --no-transform-input"
     return name

@@ -3,6 +3,7 @@
 import argparse
 import unicodedata
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any, cast
 
@@ -28,9 +29,12 @@ from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
 from .reading.images import explaining_failures, is_images, list_images
 from .reading.inputs import Inputs, check_output
-from .reading.samples import known_targets
+from .reading.samples import FileSamples, known_targets
 from .reading.splits import choose_held_out, find_train_and_validation
 from .summary import summarize
+
+COUNTER_ROWS = 4096  # from the start, which bounds the time
+FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -91,6 +95,8 @@ def _fit_on_file(inputs: Inputs) -> None:
     train = inputs.read(arguments.train, labels=arguments.labels)
     held_out = None
     _check_spellings(train.targets)
+    _check_counters(train)
+    _check_negative_labels(train)
     n = len(train.names)
     has_overlap = False
     if isinstance(arguments.calibration, float):
@@ -108,9 +114,38 @@ def _fit_on_file(inputs: Inputs) -> None:
     fit_head(
         head, samples, Origin(), None, will_calibrate=will_calibrate, progress=shows_progress()
     )
+    if train.decimal is not None:
+        head.metadata["decimal"] = train.decimal
     if held_out is not None:
         _calibrate(inputs, inputs.as_known(held_out))
         _check_independence(head, has_overlap)
+
+
+def _check_counters(table: FileSamples) -> None:
+    """Warn of a column that numbers the rows, such as a named index in CSV, which has no mark."""
+    values = table.embeddings[:COUNTER_ROWS].double()
+    if table.columns is None or len(values) < FEWEST_COUNTED:
+        return
+    steps = values.diff(dim=0)
+    is_in_order = (steps > 0).all(dim=0) | (steps < 0).all(dim=0)
+    gaps = values.sort(dim=0).values.diff(dim=0)
+    is_shuffled = (gaps > 0).all(dim=0) & (gaps.median(dim=0).values == 1)
+    is_counter = (values == values.round()).all(dim=0) & (is_in_order | is_shuffled)
+    for column in compress(table.columns, is_counter.tolist()):
+        note(
+            f"warning: the column {column!r} seems to number the rows, but counts as a feature, so "
+            "new rows may all be rejected; name it with --name-column or --ignore-columns"
+        )
+
+
+def _check_negative_labels(samples: FileSamples) -> None:
+    """Say how many rows a negative label leaves out, as -1 may have been meant for a class."""
+    n_negative = int((samples.labels < 0).sum()) if isinstance(samples.labels, Tensor) else 0
+    if n_negative:
+        note(
+            f"{n_negative:,} rows have a negative label, which marks an unknown, and are left "
+            "out; if they are a class, number the classes from 0, or give them names"
+        )
 
 
 def _check_independence(head: Head, has_overlap: bool) -> None:

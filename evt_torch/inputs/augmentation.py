@@ -1,19 +1,25 @@
 """Noticing that a data set gives other values each time it is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
+from .._support.hashing import hash_rows
 from .._support.randomness import loader_generator, preserved_randomness
 from .._support.tensors import subsample
+from ..stats import binomial_p_value
 
 FEWEST_SAMPLES = 6  # with these, a random flip shows 98 times in 100
 MOST_SAMPLES = 16
 SAMPLES_PER_CHECKED = 50  # keeps the check a small part of reading the data
 TOLERANCE = 1e-4  # relative; two reads may round differently
+HASHED_VALUES = 4099  # of each sample; not a power of two, so that they come from all its parts
+SIGNIFICANCE = 1e-3  # for more new samples in a batch than the first pass has left out
+
+_REMEDY = "fewer unknowns will be caught; use the transform that new inputs will get"
 
 
 def check_repeatable(loader: Any, pick: Callable[[Any], Tensor], name: str) -> dict[str, str]:
@@ -49,6 +55,58 @@ def check_repeatable(loader: Any, pick: Callable[[Any], Tensor], name: str) -> d
         return {}
     return {
         f"augmentation of the {name}": f"{changed} of {len(first)} samples of the {name} changed "
-        "when read again, so random augmentation is on, and fewer unknowns will be caught; use "
-        "the transform that new inputs will get"
+        f"when read again, so random augmentation is on, and {_REMEDY}"
     }
+
+
+def has_own_batches(loader: Any) -> bool:
+    """Return whether `loader` can be read again, but makes its batches out of our sight."""
+    if isinstance(loader, Iterator | Sequence | Mapping) or not isinstance(loader, Sized):
+        return False
+    if not isinstance(loader, DataLoader):
+        return True
+    if isinstance(loader.dataset, IterableDataset):
+        return False  # it may be a stream, from which a second read would take samples
+    return loader.batch_sampler is None or type(loader).__iter__ is not DataLoader.__iter__
+
+
+class FirstPass:
+    """A hash of each sample that such a loader gave. It may shuffle, so order tells nothing."""
+
+    def __init__(self) -> None:
+        self.hashes: list[Tensor] = []
+        self.shapes: set[torch.Size] = set()
+
+    def add(self, images: Tensor) -> None:
+        """Note the samples of one batch."""
+        self.hashes.append(_hash_samples(images))
+        self.shapes.add(images.shape[1:])
+
+    def compare(self, loader: Any, pick: Callable[[Any], Tensor], name: str) -> dict[str, str]:
+        """Read one batch again, and return a finding if too many of its samples are new."""
+        try:
+            with preserved_randomness(torch.device("cpu"), loader):
+                images = pick(next(iter(loader)))
+        except Exception:  # it cannot be read twice after all
+            return {}
+        if self.shapes != {images.shape[1:]} or len(images) == 0:
+            return {}  # padding to each batch's longest changes samples too
+        seen = torch.cat(self.hashes)
+        n_new = int((~torch.isin(_hash_samples(images), seen)).sum())
+
+        # A pass may leave out the last batch, or draw only some of the samples.
+        dataset = getattr(loader, "dataset", None)
+        n_samples = len(dataset) if isinstance(dataset, Sized) else len(seen) + len(images)
+        left_out = max(n_samples - len(seen.unique()), 1) / max(n_samples, len(seen), 2)
+        if binomial_p_value(n_new, len(images), left_out) >= SIGNIFICANCE:
+            return {}
+        return {
+            f"augmentation of the {name}": f"{n_new} of {len(images)} samples of the {name} were "
+            "new when read again. Unless the loader draws from a larger set, random augmentation "
+            f"is on, and {_REMEDY}"
+        }
+
+
+def _hash_samples(images: Tensor) -> Tensor:
+    values = images.detach().as_subclass(Tensor).unsqueeze(-1).flatten(1)
+    return hash_rows(subsample(values.T, HASHED_VALUES).T).cpu() if len(values) else torch.empty(0)

@@ -38,10 +38,17 @@ class Signature(NamedTuple):
 
 
 class NetworkInputs(NamedTuple):
-    """The arguments of one call of a network. The first one holds the images."""
+    """The arguments of one call of a network. The first one holds the images.
+
+    Attributes:
+        entries: If they come from a dict, all of it but the labels, with the images first.
+        is_one_dict: Whether the network takes the `kwargs` as a single argument.
+    """
 
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    entries: dict[str, Any] | None = None
+    is_one_dict: bool = False
 
     @property
     def main(self) -> Tensor:
@@ -51,18 +58,28 @@ class NetworkInputs(NamedTuple):
         def apply(x: Any) -> Any:
             return function(x) if isinstance(x, Tensor) else x
 
-        return NetworkInputs(
-            tuple(map(apply, self.args)), {k: apply(x) for k, x in self.kwargs.items()}
-        )
+        kwargs = {name: apply(x) for name, x in self.kwargs.items()}
+        return self._replace(args=tuple(map(apply, self.args)), kwargs=kwargs)
+
+    def in_one_dict(self) -> "NetworkInputs":
+        """Return the inputs for a network that takes a whole dict, like a SentenceTransformer."""
+        if self.entries is None:
+            return self
+        kwargs = {name: _from_numpy(x) for name, x in self.entries.items()}
+        return NetworkInputs((), kwargs, is_one_dict=True)
 
 
 def iterate_batches(
-    data: Any, signature: Signature, preparation: Preparation | None = None
+    data: Any,
+    signature: Signature,
+    preparation: Preparation | None = None,
+    reads_labels: bool = True,
 ) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
     """Yield the inputs and any targets of each batch of a loader, a dataset or whole tensors."""
     for batch in track(as_loader(data), "embedding"):
         inputs, targets = split_batch(batch, signature, preparation)
-        yield inputs, None if targets is None else as_targets(targets, len(inputs.main))
+        has_targets = reads_labels and targets is not None
+        yield inputs, as_targets(targets, len(inputs.main)) if has_targets else None
 
 
 def split_batch(
@@ -195,9 +212,12 @@ def _split_mapping(
     kwargs = {name: _from_numpy(batch[name]) for name in others if name in batch}
     images = as_images(batch[main], preparation)
     targets = next((batch[key] for key in LABEL_KEYS if key in batch), None)
+    entries = {main: images} | {
+        key: x for key, x in batch.items() if key not in (main, *LABEL_KEYS)
+    }
     if is_keyword:
-        return NetworkInputs((), {main: images} | kwargs), targets
-    return NetworkInputs((images,), kwargs), targets
+        return NetworkInputs((), {main: images} | kwargs, entries), targets
+    return NetworkInputs((images,), kwargs, entries), targets
 
 
 def _main_key(batch: Mapping[Any, Any], signature: Signature) -> Any:

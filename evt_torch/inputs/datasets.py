@@ -1,5 +1,7 @@
 """What a data set says about itself: its class names, and how it prepares its images."""
 
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,8 +9,12 @@ from typing import Any
 from torch.utils.data import ConcatDataset, DataLoader, Subset, default_collate
 
 from .batches import LABEL_KEYS
-from .images import Preprocessing, composed, read_transform
+from .images import Preprocessing, UnreadableImage, composed, read_transform
+from .images.decoding import opened
+from .images.depth import is_deep
+from .images.losses import Loss, describe_losses
 
+OPENED_FILES = 16  # of an ImageFolder, to see how many bits they have
 CHECKED_FILES = 1000  # of an ImageFolder, whose labels are compared with their folders
 
 
@@ -27,6 +33,24 @@ def preprocessing_of(data: Any) -> Preprocessing | None:
         return None  # it may change the images further
     first, *others = (_preprocessing(dataset) for dataset in _datasets(data))
     return first if all(recipe == first for recipe in others) else None
+
+
+def check_depth(data: Any, name: str) -> dict[str, str]:
+    """Return a finding if `data` is an `ImageFolder` that cuts its files down to 8 bits."""
+    paths = [path for x in _datasets(data) if _reads_with_pillow(x) for path, _ in x.samples]
+    paths = paths[:: len(paths) // OPENED_FILES + 1]
+    losses: Counter[Loss] = Counter()
+    for path in paths:
+        with suppress(UnreadableImage), opened(path) as image:
+            losses.update(["clipped"] if is_deep(image) else [])
+    return {f"depth of the {name}": text for text in describe_losses(losses, len(paths))}
+
+
+def _reads_with_pillow(dataset: Any) -> bool:
+    """Return whether `dataset` is an `ImageFolder` that reads its files in the usual way."""
+    if not _reads_like(dataset, "DatasetFolder"):
+        return False
+    return getattr(dataset.loader, "__name__", "") in ("default_loader", "pil_loader")
 
 
 def _datasets(data: Any) -> list[Any]:
@@ -73,9 +97,7 @@ def _folder_names(dataset: Any) -> dict[int, str]:
 
 def _preprocessing(dataset: Any) -> Preprocessing | None:
     """Return the recipe of an `ImageFolder` that reads its files in the usual way."""
-    if not _reads_like(dataset, "DatasetFolder"):
-        return None
-    if getattr(dataset.loader, "__name__", "") not in ("default_loader", "pil_loader"):
+    if not _reads_with_pillow(dataset):
         return None
     recipe = read_transform(dataset.transform)
     return recipe and replace(recipe, as_viewed=False)

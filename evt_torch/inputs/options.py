@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 IMAGE_BATCH_SIZE = 32
+NO_CROP = "none"
 INTERPOLATIONS = ("nearest", "bilinear", "bicubic", "lanczos", "box", "hamming")
 
 
@@ -11,6 +12,10 @@ def parse_count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is not a count; use an integer from 1 up")
     return int(text)
+
+
+def _parse_crop(text: str) -> int | str:
+    return NO_CROP if text.lower() == NO_CROP else parse_count(text)
 
 
 def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any:
@@ -21,7 +26,10 @@ def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any
     add("--model", metavar="NAME", help=model_help)
     add("--weights", help="a checkpoint file, or hub weights such as IMAGENET1K_V1 or DEFAULT")
     add("--resize", type=parse_count, metavar="PIXELS", help="scale the short side to this")
-    add("--crop", type=parse_count, metavar="PIXELS", help="then keep a centre square of this side")
+    hint = "then keep a centre square of this side; 'none' squeezes in the whole image"
+    add("--crop", type=_parse_crop, metavar="PIXELS", help=hint)
+    hint = "of 16-bit and float images (default: chosen by fit)"
+    add("--range", type=float, nargs=2, metavar=("BLACK", "WHITE"), help=hint)
     add("--mean", type=float, nargs="+", metavar="X", help="subtracted from pixels in [0, 1]")
     add("--std", type=float, nargs="+", metavar="X", help="then divides them")
     add("--interpolation", choices=INTERPOLATIONS, metavar="FILTER", help="such as bicubic")
@@ -33,5 +41,5 @@ def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any
 
 def has_preprocessing_flags(arguments: argparse.Namespace) -> bool:
     """Return whether any flag changes the preprocessing."""
-    flags = "resize", "crop", "mean", "std", "interpolation"
+    flags = "resize", "crop", "range", "mean", "std", "interpolation"
     return any(getattr(arguments, flag) is not None for flag in flags)

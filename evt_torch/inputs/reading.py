@@ -1,7 +1,7 @@
 """Batches for a network from any data that `fit` takes: tensors, loaders, folders and images."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor
 
 from .._support.progress import track
-from .augmentation import check_repeatable
+from .augmentation import FirstPass, check_repeatable, has_own_batches
 from .batches import (
     LABEL_KEYS,
     NetworkInputs,
@@ -43,6 +43,8 @@ class DataReader:
     signature: Signature
     preparation: Preparation
     may_skip: bool = False
+    reads_labels: bool = True
+    _first_passes: dict[int, FirstPass] = field(default_factory=dict)  # by the data's id
 
     def batches(self, data: Any) -> Iterator[LabelledBatch]:
         """Yield the batches of a whole data set."""
@@ -51,7 +53,14 @@ class DataReader:
             yield from self._image_batches(data)
             return
         class_names = class_names_of(data)
-        for inputs, targets in iterate_batches(data, signature, self.preparation):
+        loader = as_loader(data)
+        first_pass = None
+        if has_own_batches(loader):
+            first_pass = self._first_passes[id(data)] = FirstPass()
+        batches = iterate_batches(loader, signature, self.preparation, self.reads_labels)
+        for inputs, targets in batches:
+            if first_pass is not None:
+                first_pass.add(inputs.main)
             yield LabelledBatch(inputs, targets, class_names)
 
     def call_inputs(
@@ -75,6 +84,8 @@ class DataReader:
 
     def check_repeatable(self, data: Any, name: str) -> dict[str, str]:
         """Return a finding if `data` gives other images each time that it is read."""
+        if id(data) in self._first_passes:
+            return self._first_passes[id(data)].compare(data, self._images_of, name)
         loader = data
         if isinstance(data, ImageSet):
             if isinstance(self.preparation.prepare, Preprocessing):

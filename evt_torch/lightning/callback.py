@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 import torch
@@ -16,12 +17,12 @@ from ..classifier.labels import LabelRule, Numbering
 from ..classifier.labels.findings import warn_of_numbering
 from ..classifier.layers import Output
 from ..classifier.origin import Origin
-from ..classifier.origin.matching import fingerprint, require_head
+from ..classifier.origin.matching import origin_of, require_head
 from ..classifier.origin.preparation import PreprocessingSources
 from ..classifier.samples import Samples, join_samples
 from ..heads import Head, Verdict
 from ..heads.loading import default_head
-from ..inputs.images import as_prepare
+from ..inputs.images import as_image_set, as_prepare
 from ..inputs.reading import resolve
 from ..inputs.targets import is_unknown
 from . import sources
@@ -277,9 +278,12 @@ class OpenSetCallback(Callback):
         # Evaluation data lead, as training data may be augmented.
         readable = [] if reader.changes_batches else [self.calibration, *loaders, *data]
         reader.preparation = self._sources.for_fit(head, *readable)
+        images = as_image_set(self.bank)
+        if images is not None:
+            reader.preparation.choose_range(images.images)
         bank = reader.read(data, "the bank", bank_size, head.seed)
 
-        origin = Origin(found.source, fingerprint(reader.network), numbering=self.labels)
+        origin = replace(origin_of(reader.network, found), numbering=self.labels)
         if not reader.changes_batches:
             origin = self._sources.record(origin, reader.preparation)
         head.to(reader.module.device)

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from .._support.randomness import preserved_randomness
-from ..classifier.checks import linear_from
 from ..classifier.discovery import Discovery, discover
+from ..classifier.discovery.checks import linear_from
 from ..classifier.forward_pass import Outputs, run_network, signature_of
 from ..classifier.layers import (
     Output,

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..fitting.inspection import Explanation
 from ..inputs.arrays import as_tensor
 from ..inputs.batches import IMAGE_KEYS
-from ..inputs.images import find_images, read_image
+from ..inputs.images import find_images, read_for_display
 from .style import axes
 
 SIDE = 160
@@ -78,7 +78,7 @@ def _picture(item: Any) -> Image.Image:
     if isinstance(item, tuple | list):
         item = item[0]
     if isinstance(item, str | Path):
-        item = read_image(Path(item))
+        item = read_for_display(Path(item))
     if not isinstance(item, Image.Image):
         item = Image.fromarray(_pixels(as_tensor(item, "images").cpu()))
     return ImageOps.pad(item.convert("RGB"), (SIDE, SIDE), color="white")

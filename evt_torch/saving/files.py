@@ -3,8 +3,9 @@
 import os
 import pickle
 import re
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -65,7 +66,8 @@ def read_torch_file(path: Path, mapped: bool = False) -> Any:
         if path.suffix.lower() == ".safetensors":
             return load_file(path)
         mapped = mapped and {member.compress_type for member in members} == {ZIP_STORED}
-        contents = torch.load(str(path), map_location="cpu", weights_only=True, mmap=mapped)
+        with _allowing_arguments():
+            contents = torch.load(str(path), map_location="cpu", weights_only=True, mmap=mapped)
     except pickle.UnpicklingError as error:
         raise ValueError(
             f"{path} holds Python objects, which are unsafe to load, or is not from torch.save; "
@@ -77,6 +79,15 @@ def read_torch_file(path: Path, mapped: bool = False) -> Any:
         ) from error
     check_contents(path, contents)
     return contents
+
+
+def _allowing_arguments() -> AbstractContextManager[Any]:
+    """Let `torch.load` read the flags that training scripts save. They are plain data."""
+    serialization = torch.serialization
+    is_too_old = not hasattr(serialization, "safe_globals")  # before torch 2.5
+    if is_too_old or Namespace in serialization.get_safe_globals():  # leaving would revoke that
+        return nullcontext()
+    return serialization.safe_globals([Namespace])
 
 
 def refuse_program(path: Path) -> None:

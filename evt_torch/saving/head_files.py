@@ -1,4 +1,7 @@
-"""The head file: safetensors, with a version and the configuration in its metadata."""
+"""The head file: safetensors, with a version and the configuration in its metadata.
+
+In version 2, which only a long configuration needs, that is a tensor of bytes instead.
+"""
 
 import json
 import zlib
@@ -12,23 +15,25 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from .files import atomic_write, refuse_program
-from .state_dicts import HEADER_KEY, as_header
+from .state_dicts import HEADER_KEY, as_header, header_text
 
 FILE_FORMAT = "evt_torch head"
-FILE_VERSION = 1
+FILE_VERSION = 2
+LONGEST_CONFIG = 2**24  # bytes; the metadata holds 100 MB, and escaping can double a text
 
 
 def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None:
     """Write a head's state dict to `path`, atomically and with a checksum."""
+    is_long = len(state[HEADER_KEY]) > LONGEST_CONFIG
     metadata = {
         "format": FILE_FORMAT,
-        "format_version": str(FILE_VERSION),
-        "config": bytes(state[HEADER_KEY].tolist()).decode(),
+        "format_version": "2" if is_long else "1",
+        "config": "" if is_long else header_text(state[HEADER_KEY]),
     }
     tensors = {}
     storages = set()
     for key, tensor in state.items():
-        if key != HEADER_KEY:
+        if is_long or key != HEADER_KEY:
             # safetensors refuses tensors that share memory.
             storage = tensor.untyped_storage().data_ptr()
             tensors[key] = (tensor.clone() if storage in storages else tensor).contiguous()
@@ -38,7 +43,9 @@ def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None
         try:
             save_file(tensors, draft, metadata)
         except SafetensorError as error:
-            raise OSError(f"cannot write {path} ({error}); check the disk's free space") from error
+            is_disk = "I/O" in str(error) or "IoError" in str(error)
+            remedy = "check the disk's free space" if is_disk else "use torch.save on state_dict()"
+            raise OSError(f"cannot write {path} ({error}); {remedy}") from error
 
 
 def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor], bool]:
@@ -49,7 +56,7 @@ def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str,
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
-            config = _config(metadata, path)
+            _check_format(metadata, path)
             state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     except (RuntimeError, SafetensorError, TypeError) as error:
         refuse_program(Path(path))
@@ -57,9 +64,12 @@ def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str,
             f"{path} is truncated, damaged or not a safetensors file ({error}); copy it again, "
             "or use load_state_dict for a file from torch.save"
         ) from error
+    text = metadata.get("config", "")
     checksum = metadata.get("checksum")  # files from before version 0.4 have none
-    is_intact = checksum is None or checksum == _checksum(metadata["config"], state)
-    return config, state | {HEADER_KEY: as_header(metadata["config"])}, is_intact
+    is_intact = checksum is None or checksum == _checksum(text, state)
+    if text:
+        state[HEADER_KEY] = as_header(text)
+    return _read_config(state, path), state, is_intact
 
 
 def _checksum(config: str, tensors: dict[str, Tensor]) -> str:
@@ -70,14 +80,23 @@ def _checksum(config: str, tensors: dict[str, Tensor]) -> str:
     return f"{value:08x}"
 
 
-def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, Any]:
-    """Return the configuration in a file's metadata, if it is a head's and not too new."""
+def _check_format(metadata: dict[str, str], path: str | PathLike[str]) -> None:
+    """Raise an error unless a file's metadata is a head's, and not too new."""
     if metadata.get("format") != FILE_FORMAT:
         raise ValueError(f"{path} is not an evt_torch head; give a file that head.save wrote")
+    version = metadata.get("format_version", "")
+    if not version.isdecimal():
+        raise ValueError(f"the configuration in {path} is damaged; copy the file again")
+    if int(version) > FILE_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FILE_VERSION} that this "
+            "evt_torch reads; upgrade evt_torch"
+        )
+
+
+def _read_config(state: dict[str, Tensor], path: str | PathLike[str]) -> dict[str, Any]:
     try:
-        version = int(metadata["format_version"])
-        if version <= FILE_VERSION:
-            return dict(json.loads(metadata["config"]))
+        return dict(json.loads(header_text(state[HEADER_KEY])))
     except RecursionError:
         raise ValueError(
             f"the configuration in {path} is nested deeper than head.save can write; "
@@ -85,7 +104,3 @@ def _config(metadata: dict[str, str], path: str | PathLike[str]) -> dict[str, An
         ) from None
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the configuration in {path} is damaged; copy the file again") from error
-    raise ValueError(
-        f"{path} has format version {version}, newer than the {FILE_VERSION} that this "
-        "evt_torch reads; upgrade evt_torch"
-    )

@@ -15,7 +15,7 @@ SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
     "bank.sharded.ShardedBank": ("heads.shard.Shard", {"owner": "place"}),
     "bank.subset.Matches": ("heads.scope.Found", {}),
     "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
-    "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {"source": "_tap"}),
+    "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {}),
     "classifier.origin.old_releases.OldLabels": ("classifier.labels.Labels", {}),
     "fitting.adaptation.state.Adaptation": ("fitting.adaptation.state.Adaptation", {}),
     "fitting.adaptation.state.Reservoir": ("fitting.adaptation.state.Reservoir", {}),

@@ -29,10 +29,17 @@ def as_header(text: str) -> Tensor:
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
+def header_text(header: Tensor) -> str:
+    """Return the text that `as_header` was given."""
+    if header.dtype == torch.uint8:
+        return header.cpu().numpy().tobytes().decode()  # a list would take eight times the memory
+    return bytes(header.tolist()).decode()
+
+
 def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
     """Return the fields of a header, which has to be of `kind` unless that is None."""
     try:
-        fields = json.loads(bytes(header.tolist()))
+        fields = json.loads(header_text(header))
         version = fields["format"]
         saved_kind = fields["kind"]
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:

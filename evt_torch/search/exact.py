@@ -8,13 +8,13 @@ few queries for which it cannot are searched again, with more candidates and at 
 import torch
 from torch import Tensor
 
-from .._support.synchronizing import check_now, is_any
+from .._support.synchronizing import is_any
 from .._support.tensors import blocks, has_values, joined, row_blocks, split, upcast
 from .._support.tracing import is_exporting
 from . import torch_backend, traced
 from .backends import Backend, choose_backend
 from .request import Neighbours, Proposer, Request, computed_bound
-from .screens import screen_for
+from .screens import search_screened
 
 # These set the speed and the memory of a search. None of them changes its result.
 SPARE_CANDIDATES = 7  # beyond k, so that the error bound seldom calls for a second round
@@ -42,11 +42,10 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
             count *= RETRY_GROWTH  # more rows lie within its wider error
         return _search(request, k, propose, count)
 
-    screen = screen_for(request, k, plain) if backend == "auto" and len(request.queries) else None
-    if screen is None:
+    may_screen = backend == "auto" and len(request.queries) > 0
+    found = search_screened(request, k, plain) if may_screen else None
+    if found is None:
         return plain(request, k)
-    check_now()
-    found = screen.search(request, k)
     unanswered = found.row[:, 0] < 0
     if unanswered.any():
         found.distance[unanswered], found.row[unanswered] = plain(request.select(unanswered), k)

@@ -2,7 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._support.synchronizing import check_now
 from .._support.warnings import warn
 from .request import Neighbours, Request
 
@@ -24,6 +26,21 @@ ROWS_PER_NEIGHBOUR = 32  # with fewer, the neighbours themselves are much of the
 
 _screens = WeakIdKeyDictionary()  # from a bank to its version and its screen, or None
 _building = threading.Lock()
+_has_failed = False
+
+
+def search_screened(
+    request: Request, k: int, plain: Callable[[Request, int], Neighbours]
+) -> Neighbours | None:
+    """Search as `Screen.search` does. Return None if that would not pay, or does not work here."""
+    if _has_failed or not _may_pay(request, k):
+        return None
+    check_now()  # the kernels take finite rows only
+    with _giving_up_on_error():
+        screen = screen_for(request, k, plain)
+        if screen is not None:
+            return screen.search(request, k)
+    return None
 
 
 def screen_for(
@@ -31,10 +48,6 @@ def screen_for(
 ) -> "Screen | None":
     """Return the screen of the request's bank, built on first use, or None if it would not pay."""
     bank = request.bank
-    is_large = bank.numel() >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
-    is_large &= len(bank) >= ROWS_PER_NEIGHBOUR * k
-    if not (is_large and request.reused and bank.is_cpu and request.skip_label is None):
-        return None
     with _building:
         version, screen = _screens.get(bank, (None, None))
         if version != _version(bank):
@@ -45,22 +58,46 @@ def screen_for(
     return screen
 
 
+def _may_pay(request: Request, k: int) -> bool:
+    bank = request.bank
+    is_large = bank.numel() >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
+    is_large &= len(bank) >= ROWS_PER_NEIGHBOUR * k
+    return is_large and request.reused and bank.is_cpu and request.skip_label is None
+
+
 def update_screen(old: Tensor, keep: Tensor | None, new: Tensor) -> None:
     """Derive the screen of `new`, which is `old[keep]` and more rows, from that of `old`."""
     version, screen = _screens.get(old, (None, None))
     # A bank that has doubled deserves a new look at its data.
     if screen is not None and version == _version(old) and len(new) < 2 * screen.fitted_size:
         kept = len(old) if keep is None else int(keep.sum())
-        _screens[new] = _version(new), screen.updated(keep, new[kept:])
+        with _giving_up_on_error():
+            _screens[new] = _version(new), screen.updated(keep, new[kept:])
+
+
+@contextmanager
+def _giving_up_on_error() -> Iterator[None]:
+    """Leave all further searches to the plain product if this block fails. It is as exact."""
+    global _has_failed
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # a broken Numba, or a cache of it, raises all kinds
+        _has_failed = True
+        reason = str(error).strip().partition("\n")[0]
+        warn(
+            f"Numba failed ({type(error).__name__}: {reason}), so searches are slower; set "
+            "NUMBA_CACHE_DIR to an empty folder that can be written, or reinstall numba"
+        )
 
 
 @cache
 def _screened() -> ModuleType | None:
-    try:
-        return import_module(".screened", __package__)
-    except Exception as error:  # a Numba that does not match NumPy or LLVM raises all kinds
-        warn(f"Numba cannot be loaded ({error}), so searches are slower; reinstall numba")
+    """Return the screened search, or None if Numba has been told not to compile."""
+    if import_module("numba").config.DISABLE_JIT:
         return None
+    return import_module(".screened", __package__)
 
 
 def _version(bank: Tensor) -> int:

@@ -140,6 +140,7 @@ def test_logits_are_set_aside_only_for_a_clear_loss(share_wrong, is_read):
     assert (model.head.fitted_layer is not None) == is_read
 
 
+@pytest.mark.filterwarnings("ignore:.*alone in their class")
 def test_a_few_images_are_not_labelled_by_outputs_that_they_hit_by_chance(parts):
     (pixels, names), (new, truth) = parts["train"], parts["test"]
     model = evt.attach(photos.reordered(), labels="data").fit((pixels[::20], names[::20]))

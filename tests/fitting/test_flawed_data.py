@@ -184,7 +184,7 @@ def test_a_stream_is_read_once():
 def test_columns_in_different_units_are_standardised(units):
     head = evt.GEVC().fit(Z * units)
     torch.testing.assert_close(head(NEW * units), evt.GEVC(normalize="standardize").fit(Z)(NEW))
-    assert "different units" in flat(head)
+    assert "taken for a table" in flat(head)
     features = evt.attach(torch.nn.Identity(), output="embedding").fit(torch.tensor(Z * units))
     assert "scaled to length 1" in flat(features)
 
@@ -197,14 +197,15 @@ def test_a_table_is_told_by_how_many_columns_are_how_small(columns, small, facto
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(300, columns))
     rows[:, :small] *= factor
-    assert ("different units" in flat(evt.GEVC().fit(rows))) == is_table
+    assert ("taken for a table" in flat(evt.GEVC().fit(rows))) == is_table
     rows[:, :small] *= rng.random((300, small)) < 0.2  # now like rarely active units of a network
-    assert "different units" not in flat(evt.GEVC().fit(rows))
+    assert "taken for a table" not in flat(evt.GEVC().fit(rows))
 
 
 def test_arrow_tables_go_by_their_column_names():
     frame = pd.DataFrame(Z).add_prefix("f")
-    table, expected = pyarrow.Table.from_pandas(frame), evt.GEVC().fit(Z)(Z + 1)
+    table = pyarrow.Table.from_pandas(frame)
+    expected = evt.GEVC(normalize="standardize").fit(Z)(Z + 1)
     head = evt.GEVC().fit(table)
     assert_same(head(pyarrow.RecordBatch.from_pandas(frame + 1)), expected)
     for other in table.select(sorted(table.column_names)), frame[sorted(frame.columns)]:

@@ -138,6 +138,7 @@ def test_labels_may_be_numbered_otherwise_than_the_outputs():
 
 
 @pytest.mark.parametrize("labels", [np.zeros(300), np.arange(300)], ids=["one class", "singletons"])
+@pytest.mark.filterwarnings("ignore:.*alone in their class")
 def test_odd_classes(labels):
     head = evt.Fused(blob_classifier()).fit(blobs()[0], labels)
     assert_well_formed(head(queries()), 120)
@@ -228,6 +229,7 @@ def test_classes_that_are_no_single_clusters_get_gevc():
         assert type(evt.attach(network, output="embedding").fit((z, labels)).head) is kind
 
 
+@pytest.mark.filterwarnings("ignore:.*alone in their class")
 def test_labels_that_name_single_images_are_no_classes():
     images, _ = pictures(12)
     assert type(evt.attach(small_cnn(), layer="0").fit((images, torch.arange(12))).head) is evt.GEVC

@@ -102,7 +102,7 @@ DAMAGE = [
     ("truncated", lambda path: path.write_bytes(b"")),
     ("use load_state_dict", lambda path: torch.save({}, path)),
     ("not an evt_torch head", lambda path: save_file({"w": torch.ones(1)}, path)),
-    ("version 2, newer.*upgrade", rewritten(format_version="2")),
+    ("version 3, newer.*upgrade", rewritten(format_version="3")),
     ("configuration .* is damaged", rewritten(format_version="one")),
     ("unknown kind 'Next'.*upgrade", rewritten(config=lambda c: c | {"kind": "Next"})),
     ("format 99.*upgrade", rewritten(config=lambda c: c | {"format": 99})),
@@ -152,3 +152,11 @@ def test_a_head_at_hand_only_warns_since_it_may_be_fitted_again():
         model = evt.attach(small_cnn(), head)
     data = pictures()
     assert_same(model.fit(data)(data[0]), evt.attach(model.classifier).fit(data)(data[0]))
+
+
+def test_more_metadata_than_a_safetensors_header_holds(tmp_path):
+    head = evt.GEVC().fit(torch.randn(20, 4))
+    head.metadata["training"] = {"files": ["folder/" * 28 + "photo.jpg"] * 560_000}
+    head.save(tmp_path / "head.safetensors")
+    assert (tmp_path / "head.safetensors").stat().st_size > 100e6
+    assert evt.load(tmp_path / "head.safetensors").metadata == head.metadata

@@ -201,3 +201,27 @@ assert (screens.screen_for(request, 5, None).search(request, 5).row == expected.
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | plain)
     assert list(tmp_path.rglob("kernels.search-*.nbi"))
+
+
+def test_the_plain_search_takes_over_where_numba_is_told_not_to_compile():
+    program = """
+import torch
+from evt_torch.search import Request, nearest
+request = Request(torch.randn(70, 128), torch.randn(9000, 128), reused=True)
+assert torch.equal(nearest(request, 5).row, nearest(request, 5, "torch").row)
+"""
+    line = [sys.executable, "-W", "error::UserWarning", "-c", program]
+    subprocess.run(line, check=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+
+
+def test_the_plain_search_takes_over_where_the_cache_cannot_be_written(monkeypatch):
+    def compile_on_a_full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("evt_torch.search.screened.build", compile_on_a_full_disk)
+    monkeypatch.setattr(screens, "_has_failed", False)
+    request = Request(torch.randn(70, 128), torch.randn(9000, 128), reused=True)
+    with pytest.warns(UserWarning, match="No space left.*NUMBA_CACHE_DIR"):
+        found = nearest(request, 5)
+    assert_same(found, nearest(request, 5, "torch"))
+    assert_same(nearest(request, 5), found)  # and with no second warning

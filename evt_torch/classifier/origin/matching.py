@@ -6,8 +6,10 @@ from torch import Tensor, nn
 from ..._support.tensors import has_values, subsample
 from ..._support.warnings import warn
 from ...heads import Fused, Head
-from ..checks import is_close
+from ..discovery import Discovery
+from ..discovery.checks import is_close
 from ..layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
+from .probe import answers_alike, record_probe
 from .saved import Origin
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
@@ -28,9 +30,13 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
         head.set_final_layer(linears[-1] if is_likely else None, linears)
 
 
-def fingerprint(network: nn.Module) -> list[list[float]]:
-    """Return the weights by which a head recognises the network that it was fitted through."""
-    return [values.tolist() for values in _sampled_weights(network)]
+def origin_of(network: nn.Module, found: Discovery) -> Origin:
+    """Return what a head needs to recognise the network that it is fitted through."""
+    fingerprint = [values.tolist() for values in _sampled_weights(network)]
+    probe = None
+    if found.example is not None and all(map(_is_readable, network.parameters())):
+        probe = record_probe(network, found.example, found.source)
+    return Origin(found.source, fingerprint, probe)
 
 
 def source_of(
@@ -108,7 +114,8 @@ def _other_weights(
     if ends_in_linear and rows.shape[1] not in widths and not source_of(head, network, named):
         return f"it was fitted on {rows.shape[1]} columns, which no layer of the network takes"
 
-    saved = Origin.of(head).fingerprint
+    origin = Origin.of(head)
+    saved = origin.fingerprint
     layer = head.fitted_layer if isinstance(head, Fused) and head.is_from_file else None
     is_same = True
     if saved is not None:
@@ -117,6 +124,8 @@ def _other_weights(
     elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         is_same = any(_is_close(weight, layer.weight) for weight in weights)
+    if not is_same and origin.probe is not None and origin.source is not None:
+        is_same = answers_alike(network, origin.probe, origin.source)
     return None if is_same else "it was fitted on a network with other weights"
 
 

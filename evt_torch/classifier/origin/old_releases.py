@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ...fitting.label_matching import LabelMatch
 from ...heads import Head
 
-COMMAND_LINE_KEYS = ("network", "labels_from", "training")  # in `head.metadata`
+COMMAND_LINE_KEYS = ("network", "labels_from", "training", "decimal")  # in `head.metadata`
 _HUB_WEIGHTS = ("DEFAULT", "IMAGENET1K_V1")
 
 

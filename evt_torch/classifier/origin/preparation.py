@@ -18,12 +18,25 @@ class PreprocessingSources:
     given: Prepare | None = None
     default: Prepare | None = None
 
+    def without_crop(self, head: Head) -> "PreprocessingSources":
+        """Return sources that keep whole images, and else prepare them as these do."""
+        recipe = self.for_new_images(head).prepare
+        if not isinstance(recipe, Preprocessing):
+            raise ValueError(
+                "crop=False needs a preprocessing whose steps are known; name the network, or "
+                "pass a transform that resizes to (height, width) as preprocessing="
+            )
+        return replace(self, given=recipe.without_crop())
+
     def for_new_images(self, head: Head) -> Preparation:
         """Return the user's choice, or else what `head` records, or else the network's default."""
         origin = Origin.of(head)
         recorded = origin.preprocessing
         if self.given is not None:
-            return Preparation(self.given, describe_difference(self.given, recorded))
+            given = self.given
+            if isinstance(given, Preprocessing) and recorded and given.value_range is None:
+                given = replace(given, value_range=recorded.value_range)
+            return Preparation(given, describe_difference(given, recorded))
         if recorded is not None:
             return Preparation(recorded)
         if origin.has_default_preprocessing or not head.is_fitted:
@@ -42,7 +55,10 @@ class PreprocessingSources:
             recipe = preprocessing_of(data)
             if recipe is not None:
                 return Preparation(recipe, is_confirmed=True)
-        return Preparation(Origin.of(head).preprocessing or self.default)
+        recorded = Origin.of(head).preprocessing
+        if recorded is None:
+            return Preparation(self.default)
+        return Preparation(replace(recorded, value_range=None))  # that was the earlier data's
 
     def record(self, origin: Origin, preparation: Preparation) -> Origin:
         """Return `origin` with the preprocessing, if the fitted images are known to have had it."""
@@ -87,4 +103,5 @@ def describe_difference(given: Prepare, recorded: Preprocessing | None) -> str |
 
 @lru_cache
 def _are_same(first: Preprocessing, second: Preprocessing) -> bool:
-    return first == second or are_alike(first, second)
+    ranges = {first.value_range, second.value_range} - {None}
+    return first == second or (len(ranges) < 2 and are_alike(first, second))

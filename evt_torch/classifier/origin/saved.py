@@ -24,6 +24,7 @@ class Origin:
     Attributes:
         source: Where in the network the embeddings are read.
         fingerprint: A few of the network's weights, by which it is recognised.
+        probe: Its answer to a made-up input, by which it is recognised if the weights differ.
         network: How to build the network again, if it was attached by its name.
         preprocessing: How the images were prepared, if that is known and can be written down.
         has_default_preprocessing: Whether they were prepared as the named network's hub says.
@@ -37,6 +38,7 @@ class Origin:
 
     source: EmbeddingSource | None = None
     fingerprint: list[list[float]] | None = None
+    probe: dict[str, Any] | None = None
     network: NamedNetwork | None = None
     preprocessing: Preprocessing | None = None
     has_default_preprocessing: bool = False
@@ -57,6 +59,7 @@ class Origin:
         return cls(
             source=_build(EmbeddingSource, saved.get("tap")),
             fingerprint=saved.get("weights"),
+            probe=saved.get("probe"),
             network=_build(NamedNetwork, saved.get("network")),
             preprocessing=_build(Preprocessing, saved.get("preprocessing")),
             has_default_preprocessing=saved.get("has_default_preprocessing", False),
@@ -73,6 +76,7 @@ class Origin:
         saved = {
             "tap": self.source and list(self.source),
             "weights": self.fingerprint,
+            "probe": self.probe,
             "network": self.network and self.network._asdict(),
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,

@@ -21,23 +21,26 @@ _CPU = torch.device("cpu")
 BLOCKS_PER_MAPPING = 4  # after which a mapped file is opened again, to free its pages
 
 
-def read_embeddings(path: Path, key: str | None, labels: str | None) -> Iterator[FileSamples]:
+def read_embeddings(
+    path: Path, key: str | None, labels: str | None, labelled: bool
+) -> Iterator[FileSamples]:
     """Yield the samples in a file in blocks.
 
-    `key` names the embeddings in it. `labels` is a key too, or another file.
+    `key` names the embeddings in it. `labels` is a key too, or another file. They are not looked
+    at unless the samples have to be `labelled`.
     """
     arrays = read_arrays(path)
     if key is None:
         matrices = [name for name, x in arrays.items() if getattr(x, "ndim", 0) == 2]
         key = matrices[0] if len(matrices) == 1 else "embeddings"
     try:
-        yield from _blocks(path, arrays, key, labels)
+        yield from _blocks(path, arrays, key, labels, labelled)
     except (RuntimeError, TypeError, ValueError) as error:
         raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
 
 def _blocks(
-    path: Path, arrays: dict[str, Any], key: str, wanted: str | None
+    path: Path, arrays: dict[str, Any], key: str, wanted: str | None, labelled: bool
 ) -> Iterator[FileSamples]:
     """Yield the rows under `key` in blocks, with their names and the labels that are `wanted`."""
     rows = _as_matrix(pick(arrays, key, path))
@@ -45,7 +48,7 @@ def _blocks(
     check_columns(path, width)
     if n == 0:
         raise ValueError("there are no rows; give at least one sample")
-    labels = _labels(arrays, key, wanted, path)
+    labels = _labels(arrays, key, wanted, path) if labelled else None
     names = arrays.get("names", ())
     if labels is not None and _length(labels) != n:
         raise ValueError(f"there are {_length(labels)} labels but {n} rows; give one for each")
@@ -60,7 +63,7 @@ def _blocks(
         if remaps and number % BLOCKS_PER_MAPPING == 0:
             arrays = read_arrays(path)
             rows = arrays[key]
-            labels = _labels(arrays, key, wanted, path)
+            labels = _labels(arrays, key, wanted, path) if labelled else None
             names = arrays.get("names", ())
 
 

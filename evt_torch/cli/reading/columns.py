@@ -4,6 +4,7 @@ import argparse
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,9 +65,16 @@ class _Header:
 
 
 def choose_columns(
-    path: Path, titles: list[str], fitted: list[str] | None, flags: argparse.Namespace
+    path: Path,
+    titles: list[str],
+    fitted: list[str] | None,
+    flags: argparse.Namespace,
+    index_titles: Collection[str] = (),
 ) -> Columns:
-    """Give each column its role. The features are the `fitted` ones, or else all that are left."""
+    """Give each column its role. The features are the `fitted` ones, or else all that are left.
+
+    `index_titles` are the columns that the file itself marks as an index.
+    """
     check_columns(path, len(titles))
     header = _Header(path, titles)
     features = header.require(fitted or [], "give the columns that the head was fitted on")
@@ -87,7 +95,7 @@ def choose_columns(
     if not flags.name_column:
         name = header.first_free(NAMES, taken | {label})
 
-    index = [place for place, title in enumerate(titles) if _INDEX.fullmatch(title)]
+    index = [at for at, x in enumerate(titles) if x in index_titles or _INDEX.fullmatch(x)]
     if name is None and index:
         is_stray = index[0] > 0 and titles[index[0]] == ""  # as a trailing delimiter leaves
         name = None if is_stray else index[0]

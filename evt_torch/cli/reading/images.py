@@ -87,7 +87,9 @@ def explaining_failures(model: OpenSetClassifier) -> Iterator[None]:
         yield
     except (AssertionError, RuntimeError) as error:
         recipe = model.preprocessing
-        size = f" of {recipe.crop} pixels" if isinstance(recipe, Preprocessing) else ""
+        size = ""
+        if isinstance(recipe, Preprocessing):
+            size = f" of {recipe.crop or recipe.resize} pixels"
         raise ValueError(
             f"the network failed on images{size} ({error}); change --crop, or lower --batch-size"
         ) from error
@@ -103,7 +105,7 @@ def _choose_preprocessing(
         if not isinstance(prepare, Preprocessing):
             raise ValueError(
                 "the network's image processor takes steps that the flags cannot describe; "
-                "leave out --resize, --crop, --mean, --std and --interpolation"
+                "leave out --resize, --crop, --range, --mean, --std and --interpolation"
             )
         prepare = preprocessing_from(arguments, prepare)
 

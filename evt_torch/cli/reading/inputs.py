@@ -19,11 +19,13 @@ from ...classifier.samples import Samples
 from ...heads import Head, Verdict, load
 from ...inputs.images import find_images
 from ...saving.files import require_paths, require_writable
+from ..messages import note
 from .array_files import read_embeddings
 from .images import embed_images, is_images, list_images, open_model
 from .samples import FileSamples, known_targets
 
 TABLES = (".csv", ".tsv", ".parquet", ".pq")
+_NO_LABEL = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")  # as R, Excel or SQL write it
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
 
 
@@ -40,6 +42,19 @@ def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> No
 def keys_to_read(path: Path, keys: Sequence[str | None] | None) -> Sequence[str | None]:
     """Return the `keys` under which to read `path`. Images have none, and None is the default."""
     return keys if keys and not is_images(path) else [None]
+
+
+def _check_missing_labels(path: Path, labels: list[str]) -> None:
+    """Refuse a label such as NA among numbers, and warn of it among names, where it may be one."""
+    distinct = set(labels)
+    missing = {label for label in distinct if label.lower() in _NO_LABEL}
+    if not missing:
+        return
+    row = next(row for row, label in enumerate(labels) if label in missing)
+    found = f"{path} has the label {labels[row]!r} in row {row}"
+    if all(map(_WHOLE_NUMBER.fullmatch, distinct - missing)):
+        raise ValueError(f"{found}, which is a missing value; fill it in, or drop the row")
+    note(f"warning: {found}, and it counts as a class; if it is a missing value, drop such rows")
 
 
 class Inputs:
@@ -100,7 +115,7 @@ class Inputs:
         Args:
             key: Of the embeddings in a file, in place of `--key`.
             labels: Their key, or another file.
-            labelled: Whether a table's labels are needed.
+            labelled: Whether a file's labels are needed.
         """
         require_paths([path])
         if is_images(path):
@@ -109,6 +124,8 @@ class Inputs:
             )
         samples = FileSamples.join(self._read_file(path, key, labels, labelled))
         is_table = path.suffix.lower() in TABLES
+        if isinstance(samples.labels, list) and not self.class_names:
+            _check_missing_labels(path, samples.labels)
         if is_table and samples.labels is not None and not self.class_names:
             numbers = [_WHOLE_NUMBER.fullmatch(label) for label in samples.labels]
             if all(numbers):
@@ -136,11 +153,12 @@ class Inputs:
         key = key or self.arguments.key
         fitted = self.head.fitted
         if path.suffix.lower() not in TABLES:
-            return read_embeddings(path, key, labels)
+            return read_embeddings(path, key, labels, labelled)
         import_extra("pyarrow", "tables")
         from .tables import read_table
 
         state = {"key": key, "is_fitted": fitted is not None, "needs_labels": labelled}
+        state["fitted_decimal"] = self.head.metadata.get("decimal")
         flags = argparse.Namespace(**vars(self.arguments) | state)
         return read_table(path, fitted.history.columns if fitted else None, flags)
 

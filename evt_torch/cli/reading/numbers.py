@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
+from ..messages import note
+
 _WITH_MARK = re.compile(r"[+\-\u2212]?[\d.,'\s]*([.,])\d*([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -21,8 +23,13 @@ class NumberFormat(NamedTuple):
     is_certain: bool = False
 
     @classmethod
-    def find(cls, path: Path, cells: Iterable[str], delimiter: str) -> "NumberFormat":
-        """Tell the decimal mark from some `cells`, or raise an error if they leave it open."""
+    def find(
+        cls, path: Path, cells: Iterable[str], delimiter: str, fitted: str | None
+    ) -> "NumberFormat":
+        """Tell the decimal mark from some `cells`, or else take that of the `fitted` table.
+
+        Raise an error if that leaves it open.
+        """
         certain: dict[str, str] = {}  # an example of each mark
         doubtful: dict[str, str] = {}
         for cell in cells:
@@ -38,6 +45,14 @@ class NumberFormat(NamedTuple):
             )
         if certain:
             return cls(next(iter(certain)), is_certain=True)
+        if fitted is not None:
+            for cell in (cell for mark, cell in doubtful.items() if mark != fitted):
+                note(
+                    f"{cell} in {path} is read as thousands, since the fitted table had the "
+                    f"decimal mark {fitted!r}; if that is wrong, give --decimal"
+                )
+            # Where no cell has any mark, a later one must not pass for thousands unnoticed.
+            return cls(fitted, is_certain=bool(doubtful.keys() - {fitted}))
         doubt = doubtful.get(",")
         if doubt is None and delimiter == ";":  # such files mostly have decimal commas
             doubt = doubtful.get(".")

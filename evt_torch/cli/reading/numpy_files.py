@@ -44,10 +44,7 @@ class StoredArray:
             self.ndim = len(self.shape)
             self.offset = file.tell()
         if self.dtype.hasobject:
-            raise ValueError(
-                f"{path} holds Python objects, which are unsafe to load; "
-                "save arrays of numbers or strings with numpy.save or numpy.savez"
-            )
+            return  # it is refused only if it is read, as it may be labels that nobody needs
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
         stored = (member.file_size if member else path.stat().st_size) - self.offset
         if self.nbytes > stored or min(self.shape, default=0) < 0:
@@ -62,6 +59,11 @@ class StoredArray:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         """Return a copy of `rows`. The file is mapped anew each time, so that no pages pile up."""
+        if self.dtype.hasobject:
+            raise ValueError(
+                f"{self.path} holds Python objects, which are unsafe to load; "
+                "save arrays of numbers or strings with numpy.save or numpy.savez"
+            )
         layout: Any = {"shape": self.shape, "order": "F" if self.is_fortran else "C"}
         with _reporting_damage(self.path):
             if self.nbytes > SMALL_BYTES:

@@ -27,7 +27,7 @@ class FileSamples:
 
     `labels` are class numbers or class names. `best_output` is as `LabelRule` gives it, `paths`
     are the image files, and `columns` a table's features. `unreadable` gives the reason for each
-    image that has no row.
+    image that has no row. `decimal` is the decimal mark of a text table, if that is certain.
     """
 
     source: Path
@@ -38,6 +38,7 @@ class FileSamples:
     paths: list[Path] | None = None
     columns: list[str] | None = None
     unreadable: dict[str, str] = field(default_factory=dict)
+    decimal: str | None = None
 
     @classmethod
     def join(cls, blocks: Iterable["FileSamples"]) -> "FileSamples":

@@ -12,6 +12,7 @@ import pyarrow as pa
 import torch
 from pyarrow import parquet
 
+from ...inputs.arrays import index_columns
 from ...saving.limits import check_columns, check_size
 from ..messages import note
 from .columns import Columns, choose_columns
@@ -44,6 +45,7 @@ class Table(NamedTuple):
     columns: Columns
     has_names: bool
     blocks: Iterator[Block]
+    decimal: str | None = None
 
 
 def read_table(
@@ -73,7 +75,8 @@ def read_table(
         if labels and label is not None and "" in labels:
             raise _bad_cell(path, table.header, block, rows, labels.index(""), label)
         names = list(map(str, rows)) if name is None else _texts(block.cells(name))
-        yield FileSamples(path, torch.from_numpy(block.values), names, labels, columns=titles)
+        values = torch.from_numpy(block.values)
+        yield FileSamples(path, values, names, labels, columns=titles, decimal=table.decimal)
     if start == 0:
         raise ValueError(f"{path} has no rows; give at least one sample")
 
@@ -106,14 +109,15 @@ def _open_text(path: Path, fitted: list[str] | None, flags: argparse.Namespace) 
     features = columns.features
     sample = (row[i] for row in table.sample for i in features if i < len(row))
     given = flags.decimal and NumberFormat(flags.decimal, is_certain=True)
-    numbers = given or NumberFormat.find(path, sample, table.delimiter)
+    numbers = given or NumberFormat.find(path, sample, table.delimiter, flags.fitted_decimal)
 
     def convert(records: list[Any]) -> Block:
         lines, rows = zip(*records, strict=True)
         values = numbers.read(pa.array([row[i] for row in rows for i in features], pa.string()))
         return Block(values.reshape(len(rows), -1).copy(), lambda i: [x[i] for x in rows], lines)
 
-    return Table(table.header, columns, table.has_header, map(convert, table.blocks()))
+    decimal = numbers.decimal if numbers.is_certain else None
+    return Table(table.header, columns, table.has_header, map(convert, table.blocks()), decimal)
 
 
 def _open_parquet(path: Path, fitted: list[str] | None, flags: argparse.Namespace) -> Table:
@@ -121,7 +125,8 @@ def _open_parquet(path: Path, fitted: list[str] | None, flags: argparse.Namespac
     with _reporting_damage(path):
         file = parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
         header = file.schema_arrow.names
-        types = file.schema_arrow.types
+        # An extension type, such as fixed_shape_tensor, is stored as a plain one.
+        types = [getattr(kind, "storage_type", kind) for kind in file.schema_arrow.types]
         layout = file.metadata
         groups = map(layout.row_group, range(layout.num_row_groups))
         chunks = (group.column(i) for group in groups for i in range(layout.num_columns))
@@ -130,7 +135,7 @@ def _open_parquet(path: Path, fitted: list[str] | None, flags: argparse.Namespac
     check_size(path, max(4 * n_values, n_bytes))
     width = n_values // max(layout.num_rows, 1)
     check_columns(path, width)
-    columns = choose_columns(path, header, fitted, flags)
+    columns = choose_columns(path, header, fitted, flags, index_columns(file.schema_arrow))
     vectors = [i for i in columns.features if hasattr(types[i], "value_field")]
     vectors = [i for i in vectors if flags.key == header[i]] or vectors
     if vectors:
@@ -143,6 +148,7 @@ def _open_parquet(path: Path, fitted: list[str] | None, flags: argparse.Namespac
             return ["" if x is None else str(x).strip() for x in batch.column(i).to_pylist()]
 
         parts = [batch.column(i) for i in columns.features]
+        parts = [getattr(part, "storage", part) for part in parts]
         return Block(_vectors(parts[0]) if vectors else np.stack([*map(_floats, parts)], 1), cells)
 
     def blocks() -> Iterator[Block]:

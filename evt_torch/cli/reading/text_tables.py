@@ -53,6 +53,7 @@ class TextTable:
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
         self.encoding = _find_encoding(path, encoding)
+        self._has_stray_quote = False
         lines = self._first_lines()
         self.delimiter = _find_delimiter(lines)
         first = list(islice(self._records(), len(lines) + 1))
@@ -116,17 +117,51 @@ class TextTable:
 
     def _records(self) -> Iterator[Row]:
         """Yield the rows that are not empty, with their cells trimmed."""
-        reader = csv.reader(self._lines(), delimiter=self.delimiter, skipinitialspace=True)
+        for line, row in self._raw_records():
+            cells = list(map(str.strip, row))
+            if any(cells) and cells != ["\x1a"]:  # DOS ends a file with that character
+                yield Row(line, cells)
+
+    def _raw_records(self) -> Iterator[Row]:
+        """Yield the rows as `csv` reads them, but for those that a stray quote would swallow."""
+        lines: list[str] = []  # of the present row
+
+        def noted_lines() -> Iterator[str]:
+            for line in self._lines():
+                lines.append(line)
+                yield line
+
+        reader = csv.reader(noted_lines(), delimiter=self.delimiter, skipinitialspace=True)
+        width = None
         try:
-            for row in reader:
-                cells = list(map(str.strip, row))
-                if any(cells) and cells != ["\x1a"]:  # DOS ends a file with that character
-                    yield Row(reader.line_num, cells)
+            for cells in reader:
+                first_line = reader.line_num - len(lines) + 1
+                rows = self._as_own_rows(lines, first_line, width) or [Row(reader.line_num, cells)]
+                yield from rows
+                width = len(rows[-1].cells) or width
+                lines.clear()
         except csv.Error as error:
             raise ValueError(
                 f"cannot read line {reader.line_num} of {self.path} ({error}); "
                 "look for a quote that is not closed"
             ) from error
+
+    def _as_own_rows(self, lines: list[str], first_line: int, width: int | None) -> list[Row]:
+        """Return the `lines` within a quote as rows, if each has the `width` of the row above."""
+        if len(lines) < 2:
+            return []
+        numbered = enumerate(lines, start=first_line)
+        rows = [Row(at, line.split(self.delimiter)) for at, line in numbered if line.strip()]
+        widths = {len(row.cells) for row in rows}
+        if len(rows) < 2 or widths != {width or len(rows[0].cells)}:
+            return []
+        if not self._has_stray_quote:
+            note(
+                f"the quote in line {first_line} of {self.path} is not closed there, and is read "
+                "as a plain character, since the next lines are whole rows"
+            )
+        self._has_stray_quote = True
+        return rows
 
 
 def _find_encoding(path: Path, given: str | None) -> str:

@@ -10,7 +10,7 @@ from PIL import ImageOps
 from torch import Tensor
 
 from ...fitting.inspection import Explanation
-from ...inputs.images import UnreadableImage, read_image
+from ...inputs.images import UnreadableImage, read_for_display
 from ..reading.inputs import Inputs
 from .evaluation import Evaluation, ScoredSamples
 
@@ -94,7 +94,7 @@ def _cell(path: Path | None, title: str, name: str) -> str:
     try:
         if path is not None:
             jpeg = BytesIO()
-            ImageOps.pad(read_image(path), THUMBNAIL, color="#eee").save(jpeg, "JPEG")
+            ImageOps.pad(read_for_display(path), THUMBNAIL, color="#eee").save(jpeg, "JPEG")
             shown = picture(jpeg, "jpeg", name)
     except (UnreadableImage, ValueError):  # the latter for a strip too thin to scale
         pass

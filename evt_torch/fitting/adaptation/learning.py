@@ -15,7 +15,7 @@ from ..state import FittedState
 from .regression import KernelRidge, kernel, kernel_gamma
 from .state import SLOPE, Adaptation, Reservoir, SecondScore
 from .taught import find_taught, sample_bank
-from .traffic import unknown_probabilities
+from .traffic import FOLDS, unknown_probabilities
 
 SIZES = {"unknown": 1000, "traffic": 2500}  # rows kept; the regression's cost is their cube
 TRAFFIC_PER_BANK_ROW = 2  # more would swamp the known rows in the regression
@@ -90,9 +90,9 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
     limit = TRAFFIC_PER_BANK_ROW * len(sample.rows)
     traffic = traffic.select(first_of_twins(traffic.rows, radius)[:limit])
 
-    # A row's target is the probability that it is unknown.
+    # A row's target is the probability that it is unknown, in the columns that traffic has.
     rows = examples.rows
-    targets = upcast(torch.ones_like(examples.keys))
+    targets = upcast(torch.ones_like(examples.keys))[:, None].expand(-1, FOLDS + 1)
     n_suspects = 0
     if len(traffic.rows):
         points = Points(traffic.rows, traffic.lengths)
@@ -100,7 +100,7 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
         if probabilities is not None:
             rows = torch.cat([rows, traffic.rows])
             targets = torch.cat([targets, probabilities])
-            n_suspects = max(round(float(probabilities.sum())), 1)
+            n_suspects = max(round(float(probabilities[:, -1].sum())), 1)
     score = None
     if len(rows):
         n_traffic = len(rows) - len(examples.rows)
@@ -122,8 +122,10 @@ def _fit_score(
     The last `n_traffic` are traffic. An input within `radius` of one is scored without it.
     """
     rows = torch.cat([known, given])
-    targets = torch.cat([targets.new_zeros(len(known)), targets])
-    coefficients, values = KernelRidge(rows, gamma).fit(targets - targets.mean())
+    by_fold = torch.cat([targets.new_zeros(len(known), FOLDS + 1), targets])
+    targets = by_fold[:, -1]
+    ridge = KernelRidge(rows, gamma)
+    coefficients, values = ridge.fit(targets - targets.mean())
     reference = EmpiricalDistribution.fit(values[: len(known)])
     is_likely_unknown = targets >= targets.max() / 2
     surprise = reference.neg_log_survival(values[is_likely_unknown])
@@ -135,7 +137,10 @@ def _fit_score(
     if n_traffic == 0 or radius == 0:
         return score
     with_itself = kernel(rows[-n_traffic:], rows, gamma) @ coefficients
-    return score.replace(own_shares=with_itself - values[-n_traffic:], twin_radius=radius)
+    _, values_by_fold = ridge.fit(by_fold - by_fold.mean(dim=0))
+    own_fold = torch.arange(n_traffic, device=rows.device) % FOLDS
+    without_itself = values_by_fold[-n_traffic:].gather(1, own_fold[:, None])[:, 0]
+    return score.replace(own_shares=with_itself - without_itself, twin_radius=radius)
 
 
 def _reservoirs(fitted: FittedState) -> dict[str, Reservoir]:

@@ -40,3 +40,15 @@ class KernelRidge:
         if targets.ndim == 2:
             diagonal = diagonal[:, None]
         return coefficients, targets - coefficients / diagonal
+
+    def values_without(self, targets: Tensor, folds: list[Tensor]) -> Tensor:
+        """Return the values of `fit`, where column i of `targets` ignores the rows `folds[i]`.
+
+        A row has no effect if its target is what the other rows predict for it.
+        """
+        targets = upcast(targets).clone()
+        for column, fold in enumerate(folds):
+            inverse = self.inverse[fold]
+            coefficients = inverse @ targets[:, column]
+            targets[fold, column] -= torch.linalg.solve(inverse[:, fold], coefficients)
+        return self.fit(targets)[1]

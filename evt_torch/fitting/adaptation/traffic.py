@@ -25,6 +25,7 @@ TOLERATED_SHARE = 0.075
 SIGNIFICANCE = 0.003  # low, as learning from clean traffic costs the other unknowns their alpha
 SMOOTHING = 10  # since whether a known row is traffic is pure noise
 ROUNDS = 3  # of self-training
+FOLDS = 16  # of the traffic; a run without one fold still has nearly all rows
 EVEN_ODDS = 4  # the evidence at which a row is as likely unknown as known
 
 
@@ -35,6 +36,10 @@ def unknown_probabilities(
 
     Being traffic is regressed on the rows. Each class's share of traffic is taken off first, since
     a known class that is merely frequent would stand out too.
+
+    The result is `(traffic, FOLDS + 1)`. The last column is learnt from all rows, and column i
+    without those whose index leaves the remainder i. A row raises the probabilities of its
+    neighbours, so it can be scored fairly only with those of its own fold.
     """
     n = len(sample.rows)
     rows = torch.cat([sample.rows, traffic.rows])
@@ -44,18 +49,26 @@ def unknown_probabilities(
     _, classes, sizes = labels.unique(return_inverse=True, return_counts=True)
     shares = (upcast(classes[n:].bincount(minlength=len(sizes))) / sizes)[classes]
     is_traffic = upcast(torch.arange(len(rows), device=rows.device) >= n)
-    _, values = KernelRidge(rows, gamma, SMOOTHING).fit(is_traffic - shares)
+    indices = torch.arange(n, len(rows), device=rows.device)
+    folds = [indices[fold::FOLDS] for fold in range(min(FOLDS, len(indices)))]
+    targets = (is_traffic - shares)[:, None].expand(-1, FOLDS + 1)
+    values = KernelRidge(rows, gamma, SMOOTHING).values_without(targets, folds)
 
     novelty = _ranks(score)
-    if not _stands_out(values[n:], novelty, values[:n], _ranks(bank_score), shares[:n]):
+    if not _stands_out(values[n:, -1], novelty, values[:n, -1], _ranks(bank_score), shares[:n]):
         return None
     ridge = KernelRidge(rows, gamma)
     for _ in range(ROUNDS):  # self-training, which drops the known traffic from the targets
-        surprise = EmpiricalDistribution.fit(values[:n]).neg_log_survival(values[n:])
-        probabilities = torch.sigmoid(surprise - (1 - novelty).log() / 2 - EVEN_ODDS)
-        targets = torch.cat([probabilities.new_zeros(n), probabilities])
-        _, values = ridge.fit(targets - targets.mean())
+        probabilities = torch.stack([_probabilities(x[:n], x[n:], novelty) for x in values.T], 1)
+        targets = torch.cat([probabilities.new_zeros(n, FOLDS + 1), probabilities])
+        values = ridge.values_without(targets - targets.mean(dim=0), folds)
     return probabilities
+
+
+def _probabilities(bank: Tensor, traffic: Tensor, novelty: Tensor) -> Tensor:
+    """Return the probability that each traffic row is unknown, from the regression's values."""
+    surprise = EmpiricalDistribution.fit(bank.contiguous()).neg_log_survival(traffic.contiguous())
+    return torch.sigmoid(surprise - (1 - novelty).log() / 2 - EVEN_ODDS)
 
 
 def _stands_out(

@@ -1,6 +1,6 @@
 """From folders of image files to batches for a network."""
 
-from .decoding import UnreadableImage, read_image
+from .decoding import UnreadableImage, read_for_display, read_image
 from .folders import IMAGE_SUFFIXES, Folder, composed, find_images
 from .loading import Batch, Preparation, read_batches
 from .named import LoadedNetwork, NamedNetwork, open_network
@@ -28,6 +28,7 @@ __all__ = [
     "load_network",
     "open_network",
     "read_batches",
+    "read_for_display",
     "read_image",
     "read_transform",
 ]

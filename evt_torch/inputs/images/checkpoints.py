@@ -18,13 +18,26 @@ _LEGACY_DENSENET = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12]\.)")
 State = dict[str, Tensor]
 
 
-def read_checkpoint(path: Path) -> State:
-    """Return the weights in a file, also where they lie under a key such as "state_dict"."""
+def averaged_key(path: Path, is_timm: bool) -> str | None:
+    """Return the key of the averaged weights (EMA) in a checkpoint, which timm itself prefers.
+
+    torchvision's script saves a "model_ema" too, but does not use it by default.
+    """
+    saved = read_torch_file(path, mapped=True)
+    keys = ("state_dict_ema", "model_ema") if is_timm else ("state_dict_ema",)
+    if not isinstance(saved, Mapping):
+        return None
+    return next((key for key in keys if isinstance(saved.get(key), Mapping)), None)
+
+
+def read_checkpoint(path: Path, key: str | None = None) -> State:
+    """Return the weights in a file, also where they lie under `key` or a usual one."""
     saved = read_torch_file(path)
     if not isinstance(saved, Mapping):
         raise ValueError(f"{path} holds a {type(saved).__name__}; save network.state_dict()")
-    saved = next((saved[key] for key in _STATE_KEYS if isinstance(saved.get(key), Mapping)), saved)
-    return {str(key): value for key, value in saved.items() if isinstance(value, Tensor)}
+    keys = _STATE_KEYS if key is None else (key,)
+    saved = next((saved[x] for x in keys if isinstance(saved.get(x), Mapping)), saved)
+    return {str(name): value for name, value in saved.items() if isinstance(value, Tensor)}
 
 
 def load_checkpoint(network: nn.Module, state: State, mismatch: str, is_stock: bool) -> None:

@@ -1,19 +1,27 @@
 """An image file as a viewer would show it, in 8-bit RGB."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from os import PathLike
 from pathlib import Path
 
-import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from ..._support.extras import install_command
+from .depth import (
+    ValueRange,
+    choose_range,
+    deep_values,
+    extremes,
+    guess_range,
+    is_deep,
+    to_eight_bits,
+)
 
 MAX_PIXELS = 80_000_000  # just below where Pillow warns of a decompression bomb
-FLOAT_WHITES = (1, 255)
-SIXTEEN_BIT_WHITE = 65535
 # Pillow goes by content, and would hand a PostScript file named .jpg to Ghostscript.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "HEIF")
 
@@ -22,8 +30,28 @@ class UnreadableImage(ValueError):
     """Its message says what is wrong with the file."""
 
 
-def read_image(path: Path, as_viewed: bool = True) -> Image.Image:
+def read_image(
+    path: Path, as_viewed: bool = True, value_range: ValueRange | None = None
+) -> Image.Image:
     """Return the file's image as `as_rgb` converts it, or raise `UnreadableImage`."""
+    with opened(path) as image:
+        return as_rgb(image, as_viewed, value_range)
+
+
+def read_for_display(path: Path) -> Image.Image:
+    """Return the file's image in RGB. One of more than 8 bits is scaled by its own values."""
+    with opened(path) as image:
+        own = extremes(deep_values(image)) if is_deep(image) else None
+    return read_image(path, value_range=own and choose_range([own]))
+
+
+@contextmanager
+def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
+    """Yield the image, not yet decoded. An error on a file becomes `UnreadableImage`."""
+    if isinstance(path, Image.Image):
+        yield path
+        return
+    path = Path(path)
     if not path.is_file():
         raise UnreadableImage("not a file, or a broken link")
     has_heif = _load_decoders()
@@ -33,7 +61,7 @@ def read_image(path: Path, as_viewed: bool = True) -> Image.Image:
             with Image.open(path, formats=[f for f in _FORMATS if f in Image.OPEN]) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise Image.DecompressionBombError
-                return as_rgb(image, as_viewed)
+                yield image
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
     except UnidentifiedImageError:
@@ -53,27 +81,23 @@ def _load_decoders() -> bool:
     return "HEIF" in Image.OPEN
 
 
-def _white_level(values: np.ndarray, mode: str) -> int:
-    """Return the value that stands for white. Floats take the first usual range that fits."""
-    for white in FLOAT_WHITES if mode == "F" else ():
-        if values.max() <= white:
-            return white
-    return SIXTEEN_BIT_WHITE
-
-
-def as_rgb(image: Image.Image, as_viewed: bool) -> Image.Image:
+def as_rgb(
+    image: Image.Image, as_viewed: bool, value_range: ValueRange | None = None
+) -> Image.Image:
     """Return a copy in 8-bit RGB.
 
     If `as_viewed`, it is upright by its EXIF tag, on white where it is transparent, and scaled down
-    from 16 bits. Otherwise it is as torchvision's `ImageFolder` would read it.
+    from any more bits by `value_range`. Otherwise it is as torchvision's `ImageFolder` reads it.
     """
     if not as_viewed:
         return image.convert("RGB")
+    # With no range, 16-bit colours keep their high bytes. `convert` would clip greys at 255.
+    if is_deep(image) and (value_range is not None or not image.mode.startswith("RGB")):
+        values = deep_values(image)
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        image = to_eight_bits(values, value_range or guess_range(values, image.mode))
+        image.getexif()[ExifTags.Base.Orientation] = orientation
     image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):  # `convert` would clip these at 255
-        values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-        grey = values * (255 / _white_level(values, image.mode))
-        image = Image.fromarray(grey.round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")

@@ -1,9 +1,9 @@
 """Batches of image files and PIL images, which skip and report unreadable ones."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -14,18 +14,26 @@ from torch.utils.data import DataLoader, Dataset
 from ..._support.randomness import loader_generator
 from ..._support.tensors import blocks
 from ..._support.warnings import warn
-from .decoding import UnreadableImage, as_rgb, read_image
-from .preprocessing import Prepare
+from .decoding import UnreadableImage, as_rgb, opened
+from .depth import choose_range, deep_values, extremes, is_deep
+from .losses import Loss, find_losses
+from .preprocessing import Prepare, Preprocessing
+
+RANGE_SAMPLE = 256  # images, spread through the data
 
 RawImage: TypeAlias = str | PathLike[str] | Image.Image
 
 
 class Batch(NamedTuple):
-    """The `pixels` of the images at `positions`, and the reason for each file that `failed`."""
+    """The `pixels` of the images at `positions`, and the reason for each file that `failed`.
+
+    `losses` has an entry for each way in which one of the images lost much of what it shows.
+    """
 
     pixels: Tensor
     positions: list[int]
     failed: dict[int, str]
+    losses: list[Loss]
 
 
 def is_raw_image(item: Any) -> bool:
@@ -60,20 +68,32 @@ class Preparation:
         self.is_confirmed = True
         return self.prepare
 
+    def choose_range(self, images: Sequence[RawImage]) -> None:
+        """Give a recipe that has none the range of values in any 16-bit or float `images`."""
+        recipe = self.prepare
+        if not (isinstance(recipe, Preprocessing) and recipe.as_viewed) or recipe.value_range:
+            return
+        found = []
+        for item in images[:: len(images) // RANGE_SAMPLE + 1]:
+            with suppress(UnreadableImage), opened(item) as image:
+                found.append(extremes(deep_values(image)) if is_deep(image) else None)
+        if any(found):
+            self.prepare = replace(recipe, value_range=choose_range(list(filter(None, found))))
 
-def prepare_image(image: RawImage, prepare: Prepare) -> Tensor:
-    """Decode one image and return the network's input for it."""
-    as_viewed = getattr(prepare, "as_viewed", True)
-    if isinstance(image, Image.Image):
-        pixels = prepare(as_rgb(image, as_viewed))
-    else:
-        pixels = prepare(read_image(Path(image), as_viewed))
+
+def prepare_image(item: RawImage, prepare: Prepare) -> tuple[Tensor, list[Loss]]:
+    """Decode one image. Return the network's input for it, and what is lost on the way."""
+    recipe = prepare if isinstance(prepare, Preprocessing) else Preprocessing(None, None)
+    with opened(item) as image:
+        was_deep = is_deep(image)
+        rgb = as_rgb(image, recipe.as_viewed, recipe.value_range)
+    pixels = prepare(rgb)
     if not isinstance(pixels, Tensor):
         raise TypeError(
             f"the preprocessing returned {type(pixels).__name__}; make it return a tensor, "
             "for example by ending it with ToTensor() and Normalize()"
         )
-    return pixels
+    return pixels, find_losses(rgb, was_deep, recipe)
 
 
 def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
@@ -106,12 +126,14 @@ class _Batches(Dataset[Batch]):
     def __getitem__(self, index: int) -> Batch:
         pixels = {}
         failed = {}
+        losses = []
         for position in range(len(self.images))[self.blocks[index]]:
             try:
-                pixels[position] = prepare_image(self.images[position], self.prepare)
+                pixels[position], lost = prepare_image(self.images[position], self.prepare)
+                losses += lost
             except UnreadableImage as error:
                 failed[position] = str(error)
-        return Batch(_stacked(list(pixels.values())), list(pixels), failed)
+        return Batch(_stacked(list(pixels.values())), list(pixels), failed, losses)
 
 
 def _stacked(images: list[Tensor]) -> Tensor:

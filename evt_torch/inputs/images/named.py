@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from .networks import is_own_network, load_network
+from .networks import find_averaged, is_own_network, load_network
 from .preprocessing import Prepare
 
 
@@ -15,6 +15,7 @@ class NamedNetwork(NamedTuple):
     name: str
     weights: str = "DEFAULT"
     transform_input: bool | None = None
+    averaged: bool = False
 
     def without_paths(self) -> "NamedNetwork":
         """Return a copy that names files and folders by their last part only."""
@@ -40,6 +41,7 @@ def open_network(
     transform_input: bool | None = None,
     saved: NamedNetwork | None = None,
     head_path: Path | None = None,
+    averaged: bool = True,
 ) -> LoadedNetwork:
     """Build a network. What the arguments leave open is taken from the one that a head has `saved`.
 
@@ -50,7 +52,8 @@ def open_network(
         weights = weights or _find_weights(saved.weights, head_path)
         transform_input = saved.transform_input if transform_input is None else transform_input
     weights = weights or "DEFAULT"
-    module, prepare = load_network(name, weights)
+    averaged = averaged and find_averaged(name, weights) is not None
+    module, prepare = load_network(name, weights, averaged)
 
     if not hasattr(module, "transform_input"):
         transform_input = None
@@ -63,7 +66,7 @@ def open_network(
         weights = str(Path(weights).resolve())
     if name.startswith("hf:") and Path(name.removeprefix("hf:")).is_dir():
         name = f"hf:{Path(name.removeprefix('hf:')).resolve()}"
-    return LoadedNetwork(module, NamedNetwork(name, weights, transform_input), prepare)
+    return LoadedNetwork(module, NamedNetwork(name, weights, transform_input, averaged), prepare)
 
 
 def _saved_name(saved: NamedNetwork | None) -> str:

@@ -15,7 +15,7 @@ from torch import nn
 from ..._support.extras import import_extra
 from ..._support.warnings import warn
 from ...saving.files import refuse_program
-from .checkpoints import STOCK_CLASSES, State, load_checkpoint, read_checkpoint
+from .checkpoints import STOCK_CLASSES, State, averaged_key, load_checkpoint, read_checkpoint
 from .hugging_face import load_pretrained
 from .preprocessing import Prepare, Preprocessing
 
@@ -27,26 +27,36 @@ def is_own_network(name: str) -> bool:
     return name.rpartition(":")[0].lower().endswith(".py")
 
 
-def load_network(name: str, weights: str = "DEFAULT") -> tuple[nn.Module, Prepare | None]:
+def find_averaged(name: str, weights: str) -> str | None:
+    """Return the key of any averaged weights that the network `name` should take from a file."""
+    is_file = Path(weights).is_file()
+    return averaged_key(Path(weights), name.startswith("timm:")) if is_file else None
+
+
+def load_network(
+    name: str, weights: str = "DEFAULT", averaged: bool = True
+) -> tuple[nn.Module, Prepare | None]:
     """Return the network in eval mode, and the preprocessing of its hub weights if it has some.
 
     Args:
         name: A torchvision name, "timm:NAME", "hf:NAME", or "FILE.py:FUNCTION" to run that file.
         weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
+        averaged: Take the averaged weights (EMA) from a file that has them beside the raw ones.
     """
+    key = find_averaged(name, weights) if averaged else None
     preprocessing: Prepare | None = None
     if is_own_network(name):
-        network = _from_own_code(name, weights)
+        network = _from_own_code(name, weights, key)
     elif name.startswith("hf:"):
         network, preprocessing = _from_transformers(name.removeprefix("hf:"), weights)
     elif name.startswith("timm:"):
-        network, preprocessing = _from_timm(name.removeprefix("timm:"), weights)
+        network, preprocessing = _from_timm(name.removeprefix("timm:"), weights, key)
     else:
-        network, preprocessing = _from_torchvision(name, weights)
+        network, preprocessing = _from_torchvision(name, weights, key)
     return network.eval(), preprocessing
 
 
-def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+def _from_torchvision(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
     """Build a torchvision classifier with hub weights or a checkpoint, and its recipe."""
     if not name.isidentifier() and Path(name).is_file():
         refuse_program(Path(name))
@@ -61,7 +71,7 @@ def _from_torchvision(name: str, weights: str) -> tuple[nn.Module, Preprocessing
     hub = models.get_model_weights(name).__members__
     if weights in hub:
         return _download(models.get_model, name, weights=hub[weights]), _recipe(hub[weights])
-    state = _checkpoint(weights, f"one of {', '.join(hub)}")
+    state = _checkpoint(weights, key, f"one of {', '.join(hub)}")
     options = _builder_options(name, state)
     network = models.get_model(name, **options)
     _load(network, state, weights, name)
@@ -90,7 +100,7 @@ def _recipe(weights: Any) -> Preprocessing:
     return Preprocessing(*sizes, recipe.mean, recipe.std, recipe.interpolation.value)
 
 
-def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
+def _from_timm(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
     """Build a timm model with its pretrained weights or a checkpoint, and return its recipe too."""
     timm = import_extra("timm", "timm")
     if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
@@ -100,10 +110,23 @@ def _from_timm(name: str, weights: str) -> tuple[nn.Module, Preprocessing]:
     if weights == "DEFAULT":
         network = _download(timm.create_model, name, pretrained=True)
     else:
-        state = _checkpoint(weights, "DEFAULT")
-        network = timm.create_model(name, num_classes=STOCK_CLASSES)
-        _load(network, state, weights, name)
+        network = _timm_with(timm, name, _checkpoint(weights, key, "DEFAULT"), weights)
     return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
+
+
+def _timm_with(timm: Any, name: str, state: State, weights: str) -> nn.Module:
+    """Build a timm model that fits `state`, with a classifier or without."""
+    network = timm.create_model(name, num_classes=STOCK_CLASSES)
+    try:
+        _load(network, state, weights, name)
+    except ValueError as mismatch:
+        # In LeViT and RepViT, a BatchNorm comes and goes with the classifier.
+        network = timm.create_model(name, num_classes=0)
+        try:
+            load_checkpoint(network, state, "{}", is_stock=False)
+        except ValueError:
+            raise mismatch from None
+    return network
 
 
 def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
@@ -128,7 +151,7 @@ def _from_transformers(name: str, weights: str) -> tuple[nn.Module, Prepare]:
     return load_pretrained(name)
 
 
-def _from_own_code(name: str, weights: str) -> nn.Module:
+def _from_own_code(name: str, weights: str, key: str | None) -> nn.Module:
     """Run FILE.py, call its FUNCTION, and load any `weights` into the network that it returns."""
     file, _, function = name.rpartition(":")
     if not Path(file).is_file():
@@ -151,14 +174,14 @@ def _from_own_code(name: str, weights: str) -> nn.Module:
         raise TypeError(f"{name} returned {type(network).__name__}; return an nn.Module")
     if weights != "DEFAULT":
         mismatch = f"{weights} does not fit {name} ({{}}); build the network as in training"
-        load_checkpoint(network, _checkpoint(weights, "none"), mismatch, is_stock=False)
+        load_checkpoint(network, _checkpoint(weights, key, "none"), mismatch, is_stock=False)
     return network
 
 
-def _checkpoint(weights: str, alternative: str) -> State:
+def _checkpoint(weights: str, key: str | None, alternative: str) -> State:
     if not Path(weights).is_file():
         raise ValueError(f"the weights {weights} are no file; give one, or {alternative}")
-    return read_checkpoint(Path(weights))
+    return read_checkpoint(Path(weights), key)
 
 
 def _load(network: nn.Module, state: State, weights: str, name: str) -> None:

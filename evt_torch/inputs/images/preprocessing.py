@@ -11,7 +11,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..options import INTERPOLATIONS
+from ..options import INTERPOLATIONS, NO_CROP
+from .depth import ValueRange
 
 MAX_ASPECT = 16  # a thinner strip would grow to gigabytes, of which only the centre is kept
 
@@ -36,6 +37,8 @@ class Preprocessing:
             even as torchvision does.
         as_viewed: Apply the EXIF rotation, lay transparent parts on white and scale 16-bit values.
             `ImageFolder` does none of these.
+        value_range: The values that become black and white in images of more than 8 bits. If it is
+            None, `fit` chooses them.
     """
 
     resize: Size | None = 256
@@ -46,6 +49,7 @@ class Preprocessing:
     grey_channels: int = 0
     crop_rounds_down: bool = False
     as_viewed: bool = True
+    value_range: ValueRange | None = None
 
     def __post_init__(self) -> None:
         # Plain tuples, so that a recipe can be saved as JSON, and equals the one read back.
@@ -53,6 +57,8 @@ class Preprocessing:
         vars(self).update(mean=tuple(map(float, self.mean)), std=tuple(map(float, self.std)))
         self._check_sizes()
         self._check_colours()
+        if self.value_range is not None:
+            vars(self).update(value_range=_as_range(self.value_range))
         if self.interpolation not in INTERPOLATIONS:
             raise ValueError(
                 f"interpolation={self.interpolation!r} is not valid; use one of {INTERPOLATIONS}"
@@ -90,9 +96,31 @@ class Preprocessing:
             interpolation=interpolation or self.interpolation,
         )
 
+    def without_crop(self) -> "Preprocessing":
+        """Return a copy that squeezes the whole image into the size of the crop."""
+        if self.crop is None:
+            return self
+        return replace(self, resize=_sides(self.crop), crop=None)
+
+    def kept_share(self, width: int, height: int) -> float:
+        """Return the share that the crop keeps of the side from which it cuts more."""
+        if self.crop is None:
+            return 1.0
+        sides: Sequence[float] = height, width
+        if isinstance(self.resize, int):
+            sides = [side * self.resize / min(sides) for side in sides]
+        elif self.resize is not None:
+            sides = self.resize
+        return min(kept / side for kept, side in zip(_sides(self.crop), sides, strict=True))
+
     def describe(self) -> str:
         """Return the steps in words."""
-        steps = ["turned grey"] if self.grey_channels else []
+        steps = []
+        if self.value_range is not None:
+            black, white = self.value_range
+            steps.append(f"16-bit or float values from {black:g} (black) to {white:g} (white)")
+        if self.grey_channels:
+            steps.append("turned grey")
         if isinstance(self.resize, int):
             steps.append(f"short side scaled to {self.resize} ({self.interpolation})")
         elif self.resize is not None:
@@ -145,8 +173,19 @@ class Preprocessing:
 
 def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) -> Preprocessing:
     """Return `default` with the values that the flags of `add_network_options` give."""
-    sizes = arguments.resize, arguments.crop
-    return default.overridden(*sizes, arguments.mean, arguments.std, arguments.interpolation)
+    keeps_all = arguments.crop == NO_CROP
+    sizes = arguments.resize, None if keeps_all else arguments.crop
+    recipe = default.overridden(*sizes, arguments.mean, arguments.std, arguments.interpolation)
+    if arguments.range is not None:
+        recipe = replace(recipe, value_range=arguments.range, as_viewed=True)
+    return recipe.without_crop() if keeps_all else recipe
+
+
+def _as_range(value_range: ValueRange) -> ValueRange:
+    values = tuple(map(float, value_range))
+    if not (len(values) == 2 and math.isfinite(sum(values)) and values[0] < values[1]):
+        raise ValueError(f"{value_range!r} is not a range; give two finite values, the lower first")
+    return values
 
 
 def _as_size(size: Size | None) -> Size | None:

@@ -1,6 +1,7 @@
 """Folders, paths and PIL images as one kind of data set."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..targets import as_targets
 from .decoding import UnreadableImage
 from .folders import Folder, find_images, find_splits
 from .loading import Batch, RawImage, is_raw_image, prepare_image, read_batches
+from .losses import Loss, describe_losses
 from .preprocessing import Prepare
 
 FILES_NAMED = 3  # in a message about many
@@ -76,13 +78,17 @@ class ImageSet:
     def batches(self, prepare: Prepare, may_skip: bool) -> Iterator[Batch]:
         """Yield the prepared images. Unreadable files are skipped if allowed, and else an error."""
         self.unreadable = {}
+        losses: Counter[Loss] = Counter()
         for batch in read_batches(self.images, prepare, self.batch_size, self.workers):
+            losses.update(batch.losses)
             self.unreadable |= batch.failed
             if self.unreadable and (not may_skip or len(self) == 1):
                 raise UnreadableImage(self._failures()[0])
             if batch.positions:
                 yield batch
         self._report_skipped()
+        for message in describe_losses(losses, len(self)):
+            warn(message, DataWarning)
 
     def as_dataset(self, prepare: Prepare) -> Dataset[Any]:
         """Return a data set of the prepared images, with their targets if they have any."""
@@ -125,7 +131,7 @@ class _PreparedImages(Dataset[Any]):
         image = self.source.images[index]
         targets = self.source.targets
         try:
-            pixels = prepare_image(image, self.prepare)
+            pixels, _ = prepare_image(image, self.prepare)
         except UnreadableImage as error:
             raise UnreadableImage(f"cannot read {image}: {error}; remove the file") from error
         return pixels if targets is None else (pixels, targets[index])

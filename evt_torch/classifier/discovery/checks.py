@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..inputs.batches import NetworkInputs
-from .forward_pass import main_output, output_rows, to_network
-from .hooks import hooked_pass
-from .pooling import as_float
+from ...inputs.batches import NetworkInputs
+from ..forward_pass import main_output, output_rows, to_network
+from ..hooks import hooked_pass
+from ..pooling import as_float
 from .recording import Call, Recording
 
 LINEAR_TOLERANCE = 0.03  # for a quantised or half-precision layer against its float32 weights

@@ -1,18 +1,21 @@
-"""Finding a network's embedding by checking on a real batch.
+"""Deciding whether a network returns logits or an embedding, and where its embedding is.
 
-First it is decided whether the output is logits or an embedding. For logits, the embedding is then
-the last activation that they can be shown to be computed from.
+For logits, it is the last activation that they can be shown to be computed from.
 """
 
 import re
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.warnings import warn
-from ..inputs.batches import NetworkInputs
+from ..._support.warnings import warn
+from ...inputs.batches import NetworkInputs
+from ..forward_pass import Outputs, at_least_one, require_batch_first, run_network, to_network
+from ..layers import EmbeddingSource, Output, no_final_layer
+from ..pooling import as_float
 from .checks import determines_output, is_close
 from .final_layers import (
     MOST_CANDIDATES,
@@ -24,9 +27,6 @@ from .final_layers import (
     has_feature_ending,
     shares_input,
 )
-from .forward_pass import Outputs, at_least_one, require_batch_first, run_network, to_network
-from .layers import EmbeddingSource, Output, no_final_layer
-from .pooling import as_float
 from .recording import Call, Recording, record
 
 NARROW = 32  # an output with fewer columns may well be logits, whatever it looks like
@@ -41,13 +41,15 @@ _PROJECTION_NAME = re.compile(r"(?!.*classif).*(proj|embed)[^.]*(\.\d+|\.weight)
 class Discovery(NamedTuple):
     """The `source`, the batch's `outputs`, and any `linear` layer from embeddings to logits.
 
-    `may_be_projection` if only the network's structure says that its output is logits.
+    `may_be_projection` if only the network's structure says that its output is logits. `example`
+    is the batch's first sample, as the network was given it.
     """
 
     source: EmbeddingSource
     outputs: Outputs
     linear: nn.Linear | None
     may_be_projection: bool = False
+    example: NetworkInputs | None = None
 
 
 class _Location(NamedTuple):
@@ -72,6 +74,7 @@ def discover(
     targets: np.ndarray | None = None,
     layer: str | None = None,
     output: Output | None = None,
+    keeps_pooler: bool = False,
 ) -> Discovery:
     """Run one batch, and find out what the network returns and where its embedding is.
 
@@ -80,10 +83,17 @@ def discover(
         inputs: A real batch. An empty one is replaced by a dummy sample.
         targets: Its labels, which settle some doubtful cases.
         layer, output: The user's choices, if any.
+        keeps_pooler: Read a text model's pooler, on which a head may have been fitted already.
     """
     n = len(inputs.main)
-    inputs = to_network(at_least_one(inputs), network)
-    recording = record(network, inputs, layer)
+    recording = _record_either_way(network, inputs, layer)
+    inputs = recording.inputs
+    if recording.has_averaged_logits and layer is None and output != "embedding":
+        warn(
+            "the network gives scores for each box, pixel or token. They are averaged into one "
+            "vector, in which a small unknown part hardly shows; score each part's own embedding "
+            "with a bare head, or name a layer with layer=, or pass output='embedding'"
+        )
     final = None if output == "embedding" else find_final_layers(recording)
     if output is None:
         decision = _decide(recording, final, targets if n else None)
@@ -103,9 +113,8 @@ def discover(
     elif has_logits:
         source, embeddings, linear = _locate(recording, final)
     else:
-        source = EmbeddingSource("", "output", "embedding", reason=decision.reason)
-        embeddings = as_float(recording.output)
-        linear = None
+        source, embeddings, linear = _at_output(recording, decision.reason, keeps_pooler)
+    source = source._replace(takes_dict=inputs.is_one_dict, reads_any_mask=True)
     if has_logits and recording.output.shape[1] == 1:
         source = source._replace(threshold=_binary_threshold(recording, final))
     if embeddings is None:
@@ -114,7 +123,54 @@ def discover(
     is_by_structure = output is None and decision.is_certain and not recording.declared
     may_be_projection = has_logits and is_by_structure and _is_wide_and_flat(recording.output)
     outputs = Outputs.of(recording.output[:n], embeddings[:n], source)
-    return Discovery(source, outputs, linear, may_be_projection)
+    example = inputs._replace(entries=None).map(lambda x: x[:1].clone() if x.ndim else x)
+    return Discovery(source, outputs, linear, may_be_projection, example)
+
+
+def _record_either_way(network: nn.Module, inputs: NetworkInputs, layer: str | None) -> Recording:
+    """Record a pass with separate arguments, or if that fails, with the whole dict as one."""
+    try:
+        return record(network, to_network(at_least_one(inputs), network), layer)
+    except Exception:  # whatever the network's code raises for a tensor in place of a dict
+        if inputs.entries is not None:
+            with suppress(Exception):
+                in_dict = to_network(at_least_one(inputs.in_one_dict()), network)
+                return record(network, in_dict, layer)
+        raise
+
+
+def _at_output(recording: Recording, reason: str, keeps_pooler: bool) -> _Location:
+    """Return the network's output as the source, or the tokens before a text model's pooler.
+
+    BERT's pooler was trained to tell whether one sentence follows another, or not at all.
+    """
+    tokens = _tokens_before_pooler(recording)
+    if tokens is not None and not keeps_pooler:
+        reason = "the mean of its tokens tells more than the pooler, which layer='pooler' reads"
+        return _Location(EmbeddingSource(tokens.name, "output", "embedding", reason=reason))
+    if tokens is not None:
+        warn(
+            "the head does not say what it was fitted on, so the network's pooler_output is "
+            f"assumed; pass layer={tokens.name!r} for the mean of the tokens, or layer='pooler'"
+        )
+    source = EmbeddingSource("", "output", "embedding", reason=reason)
+    return _Location(source, as_float(recording.output))
+
+
+def _tokens_before_pooler(recording: Recording) -> Call | None:
+    """Return the last call that gives tokens, if a text model's output comes from a pooler."""
+    if recording.declared != "embedding" or recording.inputs.main.is_floating_point():
+        return None
+    is_pooled = any(
+        isinstance(call.module, nn.Tanh)
+        and "pooler" in call.name
+        and is_close(call.outputs[0], recording.output, 0)
+        for call in recording.calls
+        if call.outputs
+    )
+    # The network itself, and any wrapper, ends last and gives the pooler's vector.
+    tokens = [call for call in recording.calls if len(call.shape) == 3]
+    return tokens[-1] if is_pooled and tokens else None
 
 
 def _at_named_layer(

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from ..inputs.batches import NetworkInputs
-from .forward_pass import main_output, not_run, output_rows
-from .hooks import hooked_pass
-from .layers import Output, get_layer, has_matrix, layers_by_name
-from .pooling import as_float, pool_input, pool_output
+from ...inputs.batches import NetworkInputs
+from ..forward_pass import main_output, not_run, output_rows
+from ..hooks import hooked_pass
+from ..layers import Output, get_layer, has_matrix, layers_by_name
+from ..pooling import as_float, pool_input, pool_output
 
+LAST_LAYERS = 3  # a segmenter may run an auxiliary head of two layers after its main one
+RESIZING_ERROR = 0.02  # relative; scaling a map up to the image's size moves its mean a little
 LEAST_TOLERANCE = 1e-4  # relative; a long float32 sum may round differently in another order
 
 
@@ -48,6 +50,7 @@ class Recording(NamedTuple):
     Attributes:
         layers: The calls of modules that hold a weight matrix and call no other such module.
         declared: What the output is, if its name or shape says so.
+        has_averaged_logits: Whether it is a mean of logits for each box, pixel or token.
         named: The pooled output of the layer that the user named.
         tolerance: The relative error that the network's precision explains.
     """
@@ -58,6 +61,7 @@ class Recording(NamedTuple):
     layers: list[Call]
     output: Tensor
     declared: Output | None
+    has_averaged_logits: bool
     named: Tensor | None
     tolerance: float
 
@@ -97,16 +101,33 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
         raise not_run(named)
     weighted = {call.module for call in calls if has_matrix(call.module)}
     innermost = {m for m in weighted if weighted.intersection(m.modules()) == {m}}
+    layers = [call for call in calls if call.module in innermost]
+    is_averaged = output.ndim >= 2 and not _is_vectors(output.shape)
+    may_be_logits = declared is None and is_averaged and _ends_in_scores(layers, output, rows)
     return Recording(
         network,
         inputs,
         calls,
-        layers=[call for call in calls if call.module in innermost],
+        layers,
         output=rows,
-        declared=declared if output.ndim < 2 or _is_vectors(output.shape) else "embedding",
+        declared="embedding" if is_averaged else declared,
+        has_averaged_logits=is_averaged and (declared == "logits" or may_be_logits),
         named=pooled[-1] if pooled else None,
         tolerance=max(LEAST_TOLERANCE, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
     )
+
+
+def _ends_in_scores(layers: list[Call], output: Tensor, rows: Tensor) -> bool:
+    """Return whether a map, whose mean is `rows`, is what a last layer gave, or probabilities.
+
+    Features pass through a normalisation, an activation or a residual sum after that layer.
+    """
+    last = [call for call in layers[-LAST_LAYERS:] if call.width == rows.shape[1]]
+    rows = as_float(rows)
+    is_raw = any((x.outputs[0] - rows).norm() < RESIZING_ERROR * rows.norm() for x in last)
+    values = as_float(output)
+    are_probabilities = bool(((values > 0) & (values <= 1)).all())
+    return is_raw or (len(last) > 0 and are_probabilities)
 
 
 def _hookable(network: nn.Module) -> dict[str, nn.Module]:

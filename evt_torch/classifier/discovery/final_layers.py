@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from ..layers import layers_by_name, matrices
+from ..pooling import as_float
 from .checks import LINKS, as_linear, fit_output, is_close, linear_from
-from .layers import layers_by_name, matrices
-from .pooling import as_float
 from .recording import Call, Recording
 
 MOST_CANDIDATES = 8  # of the last layers; trying one may cost two passes of the network
