@@ -27,6 +27,7 @@ from .module import AttachedModule
 from .origin import Origin
 from .origin.matching import (
     origin_of,
+    with_probe_answered,
 )
 from .origin.preparation import check_transform
 from .results import Embedded, Prediction
@@ -154,7 +155,7 @@ class OpenSetClassifier(AttachedModule):
         self.head.require_fitted()
         with rollback_on_error(self.head):
             self._sources.complete(self.head)
-            origin = Origin.of(self.head)
+            origin = with_probe_answered(Origin.of(self.head), unwrap(self.classifier))
             numbering = self._labels or origin.numbering
             replace(origin, numbering=numbering, network=self.network).write(self.head)
             self.head.save(path)

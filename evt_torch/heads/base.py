@@ -22,6 +22,7 @@ from ..fitting.adaptation.learning import (
     without_calibration_rows,
 )
 from ..fitting.calibration.conformal import calibrate, recalibrate
+from ..fitting.grouping import find_groups
 from ..fitting.inspection import Audit, Explanation, audit_scores, explain
 from ..fitting.state import FittedState
 from ..fitting.summary import (
@@ -231,6 +232,21 @@ class Head(Method):
         p_value = self._p_value(upcast(score))
         second = self.require_fitted().second_score
         return (p_value if second is None else second.corrected(p_value)).float()
+
+    def discover(self, traffic: Data, *, progress: bool = True) -> Tensor:
+        """Return a group `(n,)` for each row: -1 for none, and 0 for the clearest new class.
+
+        A group is a candidate class: far more traffic lies there than the known rows explain. The
+        head is not changed. Calibrate it first if its network was trained on the fitted rows.
+
+        Args:
+            traffic: Unlabelled embeddings `(n, columns)` or a loader, as they came and whatever
+                their verdict. Rows that each pass as known can stand out together.
+            progress: Show a bar if the work is long.
+        """
+        fitted = self.require_fitted().require_unsharded("discover with")
+        with progress_bars(progress):
+            return find_groups(fitted, self.held_out, traffic, self.backend)
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
         """Return why each row got its score: its `k` nearest bank rows, and each term's share."""

@@ -87,8 +87,8 @@ def _giving_up_on_error() -> Iterator[None]:
         _has_failed = True
         reason = str(error).strip().partition("\n")[0]
         warn(
-            f"Numba failed ({type(error).__name__}: {reason}), so searches are slower; set "
-            "NUMBA_CACHE_DIR to an empty folder that can be written, or reinstall numba"
+            f"Numba cannot be loaded or run ({type(error).__name__}: {reason}), so searches are "
+            "slower; set NUMBA_CACHE_DIR to an empty folder that is writable, or reinstall numba"
         )
 
 

@@ -1,5 +1,7 @@
 """Checking that a head and a network belong together, and finding where they join."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
@@ -9,7 +11,7 @@ from ...heads import Fused, Head
 from ..discovery import Discovery
 from ..discovery.checks import is_close
 from ..layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
-from .probe import answers_alike, record_probe
+from .probe import answers_alike, make_probe, with_answer
 from .saved import Origin
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
@@ -33,10 +35,26 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
 def origin_of(network: nn.Module, found: Discovery) -> Origin:
     """Return what a head needs to recognise the network that it is fitted through."""
     fingerprint = [values.tolist() for values in _sampled_weights(network)]
-    probe = None
-    if found.example is not None and all(map(_is_readable, network.parameters())):
-        probe = record_probe(network, found.example, found.source)
-    return Origin(found.source, fingerprint, probe)
+    probe = None if found.example is None else make_probe(found.example)
+    origin = Origin(found.source, fingerprint, probe)
+    # The answer costs a pass. It can wait for `save`, unless adapters may be merged before that.
+    has_adapters = any(hasattr(module, "merge") for module in network.modules())
+    return with_probe_answered(origin, network) if has_adapters else origin
+
+
+def with_probe_answered(origin: Origin, network: nn.Module) -> Origin:
+    """Return `origin` with the answer to its probe, if `network` still has the fitted weights."""
+    if origin.probe is None or origin.source is None or "answer" in origin.probe:
+        return origin
+    if not (all(map(_is_readable, network.parameters())) and _has_fingerprint(network, origin)):
+        return origin
+    return replace(origin, probe=with_answer(origin.probe, network, origin.source))
+
+
+def _has_fingerprint(network: nn.Module, origin: Origin) -> bool:
+    ours = _sampled_weights(network)
+    saved = [torch.tensor(values) for values in origin.fingerprint or ()]
+    return len(ours) == len(saved) and all(map(_is_close, ours, saved))
 
 
 def source_of(
@@ -115,12 +133,10 @@ def _other_weights(
         return f"it was fitted on {rows.shape[1]} columns, which no layer of the network takes"
 
     origin = Origin.of(head)
-    saved = origin.fingerprint
     layer = head.fitted_layer if isinstance(head, Fused) and head.is_from_file else None
     is_same = True
-    if saved is not None:
-        ours = _sampled_weights(network)
-        is_same = len(ours) == len(saved) and all(map(_is_close, ours, map(torch.tensor, saved)))
+    if origin.fingerprint is not None:
+        is_same = _has_fingerprint(network, origin)
     elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         is_same = any(_is_close(weight, layer.weight) for weight in weights)

@@ -25,17 +25,21 @@ LEVELS = 2**16  # of the made-up floats
 _PLAIN = bool | int | float | str | None
 
 
-def record_probe(
-    network: nn.Module, example: NetworkInputs, source: EmbeddingSource
-) -> dict[str, Any] | None:
-    """Return, as JSON, an input shaped like `example` and the answer; None if that fails."""
+def make_probe(example: NetworkInputs) -> dict[str, Any] | None:
+    """Return, as JSON, how to make up an input like `example`; None if it has other objects."""
     values = *example.args, *example.kwargs.values()
     if not all(isinstance(x, Tensor | _PLAIN) for x in values):
         return None
-    probe: dict[str, Any] = {
+    return {
         "args": [_describe(x, example) for x in example.args],
         "kwargs": {name: _describe(x, example) for name, x in example.kwargs.items()},
     }
+
+
+def with_answer(
+    probe: dict[str, Any], network: nn.Module, source: EmbeddingSource
+) -> dict[str, Any] | None:
+    """Return the `probe` with the network's answer, or None if that would tell nothing."""
     answer = _answer(network, probe, source)
     if answer is None or not all(x.isfinite().all() and x.any() for x in answer):
         return None
@@ -44,7 +48,7 @@ def record_probe(
 
 def answers_alike(network: nn.Module, probe: dict[str, Any], source: EmbeddingSource) -> bool:
     """Return whether `network` gives the output and the embedding that the `probe` holds."""
-    answer = _answer(network, probe, source)
+    answer = _answer(network, probe, source) if "answer" in probe else None
     if answer is None:
         return False
     tolerance = max(probe["tolerance"], _tolerance(network))

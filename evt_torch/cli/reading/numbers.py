@@ -45,16 +45,16 @@ class NumberFormat(NamedTuple):
             )
         if certain:
             return cls(next(iter(certain)), is_certain=True)
-        if fitted is not None:
-            for cell in (cell for mark, cell in doubtful.items() if mark != fitted):
+        if fitted == ",":
+            if "." in doubtful:
                 note(
-                    f"{cell} in {path} is read as thousands, since the fitted table had the "
-                    f"decimal mark {fitted!r}; if that is wrong, give --decimal"
+                    f"{doubtful['.']} in {path} is read as thousands, since the fitted table had "
+                    "decimal commas; if that is wrong, give --decimal"
                 )
-            # Where no cell has any mark, a later one must not pass for thousands unnoticed.
-            return cls(fitted, is_certain=bool(doubtful.keys() - {fitted}))
+            # If the sample has no point, a later one must not pass for thousands unnoticed.
+            return cls(",", is_certain="." in doubtful)
         doubt = doubtful.get(",")
-        if doubt is None and delimiter == ";":  # such files mostly have decimal commas
+        if doubt is None and fitted is None and delimiter == ";":  # which mostly have commas
             doubt = doubtful.get(".")
         if doubt is not None:
             raise ValueError(

@@ -43,6 +43,8 @@ class StoredArray:
             self.shape, self.is_fortran, self.dtype = read_header(file)
             self.ndim = len(self.shape)
             self.offset = file.tell()
+        if member is None:
+            self._refuse_objects()
         if self.dtype.hasobject:
             return  # it is refused only if it is read, as it may be labels that nobody needs
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
@@ -59,16 +61,19 @@ class StoredArray:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         """Return a copy of `rows`. The file is mapped anew each time, so that no pages pile up."""
-        if self.dtype.hasobject:
-            raise ValueError(
-                f"{self.path} holds Python objects, which are unsafe to load; "
-                "save arrays of numbers or strings with numpy.save or numpy.savez"
-            )
+        self._refuse_objects()
         layout: Any = {"shape": self.shape, "order": "F" if self.is_fortran else "C"}
         with _reporting_damage(self.path):
             if self.nbytes > SMALL_BYTES:
                 return np.array(np.memmap(self._file, self.dtype, "r", self.offset, **layout)[rows])
             return np.array(np.ndarray(buffer=self._bytes, dtype=self.dtype, **layout)[rows])
+
+    def _refuse_objects(self) -> None:
+        if self.dtype.hasobject:
+            raise ValueError(
+                f"{self.path} holds Python objects, which are unsafe to load; "
+                "save arrays of numbers or strings with numpy.save or numpy.savez"
+            )
 
     @cached_property
     def _bytes(self) -> bytes:

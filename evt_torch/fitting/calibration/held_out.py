@@ -74,18 +74,24 @@ class CalibrationSet(Record):
         matches = cast(list[Matches], list(self.matches))
         return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
 
-    def rejected(
-        self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
-    ) -> tuple[Tensor, Tensor]:
-        """Return whether each row that counts would be rejected by the others, and its label."""
+    def used_rows(self, fitted: FittedState) -> tuple[Tensor, Tensor]:
+        """Return the rows that count, and their scores."""
         used = slice(None) if self.used is None else self.used
         matches = (cast(Matches, found).select(used) for found in self.matches)
         points = Points(self.rows, self.lengths).select(used)
         score = fitted.score(points, matches).score
         if self.left_out_scores is not None:
             score = score.maximum(self.left_out_scores[used])
+        return points.rows, score
+
+    def rejected(
+        self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return whether each row that counts would be rejected by the others, and its label."""
+        used = slice(None) if self.used is None else self.used
+        rows, score = self.used_rows(fitted)
         if self.by_class is not None:
-            p_value = self.by_class(score, points.rows, overall, leave_out=True)
+            p_value = self.by_class(score, rows, overall, leave_out=True)
         else:
             knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
             p_value = overall.at_least[knot] / len(score)
