@@ -6,6 +6,7 @@ rejected together.
 """
 
 import math
+from bisect import bisect_left
 from typing import Literal, NamedTuple
 
 import torch
@@ -15,11 +16,12 @@ from torchmetrics.functional import classification
 from .classifier import Prediction
 from .heads import Verdict
 from .inputs.arrays import Data, as_flags, as_labels, as_scores
-from .stats import wilson_interval
+from .stats import binomial_p_value, wilson_interval
 
 __all__ = [
     "ClassRates",
     "Curve",
+    "alpha_to_catch",
     "aupr",
     "auroc",
     "f_measure",
@@ -33,6 +35,8 @@ __all__ = [
     "roc_curve",
     "summary",
 ]
+
+_LOWEST_ALPHA = torch.finfo(torch.float32).tiny  # a head refuses 0
 
 
 class Curve(NamedTuple):
@@ -91,6 +95,42 @@ def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -
     """Return the share of knowns rejected at the mildest threshold that catches 95% of unknowns."""
     known, unknown = _pair(known, unknown)
     return _share(-known <= _covering(-unknown, caught, "caught"))
+
+
+def alpha_to_catch(
+    unknown_p_values: Data, share: float = 0.95, *, confidence: float | None = 0.95
+) -> float:
+    """Return the lowest `alpha` that catches a `share` of new unknowns like those given.
+
+    It is also the share of known inputs that this loses. 1 means that no threshold will do.
+
+    Args:
+        unknown_p_values: From a calibrated head, for unknowns that `adapt` has not seen.
+        share: Of the unknowns.
+        confidence: With which the share is reached, given that these are only a sample. None
+            catches that share of the sample itself, and new unknowns as often less as more.
+    """
+    p_values = as_scores(unknown_p_values, "unknown_p_values")
+    if not ((p_values >= 0) & (p_values <= 1)).all():
+        raise ValueError("unknown_p_values are not all in [0, 1]; pass .p_value, and not .score")
+    on_sample = _covering(p_values, share, "share")
+    if confidence is None:
+        return max(float(on_sample), _LOWEST_ALPHA)
+    if not (0 < confidence < 1 and share < 1):
+        raise ValueError(
+            f"no sample shows share={share!r} with confidence={confidence!r}; keep both below 1"
+        )
+    # The r-th lowest p-value falls short if r or more of n lie below the wanted quantile.
+    n = len(p_values)
+    ranks = range(1, n + 1)
+    index = bisect_left(ranks, True, key=lambda r: binomial_p_value(r, n, share) <= 1 - confidence)
+    if index == n:
+        needed = math.ceil(math.log(1 - confidence) / math.log(share))
+        raise ValueError(
+            f"{n} unknowns cannot show that {share:.4g} of them are caught with confidence "
+            f"{confidence:g}; pass at least {needed}, or lower share or confidence"
+        )
+    return max(float(p_values.kthvalue(ranks[index]).values), _LOWEST_ALPHA)
 
 
 def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:

@@ -9,7 +9,7 @@ import argparse
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -104,9 +104,18 @@ def measure(trial: Trial, is_baseline: bool) -> list[float]:
 
 
 def each_setting() -> Iterator[None]:
-    """Yield once under each of the `SETTINGS`."""
+    """Yield once under each of the `SETTINGS`. Those with the same ridge share their searches."""
+    pools: dict[tuple[int, int, float], pool.Pool | None] = {}
+
+    def build_once(fitted: Any, calibration: Any, source: Any, backend: Any) -> pool.Pool | None:
+        key = id(fitted), len(source), pool.RIDGE
+        if key not in pools:
+            pools[key] = pool.build_pool(fitted, calibration, source, backend)
+        return pools[key]
+
     for ridge, purity, strength in SETTINGS:
         with (
+            patch.object(groups, "build_pool", build_once),
             patch.object(pool, "RIDGE", ridge),
             patch.object(regions, "PURITY", purity),
             patch.object(groups, "LEAST_STRENGTH", strength),

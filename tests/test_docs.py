@@ -99,9 +99,12 @@ def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, cli,
     commands = [code for code in code_in(GUIDE, "sh") if code.startswith("evt-torch ")]
     for command in commands:
         line = command.removeprefix("evt-torch ").replace("\\\n", "")
+        if line.startswith("teach"):  # one image gives no group, so this stands for the user's work
+            shutil.copytree("strangers/plum", "candidates/dingo")
         cli(line.replace(SHOWN_NETWORK, hub_network))
     assert "00.jpg,moss," in Path("scores.csv").read_text()
     assert Path("report.html").is_file()
+    assert Path("candidates.html").is_file()
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +116,9 @@ def kernel():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs_without_warnings(path, kernel):
+def test_notebook_runs_without_warnings(path, kernel, request):
+    if "timm:" in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("hub_network")
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
     client = NotebookClient(notebook, kernel, timeout=120)

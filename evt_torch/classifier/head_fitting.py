@@ -10,8 +10,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._support.hashing import hash_integers
 from .._support.tensors import upcast
 from .._support.warnings import muted, warn
+from ..bank.normalizer import Points
 from ..fitting.accuracy import Accuracy
 from ..fitting.label_matching import LabelMatch
 from ..fitting.lone_rows import LONE_ROWS
@@ -23,6 +25,9 @@ from .labels import Classes, LabelRule, Numbering, logits_know_classes
 from .origin import Origin, label_state, update_origin
 from .origin.old_releases import COMMAND_LINE_KEYS
 from .samples import Samples, join_samples
+
+HELD_OUT_SHARE = 0.3  # of a class that is taught; the rest has to make it known
+FEWEST_TO_SPLIT = 10  # with fewer, the bank needs every sample
 
 
 def fit_head(
@@ -76,6 +81,48 @@ def extend_head(head: Head, samples: Samples, numbering: Numbering, progress: bo
         head.partial_fit(samples.embeddings, classes.encode(samples), progress=progress)
     if classes != before:
         update_origin(head, classes=classes)
+
+
+def teach_head(head: Head, samples: Samples, numbering: Numbering, progress: bool) -> Tensor:
+    """Add `samples` to the `head`, and calibrate it for their new classes on a share of them.
+
+    Samples of known classes all go to the bank. They may have been picked for being odd. Return a
+    mask of the samples that were held out.
+    """
+    history = head.require_fitted().history
+    earlier = [*history.classes, *history.forgotten]
+    classes = Origin.of(head).classes.extended(samples, earlier, numbering)
+    labels = cast(Tensor, classes.encode(samples))
+    is_held_out = _hold_out_new_classes(head, labels)
+    extend_head(head, samples.select(~is_held_out), numbering, progress)
+    if head.held_out is None or not is_held_out.any():
+        return is_held_out
+
+    old = head.held_out
+    new = samples.select(is_held_out)
+    old_rows = head.require_fitted().normalizer.restore(Points(old.rows, old.lengths))
+    rows = torch.cat([old_rows, new.embeddings.to(old_rows)])
+    new_labels = cast(Tensor, Origin.of(head).classes.encode(new))
+    all_labels = torch.cat([old.labels, new_labels.to(head.device)])
+    head.calibrate(rows, all_labels, by_class=head.is_calibrated_by_class, progress=progress)
+    # What was found in the old rows' source still holds, and has been said.
+    calibrated = head.held_out
+    head.held_out = calibrated.replace(notes=old.lasting_notes() | (calibrated.notes or {}) or None)
+    return is_held_out
+
+
+def _hold_out_new_classes(head: Head, labels: Tensor) -> Tensor:
+    """Return a mask of a share of each new class, but of no more than an old class has."""
+    is_held_out = torch.zeros_like(labels, dtype=torch.bool)
+    if head.held_out is None:
+        return is_held_out
+    usual = len(head.held_out.labels) // len(head.held_out.labels.unique())
+    order = hash_integers(torch.arange(len(labels)), head.seed).argsort()
+    for label in set(labels[labels >= 0].tolist()) - set(head.classes):
+        members = order[labels[order] == label]
+        if len(members) >= FEWEST_TO_SPLIT:
+            is_held_out[members[: min(int(HELD_OUT_SHARE * len(members)), usual)]] = True
+    return is_held_out
 
 
 def calibrate_head(

@@ -106,12 +106,17 @@ class OpenSetClassifier(AttachedModule):
                 self._warn_of_numbering()
         return self
 
-    def forget(self, label: int | str, *, progress: bool = True) -> Self:
-        """Remove a class, by its name or its label in the data. It is never given again."""
+    def forget(
+        self, label: int | str | None = None, *, positions: Any = None, progress: bool = True
+    ) -> Self:
+        """Remove a class, by its name or its label in the data. It is never given again.
+
+        Or remove the images at these `positions`, as `audit` and `explain` count them.
+        """
         number = Origin.of(self.head).classes.number(label)
         if isinstance(label, str) and number not in self.head.classes:
             raise ValueError(f"the head has no class {label!r}; see class_names for those it has")
-        self.head.forget(number, progress=progress)
+        self.head.forget(number, positions=positions, progress=progress)
         return self
 
     def adapt(self, *, unknown: Any = None, traffic: Any = None, progress: bool = True) -> Self:
@@ -129,6 +134,18 @@ class OpenSetClassifier(AttachedModule):
             }
             self.head.adapt(**rows, progress=progress)
         return self
+
+    def discover(self, traffic: Any, *, progress: bool = True) -> Tensor:
+        """Return a group `(n,)` for each image: -1 for none, and 0 for the clearest new class.
+
+        `traffic` comes in any form that `fit` takes, and its labels are ignored. See
+        `Head.discover`.
+        """
+        self.head.require_fitted()
+        reader = replace(self.reader(), reads_labels=False)
+        with progress_bars(progress):
+            samples = self._embed_all(resolve(traffic), reader, max_bytes=None)
+        return self.head.discover(samples.embeddings, progress=progress)
 
     def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
         """Undo `adapt`; see `Head.reset_adaptation`."""

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from .._support.checks import one_of
+from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tracing import call_eagerly, is_exporting
 from ..heads import Head
 from ..heads.loading import default_head
 from ..inputs.batches import NetworkInputs
 from ..inputs.images import LoadedNetwork, NamedNetwork, Prepare, as_prepare
-from ..inputs.reading import DataReader, LabelledBatch
+from ..inputs.reading import DataReader, LabelledBatch, resolve
 from ..saving.state_dicts import read_header, write_header
 from .discovery import Discovery, discover
 from .forward_pass import Outputs, device_of, run_network, signature_of
@@ -156,6 +157,11 @@ class AttachedModule(nn.Module):
         elif source is not self.source and not is_exporting():
             self.source = source
         return run_network(network, inputs, source)
+
+    def embed_known(self, data: Any, progress: bool) -> Samples:
+        """Return the embeddings of `data`, with its classes and the network's best outputs."""
+        with progress_bars(progress):
+            return self._embed_all(resolve(data), self.reader(may_skip=True))
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""

@@ -27,6 +27,9 @@ def make_parser() -> argparse.ArgumentParser:
         ("score", _score, "write a verdict for each sample, as CSV"),
         ("evaluate", _evaluate, "measure a head on known and unknown samples"),
         ("adapt", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
+        ("discover", _discover, "group unlabelled inputs into candidate classes"),
+        ("teach", _teach, "add classes to a head, or samples to its classes"),
+        ("forget", _forget, "remove classes from a head"),
         ("demo.command", _demo, "train a small CNN on some digits, and reject the others"),
     ):
         command = commands.add_parser(module.partition(".")[0], help=summary, description=summary)
@@ -88,13 +91,43 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
 def _adapt(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `adapt`."""
     add = parser.add_argument
-    add("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
+    _add_changed_head(parser)
     add("--unknown", type=Path, metavar="A", help=f"to be rejected: {INPUT}", **SEVERAL)
     add("--traffic", type=Path, metavar="B", help="unlabelled inputs, as they came", **SEVERAL)
     add("--reset", action="store_true", help="first undo all that the head has adapted to")
-    add("-o", "--output", type=Path, metavar="FILE", help="default: replace HEAD")
     _add_input_options(parser, "unknown", "traffic")
-    parser.set_defaults(alpha=None, unknown=[], traffic=[])
+    parser.set_defaults(unknown=[], traffic=[])
+
+
+def _discover(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `discover`."""
+    _add_saved_head(parser)
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help=f"{INPUT}, whatever the verdicts")
+    hint = "a new folder for copies of the images, or a .csv (default: CSV on standard output)"
+    add("-o", "--output", type=Path, metavar="DIR", help=hint)
+    add("--report", type=Path, metavar="PAGE", help="write the groups as one HTML page")
+    add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
+    _add_input_options(parser)
+
+
+def _teach(parser: argparse.ArgumentParser) -> None:
+    _add_changed_head(parser)
+    hint = "a folder with one subfolder for each class, or a file with labels"
+    parser.add_argument("classes", type=Path, metavar="DIR", help=hint)
+    _add_input_options(parser)
+
+
+def _forget(parser: argparse.ArgumentParser) -> None:
+    _add_changed_head(parser)
+    parser.add_argument("classes", nargs="+", metavar="CLASS", help="as `score` prints it")
+    _add_device(parser)
+
+
+def _add_changed_head(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: replace HEAD")
+    parser.set_defaults(alpha=None)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -144,6 +177,10 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
         action=argparse.BooleanOptionalAction,
         help="Inception's and GoogLeNet's own scaling; turn it off if trained from scratch",
     )
+    _add_device(parser)
+
+
+def _add_device(parser: argparse.ArgumentParser) -> None:
     hint = "default: cuda if there is one, else cpu"
     parser.add_argument("--device", type=_device, default="auto", help=hint)
 

@@ -10,7 +10,7 @@ from ..saving.files import atomic_write
 from .reading.inputs import Inputs, check_output, keys_to_read
 from .reading.samples import FileSamples
 from .report.evaluation import Evaluation, ScoredSamples
-from .report.text import describe, metric_table
+from .report.text import alpha_table, describe, describe_alpha_to_catch, metric_table
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -46,7 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(evaluation.figures, indent=2))
     else:
         verdict = (textwrap.fill(sentence, 100) for sentence in describe(evaluation))
-        print(*verdict, "", _aligned(metric_table(evaluation)), sep="\n")
+        print(*verdict, "", _aligned(metric_table(evaluation)), "", sep="\n")
+        print(_aligned(alpha_table(evaluation)), describe_alpha_to_catch(evaluation), sep="\n")
 
 
 def _read_unknown(inputs: Inputs, arguments: argparse.Namespace) -> dict[str, FileSamples]:

@@ -1,7 +1,6 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
-import unicodedata
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -29,7 +28,7 @@ from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
 from .reading.images import explaining_failures, is_images, list_images
 from .reading.inputs import Inputs, check_output
-from .reading.samples import FileSamples, known_targets
+from .reading.samples import FileSamples, check_spellings, known_targets
 from .reading.splits import choose_held_out, find_train_and_validation
 from .summary import summarize
 
@@ -73,7 +72,7 @@ def _fit_on_images(inputs: Inputs) -> None:
     model = inputs.model
     train = list_images([arguments.train], arguments, relative=True)
     train.require_clear_classes()
-    class_names = _check_spellings(train.targets)
+    class_names = check_spellings(train.targets)
     held_out = None
     if isinstance(arguments.calibration, float):
         is_held_out = _hold_out(len(train), train.targets, arguments).numpy()
@@ -94,7 +93,7 @@ def _fit_on_file(inputs: Inputs) -> None:
     arguments = inputs.arguments
     train = inputs.read(arguments.train, labels=arguments.labels)
     held_out = None
-    _check_spellings(train.targets)
+    check_spellings(train.targets)
     _check_counters(train)
     _check_negative_labels(train)
     n = len(train.names)
@@ -202,18 +201,6 @@ def _enter_splits(arguments: argparse.Namespace) -> None:
         arguments.calibration = validation
         line += f" and calibrating on {validation}, so evaluate on other images"
     note(line)
-
-
-def _check_spellings(targets: np.ndarray | None) -> list[str]:
-    """Return any class names, with a note on those that differ only in case or the like."""
-    names = sorted(set(targets)) if targets is not None and targets.dtype == object else []
-    spellings: dict[str, str] = {}
-    for name in names:
-        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
-        other = spellings.setdefault(plain, name)
-        if other != name:
-            note(f"{other!r} and {name!r} count as two classes; if they are one, spell them alike")
-    return names
 
 
 def _make_head(arguments: argparse.Namespace) -> Head:

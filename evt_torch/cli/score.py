@@ -36,13 +36,13 @@ def run(arguments: argparse.Namespace) -> None:
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding=encoding, errors=errors)
-        verdicts = _write(chain([first], rows), sys.stdout)
+        verdicts = write_rows(HEADER, chain([first], rows), sys.stdout)
     else:
         with (
             atomic_write(output) as draft,
             draft.open("w", encoding=encoding, errors=errors, newline="") as file,
         ):
-            verdicts = _write(chain([first], rows), file)
+            verdicts = write_rows(HEADER, chain([first], rows), file)
     note(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 
@@ -66,15 +66,17 @@ def _rows(inputs: Inputs, samples: FileSamples) -> Iterator[tuple[str, ...]]:
         yield as_text(name), "", "", "", "unreadable"
 
 
-def _write(rows: Iterable[tuple[str, ...]], file: TextIO) -> Counter[str]:
-    """Write the header and the `rows`, and return the count of each verdict."""
+def write_rows(
+    header: tuple[str, ...], rows: Iterable[tuple[str, ...]], file: TextIO
+) -> Counter[str]:
+    """Write the `header` and the `rows` as CSV, and count the values in the last column."""
     plain = csv.writer(file, lineterminator="\n")
     # Some locales split cells at semicolons, and csv does not quote those or a lone return.
     quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    plain.writerow(HEADER)
+    plain.writerow(header)
     verdicts: Counter[str] = Counter()
     for row in rows:
-        (quoted if re.search(r"[;\t\r]", row[0] + row[1]) else plain).writerow(row)
+        (quoted if re.search(r"[;\t\r]", "".join(row)) else plain).writerow(row)
         verdicts[row[-1]] += 1
     file.flush()
     return verdicts

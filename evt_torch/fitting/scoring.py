@@ -44,6 +44,10 @@ class Matcher(Record):
         """Return any statistics `(points, statistics)` that need no search."""
         return None
 
+    def choose_taught(self, points: Points, taught: list[int]) -> Tensor | None:
+        """Return each point's class if it is among the `taught`, else -1. None asks for a vote."""
+        return None
+
     def describe(self) -> dict[str, str]:
         """Return any lines for `summary`, by title."""
         return {}

@@ -10,7 +10,7 @@ from ..bank.base import Bank, BankChange
 from ..bank.normalizer import Normalizer
 from ..bank.sampling import NO_CUTOFF, sample_cutoff
 from ..bank.sharded import ShardedBank, read_sharded_rows
-from ..inputs.arrays import Data, are_descriptive, check_index, column_names
+from ..inputs.arrays import Data, are_descriptive, as_tensor, check_index, column_names
 from ..inputs.streams import check_loader, read_rows
 from .detector import Detector
 from .state import FittedState, History
@@ -100,10 +100,35 @@ def remove_class(old: FittedState, label: int) -> BankUpdate:
         raise ValueError(f"the head has no class {label}; see head.classes for those that it has")
     if not keep.any():
         raise ValueError(f"class {label} is all that the bank holds; fit the head anew instead")
+    return _keeping(old, keep, {label})
+
+
+def remove_rows(old: FittedState, positions: Data) -> BankUpdate:
+    """Return the update that removes the rows at these `positions`, and any class they empty."""
+    bank = old.bank
+    wanted = as_tensor(positions, "positions").flatten().to(bank.positions.device)
+    if len(wanted) and (wanted.dtype == torch.bool or wanted.is_floating_point()):
+        raise TypeError("positions must be integers; for a mask, pass audit.position[mask]")
+    missing = wanted[~torch.isin(wanted.long(), bank.positions)]
+    if len(missing):
+        raise ValueError(
+            f"the bank has no row at position {int(missing[0])}; it may have been left out or "
+            "forgotten, so take the positions from audit or explain"
+        )
+    keep = ~torch.isin(bank.positions, wanted.long())
+    if not keep.any():
+        raise ValueError("these rows are all that the bank holds; fit the head anew instead")
+    emptied = set(bank.labels[~keep].tolist()) - set(bank.labels[keep].unique().tolist())
+    return _keeping(old, keep, emptied)
+
+
+def _keeping(old: FittedState, keep: Tensor, gone: set[int]) -> BankUpdate:
+    """Return the update to the rows in the mask `keep`, by which the classes `gone` leave."""
+    before = old.history
     history = before.replace(
-        classes=[other for other in before.classes if other != label],
-        added=[other for other in before.added if other != label],
-        forgotten=sorted([*before.forgotten, label]),
+        classes=[label for label in before.classes if label not in gone],
+        added=[label for label in before.added if label not in gone],
+        forgotten=sorted([*before.forgotten, *gone]),
     )
     bank, change = old.bank.updated(keep, old.bank.select(slice(0)))
     return BankUpdate(old.normalizer, history, bank, old, change)

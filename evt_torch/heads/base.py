@@ -32,7 +32,7 @@ from ..fitting.summary import (
     describe_normalization,
     format_lines,
 )
-from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class
+from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class, remove_rows
 from ..inputs.arrays import Data
 from ..saving.head_files import write_head_file
 from ..search import choose_backend
@@ -117,11 +117,27 @@ class Head(Method):
         return self
 
     @torch.inference_mode(False)
-    def forget(self, label: int, *, progress: bool = True) -> Self:
-        """Remove the class `label` from the bank, and from the calibration rows."""
+    def forget(
+        self, label: int | None = None, *, positions: Data | None = None, progress: bool = True
+    ) -> Self:
+        """Remove the class `label` from the bank and the calibration rows, or single bank rows.
+
+        Args:
+            label: The class to remove.
+            positions: In its place, the rows to remove, as `audit` and `explain` count them. The
+                other rows keep their positions.
+            progress: Show a bar if the work is long.
+        """
         fitted = self.require_fitted().require_unsharded("change")
-        with progress_bars(progress):
-            self._refit(remove_class(fitted, whole_number("label", label)))
+        if (label is None) == (positions is None):
+            raise TypeError("forget takes either a class or positions=; pass one of them")
+        if positions is None:
+            update = remove_class(fitted, whole_number("label", label))
+        else:
+            update = remove_rows(fitted, positions)
+        if len(update.bank) < len(fitted.bank) or positions is None:
+            with progress_bars(progress):
+                self._refit(update)
         return self
 
     @torch.inference_mode(False)

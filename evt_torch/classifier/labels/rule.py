@@ -35,7 +35,7 @@ class LabelRule:
     With the numbering "outputs", the label is the index of the largest logit. With "data", it is a
     fitted class: the one with the largest logit if the logits know the classes, and else the head's
     own choice. In both, a forgotten class is never given. A class that was taught later and has no
-    output is given where the nearest bank rows vote for it.
+    output is given where the head finds it: by its centre, or by a vote of the nearest bank rows.
 
     Args:
         outputs: The number of classes that the network has; 0 if there are no logits.
@@ -91,9 +91,11 @@ class LabelRule:
             return label
 
         points = self._fitted.normalizer(embeddings.to(label.device))
-        bank = self._fitted.bank
-        old_weight = self._old_weight(taught)
-        winner = self._fitted.vote(points, bank, taught, old_weight, self.head.backend)
+        winner = self._fitted.matcher.choose_taught(points, taught)
+        if winner is None:
+            bank = self._fitted.bank
+            old_weight = self._old_weight(taught)
+            winner = self._fitted.vote(points, bank, taught, old_weight, self.head.backend)
         label = torch.where(winner >= 0, winner, label)
         for taught_label in taught:
             if self._number(taught_label) != taught_label:

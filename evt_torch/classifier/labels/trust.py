@@ -96,5 +96,5 @@ def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     if not rows.any():
         return torch.zeros_like(truth, dtype=torch.bool)
     moments = ClassMoments.empty(rows).add(rows, rows, truth)
-    centres = Mahalanobis.fit(moments).left_out(rows, truth, moments)
+    centres = Mahalanobis.fit(moments, corrects_noise=False).left_out(rows, truth, moments)
     return moments.classes[centres.most_aligned] == truth

@@ -107,6 +107,15 @@ class Inputs:
             )
         return given, files
 
+    def training_file(self, position: int, label: int) -> tuple[Path | None, str, str]:
+        """Return a fitted row's file, or None if that is not known, with its class and its name."""
+        root, names = self.training_files
+        if position >= len(names):
+            return None, self.class_names[label], f"row {position}"
+        file = Path(names[position])  # that of a taught image is whole
+        name = file.name if file.is_absolute() else names[position]
+        return root / file, self.class_names[label], name
+
     def read(
         self, path: Path, key: str | None = None, labels: str | None = None, labelled: bool = True
     ) -> FileSamples:

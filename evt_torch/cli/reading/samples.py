@@ -1,5 +1,6 @@
 """The samples of one input, or of one block of it."""
 
+import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...inputs.streams import join_batches
+from ..messages import note
 
 # The size of a block, which bounds the memory that `score` needs.
 BLOCK_VALUES = 2**19
@@ -95,6 +97,18 @@ def known_targets(
             "it has to hold known samples only"
         )
     return targets
+
+
+def check_spellings(targets: np.ndarray | None, known: Iterable[str] = ()) -> list[str]:
+    """Return any class names, with a note on those that differ only in case or the like."""
+    names = sorted(set(targets)) if targets is not None and targets.dtype == object else []
+    spellings: dict[str, str] = {}
+    for name in *known, *names:
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
+        other = spellings.setdefault(plain, name)
+        if other != name:
+            note(f"{other!r} and {name!r} count as two classes; if they are one, spell them alike")
+    return names
 
 
 def _joined(parts: list[Any]) -> Any:

@@ -15,6 +15,8 @@ from ..reading.inputs import Inputs
 from ..reading.samples import FileSamples
 
 CONFIDENCE = 0.95
+ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.2)  # that are compared with the head's own
+WANTED_SHARE = 0.95  # of the unknowns, for which the alpha is given
 
 
 class ScoredSamples(NamedTuple):
@@ -55,7 +57,17 @@ class Evaluation:
             | {"rate_against_alpha": compare_with_alpha(int(rejected.sum()), len(rejected), head)}
             | {"sets": {name: self._against(verdict) for name, verdict in verdicts.items()}}
             | {"classes": self._by_class(), "unreadable": self.unreadable()}
+            | {"by_alpha": [self._at(alpha, pooled) for alpha in sorted({*ALPHAS, head.alpha})]}
+            | {"alpha_to_catch_95": _alpha_to_catch(pooled)}
         )
+
+    def _at(self, alpha: float, unknown: Verdict) -> dict[str, float]:
+        """Return what this `alpha` would lose and catch."""
+        return {
+            "alpha": alpha,
+            "false_rejection_rate": float((self.known.verdict.p_value <= alpha).double().mean()),
+            "unknowns_caught": float((unknown.p_value <= alpha).double().mean()),
+        }
 
     def _by_class(self) -> dict[str, dict[str, Any]]:
         """Return the false-rejection rate of each class by its name, the highest first."""
@@ -88,6 +100,14 @@ class Evaluation:
             "unknowns_caught": _interval(unknown.unknown),
         }
         return {"unknown": len(unknown.label), **found, "intervals": intervals}
+
+
+def _alpha_to_catch(unknown: Verdict) -> float | None:
+    """Return the alpha that catches the `WANTED_SHARE`, or None if there are too few to tell."""
+    try:
+        return metrics.alpha_to_catch(unknown.p_value, WANTED_SHARE, confidence=CONFIDENCE)
+    except ValueError:
+        return None
 
 
 def _interval(flags: Tensor) -> tuple[float, float]:

@@ -1,22 +1,17 @@
 """The report's worst mistakes, each beside its nearest training images."""
 
-from base64 import b64encode
 from html import escape
-from io import BytesIO
-from pathlib import Path
 from typing import NamedTuple
 
-from PIL import ImageOps
 from torch import Tensor
 
 from ...fitting.inspection import Explanation
-from ...inputs.images import UnreadableImage, read_for_display
 from ..reading.inputs import Inputs
 from .evaluation import Evaluation, ScoredSamples
+from .html_parts import thumbnail
 
 SHOWN = 6
 NEIGHBOURS = 3
-THUMBNAIL = (192, 192)
 
 
 class Mistake(NamedTuple):
@@ -53,11 +48,6 @@ def gallery(evaluation: Evaluation, inputs: Inputs) -> str:
     )
 
 
-def picture(data: BytesIO, kind: str, description: str) -> str:
-    source = f"data:image/{kind};base64,{b64encode(data.getvalue()).decode()}"
-    return f'<img src="{source}" alt="{escape(description)}">'
-
-
 def _flagged(scored: ScoredSamples, flags: Tensor) -> list[Mistake]:
     rows = flags.nonzero()[:, 0].tolist() if scored.samples.paths else []
     return [Mistake(scored, row) for row in rows]
@@ -69,33 +59,14 @@ def _strip(mistake: Mistake, inputs: Inputs) -> str:
     assert samples.paths
     answer = "unknown" if verdict.unknown[row] else inputs.class_names[int(verdict.label[row])]
     title = f"→ {answer}, p = {verdict.p_value[row]:.2g}"
-    cells = [_cell(samples.paths[row], title, samples.names[row])]
+    cells = [thumbnail(samples.paths[row], title, samples.names[row])]
     why = inputs.head.explain(samples.embeddings[row : row + 1], NEIGHBOURS)
-    cells += [_cell(*neighbour) for neighbour in _neighbours(why, inputs)]
+    cells += [thumbnail(*inputs.training_file(*x)) for x in _neighbours(why)]
     is_explained = verdict.unknown[row] and len(why.terms) > 1  # an accepted image needs no reason
     reason = f'<p class="why">{escape(why.reason())}</p>' if is_explained else ""
     return f'<div><div class="strip">{"".join(cells)}</div>{reason}</div>'
 
 
-def _neighbours(why: Explanation, inputs: Inputs) -> list[tuple[Path | None, str, str]]:
-    """Return the file, class and name of each neighbour. The file is None if it is not known."""
-    root, names = inputs.training_files
-    return [
-        (root / names[at], inputs.class_names[label], names[at])
-        if at < len(names)
-        else (None, inputs.class_names[label], f"row {at}")
-        for at, label in zip(why.position[0].tolist(), why.label[0].tolist(), strict=True)
-    ]
-
-
-def _cell(path: Path | None, title: str, name: str) -> str:
-    """Return the HTML of one thumbnail with its caption, or of a box if the file is missing."""
-    shown = '<div class="missing">not found; see --train</div>'
-    try:
-        if path is not None:
-            jpeg = BytesIO()
-            ImageOps.pad(read_for_display(path), THUMBNAIL, color="#eee").save(jpeg, "JPEG")
-            shown = picture(jpeg, "jpeg", name)
-    except (UnreadableImage, ValueError):  # the latter for a strip too thin to scale
-        pass
-    return f"<figure>{shown}<figcaption><b>{escape(title)}</b>{escape(name)}</figcaption></figure>"
+def _neighbours(why: Explanation) -> list[tuple[int, int]]:
+    """Return the position and the label of each neighbour."""
+    return list(zip(why.position[0].tolist(), why.label[0].tolist(), strict=True))

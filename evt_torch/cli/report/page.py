@@ -3,24 +3,26 @@
 import warnings
 from collections.abc import Callable
 from html import escape
-from importlib.resources import files
 from io import BytesIO
-from string import Template
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ... import plots
 from .evaluation import Evaluation
-from .mistakes import gallery, picture
-from .text import METRICS, class_table, describe, metric_table
+from .html_parts import fill_template, picture
+from .mistakes import gallery
+from .text import METRICS, alpha_table, class_table, describe, describe_alpha_to_catch, metric_table
 
 
 def render(evaluation: Evaluation) -> str:
     """Return the whole page as HTML."""
     inputs = evaluation.inputs
     head = evaluation.inputs.head
-    return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
+    return fill_template(
+        "page.html",
+        alphas=_table(alpha_table(evaluation)),
+        alpha_to_catch=describe_alpha_to_catch(evaluation),
         name=escape(inputs.head_path.name),
         head=escape(repr(head)),
         verdict="\n".join(f"<p>{escape(line)}</p>" for line in describe(evaluation)),

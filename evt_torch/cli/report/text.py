@@ -65,6 +65,24 @@ def metric_table(evaluation: Evaluation) -> list[list[str]]:
     return rows
 
 
+def alpha_table(evaluation: Evaluation) -> list[list[str]]:
+    """Return a header of several alphas, and rows of what each would lose and catch."""
+    columns = evaluation.figures["by_alpha"]
+    return [
+        ["with --alpha", *(f"{x['alpha']:g}" for x in columns)],
+        ["knowns lost", *(f"{x['false_rejection_rate']:.1%}" for x in columns)],
+        ["unknowns rejected", *(f"{x['unknowns_caught']:.1%}" for x in columns)],
+    ]
+
+
+def describe_alpha_to_catch(evaluation: Evaluation) -> str:
+    """Return in words which alpha would catch nearly all unknowns."""
+    alpha = evaluation.figures["alpha_to_catch_95"]
+    if alpha is None:
+        return "These are too few unknowns to tell which alpha would catch 95% of their like."
+    return f"To catch 95% of such unknowns, with 95% confidence, alpha has to be {alpha:.3g}."
+
+
 def class_table(evaluation: Evaluation) -> list[list[str]]:
     return [["class", "known samples", "rejected"]] + [
         [name, f"{found['known']:,}", _percent(found["false_rejection_rate"], found["interval"])]

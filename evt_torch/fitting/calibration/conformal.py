@@ -23,8 +23,7 @@ from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .held_out import CalibrationSet
 from .labels import correct_labels
 
-_FOUND_ANEW = ("leak", "added", "traffic")  # at each recalibration
-NOT_HELD_OUT = (*_FOUND_ANEW, "sequence")
+NOT_HELD_OUT = ("leak", "added", "traffic", "sequence")
 """The findings that void the guarantee, since the head has seen calibration rows."""
 
 
@@ -87,13 +86,11 @@ def recalibrate(
 
     Copies and foreign classes are looked for anew.
     """
-    outdated = *_FOUND_ANEW, "foreign"
-    notes = {key: text for key, text in (old.notes or {}).items() if key not in outdated}
     min_rows = old.by_class.min_rows if old.by_class else None
     remedy = "first calibrate on rows that stay known and held out"
     held_out, scores = old.updated(update, fitted, backend) if update else old.rescored(fitted)
     since = update.old.history.n_rows if update and update.old else None
-    context = _Context(notes, min_rows, remedy, old.added_positions, since)
+    context = _Context(old.lasting_notes(), min_rows, remedy, old.added_positions, since)
     overall, held_out = _fit(held_out, scores, fitted, backend, context)
     warn_of(held_out.notes or {}, known=old.notes or ())
     return overall, held_out

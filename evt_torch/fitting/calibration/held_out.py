@@ -17,6 +17,8 @@ from ..state import QUERY_BLOCK, FittedState, Scores
 from ..updates import BankUpdate
 from .by_class import ClassThresholds
 
+FOUND_ANEW = ("leak", "added", "traffic", "foreign")  # the keys of notes, at each recalibration
+
 
 class CalibrationSet(Record):
     """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
@@ -73,6 +75,10 @@ class CalibrationSet(Record):
         """Score the rows again where the bank is unchanged, which needs no search."""
         matches = cast(list[Matches], list(self.matches))
         return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
+
+    def lasting_notes(self) -> dict[str, str]:
+        """Return the notes that a new calibration on the same rows would not find again."""
+        return {key: text for key, text in (self.notes or {}).items() if key not in FOUND_ANEW}
 
     def used_rows(self, fitted: FittedState) -> tuple[Tensor, Tensor]:
         """Return the rows that count, and their scores."""

@@ -54,7 +54,7 @@ def build_pool(
     """Score and whiten the rows of `source`. Return None if too few of them are distinct."""
     in_bank, held_out, held_out_scores = _known_rows(fitted, calibration, backend)
     bank = fitted.bank.rows[in_bank].float()
-    labels = fitted.bank.labels[in_bank].unique(return_inverse=True)[1]
+    labels = _classes_or_clusters(bank, fitted.bank.labels[in_bank])
     whiten = _Whitening(bank, labels, is_on_sphere=fitted.normalizer.method == "l2")
     bank = whiten(bank)
     known = torch.cat([whiten(held_out), bank])
@@ -82,7 +82,7 @@ def build_pool(
         known.cpu(),
         held_out_scores.float().cpu(),
         scores[kept].cpu(),
-        _centres(bank.cpu(), labels.cpu()),
+        _class_means(bank.cpu(), labels),
         to_traffic,
         to_known,
         origin.cpu(),
@@ -120,7 +120,6 @@ class _Whitening:
     def __init__(self, rows: Tensor, labels: Tensor, is_on_sphere: bool) -> None:
         device = rows.device
         rows = upcast(rows.cpu())
-        labels = labels.cpu()
         means = _class_means(rows, labels)
         residuals = rows - means[labels]
         scatter = residuals.T @ residuals
@@ -143,17 +142,18 @@ def _class_means(rows: Tensor, labels: Tensor) -> Tensor:
     return rows.new_zeros(len(sizes), rows.shape[1]).index_add_(0, labels, rows) / sizes[:, None]
 
 
-def _centres(bank: Tensor, labels: Tensor) -> Tensor:
-    """Return the centres of the classes, or of clusters if there is only one class."""
-    if labels.any():
-        return _class_means(bank, labels)
+def _classes_or_clusters(bank: Tensor, labels: Tensor) -> Tensor:
+    """Return each row's class from 0 up, on the CPU, or its cluster if there is only one class."""
+    classes, index = labels.cpu().unique(return_inverse=True)
+    if len(classes) > 1:
+        return index
     from sklearn.cluster import KMeans  # late, as it is slow to load
 
     n_clusters = min(math.isqrt(len(bank)) // 2 + 1, MOST_CLUSTERS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of repeated rows, which only leave a cluster empty
-        clusters = KMeans(n_clusters, n_init=1, random_state=0).fit(bank.numpy())
-    return torch.from_numpy(clusters.cluster_centers_)
+        clusters = KMeans(n_clusters, n_init=1, random_state=0).fit_predict(bank.cpu().numpy())
+    return torch.from_numpy(clusters).unique(return_inverse=True)[1]
 
 
 def _low_distance(known: Tensor, backend: Backend) -> float:

@@ -11,6 +11,8 @@ from ...saving.records import Record
 
 RIDGE = 0.1  # of the mean variance, added in every direction; it serves where rows are few
 MOST_SEPARATION = 16  # a squared distance after whitening, per column; float32 cancels beyond it
+SMALL_CLASS = 0.5  # of the median class's rows; larger classes have about equally rough centres
+MOST_NOISE = 0.75  # of a centre's squared length, so that it never swaps sides with the origin
 FLOOR = 100  # times the scatter's rounding error, for classes that do not scatter at all
 
 
@@ -85,16 +87,18 @@ class Mahalanobis(Record):
     """A `whitening` of the scatter within classes, and the class `centres` after it.
 
     The centres are measured from their mean, the `origin`, and have the squared lengths `sizes`.
-    New rows are multiplied in the precision of the two matrices.
+    New rows are multiplied in the precision of the two matrices. `noise` is what each centre's
+    roughness adds to a squared distance, if any class is small.
     """
 
     whitening: Tensor
     origin: Wide
     centres: Tensor
     sizes: Wide
+    noise: Wide | None = None
 
     @classmethod
-    def fit(cls, moments: ClassMoments) -> "Mahalanobis":
+    def fit(cls, moments: ClassMoments, corrects_noise: bool) -> "Mahalanobis":
         """Compute the whitening and the centres from the `moments`."""
         n = moments.counts.sum()
         width = len(moments.gram)
@@ -109,12 +113,18 @@ class Mahalanobis(Record):
         origin = centres.mean(dim=0)
         centres = centres - origin
         sizes = _dot(centres, centres)[:, 0]
-        return cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
+        fitted = cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
+        is_small = moments.counts < SMALL_CLASS * moments.counts.sort().values[len(sizes) // 2]
+        if not (corrects_noise and is_small.any()):
+            return fitted
+        variance = width - ridge * whitening.square().sum()  # of a whitened row in its class
+        noise = _centre_noise(variance, upcast(moments.counts)).minimum(MOST_NOISE * sizes)
+        return fitted.replace(noise=noise * is_small)
 
     def forward(self, rows: Tensor) -> CentreMatches:
         """Compare normalised `rows` `(points, columns)` with the centres."""
         x = matmul(rows, self.whitening) - self.origin
-        return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes)
+        return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes, self.noise)
 
     def in_float32(self) -> "Mahalanobis":
         """Return a copy with float32 matrices, unless distances would cancel in them."""
@@ -157,13 +167,28 @@ class Mahalanobis(Record):
             product(_dot(x, x), xr, xr, x_moves, x_moves),
             product(x @ centres.T, xr, cr, x_moves, c_moves),
             product(self.sizes, cr, cr, c_moves, c_moves),
+            self.noise,
             is_gone=is_own & (count == 1),
         )
 
 
-def _statistics(xx: Tensor, xc: Tensor, cc: Tensor, is_gone: Tensor | None = None) -> CentreMatches:
+def _centre_noise(variance: Tensor, counts: Tensor) -> Tensor:
+    """Return how much further, squared, a class's new rows lie from its mean than usual.
+
+    The mean of n rows is off by the variance / n. With one row, that doubles the distance.
+    """
+    n = counts.sum()
+    unbiased = variance * n / (n - len(counts)).clamp(min=1)
+    # New rows scatter more than those that the whitening was fitted on.
+    of_new_rows = unbiased / (1 - unbiased / n).clamp(min=0.5)
+    return of_new_rows * (1 / counts - 1 / counts.sort().values[len(counts) // 2])
+
+
+def _statistics(
+    xx: Tensor, xc: Tensor, cc: Tensor, noise: Tensor | None, is_gone: Tensor | None = None
+) -> CentreMatches:
     """Compare points x with centres c, from their products. A centre `is_gone` with its one row."""
-    excess = torch.add(cc, xc, alpha=-2)
+    excess = torch.add(cc if noise is None else cc - noise, xc, alpha=-2)
     cosine = ratio(xc, (xx * cc).sqrt())
     if is_gone is not None:
         excess = excess.masked_fill(is_gone, torch.inf)

@@ -36,6 +36,8 @@ class FusedMatcher(Matcher):
         rule: Which output each bank row belongs to. Heads from 0.2 have a layer but no rule, and
             take each label for the number of its output.
         may_label_by_centre: Whether the scorer may do so. Heads from before 0.5 may not.
+        learns_from_few: Whether it allows for the rough centre of a small class, and decides on
+            taught classes by their centres. Heads from before 0.5 do not.
     """
 
     layer: LinearLayer | None
@@ -48,6 +50,7 @@ class FusedMatcher(Matcher):
     logit_statistics: LogitStatistics | None
     rule: ClassRule | None = None
     may_label_by_centre: bool | None = None
+    learns_from_few: bool | None = None
 
     @classmethod
     def fit(
@@ -59,7 +62,7 @@ class FusedMatcher(Matcher):
             ClassMoments.empty(update.bank.rows), update.bank.local(), update, layer, rule
         )
         moments = moments.gathered(update.bank)
-        mahalanobis, logit_statistics = _fit_statistics(update, moments, layer, CLIP_QUANTILE)
+        mahalanobis, logit_statistics = _fit_statistics(update, moments, layer, CLIP_QUANTILE, True)
         return cls(
             layer=layer,
             labelled=update.history.labelled,
@@ -72,6 +75,7 @@ class FusedMatcher(Matcher):
             rule=rule,
             # With a layer, the centres belong to outputs and not to labels.
             may_label_by_centre=layer is None and not update.history.per_class,
+            learns_from_few=True,
         )
 
     def updated(self, update: BankUpdate, match: LabelMatch | None) -> "FusedMatcher":
@@ -81,7 +85,8 @@ class FusedMatcher(Matcher):
             given = (match or LabelMatch(*self.rule.match)) if self.rule.is_given else None
             rule = ClassRule.fit(update, self.layer, given)
         moments = self._updated_moments(update, rule).gathered(update.bank)
-        mahalanobis, logits = _fit_statistics(update, moments, self.layer, self.clip_quantile)
+        options = self.layer, self.clip_quantile, bool(self.learns_from_few)
+        mahalanobis, logits = _fit_statistics(update, moments, *options)
         return FusedMatcher(
             layer=self.layer,
             labelled=update.history.labelled,
@@ -93,6 +98,7 @@ class FusedMatcher(Matcher):
             logit_statistics=logits,
             rule=rule,
             may_label_by_centre=self.may_label_by_centre,
+            learns_from_few=self.learns_from_few,
         )
 
     def _updated_moments(self, update: BankUpdate, rule: ClassRule | None) -> ClassMoments:
@@ -130,6 +136,19 @@ class FusedMatcher(Matcher):
         is_new = self.moments.classes[centres.nearest] >= self.outputs
         return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
 
+    def choose_taught(self, points: Points, taught: list[int]) -> Tensor | None:
+        if not self.learns_from_few:
+            return None
+        best = self.moments.classes[self.mahalanobis(points.rows).most_aligned]
+        winner = torch.full_like(best, -1)
+        for label in taught:
+            is_own = best == label
+            if self.rule is not None:
+                is_label = self.rule.labels == label  # none is, if `max_bank` dropped its rows
+                is_own = ((best[:, None] == self.rule.classes) & is_label).any(dim=1)
+            winner = winner.masked_fill(is_own, label)
+        return winner
+
     def new_labels(self) -> list[int] | None:
         """Return the labels of classes that the layer lacks. None means all beyond its outputs."""
         rule = self.rule
@@ -147,7 +166,11 @@ def _as_json(terms: Terms) -> Terms:
 
 
 def _fit_statistics(
-    update: BankUpdate, moments: ClassMoments, layer: LinearLayer | None, quantile: float | None
+    update: BankUpdate,
+    moments: ClassMoments,
+    layer: LinearLayer | None,
+    quantile: float | None,
+    corrects_noise: bool,
 ) -> tuple[Mahalanobis, LogitStatistics | None]:
     """Return what computes the statistics of the centres, and those of any logits."""
     bank = update.bank
@@ -155,7 +178,7 @@ def _fit_statistics(
     if logits is not None and quantile is not None:
         rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
         logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
-    mahalanobis = Mahalanobis.fit(moments)
+    mahalanobis = Mahalanobis.fit(moments, corrects_noise)
 
     n_classes, width = moments.sums.shape
     is_large = width * (width + n_classes) >= LARGE_PRODUCT
