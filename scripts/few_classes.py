@@ -1,7 +1,7 @@
 """A network with many outputs, fitted on a few of its classes, with and without labels.
 
 Each PATH is a folder of embeddings, or holds train/CLASS/ and val/CLASS/ of ImageNet classes, which
-EfficientNet-Lite0 embeds. The other classes of the known set are the unknowns.
+timm's ResNet-18 embeds. The other classes of the known set are the unknowns.
 """
 
 import argparse
@@ -30,16 +30,16 @@ def read(path: Path, cache: Path) -> tuple[Labelled, Labelled, nn.Linear]:
     if not (path / "train").is_dir():
         data = stored.read(path)
         return (data.train, data.labels), (data.known, data.known_labels), data.linear
-    network, preprocessing = imagenet.load(imagenet.LITE0, None)
-    model = evt.attach(network)
+    network, preprocessing = imagenet.load("timm:resnet18.a1_in1k", None)
+    model = evt.attach(network, preprocessing=preprocessing)
     linear = imagenet.final_linear(model, preprocessing)
-    embed = Embedder(model, preprocessing, linear.in_features, cache, 32, 0)
+    embed = Embedder(model, cache, 32, 0)
     folders = [find_images(path / part) for part in ("train", "val")]
     names = imagenet.class_names(*folders)
     parts = []
     for folder in folders:
         rows, readable = embed.everywhere(folder)
-        parts.append((rows[readable], imagenet.labels_of(folder, names)[readable]))
+        parts.append((rows, imagenet.labels_of(folder, names)[readable]))
     return parts[0], parts[1], linear
 
 

@@ -1,10 +1,11 @@
-"""Choose the weights and offsets of `Fused`'s terms, and measure them leave-one-task-out.
+"""Choose the weights and offsets of `Fused`'s terms, and measure them leaving each network out.
 
-Each FOLDER is a task. Its figure comes from weights that were chosen on the other tasks only.
-The weights from all tasks are printed last, and are those in evt_torch/heads/fused/terms.py.
+Each FOLDER is a task. Its figure comes from weights that were chosen without its network. Tasks
+with many classes have terms of their own, and are kept apart. The weights from all tasks come last.
 """
 
 import argparse
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from evt_torch.heads.fused.terms import FusedScorer
 
 PAIRS = 6000  # of a known and an unknown row, from each task
 TEMPERATURE = 0.1
+# The suite's tasks that share a network. Any other task counts as a network of its own.
+SHARED_NETWORKS = r".*-dinov2", r".*-probe|imagenet-1k|imagenet-70|clothing-tuned"
 PENALTY = 0.003  # towards equal weights and no offsets
 
 
@@ -94,21 +97,42 @@ def choose(tasks: list[Task]) -> Weights:
     return Weights(weights.softmax(dim=0).round(decimals=2), offsets.round(decimals=1))
 
 
+def network_of(task: str) -> str:
+    return next((pattern for pattern in SHARED_NETWORKS if re.fullmatch(pattern, task)), task)
+
+
+def left_out(tasks: dict[str, Task]) -> dict[str, float]:
+    """Return each task's AUROC with weights from the other networks, of which there must be some."""
+    areas = {}
+    for network in set(map(network_of, tasks)):
+        others = [task for name, task in tasks.items() if network_of(name) != network]
+        if not others:
+            raise ValueError(f"leaving out {network} leaves no task like it; give more folders")
+        weights = choose(others)
+        areas |= {x: weights.auroc(task) for x, task in tasks.items() if network_of(x) == network}
+    return areas
+
+
 def report(arguments: argparse.Namespace) -> None:
-    """Print the leave-one-task-out figures, and then the weights from all tasks."""
+    """Print the figures with each network left out, and then the weights from all tasks."""
     if len(arguments.folders) < 2:
-        raise ValueError("leaving one task out takes two or more folders")
+        raise ValueError("leaving one network out takes two or more folders")
     areas = {}
     tables = []
     for title, with_logits in ("with logits", True), ("without logits", False):
-        tasks = [measure(stored.read(folder), with_logits) for folder in arguments.folders]
-        areas[f"{title}, left out"] = [
-            choose([other for other in tasks if other is not task]).auroc(task) for task in tasks
-        ]
-        final = choose(tasks)
-        areas[f"{title}, all tasks"] = [final.auroc(task) for task in tasks]
-        terms = zip(tasks[0].names, *final, strict=True)
-        tables.append([{title: x, "weight": f"{w:.2f}", "offset": f"{b:.1f}"} for x, w, b in terms])
+        tasks = {x.name: measure(stored.read(x), with_logits) for x in arguments.folders}
+        without: dict[str, float] = {}
+        within: dict[str, float] = {}
+        for term_names in dict.fromkeys(tuple(task.names) for task in tasks.values()):
+            alike = {x: task for x, task in tasks.items() if tuple(task.names) == term_names}
+            final = choose(list(alike.values()))
+            without |= left_out(alike)
+            within |= {name: final.auroc(task) for name, task in alike.items()}
+            terms = zip(term_names, *final, strict=True)
+            rows = [{title: x, "weight": f"{w:.2f}", "offset": f"{b:.1f}"} for x, w, b in terms]
+            tables.append(rows)
+        areas[f"{title}, left out"] = [without[name] for name in tasks]
+        areas[f"{title}, all tasks"] = [within[name] for name in tasks]
     names = [*(folder.name for folder in arguments.folders), "mean"]
     columns = {title: [*values, np.mean(values)] for title, values in areas.items()}
     rows = [

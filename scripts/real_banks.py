@@ -5,7 +5,6 @@ The last table is for the last FOLDER, on a simulated GPU with TF32 allowed.
 """
 
 import argparse
-from importlib import import_module
 
 import torch
 from common import command, stored, suite
@@ -14,14 +13,12 @@ from common.race import race
 from common.simulated_gpu import DEVICE, SimulatedGpu, count
 from common.stored import Stored
 from common.table import markdown
-from common.timing import duration, seconds_per_batch
 
 import evt_torch as evt
 from evt_torch.inputs.options import parse_count
 
 BATCH_SIZES = (1, 64, 2000)
 COUNTED_BATCH = 64
-IMAGE_SIDE = 160
 RUNNERS = [
     *map(Contender, ("FAISS", "Panorama", "GEVC", "Fused")),
     *(Contender(kind, GPDC_K + 1) for kind in ("FAISS", "GPDC")),
@@ -32,17 +29,6 @@ def mixed_queries(data: Stored) -> torch.Tensor:
     unknown = data.unknown[max(data.unknown, key=lambda x: (suite.kind_of(x) == "far", x))]
     n = min(len(data.known), len(unknown), max(BATCH_SIZES) // 2)
     return torch.stack([data.known[:n], unknown[:n]], dim=1).flatten(0, 1)
-
-
-@torch.no_grad()
-def network_times() -> str:
-    lite = import_module("efficientnet_lite_pytorch").EfficientNet
-    network = lite.from_name("efficientnet-lite0", image_size=IMAGE_SIDE).eval()
-    batches = ([torch.randn(n, 3, IMAGE_SIDE, IMAGE_SIDE)] for n in BATCH_SIZES[:2])
-    one, many = (duration(min(seconds_per_batch(network, x) for _ in range(3))) for x in batches)
-    return (
-        f"EfficientNet-Lite0 at {IMAGE_SIDE} px: {one} for one image, {many} for {BATCH_SIZES[1]}"
-    )
 
 
 def gpu_work(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
@@ -78,7 +64,6 @@ def report(arguments: argparse.Namespace) -> None:
         print(
             "{}, {:,} x {:,}:".format(folder.name, *data.train.shape), table, sep="\n\n", end="\n\n"
         )
-    print(network_times(), end="\n\n")
     data = stored.read(arguments.folders[-1])
     heads = {
         "GEVC": evt.GEVC(),

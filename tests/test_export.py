@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -19,6 +20,11 @@ needs_exporter = pytest.mark.skipif(torch.__version__ < "2.7", reason="needs tor
 
 
 def run_onnx(path, batch):
+    graph = onnx.load(path, load_external_data=False).graph
+    constants = [x.t for node in graph.node for x in node.attribute]
+    casts = [x.i for node in graph.node for x in node.attribute if x.name == "to"]
+    types = {*casts, *(x.data_type for x in (*graph.initializer, *constants))}
+    assert onnx.TensorProto.DOUBLE not in types
     session = onnxruntime.InferenceSession(path)
     values = session.run(None, {session.get_inputs()[0].name: batch.numpy()})
     return {out.name: torch.tensor(x) for out, x in zip(session.get_outputs(), values, strict=True)}
@@ -44,9 +50,20 @@ def test_heads_in_onnxruntime(name, normalize, tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 1 + (name == "GEVC")
     found = run_onnx(path, new)
     assert tuple(found) == evt.Verdict._fields
-    torch.testing.assert_close(found, head(new)._asdict())
+    torch.testing.assert_close(found, head(new)._asdict(), rtol=1e-2, atol=1e-2)
     new[0, 0], new[1, 1] = torch.nan, torch.inf
     assert run_onnx(path, new[:3])["unknown"].tolist() == [True, True, False]
+
+
+@needs_exporter
+def test_the_export_says_if_float32_is_too_coarse(tmp_path):
+    def far_from_zero(seed):
+        return blobs(seed=seed)[0] + 1e7
+
+    head = evt.GEVC().fit(far_from_zero(0)).calibrate(far_from_zero(2))
+    with pytest.warns(UserWarning, match="the exported graph differs") as caught:
+        evt.export_onnx(head, far_from_zero(3), tmp_path / "head.onnx")
+    assert any("calibration rows" in str(warning.message) for warning in caught)
 
 
 @needs_exporter

@@ -8,7 +8,7 @@ from typing import Annotated, TypeAlias
 import torch
 from torch import Tensor
 
-from .tracing import is_exporting
+from .tracing import is_exporting, is_float32_only
 
 SOFTPLUS_IS_LINEAR = 40  # from here on, log(1 + eˣ) equals x even in float64
 CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
@@ -20,7 +20,7 @@ Wide: TypeAlias = Annotated[Tensor, "wide"]
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """Return the most precise float type on `device`. Apple's MPS has no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type == "mps" or is_float32_only() else torch.float64
 
 
 def to_device(x: Tensor, device: torch.device, copy: bool = False) -> Tensor:

@@ -1,12 +1,30 @@
 """What changes under `torch.export` and `torch.compile`."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch.utils import _pytree
 
 T = TypeVar("T")
+
+_float32_threads: list[int] = []
+
+
+@contextmanager
+def float32_only() -> Iterator[None]:
+    """Let this thread compute in float32 where it would use float64, which many runtimes lack."""
+    _float32_threads.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        _float32_threads.remove(threading.get_ident())
+
+
+def is_float32_only() -> bool:
+    return len(_float32_threads) > 0 and threading.get_ident() in _float32_threads
 
 
 def exportable(result: type[T]) -> type[T]:

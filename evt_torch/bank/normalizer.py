@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import torch
 from torch import Tensor
 
-from .._support.tensors import joined, row_blocks, split, subsample, to_float32, upcast
-from .._support.tracing import is_exporting
+from .._support.tensors import joined, ratio, row_blocks, split, subsample, to_float32, upcast
+from .._support.tracing import is_exporting, is_float32_only
 from ..inputs.streams import RowSource
 from ..saving.records import Record
 from .growth import allocate
@@ -26,6 +26,7 @@ SMALL_SHARE_IF_WIDE = 0.25  # a wide layer may have many units that are nearly d
 
 FEWEST_FLAGS = 10  # ones in a column of flags; a nearly dead unit may hit 1.0 by chance
 
+ROUNDINGS = 4  # of the input, its length, the quotient and the difference
 FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
 
 
@@ -93,6 +94,12 @@ class Normalizer(Record):
         projected = torch.addcmul(self.centre, upcast(points.rows), self.spread)
         return projected * points.lengths[:, None]
 
+    def rounding_error(self, points: Points) -> Tensor:
+        """Return how far `points` may be off if they are normalised in float32."""
+        uncentred = points.rows + self.centre / self.spread
+        length = (uncentred * uncentred).sum(dim=1).sqrt()
+        return ROUNDINGS * torch.finfo(torch.float32).eps * length
+
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
         return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
@@ -130,7 +137,11 @@ def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
     rows = upcast(rows)
     if method != "l2":
         return rows, torch.ones_like(rows[:, 0])
-    length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    if is_float32_only():  # in which the squares could overflow or vanish
+        peak = rows.abs().amax(dim=1, keepdim=True)
+        length = peak * torch.linalg.vector_norm(ratio(rows, peak), dim=1, keepdim=True)
+    else:
+        length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
     # Left at the origin, a zero row would be within 1 of every query and hide all novelty beyond
     # that. It goes to the point of the sphere that is farthest from non-negative embeddings.
     return torch.where(length > 0, rows / length, -(rows.shape[1] ** -0.5)), length[:, 0]

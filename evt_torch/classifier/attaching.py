@@ -12,6 +12,7 @@ from .layers import Output
 from .model import OpenSetClassifier
 from .origin import Origin
 from .origin.matching import require_head
+from .running import Precision
 
 
 def attach(
@@ -23,6 +24,7 @@ def attach(
     labels: Numbering | None = None,
     preprocessing: Any = None,
     crop: bool = True,
+    precision: Precision | None = None,
     weights: str | PathLike[str] | None = None,
 ) -> OpenSetClassifier:
     """Let a trained network answer "unknown", with no retraining.
@@ -48,6 +50,8 @@ def attach(
             was fitted with, or else the named network's own.
         crop: False squeezes the whole image into the network's input, in place of the centre crop
             of that preprocessing. Use it for long images.
+        precision: "bfloat16" runs the network under autocast, where the device has instructions
+            for that. The default is what `head` was fitted in, or else "float32".
         weights: For a named network: a checkpoint file, or the name of torchvision's weights.
     """
     require_head(head)
@@ -64,6 +68,7 @@ def attach(
         labels=labels,
         preprocessing=preprocessing,
         crop=crop,
+        precision=precision,
     )
 
 

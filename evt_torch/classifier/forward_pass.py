@@ -44,6 +44,8 @@ class Outputs(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence["Outputs"]) -> "Outputs":
         """Join the outputs of several batches."""
+        if len(parts) == 1:
+            return parts[0]
         scores = [part.class_scores for part in parts if part.class_scores is not None]
         return cls(
             torch.cat([part.output for part in parts]),
@@ -142,7 +144,13 @@ def to_network(inputs: NetworkInputs, network: nn.Module) -> NetworkInputs:
     """Move `inputs` to the network's device, and cast their floats to its dtype."""
     dtype = next((p.dtype for p in network.parameters() if p.is_floating_point()), None)
     device = device_of(network)
-    return inputs.map(lambda x: x.to(device=device, dtype=dtype if x.is_floating_point() else None))
+    is_gpu = device is not None and device.type == "cuda"  # to which pinned memory needs no wait
+
+    def move(x: Tensor) -> Tensor:
+        floats = dtype if x.is_floating_point() else None
+        return x.to(device=device, dtype=floats, non_blocking=is_gpu)
+
+    return inputs.map(move)
 
 
 def at_least_one(inputs: NetworkInputs) -> NetworkInputs:

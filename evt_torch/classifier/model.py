@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
 
 from torch import Tensor
@@ -19,7 +20,7 @@ from ..inputs.images import ImageSet
 from ..inputs.reading import DataReader, resolve, tensor_inputs
 from ..inputs.streams import EMPTY_DATA
 from .discovery import Discovery
-from .forward_pass import Outputs, signature_of
+from .forward_pass import Outputs
 from .head_fitting import calibrate_head, extend_head, fit_head
 from .labels.findings import check_logits
 from .layers import unwrap
@@ -39,7 +40,13 @@ class OpenSetClassifier(AttachedModule):
     """What `attach` returns. `classifier` and `head` are its two submodules."""
 
     def fit(
-        self, data: Any, *, calibration: Any = None, by_class: bool = False, progress: bool = True
+        self,
+        data: Any,
+        *,
+        calibration: Any = None,
+        by_class: bool = False,
+        cache: str | PathLike[str] | None = None,
+        progress: bool = True,
     ) -> Self:
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
 
@@ -50,6 +57,8 @@ class OpenSetClassifier(AttachedModule):
             calibration: Held-out known images in the same forms. Without them, more than `alpha`
                 of new images are rejected, as a network's training images lie close together.
             by_class: As in `Head.calibrate`.
+            cache: A folder for the embeddings of image files. A fit that was stopped goes on from
+                there, and another on the same files and network reads them again.
             progress: Show a bar if the work is long.
         """
         if by_class and calibration is None:
@@ -60,7 +69,8 @@ class OpenSetClassifier(AttachedModule):
         preparation = self._sources.for_fit(self.head, calibration, data)
         if isinstance(data, ImageSet):
             preparation.choose_range(data.images)
-        reader = DataReader(signature_of(unwrap(self.classifier)), preparation, may_skip=True)
+        reader = self._reader_with(preparation, may_skip=True)
+        folder = None if cache is None else Path(cache)
         with progress_bars(progress), rollback_on_error(self, self.head):
             batches = reader.batches(data)
             first = next(batches, None)
@@ -68,10 +78,15 @@ class OpenSetClassifier(AttachedModule):
                 raise ValueError(EMPTY_DATA)
             found = self._discover(first.inputs, first.targets)
             # The smaller set goes next, so that a fault in it shows before the long pass.
-            held_out = None if calibration is None else self._embed_all(calibration, reader)
-            first_samples = self._as_samples(found.outputs, first)
-            rest = map(self._embed_batch, batches)
-            train = join_samples(chain([first_samples], rest), max_bytes=None)
+            held_out = None
+            if calibration is not None:
+                held_out = self._embed_all(calibration, reader, cache=folder)
+            if folder is not None and isinstance(data, ImageSet):
+                train = self._embed_all(data, reader, None, folder)
+            else:  # a stream cannot start again
+                first_samples = self._as_samples(self._in_precision(found, first.inputs), first)
+                rest = map(self._embed_batch, batches)
+                train = join_samples(chain([first_samples], rest), max_bytes=None)
 
             origin = self._sources.record(self._new_origin(found, train), preparation)
             has_held_out = held_out is not None
@@ -193,9 +208,7 @@ class OpenSetClassifier(AttachedModule):
         arguments go to the network, except for labels.
         """
         self.head.require_fitted()
-        outputs = self._run_call(images, more, named)
-        verdict = call_eagerly(self._judge, outputs)
-        return Prediction(outputs.output.to(verdict.score.device), *verdict)
+        return self._predict(self._run_call(images, more, named))
 
     def classify(self, images: Any = None, /, *more: Any, **named: Any) -> Tensor:
         """Return the label `(batch,)` that each image would get if nothing were rejected."""
@@ -218,6 +231,17 @@ class OpenSetClassifier(AttachedModule):
         return format_lines(
             describe_model(self.head, self.labels, self.source, self.network, self.preprocessing)
         )
+
+    def predict_and_embed(
+        self, args: tuple[Tensor, ...], named: dict[str, Any]
+    ) -> tuple[Prediction, Tensor]:
+        """Return what `forward` does, and the embeddings, for the export to check the head."""
+        outputs = self._run_call(args[0] if args else None, args[1:], named)
+        return self._predict(outputs), outputs.embeddings
+
+    def _predict(self, outputs: Outputs) -> Prediction:
+        verdict = call_eagerly(self._judge, outputs)
+        return Prediction(outputs.output.to(verdict.score.device), *verdict)
 
     def _judge(self, outputs: Outputs) -> Verdict:
         rule, best_output = self.read_logits(outputs)
@@ -244,4 +268,4 @@ class OpenSetClassifier(AttachedModule):
         # With no labels, the default must not make another interface drop the network's classes.
         numbering = self._labels if train.targets is None else self._chosen_numbering()
         origin = origin_of(unwrap(self.classifier), found)
-        return replace(origin, network=self._named, numbering=numbering)
+        return replace(origin, network=self._named, numbering=numbering, precision=self.precision)

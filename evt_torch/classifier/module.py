@@ -1,11 +1,13 @@
 """The part of an attached model that joins the network to the head, runs it, and saves both."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._support.checks import one_of
 from .._support.progress import progress_bars
@@ -14,7 +16,7 @@ from .._support.tracing import call_eagerly, is_exporting
 from ..heads import Head
 from ..heads.loading import default_head
 from ..inputs.batches import NetworkInputs
-from ..inputs.images import LoadedNetwork, NamedNetwork, Prepare, as_prepare
+from ..inputs.images import ImageSet, LoadedNetwork, NamedNetwork, Preparation, Prepare, as_prepare
 from ..inputs.reading import DataReader, LabelledBatch, resolve
 from ..saving.state_dicts import read_header, write_header
 from .discovery import Discovery, discover
@@ -33,6 +35,7 @@ from .origin.matching import (
 )
 from .origin.old_matches import match_named_classes
 from .origin.preparation import PreprocessingSources
+from .running import PRECISIONS, Checkpoints, Precision, autocast, run_tuned, usable_precision
 from .samples import Samples, join_samples
 
 _KIND = "OpenSetClassifier"
@@ -46,6 +49,7 @@ class AttachedModule(nn.Module):
     _labels: Numbering | None = None
     _named: NamedNetwork | None = None
     _sources = PreprocessingSources()
+    _precision: Precision | None = None
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class AttachedModule(nn.Module):
         labels: Numbering | None = None,
         preprocessing: Any = None,
         crop: bool = True,
+        precision: Precision | None = None,
     ) -> None:
         super().__init__()
         default_preprocessing = None
@@ -72,6 +77,7 @@ class AttachedModule(nn.Module):
         head = head or default_head()
         self._output = one_of(None, *get_args(Output))("output", output)
         self._labels = one_of(None, *get_args(Numbering))("labels", labels)
+        self._precision = one_of(None, *PRECISIONS)("precision", precision)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
         self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
         if not crop:
@@ -113,6 +119,12 @@ class AttachedModule(nn.Module):
         return self._sources.for_new_images(self.head).prepare
 
     @property
+    def precision(self) -> Precision:
+        """In which the network runs: the keyword, or else what the head was fitted in."""
+        wanted = self._precision or Origin.of(self.head).precision
+        return usable_precision(wanted, self._network_device())
+
+    @property
     def class_names(self) -> dict[int, str]:
         """The name behind each `label` but -1. Indexing one that has no name gives a stand-in."""
         return self.label_rule().class_names() if self.head.is_fitted else {}
@@ -136,7 +148,21 @@ class AttachedModule(nn.Module):
     def reader(self, may_skip: bool = False) -> DataReader:
         """Return what turns data into the network's inputs."""
         preparation = self._sources.for_new_images(self.head)
-        return DataReader(signature_of(unwrap(self.classifier)), preparation, may_skip)
+        return self._reader_with(preparation, may_skip)
+
+    def _reader_with(self, preparation: Preparation, may_skip: bool) -> DataReader:
+        signature = signature_of(unwrap(self.classifier))
+        pins_memory = self._network_device().type == "cuda" and torch.cuda.is_available()
+        return DataReader(signature, preparation, may_skip, pins_memory=pins_memory)
+
+    def _network_device(self) -> torch.device:
+        return device_of(self.classifier) or self.head.device
+
+    def in_float32(self, head: Head) -> Self:
+        """Return a copy with this `head`, which runs the same network in float32."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _modules=self._modules | {"head": head}, _precision="float32")
+        return copy
 
     def label_rule(self) -> LabelRule:
         """Return the rule that labels this model's images."""
@@ -152,16 +178,36 @@ class AttachedModule(nn.Module):
             source = source_of(self.head, network, source)
         if source is None or source.output is None:
             if not is_exporting() and self.head.device.type != "meta":
-                return call_eagerly(self._first_run, inputs, targets).outputs
+                found = call_eagerly(self._first_run, inputs, targets)
+                return self._in_precision(found, inputs)
             source = unchecked_source(self.head, network, source)
         elif source is not self.source and not is_exporting():
             self.source = source
-        return run_network(network, inputs, source)
+        if is_exporting():
+            return run_network(network, inputs, source)
 
-    def embed_known(self, data: Any, progress: bool) -> Samples:
+        precision = call_eagerly(lambda: self.precision) if self._may_be_half() else "float32"
+        is_one_batch = len(inputs.args) == 1 and not inputs.kwargs and not source.takes_dict
+        are_images = is_one_batch and inputs.main.ndim == 4 and len(inputs.main) > 0
+        if self._named and are_images and not torch.compiler.is_compiling():
+            return run_tuned(network, inputs.main, source, precision)
+        with autocast(precision, self._network_device()):
+            return run_network(network, inputs, source)
+
+    def _may_be_half(self) -> bool:
+        """Return whether bfloat16 is asked for. A compiler can follow this, unlike `precision`."""
+        origin = None if self.head.fitted is None else self.head.fitted.history.origin
+        return (self._precision or (origin or {}).get("precision")) == "bfloat16"
+
+    def _in_precision(self, found: Discovery, inputs: NetworkInputs) -> Outputs:
+        """Return the outputs for the first batch. The embedding is always found in float32."""
+        return self.run(inputs) if self._may_be_half() else found.outputs
+
+    def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
         """Return the embeddings of `data`, with its classes and the network's best outputs."""
         with progress_bars(progress):
-            return self._embed_all(resolve(data), self.reader(may_skip=True))
+            reader = self.reader(may_skip=True)
+            return self._embed_all(resolve(data), reader, None if cache else torch.inf, cache)
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
@@ -194,9 +240,31 @@ class AttachedModule(nn.Module):
         return found
 
     def _embed_all(
-        self, data: Any, reader: DataReader, max_bytes: float | None = torch.inf
+        self,
+        data: Any,
+        reader: DataReader,
+        max_bytes: float | None = torch.inf,
+        cache: Path | None = None,
     ) -> Samples:
+        if cache is not None and isinstance(data, ImageSet) and data.has_only_files():
+            return join_samples(self._embed_resuming(data, reader, cache), max_bytes)
         return join_samples(map(self._embed_batch, reader.batches(data)), max_bytes)
+
+    def _embed_resuming(
+        self, images: ImageSet, reader: DataReader, cache: Path
+    ) -> Iterator[Samples]:
+        """Yield the batches that the `cache` has, and then embed and save the others."""
+        source = self.source and self.source[:4]
+        settings = reader.preparation.require(), source, self.precision
+        checkpoints = Checkpoints(cache, images, unwrap(self.classifier), settings)
+        for samples in checkpoints.saved():
+            yield samples._replace(embeddings=samples.embeddings.to(self.head.device))
+        start = images.done
+        for batch in reader.batches(images, resumes=True):
+            samples = self._embed_batch(batch)
+            checkpoints.save(samples, start)
+            start = images.done
+            yield samples
 
     def _embed_batch(self, batch: LabelledBatch) -> Samples:
         return self._as_samples(self.run(batch.inputs, batch.targets), batch)

@@ -25,6 +25,8 @@ def describe_model(
     if prepare is not None:
         lines["Images"] = _describe_images(prepare, network)
     lines["Embedding"] = _describe_embedding(head, source)
+    if Origin.of(head).precision != "float32":
+        lines["Precision"] = f"fitted in {Origin.of(head).precision}"
     return lines | describe_head(head, numbering, source)
 
 

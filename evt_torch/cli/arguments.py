@@ -171,6 +171,8 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
 
     hint = "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION"
     add = add_network_options(parser, hint).add_argument
+    hint = "bfloat16 is faster where the device has it (default: as in fit, or float32)"
+    add("--precision", choices=("float32", "bfloat16"), help=hint)
     add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")
     add(
         "--transform-input",

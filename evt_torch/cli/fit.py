@@ -1,6 +1,10 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -32,6 +36,7 @@ from .reading.samples import FileSamples, check_spellings, known_targets
 from .reading.splits import choose_held_out, find_train_and_validation
 from .summary import summarize
 
+WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 COUNTER_ROWS = 4096  # from the start, which bounds the time
 FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
 
@@ -46,11 +51,37 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
 
+    with _resumable(arguments.output) as cache:
+        _fit_and_save(arguments, cache)
+
+
+@contextmanager
+def _resumable(output: Path) -> Iterator[Path]:
+    """Yield a folder for embeddings beside the `output`. It stays if long work was in vain."""
+    cache = output.with_name(f".{output.name}.resume")
+    was_there = cache.exists()
+    if was_there:
+        note(f"going on from the embeddings in {cache}, as far as they are of the same images")
+    start = time.monotonic()
+    try:
+        yield cache
+    except BaseException as error:
+        is_worth_keeping = was_there or time.monotonic() - start > WORTH_RESUMING
+        if cache.exists() and (is_worth_keeping or not isinstance(error, Exception)):
+            note(f"run the command again to go on from here, or delete {cache}")
+        else:
+            shutil.rmtree(cache, ignore_errors=True)
+        raise
+    shutil.rmtree(cache, ignore_errors=True)
+
+
+def _fit_and_save(arguments: argparse.Namespace, cache: Path) -> None:
+    """Do the work of `run`, once its arguments have been checked."""
     head = _make_head(arguments)
     inputs = Inputs(arguments, head, arguments.output)
     has_images = arguments.train.is_dir()
     if has_images:
-        _fit_on_images(inputs)
+        _fit_on_images(inputs, cache)
     else:
         _fit_on_file(inputs)
     if arguments.calibration and not head.is_calibrated:
@@ -66,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
         note("without --calibration, the head may reject more known samples than --alpha says")
 
 
-def _fit_on_images(inputs: Inputs) -> None:
+def _fit_on_images(inputs: Inputs, cache: Path) -> None:
     """Fit the model on a folder, and calibrate it if that is to be done on images too."""
     arguments = inputs.arguments
     model = inputs.model
@@ -83,8 +114,9 @@ def _fit_on_images(inputs: Inputs) -> None:
         held_out.targets = known_targets(held_out.targets, class_names, arguments.calibration)
 
     by_class = arguments.by_class and held_out is not None
+    progress = shows_progress()
     with explaining_failures(model):
-        model.fit(train, calibration=held_out, by_class=by_class, progress=shows_progress())
+        model.fit(train, calibration=held_out, by_class=by_class, cache=cache, progress=progress)
     inputs.head.metadata["training"] = _describe_files(train)
 
 

@@ -1,7 +1,7 @@
 """The two parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -47,6 +47,14 @@ class Matcher(Record):
     def choose_taught(self, points: Points, taught: list[int]) -> Tensor | None:
         """Return each point's class if it is among the `taught`, else -1. None asks for a vote."""
         return None
+
+    def without_derived(self, bank: Bank) -> Self:
+        """Return a copy for a head file, without large fields that `bank` gives again quickly."""
+        return self
+
+    def with_derived(self, update: Any) -> Self:
+        """Undo `without_derived`. `update` is a `BankUpdate` that holds the same bank."""
+        return self
 
     def describe(self) -> dict[str, str]:
         """Return any lines for `summary`, by title."""

@@ -10,7 +10,7 @@ from typing_extensions import Self
 from .._support.progress import track
 from .._support.synchronizing import checked_later
 from .._support.tensors import blocks, joined, split, to_float32
-from .._support.tracing import is_exporting
+from .._support.tracing import is_exporting, is_float32_only
 from ..bank.base import Bank
 from ..bank.normalizer import Normalizer, Points
 from ..bank.subset import BankSubset, Matches
@@ -228,8 +228,14 @@ class FittedState(Record):
         limit = torch.finfo(torch.float32).max
         is_finite = torch.where(rows.float().abs() <= limit, 0.0, 1.0).sum(dim=1) == 0
         points = self.normalizer(torch.where(is_finite[:, None], rows, 0))
-        score, log_distance, label = self.score(points, self.match(points, backend))
-        return Scores(torch.where(is_finite, score, limit), log_distance, label)
+        matches = list(self.match(points, backend))
+        if is_float32_only() and self.matcher.finds_nearest:
+            # Normalised in float32, a copy of a bank row is off by rounding, which GPDC would see.
+            error = self.normalizer.rounding_error(points)[:, None]
+            matches = [x.replace(distance=x.distance * (x.distance > error)) for x in matches]
+        score, log_distance, label = self.score(points, matches)
+        is_valid = is_finite & (score.abs() <= limit)  # float32 overflows far outside the data
+        return Scores(torch.where(is_valid, score, limit), log_distance, label)
 
 
 def _best(each: Scores) -> Scores:

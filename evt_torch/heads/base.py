@@ -294,8 +294,9 @@ class Head(Method):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one safetensors file for `evt.load`. If that fails, an earlier file stays whole."""
-        self.require_fitted().require_unsharded("save")
-        write_head_file(self.state_dict(), path)
+        fitted = self.require_fitted().require_unsharded("save")
+        light = fitted.replace(matcher=fitted.matcher.without_derived(fitted.bank))
+        write_head_file(self.with_records(fitted=light).state_dict(), path)
 
     def summary(self) -> str:
         """Return what was decided and found, in a few lines of plain text."""

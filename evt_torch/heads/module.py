@@ -6,6 +6,7 @@ from typing import Any, ClassVar, TypedDict
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._support.checks import Check, count, one_of, optional, rate, storage_type, whole_number
 from .._support.rollback import rollback_on_error
@@ -15,6 +16,7 @@ from ..fitting.calibration.conformal import check_alpha
 from ..fitting.calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.state import FittedState
+from ..fitting.updates import BankUpdate
 from ..saving.migration import LATER_SETTINGS, upgrade
 from ..saving.records import describe
 from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
@@ -35,6 +37,13 @@ class Options(TypedDict, total=False):
     seed: int
     bank_dtype: torch.dtype | str
     sharded: bool
+
+
+def _with_derived(fitted: FittedState) -> FittedState:
+    """Return `fitted` with what a head file leaves out, or itself if it lacks nothing."""
+    update = BankUpdate(fitted.normalizer, fitted.history, fitted.bank)
+    matcher = fitted.matcher.with_derived(update)
+    return fitted if matcher is fitted.matcher else fitted.replace(matcher=matcher)
 
 
 class HeadModule(nn.Module):
@@ -128,6 +137,12 @@ class HeadModule(nn.Module):
         """Whether it came from `default_head`, and not from the user."""
         return self._is_default
 
+    def with_records(self, **records: nn.Module | None) -> Self:
+        """Return a copy with other records. Threads that score with this head are not disturbed."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _modules=self._modules | records)
+        return copy
+
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
             HEAD_TYPES.setdefault(cls._kind, cls)
@@ -193,7 +208,8 @@ class HeadModule(nn.Module):
         saved = state_dict.get(prefix + HEADER_KEY)
         if saved is not None:
             header = read_header(saved, None if self._is_default else self._kind)
-            for name, record in restore_records(header, state_dict, prefix, self.device).items():
+            records = restore_records(header, state_dict, prefix, self.device, _with_derived)
+            for name, record in records.items():
                 setattr(self, name, record)
             become(self, header["kind"])
         elif any(key.startswith(prefix + "fitted.") for key in state_dict):

@@ -44,13 +44,14 @@ class DataReader:
     preparation: Preparation
     may_skip: bool = False
     reads_labels: bool = True
+    pins_memory: bool = False
     _first_passes: dict[int, FirstPass] = field(default_factory=dict)  # by the data's id
 
-    def batches(self, data: Any) -> Iterator[LabelledBatch]:
-        """Yield the batches of a whole data set."""
+    def batches(self, data: Any, resumes: bool = False) -> Iterator[LabelledBatch]:
+        """Yield the batches of a whole data set, or if it `resumes`, of the images not yet done."""
         signature = self.signature.without_labels()
         if isinstance(data, ImageSet):
-            yield from self._image_batches(data)
+            yield from self._image_batches(data, resumes)
             return
         class_names = class_names_of(data)
         loader = as_loader(data)
@@ -96,9 +97,10 @@ class DataReader:
     def _images_of(self, batch: Any) -> Tensor:
         return split_batch(batch, self.signature, self.preparation)[0].main
 
-    def _image_batches(self, images: ImageSet) -> Iterator[LabelledBatch]:
-        batches = images.batches(self.preparation.require(), self.may_skip)
-        for batch in track(batches, "embedding", images.n_batches):
+    def _image_batches(self, images: ImageSet, resumes: bool = False) -> Iterator[LabelledBatch]:
+        start = images.done if resumes else 0
+        batches = images.batches(self.preparation.require(), self.may_skip, start, self.pins_memory)
+        for batch in track(batches, "embedding", images.n_batches - start // images.batch_size):
             targets = None if images.targets is None else images.targets[batch.positions]
             yield LabelledBatch(NetworkInputs((batch.pixels,), {}), targets, {})
 

@@ -103,6 +103,17 @@ def stack_fields(records: Sequence[Record], *names: str) -> dict[str, Tensor]:
     return {name: torch.stack([getattr(x, name) for x in records])[:, None] for name in names}
 
 
+def in_wide_dtype(field: Any) -> Any:
+    """Return a copy of a field whose float64 tensors have the present `wide_dtype`."""
+    if isinstance(field, Tensor):
+        return to_device(field, field.device)
+    if isinstance(field, Record):
+        return type(field)(**{name: in_wide_dtype(getattr(field, name)) for name in field._fields})
+    if isinstance(field, nn.ModuleList):
+        return nn.ModuleList(map(in_wide_dtype, field))
+    return field
+
+
 def describe(field: Any) -> dict[str, Any]:
     """Return the layout of a field as JSON data: all of it but the contents of its tensors."""
     if isinstance(field, Tensor):

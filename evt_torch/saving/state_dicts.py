@@ -1,6 +1,7 @@
 """The JSON header in a state dict, and rebuilding a head's fitted state from it."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -60,15 +61,25 @@ def read_header(header: Tensor, kind: str | None) -> dict[str, Any]:
 
 
 def restore_records(
-    header: dict[str, Any], state_dict: dict[str, Any], prefix: str, device: torch.device
+    header: dict[str, Any],
+    state_dict: dict[str, Any],
+    prefix: str,
+    device: torch.device,
+    complete: Callable[[Any], Any],
 ) -> dict[str, Any]:
-    """Rebuild a head's `RECORDS`, by name. An old format is upgraded, in `state_dict` too."""
+    """Rebuild a head's `RECORDS`, by name.
+
+    An old format is upgraded, and `complete` adds what a file leaves out, in `state_dict` too.
+    """
     records = {
         name: rebuild(header["layout"].get(name, describe(None)), state_dict, prefix + name, device)
         for name in RECORDS
     }
     old = records["fitted"]
-    records["fitted"] = new = upgrade(old, header["settings"])
+    if old is None:
+        return records
+    new = complete(upgrade(old, header["settings"]))
+    records["fitted"] = new
     if new is not old:  # torch goes on to fill the records from its own copy of the dict
         for key in old.state_dict(prefix=f"{prefix}fitted."):
             del state_dict[key]

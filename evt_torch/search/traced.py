@@ -1,6 +1,7 @@
 """The search as one graph with no branch, for export.
 
-There is no second round for uncertain queries, so the candidates come from a float64 product.
+There is no second round for uncertain queries, so the candidates come from one product in the
+widest type that the graph may use.
 """
 
 import torch
@@ -13,7 +14,7 @@ def nearest(request: Request, k: int, count: int) -> Neighbours:
     """Find the `k` nearest rows among `count` candidates, with operations that ONNX has."""
     queries = upcast(request.queries)
     bank = upcast(request.bank)
-    apparent = (bank * bank).sum(dim=1) - 2 * queries @ bank.T
+    apparent = torch.nn.functional.linear(-2 * queries, bank, (bank * bank).sum(dim=1))
     rows = apparent.topk(count, largest=False).indices
     gaps = upcast(request.bank[rows]) - queries[:, None]
     distance = (gaps * gaps).sum(dim=2).sqrt()

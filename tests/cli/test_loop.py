@@ -40,7 +40,7 @@ def test_once_round_the_loop(cli, fitted):
     assert copies <= lemons
     assert len(copies) > 30
     page = Page(Path("page.html"))
-    assert sum(tag == "img" for tag, _ in page.tags) == 32 + 8
+    assert sum(tag == "img" for tag, _ in page.tags) == 32 + 4
     assert "the nearest known class is" in page.text
 
     Path("found/group-00").rename("found/lemon")

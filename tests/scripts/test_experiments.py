@@ -220,9 +220,8 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
 def test_real_banks(folder, capsys, monkeypatch):
     pytest.importorskip("faiss")
     monkeypatch.setattr(timing, "LEAST_SECONDS", 1e-9)
-    monkeypatch.setattr(real_banks, "IMAGE_SIDE", 32)
     real_banks.main([str(folder), "--rounds", "1"])
-    *_, speeds, _, work = capsys.readouterr().out.split("\n\n")
+    *_, speeds, work = capsys.readouterr().out.split("\n\n")
     assert "FAISS Panorama" in speeds
     assert cells(work, "`GEVC`")[0] < cells(work, "`Fused(per_class=True)`")[0]
 

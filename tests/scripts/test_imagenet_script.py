@@ -4,10 +4,12 @@ import imagenet
 import numpy as np
 import pytest
 import torch
-from common import imagenet_cache, stored
+from common import stored
 from PIL import Image
 from samples import torchrun
 from torchvision import models
+
+from evt_torch.inputs.images import sets
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +48,8 @@ def test_an_interrupted_run_resumes_and_a_changed_file_is_noticed(
             embedded.append(len(batch.positions))
             yield batch
 
-    embedded, stop, read_batches = [], None, imagenet_cache.read_batches
-    monkeypatch.setattr(imagenet_cache, "read_batches", counting)
+    embedded, stop, read_batches = [], None, sets.read_batches
+    monkeypatch.setattr(sets, "read_batches", counting)
     expected = run(tmp_path / "whole")
     assert "Images: 62 train, 25 calibration, 38 known, 42 unknown" in expected.out
     assert float(expected.out.partition("| GEVC")[2].split("|")[1]) > 90
@@ -61,7 +63,7 @@ def test_an_interrupted_run_resumes_and_a_changed_file_is_noticed(
     assert (run(tmp_path), embedded) == (expected, [])
     (root / "val/n01/3.JPEG").touch()
     assert (run(tmp_path), sum(embedded)) == (expected, 105)
-    for array in tmp_path.glob("*.npy"):
+    for array in tmp_path.glob("*/*.safetensors"):
         array.write_bytes(array.read_bytes()[:9999])
     assert (run(tmp_path), sum(embedded)) == (expected, 209)
 

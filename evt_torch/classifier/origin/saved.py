@@ -12,6 +12,7 @@ from ...heads import Head
 from ...inputs.images import NamedNetwork, Preprocessing
 from ..labels import Classes, LabelRule, Numbering
 from ..layers import EmbeddingSource
+from ..running import Precision
 from .old_releases import listed_names, upgraded
 
 LONGEST_CLASS_LIST = 10**6  # a class may have been taught under a huge number
@@ -28,6 +29,7 @@ class Origin:
         network: How to build the network again, if it was attached by its name.
         preprocessing: How the images were prepared, if that is known and can be written down.
         has_default_preprocessing: Whether they were prepared as the named network's hub says.
+        precision: In which the network ran.
         classes: The names of the classes, and their outputs.
         numbering: Whose numbering the labels have, if the user or the interface chose one.
         head_reason: Why this kind of head was fitted, for `summary`.
@@ -42,6 +44,7 @@ class Origin:
     network: NamedNetwork | None = None
     preprocessing: Preprocessing | None = None
     has_default_preprocessing: bool = False
+    precision: Precision = "float32"
     classes: Classes = field(default_factory=Classes)
     numbering: Numbering | None = None
     head_reason: str | None = None
@@ -63,6 +66,7 @@ class Origin:
             network=_build(NamedNetwork, saved.get("network")),
             preprocessing=_build(Preprocessing, saved.get("preprocessing")),
             has_default_preprocessing=saved.get("has_default_preprocessing", False),
+            precision=saved.get("precision", "float32"),
             classes=replace(classes, names=listed_names(head) | classes.names),
             numbering=saved.get("numbering"),
             head_reason=saved.get("head"),
@@ -80,6 +84,7 @@ class Origin:
             "network": self.network and self.network._asdict(),
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,
+            "precision": self.precision,
             "classes": _classes_as_json(self.classes),
             "numbering": self.numbering,
             "head": self.head_reason,

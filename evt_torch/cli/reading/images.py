@@ -49,6 +49,7 @@ def open_model(arguments: argparse.Namespace, head: Head) -> OpenSetClassifier:
         network,
         head,
         output=arguments.returns,
+        precision=arguments.precision,
         labels="data" if head.is_fitted else None,  # a new fit has that default, as it is named
         preprocessing=_choose_preprocessing(arguments, head, network.prepare),
     )
@@ -58,7 +59,8 @@ def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[FileSam
     """Yield a block for each batch. The last one lists the unreadable images."""
     folder = cast(Folder, images.folder)
     block = None
-    batches = images.batches(model.reader().preparation.require(), may_skip=True)
+    reader = model.reader()
+    batches = images.batches(reader.preparation.require(), True, pins_memory=reader.pins_memory)
     is_quiet = not shows_progress()
     for batch in tqdm(batches, folder.root.name, images.n_batches, disable=is_quiet, unit="batch"):
         if block is not None:

@@ -12,7 +12,7 @@ from .html_parts import fill_template, thumbnail
 
 SHOWN = 32  # of a group's images
 SHOWN_LAST = 8  # of those, the least typical, among which strays would be
-KNOWN_SHOWN = 8
+KNOWN_SHOWN = 4
 
 
 class Group(NamedTuple):

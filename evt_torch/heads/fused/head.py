@@ -43,6 +43,9 @@ class Fused(Head):
     limit but is never negative, so one low value cannot cancel the others. The p-value is the
     share of bank rows whose leave-one-out sum is as high, and the score is -log of that.
 
+    From 400 classes up, the logits judge better alone: only the nearest row and two of their
+    statistics count then.
+
     With no layer, the label is that of the centre at the smallest angle after whitening, unless
     the nearest row labels more of the bank's own rows rightly.
 

@@ -1,6 +1,7 @@
 """Four measures of how sure the classifier's final layer is of an embedding."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ...saving.records import Record
 from .mahalanobis import ClassMoments
 
 CLIP_QUANTILE = 0.98  # the few largest activations make unknowns look sure
+LARGEST_VALUE = 1e30  # leaves a float32 product room for its sum
 CLIP_AGREEMENT = 0.8  # of the predictions must survive clipping, or it is left off
 
 
@@ -63,14 +65,14 @@ class LogitStatistics(Record):
         return self.replace(limits=limits) if keeps_classes else self
 
     def in_float32(self) -> "LogitStatistics":
-        """Return a copy with a float32 `weight`, if `limits` keep its products from overflowing."""
-        return self if self.limits is None else self.replace(weight=self.weight.float())
+        """Return a copy with a float32 `weight`."""
+        return self.replace(weight=self.weight.float())
 
-    def forward(self, embeddings: Tensor) -> dict[str, Tensor]:
+    def forward(self, embeddings: Tensor, names: Collection[str] = ()) -> dict[str, Tensor]:
         """Return four statistics `(points,)` by name, each higher where the layer is less sure.
 
         They are the negatives of fDBD's margin, of the log-sum-exp, of its lead over the mean
-        logit, and of the top logit's z-score.
+        logit, and of the top logit's z-score. The last is left out if it is not among any `names`.
         """
         if self.limits is not None:
             embeddings = embeddings.clamp(*self.limits.unbind())
@@ -81,13 +83,17 @@ class LogitStatistics(Record):
         from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
         log_sum = to_top.exp().sum(dim=1).log()
         mean = to_top.mean(dim=1)
-        deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
-        return {
+        statistics = {
             "near a decision boundary": ratio(to_boundaries, from_mean),
             "low logits": -(top + log_sum),
             "flat logits": mean - log_sum,
-            "no clear top logit": ratio(mean, deviations / math.sqrt(len(self.bias))),
         }
+        if not names or "no clear top logit" in names:
+            deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
+            statistics["no clear top logit"] = ratio(mean, deviations / math.sqrt(len(self.bias)))
+        return statistics
 
     def _logits(self, embeddings: Tensor) -> Tensor:
+        if self.limits is None and self.weight.dtype != embeddings.dtype:
+            embeddings = embeddings.clamp(-LARGEST_VALUE, LARGEST_VALUE)
         return upcast(matmul(embeddings, self.weight.T)) + self.bias

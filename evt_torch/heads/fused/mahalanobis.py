@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, matmul, ratio, upcast
+from ..._support.tensors import Wide, blocks, has_values, matmul, ratio, upcast
 from ...bank.base import Bank
 from ...saving.records import Record
 
@@ -13,6 +13,7 @@ RIDGE = 0.1  # of the mean variance, added in every direction; it serves where r
 MOST_SEPARATION = 16  # a squared distance after whitening, per column; float32 cancels beyond it
 SMALL_CLASS = 0.5  # of the median class's rows; larger classes have about equally rough centres
 MOST_NOISE = 0.75  # of a centre's squared length, so that it never swaps sides with the origin
+TRIANGLE_STEP = 384  # columns; narrower products run less efficiently than they save
 FLOOR = 100  # times the scatter's rounding error, for classes that do not scatter at all
 
 
@@ -123,8 +124,18 @@ class Mahalanobis(Record):
 
     def forward(self, rows: Tensor) -> CentreMatches:
         """Compare normalised `rows` `(points, columns)` with the centres."""
-        x = matmul(rows, self.whitening) - self.origin
+        x = self._whiten(rows) - self.origin
         return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes, self.noise)
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        """Multiply by the whitening, but skip most of the zeros below its diagonal."""
+        width = len(self.whitening)
+        if width < 2 * TRIANGLE_STEP or not (rows.is_cpu and has_values(rows)):
+            return matmul(rows, self.whitening)
+        rows = rows.to(self.whitening.dtype)
+        steps = blocks(width, TRIANGLE_STEP)
+        parts = [matmul(rows[:, : x.stop], self.whitening[: x.stop, x]) for x in steps]
+        return torch.cat(parts, dim=1)
 
     def in_float32(self) -> "Mahalanobis":
         """Return a copy with float32 matrices, unless distances would cancel in them."""

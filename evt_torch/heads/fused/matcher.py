@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..._support.tensors import blocks, upcast
 from ...bank.base import Bank
@@ -13,10 +14,12 @@ from ...fitting.updates import BankUpdate
 from .classes import ClassRule
 from .logits import CLIP_QUANTILE, LinearLayer, LogitStatistics
 from .mahalanobis import ClassMoments, Mahalanobis
-from .terms import WITH_LOGITS, WITHOUT_LOGITS, Terms
+from .terms import MANY_CLASSES, WITH_LOGITS, WITH_MANY_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096  # rows that are held in float64 at once
 CLIP_ROWS = 512  # enough for one quantile of all their values
+ROWS_PER_COLUMN = 2  # with more, those matrices add less to a file than one and a half banks
+FEWEST_COLUMNS_TO_DROP = 128  # below this they take under 0.3 MB
 LARGE_PRODUCT = 2**20  # multiplications a row; from here on, float64 would show in a call's time
 
 
@@ -26,7 +29,9 @@ class FusedMatcher(Matcher):
     Attributes:
         layer: The classifier's final layer, if it is read.
         labelled: Whether `fit` had labels.
-        terms: The weight and offset of each statistic. They stay those of the first fit.
+        terms: The weight and offset of each statistic.
+        tables: The terms for few and for many classes, as they were at the first fit. None where
+            the `terms` never change: with no layer, and in heads from before 0.5.
         new_class_terms: The same beside a class that the layer lacks.
         clip_quantile: Where embeddings are clipped before the layer; None for not at all.
         moments: By class. With a layer, a class is an output, or from there up one that the layer
@@ -51,6 +56,7 @@ class FusedMatcher(Matcher):
     rule: ClassRule | None = None
     may_label_by_centre: bool | None = None
     learns_from_few: bool | None = None
+    tables: list[Terms] | None = None
 
     @classmethod
     def fit(
@@ -61,22 +67,22 @@ class FusedMatcher(Matcher):
         moments = _add_rows(
             ClassMoments.empty(update.bank.rows), update.bank.local(), update, layer, rule
         )
-        moments = moments.gathered(update.bank)
-        mahalanobis, logit_statistics = _fit_statistics(update, moments, layer, CLIP_QUANTILE, True)
-        return cls(
+        settings = cls(
             layer=layer,
             labelled=update.history.labelled,
-            terms=_as_json(WITHOUT_LOGITS if layer is None else WITH_LOGITS),
+            terms=_as_json(WITHOUT_LOGITS),
             new_class_terms=_as_json(WITHOUT_LOGITS),
             clip_quantile=CLIP_QUANTILE,
             moments=moments,
-            mahalanobis=mahalanobis,
-            logit_statistics=logit_statistics,
+            mahalanobis=None,  # type: ignore[arg-type]
+            logit_statistics=None,
             rule=rule,
             # With a layer, the centres belong to outputs and not to labels.
             may_label_by_centre=layer is None and not update.history.per_class,
             learns_from_few=True,
+            tables=None if layer is None else [_as_json(WITH_LOGITS), _as_json(WITH_MANY_LOGITS)],
         )
+        return settings._with_statistics(update, moments.gathered(update.bank))
 
     def updated(self, update: BankUpdate, match: LabelMatch | None) -> "FusedMatcher":
         """Follow a change of the bank. A new `match` replaces one that the first fit was given."""
@@ -85,20 +91,37 @@ class FusedMatcher(Matcher):
             given = (match or LabelMatch(*self.rule.match)) if self.rule.is_given else None
             rule = ClassRule.fit(update, self.layer, given)
         moments = self._updated_moments(update, rule).gathered(update.bank)
-        options = self.layer, self.clip_quantile, bool(self.learns_from_few)
-        mahalanobis, logits = _fit_statistics(update, moments, *options)
-        return FusedMatcher(
-            layer=self.layer,
-            labelled=update.history.labelled,
-            terms=self.terms,
-            new_class_terms=self.new_class_terms,
-            clip_quantile=self.clip_quantile,
-            moments=moments,
-            mahalanobis=mahalanobis,
-            logit_statistics=logits,
-            rule=rule,
-            may_label_by_centre=self.may_label_by_centre,
-            learns_from_few=self.learns_from_few,
+        changed = self.replace(labelled=update.history.labelled, rule=rule)
+        return changed._with_statistics(update, moments)
+
+    def _with_statistics(self, update: BankUpdate, moments: ClassMoments) -> Self:
+        """Return a copy with these `moments`, and with the statistics and terms that follow."""
+        bank = update.bank
+        terms = self.terms
+        has_many = False
+        if self.tables is not None:
+            has_output = moments.classes < self.outputs
+            has_many = int(has_output.sum()) >= MANY_CLASSES
+            terms = self.tables[has_many]
+            if not has_output.all():  # beside a class with no output, the centres have to tell
+                terms = {**terms, **{x: [0, 0] for x in self.new_class_terms if x not in terms}}
+
+        logits = None if self.layer is None else LogitStatistics.fit(self.layer, moments)
+        if logits is not None and self.clip_quantile is not None and not has_many:
+            rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
+            sample = update.normalizer.restore(bank.points(rows))
+            logits = logits.with_limits(sample, self.clip_quantile)
+        mahalanobis = Mahalanobis.fit(moments, corrects_noise=bool(self.learns_from_few))
+
+        n_classes, width = moments.sums.shape
+        is_large = width * (width + n_classes) >= LARGE_PRODUCT
+        cannot_overflow = update.normalizer.method == "l2"
+        if is_large and cannot_overflow:
+            mahalanobis = mahalanobis.in_float32()
+        if logits is not None and cannot_overflow and (is_large or has_many):
+            logits = logits.in_float32()
+        return self.replace(
+            moments=moments, terms=terms, mahalanobis=mahalanobis, logit_statistics=logits
         )
 
     def _updated_moments(self, update: BankUpdate, rule: ClassRule | None) -> ClassMoments:
@@ -106,11 +129,29 @@ class FusedMatcher(Matcher):
         bank = update.bank
         change = update.change
         keeps_classes = rule is None or self.rule is None or rule.agrees_with(self.rule)
-        if change is None or not keeps_classes:
+        if change is None or not keeps_classes or self._is_quick_to_fit(bank):
             return _add_rows(ClassMoments.empty(bank.rows), bank.local(), update, self.layer, rule)
         added = bank.select(slice(change.first_new, None))
         moments = _add_rows(self.moments, added, update, self.layer, rule)
         return _add_rows(moments, change.removed, update, self.layer, self.rule, sign=-1)
+
+    def without_derived(self, bank: Bank) -> Self:
+        if not self._is_quick_to_fit(bank):
+            return self
+        return self.replace(moments=None, mahalanobis=None, logit_statistics=None)
+
+    def with_derived(self, update: BankUpdate) -> Self:
+        # Head files rely on this to give what they were fitted with. A change to these statistics
+        # needs a new field that old files lack.
+        if self.moments is not None:
+            return self
+        return self._with_statistics(update, self._updated_moments(update, self.rule))
+
+    def _is_quick_to_fit(self, bank: Bank) -> bool:
+        """Return whether the matrices of columns x columns are large beside a small `bank`."""
+        width = bank.rows.shape[1]
+        is_small = width >= FEWEST_COLUMNS_TO_DROP and len(bank) <= ROWS_PER_COLUMN * width
+        return is_small and bool(self.learns_from_few) and not bank.is_sharded
 
     @property
     def outputs(self) -> int:
@@ -123,16 +164,20 @@ class FusedMatcher(Matcher):
         the nearest centre is of a class that the layer does not have.
         """
         z = self.layer.normalizer.restore(points) if self.layer else points.rows
+        names = list(self.terms)[1:]
+        found = self.logit_statistics(z, names) if self.logit_statistics else {}
+        if set(names) <= found.keys():  # the centres would take most of the time, and add nothing
+            unused = torch.zeros_like(found[names[0]])
+            return torch.stack([*(found[name] for name in names), unused, unused], dim=1)
+
         if points.leave_out is None:
             centres = self.mahalanobis(points.rows)
         else:
             labels = bank.labels[points.leave_out]
             classes = _classes(z, labels, self.layer, self.rule, self.labelled)
             centres = self.mahalanobis.left_out(points.rows, classes, self.moments)
-        found = centres.statistics
-        if self.logit_statistics:
-            found |= self.logit_statistics(z)
-        statistics = [found[name] for name in list(self.terms)[1:]]
+        found |= centres.statistics
+        statistics = [found[name] for name in names]
         is_new = self.moments.classes[centres.nearest] >= self.outputs
         return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
 
@@ -155,7 +200,9 @@ class FusedMatcher(Matcher):
         return None if rule is None else rule.labels[rule.classes >= self.outputs].tolist()
 
     def describe(self) -> dict[str, str]:
-        evidence = "how far an input is from the fitted samples and from the classes' centres"
+        evidence = "how far an input is from the fitted samples"
+        if "far from class centres" in self.terms:
+            evidence += " and from the classes' centres"
         if self.logit_statistics is not None:
             evidence += ", and how unsure the network's final layer is"
         return {"Score": evidence}
@@ -163,29 +210,6 @@ class FusedMatcher(Matcher):
 
 def _as_json(terms: Terms) -> Terms:
     return {name: list(term) for name, term in terms.items()}
-
-
-def _fit_statistics(
-    update: BankUpdate,
-    moments: ClassMoments,
-    layer: LinearLayer | None,
-    quantile: float | None,
-    corrects_noise: bool,
-) -> tuple[Mahalanobis, LogitStatistics | None]:
-    """Return what computes the statistics of the centres, and those of any logits."""
-    bank = update.bank
-    logits = None if layer is None else LogitStatistics.fit(layer, moments)
-    if logits is not None and quantile is not None:
-        rows = in_sample(bank.positions, CLIP_ROWS, update.history.seed).nonzero()[:, 0]
-        logits = logits.with_limits(update.normalizer.restore(bank.points(rows)), quantile)
-    mahalanobis = Mahalanobis.fit(moments, corrects_noise)
-
-    n_classes, width = moments.sums.shape
-    is_large = width * (width + n_classes) >= LARGE_PRODUCT
-    cannot_overflow = update.normalizer.method == "l2"
-    if is_large and cannot_overflow:
-        return mahalanobis.in_float32(), None if logits is None else logits.in_float32()
-    return mahalanobis, logits
 
 
 def _add_rows(

@@ -25,7 +25,7 @@ class Term(NamedTuple):
 Terms: TypeAlias = Mapping[str, Sequence[float]]
 """A `Term` for each statistic's name, the nearest distance first. Heads save their own copy."""
 
-# Both tables come from scripts/fused_weights.py.
+# The tables come from scripts/fused_weights.py.
 WITH_LOGITS: Terms = {
     "nearest distance": Term(0.06, -0.4),
     "far from class centres": Term(0.37, -1.0),
@@ -36,6 +36,13 @@ WITH_LOGITS: Terms = {
     "flat logits": Term(0.15, -0.3),
     "no clear top logit": Term(0.05, -0.3),
 }
+# A softmax over many classes is a good judge by itself, and better without clipping.
+WITH_MANY_LOGITS: Terms = {
+    "nearest distance": Term(0.15, -0.8),
+    "near a decision boundary": Term(0.23, -0.7),
+    "flat logits": Term(0.62, -0.8),
+}
+MANY_CLASSES = 400  # between 150, where the first table is better, and 1,000, where this one is
 WITHOUT_LOGITS: Terms = {
     "nearest distance": Term(0.10, -0.5),
     "far from class centres": Term(0.34, -0.7),

@@ -1,5 +1,6 @@
 """An image file as a viewer would show it, in 8-bit RGB."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +22,7 @@ from .depth import (
     to_eight_bits,
 )
 
+DECODING_THREAD = "evt_torch-decoding"  # its name
 MAX_PIXELS = 80_000_000  # just below where Pillow warns of a decompression bomb
 # Pillow goes by content, and would hand a PostScript file named .jpg to Ghostscript.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "HEIF")
@@ -56,12 +58,11 @@ def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
         raise UnreadableImage("not a file, or a broken link")
     has_heif = _load_decoders()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of odd metadata, and of the size checked below
-            with Image.open(path, formats=[f for f in _FORMATS if f in Image.OPEN]) as image:
-                if image.width * image.height > MAX_PIXELS:
-                    raise Image.DecompressionBombError
-                yield image
+        formats = [name for name in _FORMATS if name in Image.OPEN]
+        with _without_pillows_warnings(), Image.open(path, formats=formats) as image:
+            if image.width * image.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield image
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
     except UnidentifiedImageError:
@@ -70,6 +71,19 @@ def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
         raise UnreadableImage("damaged, or of a type that Pillow cannot read") from None
     except Exception as error:  # decoders raise many types on damaged data
         raise UnreadableImage(str(error) or type(error).__name__) from error
+
+
+@contextmanager
+def _without_pillows_warnings() -> Iterator[None]:
+    """Hide the warnings of odd metadata, and of a size that is checked anyway."""
+    if threading.current_thread().name.startswith(DECODING_THREAD):
+        # Filters belong to the whole process, so restoring them here could undo another thread's.
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 @cache

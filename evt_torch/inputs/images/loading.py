@@ -1,20 +1,21 @@
 """Batches of image files and PIL images, which skip and report unreadable ones."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..._support.randomness import loader_generator
-from ..._support.tensors import blocks
 from ..._support.warnings import warn
-from .decoding import UnreadableImage, as_rgb, opened
+from .decoding import DECODING_THREAD, UnreadableImage, as_rgb, opened
 from .depth import choose_range, deep_values, extremes, is_deep
 from .losses import Loss, find_losses
 from .preprocessing import Prepare, Preprocessing
@@ -105,20 +106,42 @@ def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
 
 
 def read_batches(
-    images: Sequence[RawImage], prepare: Prepare, batch_size: int, workers: int = 0
+    images: Sequence[RawImage],
+    prepare: Prepare,
+    batch_size: int,
+    workers: int = 0,
+    start: int = 0,
+    pins_memory: bool = False,
 ) -> Iterator[Batch]:
-    """Yield the images in order, decoded by this many worker processes."""
-    batches = _Batches(images, prepare, batch_size)
-    return iter(DataLoader(batches, None, num_workers=workers, generator=loader_generator()))
+    """Yield the images in order from the position `start` on, decoded by this many processes."""
+    batches = _Batches(images, prepare, batch_size, start)
+    options: Any = {"num_workers": workers, "pin_memory": pins_memory}
+    loader = DataLoader(batches, None, generator=loader_generator(), **options)
+    # The user's own function may not be safe in a thread, as when it draws random numbers.
+    if workers == 0 and len(batches) > 1 and isinstance(prepare, Preprocessing):
+        return _read_ahead(iter(loader))
+    return iter(loader)
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Decode each batch in a thread while the network works on the one before."""
+    with ThreadPoolExecutor(1, DECODING_THREAD) as thread:
+        ahead = thread.submit(next, batches, None)
+        while True:
+            batch = ahead.result()
+            if batch is None:
+                return
+            ahead = thread.submit(next, batches, None)
+            yield batch
 
 
 class _Batches(Dataset[Batch]):
     """A data set whose items are whole batches, so that a worker can skip unreadable files."""
 
-    def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int) -> None:
+    def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int, start: int) -> None:
         self.images = images
         self.prepare = prepare
-        self.blocks = blocks(len(images), size) if images else []
+        self.blocks = [slice(first, first + size) for first in range(start, len(images), size)]
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -133,14 +156,20 @@ class _Batches(Dataset[Batch]):
                 losses += lost
             except UnreadableImage as error:
                 failed[position] = str(error)
-        return Batch(_stacked(list(pixels.values())), list(pixels), failed, losses)
+        return Batch(_stacked(list(pixels.values()), self.prepare), list(pixels), failed, losses)
 
 
-def _stacked(images: list[Tensor]) -> Tensor:
+def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
     shapes = sorted({tuple(image.shape) for image in images})
     if len(shapes) > 1:
         raise ValueError(
             f"the preprocessing gives images of the shapes {shapes[0]} and {shapes[1]}, which do "
             "not fit in one batch; add a crop to it, or resize to (height, width)"
         )
-    return torch.stack(images) if images else torch.empty(0)
+    if not images:
+        return torch.empty(0)
+    if not isinstance(prepare, Preprocessing):
+        return torch.stack(images)
+    # In NumPy, since torch would start a second pool of threads beside the network's.
+    pixels = np.empty((len(images), *shapes[0]), np.float32)
+    return torch.from_numpy(np.stack([image.numpy() for image in images], out=pixels))

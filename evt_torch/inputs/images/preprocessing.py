@@ -73,10 +73,14 @@ class Preprocessing:
         if self.crop is not None:
             height, width = _sides(self.crop)
             image = self._centre(image, width, height)
-        pixels = torch.from_numpy(np.atleast_3d(np.array(image))) / 255
-        pixels = pixels.expand(-1, -1, self.grey_channels or 3)
-        standardised = (pixels - torch.tensor(self.mean)) / torch.tensor(self.std)
-        return standardised.permute(2, 0, 1)
+        # In NumPy, whose work stays on the calling thread.
+        values = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+        pixels = np.empty((self.grey_channels or 3, *values.shape[1:]), np.float32)
+        pixels[:] = values
+        pixels /= 255
+        pixels -= np.array(self.mean, np.float32)[:, None, None]
+        pixels /= np.array(self.std, np.float32)[:, None, None]
+        return torch.from_numpy(pixels)
 
     def overridden(
         self,

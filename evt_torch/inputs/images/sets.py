@@ -32,6 +32,7 @@ class ImageSet:
         doubt: Why the subfolders cannot be the classes, if there are some and they cannot.
         report: Takes a line on each file that is passed over. By default there is one warning.
         unreadable: After a pass, the reason for each image that was left out, by position.
+        done: How many images the present pass has been through.
     """
 
     images: Sequence[RawImage]
@@ -42,6 +43,7 @@ class ImageSet:
     workers: int = 0
     report: Callable[[str], None] | None = None
     unreadable: dict[int, str] = field(default_factory=dict)
+    done: int = 0
 
     @classmethod
     def from_folder(cls, folder: Folder) -> "ImageSet":
@@ -75,11 +77,22 @@ class ImageSet:
         if self.doubt:
             raise ValueError(self.doubt)
 
-    def batches(self, prepare: Prepare, may_skip: bool) -> Iterator[Batch]:
-        """Yield the prepared images. Unreadable files are skipped if allowed, and else an error."""
-        self.unreadable = {}
+    def has_only_files(self) -> bool:
+        return not any(isinstance(image, Image.Image) for image in self.images)
+
+    def batches(
+        self, prepare: Prepare, may_skip: bool, start: int = 0, pins_memory: bool = False
+    ) -> Iterator[Batch]:
+        """Yield the prepared images from the position `start` on.
+
+        Unreadable files are skipped if allowed, and else an error.
+        """
+        self.unreadable = {at: why for at, why in self.unreadable.items() if at < start}
+        self.done = start
         losses: Counter[Loss] = Counter()
-        for batch in read_batches(self.images, prepare, self.batch_size, self.workers):
+        batching = self.batch_size, self.workers, start, pins_memory
+        for batch in read_batches(self.images, prepare, *batching):
+            self.done += len(batch.positions) + len(batch.failed)
             losses.update(batch.losses)
             self.unreadable |= batch.failed
             if self.unreadable and (not may_skip or len(self) == 1):
@@ -87,7 +100,7 @@ class ImageSet:
             if batch.positions:
                 yield batch
         self._report_skipped()
-        for message in describe_losses(losses, len(self)):
+        for message in describe_losses(losses, len(self) - start):
             warn(message, DataWarning)
 
     def as_dataset(self, prepare: Prepare) -> Dataset[Any]:

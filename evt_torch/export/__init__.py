@@ -4,22 +4,28 @@ import json
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._support.extras import import_extra
-from .classifier import OpenSetClassifier
-from .classifier.labels import LabelRule
-from .classifier.origin import Origin
-from .heads import Head
-from .inputs.arrays import as_rows
-from .inputs.batches import NetworkInputs
-from .inputs.images import Preprocessing
-from .saving.files import atomic_write, require_writable
+from .._support.extras import import_extra
+from .._support.tracing import float32_only
+from ..classifier import OpenSetClassifier
+from ..classifier.labels import LabelRule
+from ..classifier.origin import Origin
+from ..heads import Head
+from ..inputs.arrays import as_rows
+from ..inputs.batches import NetworkInputs
+from ..inputs.images import Preprocessing
+from ..saving.files import atomic_write, require_writable
+from ..saving.records import in_wide_dtype
+from ..saving.state_dicts import RECORDS
+from .checking import EMBEDDINGS, check_calibration_rows, check_example
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
+CHECKED_SAMPLES = 8  # of the example
 
 
 def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | PathLike[str]) -> None:
@@ -28,6 +34,9 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     The input is named "embeddings" or "images", or several after the network's arguments, and the
     outputs after the result's fields. From ONNX's limit of 2 GB on, the tensors go to a second
     file, `path` + ".data".
+
+    The graph computes in float32. It is run on the example and on calibration rows, with a warning
+    if its results differ from those of `module`.
 
     The file's metadata holds `alpha`, the `class_names`, and for an attached classifier the
     `preprocessing`, the `network` and the numbering of `labels`. Each value is JSON.
@@ -68,26 +77,49 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
             f"the inputs {others} are not tensors with one entry per sample, as ONNX needs; "
             "fix their values in a wrapper around the network"
         )
-    # torch would take a batch size of 1 for a constant.
-    inputs = inputs.map(lambda x: torch.cat([x[:1]] * 2).to(next(module.buffers()).device))
-    plain = _Plain(module, list(inputs.kwargs))
-    batch = (*inputs.args, *inputs.kwargs.values())
-    fields = module(*inputs.args, **inputs.kwargs)._fields  # also raises the usual errors
+    device = next(module.buffers()).device
+    inputs = inputs.map(lambda x: x[:CHECKED_SAMPLES].to(device))
+    feed = dict(zip(names, (*inputs.args, *inputs.kwargs.values()), strict=True))
+    eager = module if isinstance(module, Head) else module.in_float32(module.head)
+    expected = eager(*inputs.args, **inputs.kwargs)  # also raises the usual errors
+    head = module if isinstance(module, Head) else module.head
 
-    program = _export(plain, batch, names, fields)
+    # torch would take a batch size of 1 for a constant.
+    batch = tuple(torch.cat([x[:1]] * 2) for x in feed.values())
+    with float32_only():
+        narrow = head.with_records(**{x: in_wide_dtype(getattr(head, x)) for x in RECORDS})
+        traced = narrow if isinstance(module, Head) else module.in_float32(narrow)
+        plain = _Plain(traced, list(inputs.kwargs))
+        program = _export(plain, batch, names, [*expected._fields, EMBEDDINGS])
+    embeddings = _take_embeddings(program.model.graph)
     _remove_source_notes(program.model)
     program.model.metadata_props.update(_describe(module))
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
     with atomic_write(path) as draft:
         program.save(draft, external_data=size > ONE_FILE_BYTES)
+        check_example(draft, feed, expected)
+        with TemporaryDirectory(dir=draft.parent) as folder:
+            check_calibration_rows(program, embeddings, head, feed, Path(folder, "head.onnx"))
         for tensors in draft.parent.glob("*.data"):
             if tensors != draft:
                 tensors.replace(path.resolve().with_name(tensors.name))
 
 
+def _take_embeddings(graph: Any) -> Any:
+    """Remove the output that `_Plain` adds, and return the value that the head reads."""
+    value = graph.outputs.pop()
+    while value.producer() is not None and value.producer().op_type == "Identity":
+        copying = value.producer()
+        is_needed = len(value.uses()) > 0 or value.is_graph_output()
+        value = copying.inputs[0]
+        if not is_needed:
+            graph.remove(copying, safe=True)
+    return value
+
+
 def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
     """Return what a program needs to know to use the graph. What is not known is null."""
-    from . import __version__  # late, as the package imports this file first
+    from .. import __version__  # late, as the package imports this file first
 
     if isinstance(module, Head):
         rule = LabelRule(module, Origin.of(module).classes, "data", outputs=0)
@@ -144,9 +176,12 @@ def _export(plain: nn.Module, batch: tuple[Tensor, ...], names: list[str], field
 
 
 class _Plain(nn.Module):
-    """Takes the `keywords` of `module` as its last arguments, and returns a plain tuple."""
+    """Takes the `keywords` of `module` as its last arguments, and returns a plain tuple.
 
-    def __init__(self, module: nn.Module, keywords: list[str]) -> None:
+    The embeddings come last in that.
+    """
+
+    def __init__(self, module: Head | OpenSetClassifier, keywords: list[str]) -> None:
         super().__init__()
         self.module = module
         self.keywords = keywords
@@ -154,4 +189,8 @@ class _Plain(nn.Module):
 
     def forward(self, *batch: Tensor) -> tuple[Tensor, ...]:
         n = len(batch) - len(self.keywords)
-        return tuple(self.module(*batch[:n], **dict(zip(self.keywords, batch[n:], strict=True))))
+        if isinstance(self.module, Head):
+            return *self.module(batch[0]), batch[0].clone()
+        keywords = dict(zip(self.keywords, batch[n:], strict=True))
+        prediction, embeddings = self.module.predict_and_embed(batch[:n], keywords)
+        return *prediction, embeddings.clone()

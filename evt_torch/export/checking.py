@@ -1,0 +1,105 @@
+"""Running an exported graph, and comparing it with the model that it came from."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.extras import import_extra
+from .._support.tensors import subsample, to_float32
+from .._support.warnings import warn
+from ..bank.normalizer import Points
+from ..heads import Head
+
+EMBEDDINGS = "head_input"  # an output that only this check keeps
+CHECKED_ROWS = 256
+ROWS_AT_ONCE = 32
+# A score is about -log of the p-value, so this is a twentieth of that. Rounding moves it far less.
+SCORE_TOLERANCE = 0.05
+RELATIVE_TOLERANCE = 0.01  # for scores far beyond any threshold
+
+
+def check_example(path: Path, feed: dict[str, Tensor], expected: Any) -> None:
+    """Warn if the graph in `path` gives other scores or labels than those `expected`."""
+    found = _run(path, [feed], ["score", "label"])
+    if found is None:
+        return
+    score, label = found
+    # A row that lies on the threshold may fall on either side.
+    is_mislabelled = (label != expected.label.cpu()) & (label >= 0) & ~expected.unknown.cpu()
+    _warn_of(_differs(score, expected.score) | is_mislabelled, "samples of the example")
+
+
+def check_calibration_rows(
+    program: Any, embeddings: Any, head: Head, feed: dict[str, Tensor], path: Path
+) -> None:
+    """Warn if the graph scores calibration rows otherwise than `head`.
+
+    The graph is cut at the value `embeddings`, and saved to `path`. The `program` is spoilt by it.
+    """
+    if head.held_out is None:
+        return
+    index = subsample(torch.arange(len(head.held_out.rows), device=head.device), CHECKED_ROWS)
+    points = Points(head.held_out.rows, head.held_out.lengths).select(index)
+    rows = to_float32(head.require_fitted().normalizer.restore(points))
+    expected = head(rows).score
+    _cut(program.model, embeddings)
+    program.save(path, external_data=True)
+
+    def feed_for(part: Tensor) -> dict[str, Tensor]:
+        # The other inputs now give no more than the batch size.
+        others = {name: x[:1].expand(len(part), *x.shape[1:]) for name, x in feed.items()}
+        return others | {EMBEDDINGS: part.to(getattr(torch, embeddings.dtype.numpy().name))}
+
+    found = _run(path, [feed_for(part) for part in rows.split(ROWS_AT_ONCE)], ["score"])
+    if found is not None:
+        _warn_of(_differs(found[0], expected), "calibration rows")
+
+
+def _cut(model: Any, embeddings: Any) -> None:
+    """Make the value `embeddings` an input, and leave only what gives the score from there."""
+    onnxscript = import_extra("onnxscript", "onnx")
+    graph = model.graph
+    if embeddings.name == EMBEDDINGS:
+        embeddings.name += "_as_computed"
+    given = onnxscript.ir.Value(name=EMBEDDINGS, type=embeddings.type, shape=embeddings.shape)
+    for node, place in list(embeddings.uses()):
+        node.replace_input_with(place, given)
+    graph.inputs.append(given)
+    for output in [x for x in graph.outputs if x.name != "score"]:
+        graph.outputs.remove(output)
+    onnxscript.optimizer.remove_unused_nodes(model)
+
+
+def _run(path: Path, feeds: list[dict[str, Tensor]], outputs: list[str]) -> list[Tensor] | None:
+    """Return the `outputs` for all the `feeds`, or None with a warning if the graph cannot run."""
+    try:
+        onnxruntime = import_extra("onnxruntime", "onnx")
+        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+        names = [x.name for x in session.get_inputs()]
+        parts = [
+            session.run(outputs, {name: feed[name].cpu().contiguous().numpy() for name in names})
+            for feed in feeds
+        ]
+    except Exception as error:  # onnxruntime has errors of its own
+        reason = str(error).strip().partition("\n")[0][:200]
+        warn(
+            f"onnxruntime cannot run the graph here ({reason}); compare it with the model yourself"
+        )
+        return None
+    return [torch.from_numpy(np.concatenate(values)) for values in zip(*parts, strict=True)]
+
+
+def _differs(found: Tensor, expected: Tensor) -> Tensor:
+    return ~torch.isclose(found, expected.cpu(), RELATIVE_TOLERANCE, SCORE_TOLERANCE)
+
+
+def _warn_of(differs: Tensor, what: str) -> None:
+    if differs.any():
+        warn(
+            f"the exported graph differs from the model on {int(differs.sum())} of {len(differs)} "
+            f"{what}, so alpha may not hold in it. float32 may be too coarse for these values: "
+            "centre and scale them first, or use torch.export, which keeps float64"
+        )
