@@ -138,7 +138,7 @@ def print_row(title: str, figures: np.ndarray) -> None:
     print(f"| {title} | {found:.0%} | {n_false:.2f} | {clean:.0%} | {frequent:.0%} |", flush=True)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("folders", type=Path, nargs="+", help="of embeddings; those with 1,000 classes are skipped")
@@ -146,7 +146,7 @@ def main() -> None:
     add("--baseline", action="store_true", help="measure HDBSCAN on the rejected rows instead")
     add("--uncalibrated", action="store_true", help="do not calibrate the heads")
     add("--left-out", action="store_true", help="choose the settings without each task")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
 
     print("| task | " + " | ".join(FIGURES) + " |\n" + "|---" * (len(FIGURES) + 1) + "|")
     by_task = []

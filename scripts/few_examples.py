@@ -69,12 +69,12 @@ def measure(stored: Stored, seed: int) -> np.ndarray:
     return 100 * figures
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("folders", type=Path, nargs="+", help="of embeddings; those with 1,000 classes are skipped")
     add("--seeds", type=int, nargs="+", default=[10, 11, 12, 13], help="each hides another class")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     warnings.simplefilter("ignore", evt.DataWarning)
 
     by_task = []

@@ -102,8 +102,8 @@ def network_of(task: str) -> str:
 
 
 def left_out(tasks: dict[str, Task]) -> dict[str, float]:
-    """Return each task's AUROC with weights from the other networks, of which there must be some."""
-    areas = {}
+    """Return each task's AUROC with weights from the other networks."""
+    areas: dict[str, float] = {}
     for network in set(map(network_of, tasks)):
         others = [task for name, task in tasks.items() if network_of(name) != network]
         if not others:

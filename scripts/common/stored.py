@@ -55,6 +55,8 @@ def write(stored: Stored, folder: Path) -> None:
     """Write a folder of embeddings, without the training rows that are marked unknown."""
     known = stored.labels >= 0
     held = {key: getattr(stored, key) for key in ("calibration", "known", "known_labels")}
+    if stored.calibration_labels is not None:
+        held["calibration_labels"] = stored.calibration_labels
     held |= {f"unknown_{name}": rows for name, rows in stored.unknown.items()}
     parts = {
         "train": {

@@ -10,6 +10,7 @@ import photos
 import pytest
 from cli_parts import Page, table
 from samples import blobs
+from sklearn.metrics import roc_auc_score
 
 import evt_torch as evt
 
@@ -126,3 +127,12 @@ def test_the_loop_on_a_table_with_numbered_classes(cli):
     assert evt.load("head").classes == [0, 3, 6, 7]
     cli("forget head 0 new")
     assert evt.load("head").classes == [3, 6]
+
+
+def test_evaluate_shows_max_softmax_where_there_are_logits(cli, fitted):
+    line = f"evaluate head --known test --unknown strangers {MODEL}"
+    figures = json.loads(cli(f"{line} --json").out)
+    model = evt.attach(photos.reordered(), evt.load("head"))
+    doubt = -model(["test", "strangers"]).logits.double().log_softmax(dim=1).amax(dim=1)
+    assert figures["max_softmax_auroc"] == pytest.approx(roc_auc_score(np.arange(80) >= 60, doubt))
+    assert "max softmax: caught" in cli(line).out

@@ -262,3 +262,35 @@ def test_classes_that_arrive_one_by_one_give_the_result_of_one_fit(labels):
         head.partial_fit(z[rows], labels(y[rows]))
     expected = evt.Fused(layer, normalize="l2").fit(z, labels(y))
     torch.testing.assert_close(head(new).score, expected(new).score, rtol=2e-3, atol=2e-3)
+
+
+def test_many_classes_are_judged_by_the_nearest_row_and_the_plain_logits():
+    centres = torch.nn.functional.normalize(torch.randn(421, 64))
+    layer = nn.Linear(64, 420, bias=False).requires_grad_(False)
+    layer.weight.copy_(12 * centres[:420])
+    labels = torch.arange(420).repeat(3)
+
+    def rows(labels):
+        return centres[labels] + 0.07 * torch.randn(len(labels), 64)
+
+    bank, new = rows(labels), rows(torch.arange(421).repeat(2))
+    head = evt.Fused(layer).fit(bank, labels)
+    terms = head.explain(new).terms
+    assert list(terms) == ["nearest distance", "near a decision boundary", "flat logits"]
+    flat = [layer(z).double().mean(1) - layer(z).double().logsumexp(1) for z in (bank, new)]
+    weight, offset = head.fitted.matcher.terms["flat logits"]
+    expected = weight * nn.functional.softplus((flat[1] - flat[0].mean()) / flat[0].std() + offset)
+    fitted = head.fitted
+    points = fitted.normalizer(new)
+    extra = fitted.matcher.extra_statistics(points, fitted.bank)
+    matches = next(fitted.match(points, "torch"))
+    found = fitted.each_detector()[0].scorer.terms(matches, extra, fitted.bank)
+    torch.testing.assert_close(found["flat logits"], expected, atol=1e-4, rtol=1e-4)
+
+    # In parts it is the same, and a class that the layer lacks is judged by its centre.
+    parts = evt.Fused(layer).fit(bank[labels < 99], labels[labels < 99])
+    parts.partial_fit(bank[labels >= 99], labels[labels >= 99])
+    torch.testing.assert_close(parts(new).p_value, head(new).p_value, atol=0.01, rtol=0)
+    taught = torch.full((40,), 420)
+    assert head(rows(taught)).unknown.all()
+    assert (head.partial_fit(rows(taught[:5]), taught[:5])(rows(taught)).label == 420).sum() > 30

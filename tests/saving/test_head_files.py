@@ -160,3 +160,18 @@ def test_more_metadata_than_a_safetensors_header_holds(tmp_path):
     head.save(tmp_path / "head.safetensors")
     assert (tmp_path / "head.safetensors").stat().st_size > 100e6
     assert evt.load(tmp_path / "head.safetensors").metadata == head.metadata
+
+
+@pytest.mark.parametrize("has_layer", [False, True])
+def test_a_small_wide_bank_is_saved_without_what_it_determines(path, has_layer):
+    labels = torch.arange(200) % 4
+    rows = torch.randn(200, 1024) + 3 * torch.eye(4, 1024)[labels]
+    layer = torch.nn.Linear(1024, 4)
+    layer.weight.data = torch.eye(4, 1024)
+    head = evt.Fused(layer if has_layer else None).fit(rows[:150], labels[:150])
+    head.partial_fit(rows[150:], labels[150:]).save(path)
+    assert path.stat().st_size < 1.2 * rows.nbytes
+    loaded, new = evt.load(path), torch.randn(50, 1024)
+    torch.testing.assert_close(loaded(new), head(new), rtol=0, atol=0)
+    more = new[:3], [7, 7, 7]
+    torch.testing.assert_close(loaded.partial_fit(*more)(new), head.partial_fit(*more)(new))

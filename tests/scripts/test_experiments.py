@@ -7,8 +7,10 @@ from pathlib import Path
 import adaptation
 import benchmark
 import carry_over
+import discovery
 import embeddings
 import few_classes
+import few_examples
 import fused_weights
 import incremental
 import labels as labels_script
@@ -239,3 +241,16 @@ def test_real_data(folder, capsys, monkeypatch):
     found_by_default = [float(cell) for cell in re.findall(r"→ (\d+)", audit)]
     assert len(found_by_default) >= 3
     assert min(found_by_default) > 80
+
+
+def test_discovery_and_few_examples(tmp_path, capsys):
+    centres = 1.5 * torch.randn(6, 40)
+    labels = torch.arange(6).repeat(40)
+    train, held_out, known = centres[labels] + torch.randn(3, 240, 40)
+    layer = stored.make_linear(centres, -centres.square().sum(dim=1) / 2)
+    task = stored.Stored(train, labels, held_out, known, labels, {"far": known + 9}, layer, labels)
+    stored.write(task, tmp_path)
+    discovery.main([str(tmp_path), str(tmp_path), "--seeds", "0", "--left-out"])
+    assert "| mean, each task left out | 100% | 0.00 |" in capsys.readouterr().out
+    few_examples.main([str(tmp_path), "--seeds", "0"])
+    assert float(capsys.readouterr().out.partition("attached | 25 | ")[2].partition("%")[0]) > 80

@@ -1,5 +1,6 @@
 """From class folders to the table, on five classes of coloured noise."""
 
+import compare
 import imagenet
 import numpy as np
 import pytest
@@ -93,3 +94,14 @@ def test_errors_name_the_remedy(root, tmp_path):
     }.items():
         with pytest.raises(SystemExit, match=message):
             imagenet.main(flags(root, tmp_path, *more))
+
+
+def test_from_a_folder_to_the_comparison_with_all_peers(root, tmp_path, capsys):
+    network = "--model", "resnet18", "--weights", root / "net.pth", "--crop", 16
+    options = "--cache", tmp_path, "--export", tmp_path / "task", "--far", root / "other"
+    compare.main(list(map(str, (root, *network, *options, "--images", 20))))
+    printed = capsys.readouterr().out
+    assert "24 calibration, 36 known, 40 unknown" in printed
+    assert "| max softmax" in printed
+    assert float(printed.partition("| `Fused` ")[2].split("|")[1]) > 90
+    assert stored.read(tmp_path / "task").calibration_labels.unique().tolist() == [0, 1, 2]

@@ -9,6 +9,8 @@ from ...heads import Head, Verdict
 from ..samples import Samples
 from .classes import Classes, Numbering
 
+ROUNDING = 0.01  # of a sum of probabilities in half precision
+
 
 class ClassNames(dict[int, str]):
     """The name behind each label. Indexing a label that has none gives a stand-in.
@@ -70,6 +72,21 @@ class LabelRule:
         if not all(allowed):
             scores = scores.masked_fill(~torch.tensor(allowed, device=scores.device), -torch.inf)
         return scores.argmax(dim=1)
+
+    def softmax_doubt(self, scores: Tensor) -> Tensor:
+        """Return the baseline's score `(batch,)`, which falls as the largest softmax rises.
+
+        Where the logits give the label, only the outputs that may be given count.
+        """
+        scores = scores.cpu().double()
+        are_probabilities = (scores >= 0).all() and (scores.sum(dim=1) - 1).abs().max() < ROUNDING
+        logits = scores.log() if are_probabilities else scores
+        allowed = self._allowed_outputs()
+        if self.reads_logits and sum(allowed) > 1 and len(allowed) == scores.shape[1]:
+            logits = logits[:, allowed]
+        # As log odds, since a sure network's softmax rounds to 1.
+        top, best = logits.max(dim=1, keepdim=True)
+        return (logits.scatter(1, best, -torch.inf).logsumexp(dim=1) - top[:, 0]).nan_to_num()
 
     def judge(self, embeddings: Tensor, best_output: Tensor | None) -> Verdict:
         """Return the head's verdict, with this rule's label where the image is known."""

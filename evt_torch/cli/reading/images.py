@@ -67,7 +67,8 @@ def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[FileSam
             yield block
         with explaining_failures(model):
             outputs = model.run(NetworkInputs((batch.pixels,), {}))
-        _, best_output = model.read_logits(outputs)
+        rule, best_output = model.read_logits(outputs)
+        logits = outputs.class_scores
         paths = [folder.images[position] for position in batch.positions]
         block = FileSamples(
             source=folder.root,
@@ -76,6 +77,7 @@ def embed_images(model: OpenSetClassifier, images: ImageSet) -> Iterator[FileSam
             labels=None if images.targets is None else images.targets[batch.positions].tolist(),
             best_output=None if best_output is None else best_output.cpu(),
             paths=paths,
+            softmax_doubt=None if logits is None else rule.softmax_doubt(logits),
         )
     assert block is not None  # `batches` raises an error if no image can be read
     reasons = {folder.name(folder.images[at]): why for at, why in images.unreadable.items()}

@@ -12,17 +12,18 @@ import torch
 from torch import Tensor
 
 from ..._support.extras import import_extra
+from ..._support.tensors import upcast
 from ...classifier import OpenSetClassifier
 from ...classifier.labels import LabelRule
 from ...classifier.origin import Origin
 from ...classifier.samples import Samples
-from ...heads import Head, Verdict, load
+from ...heads import Fused, Head, Verdict, load
 from ...inputs.images import find_images
 from ...saving.files import require_paths, require_writable
 from ..messages import note
 from .array_files import read_embeddings
 from .images import embed_images, is_images, list_images, open_model
-from .samples import FileSamples, known_targets
+from .samples import BLOCK_ROWS, FileSamples, known_targets
 
 TABLES = (".csv", ".tsv", ".parquet", ".pq")
 _NO_LABEL = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")  # as R, Excel or SQL write it
@@ -186,6 +187,14 @@ class Inputs:
     def classify(self, samples: FileSamples) -> Tensor:
         """Return the labels that the samples would get if nothing were rejected, on the CPU."""
         return self.rule.classify(self.checked(samples), samples.best_output).cpu()
+
+    def softmax_doubt(self, samples: FileSamples) -> Tensor | None:
+        """Return max softmax's scores, from the network or the head's layer; None with neither."""
+        layer = self.head.fitted_layer if isinstance(self.head, Fused) else None
+        if samples.softmax_doubt is not None or layer is None:
+            return samples.softmax_doubt
+        parts = self.checked(samples).split(BLOCK_ROWS)
+        return torch.cat([self.rule.softmax_doubt(layer(upcast(part))) for part in parts])
 
     def as_known(self, samples: FileSamples) -> Samples:
         """Return known samples as the library takes them. A class of no fitted name is an error."""

@@ -30,6 +30,7 @@ class FileSamples:
     `labels` are class numbers or class names. `best_output` is as `LabelRule` gives it, `paths`
     are the image files, and `columns` a table's features. `unreadable` gives the reason for each
     image that has no row. `decimal` is the decimal mark of a text table, if that is certain.
+    `softmax_doubt` is the baseline's score, where a network gave logits.
     """
 
     source: Path
@@ -41,6 +42,7 @@ class FileSamples:
     columns: list[str] | None = None
     unreadable: dict[str, str] = field(default_factory=dict)
     decimal: str | None = None
+    softmax_doubt: Tensor | None = None
 
     @classmethod
     def join(cls, blocks: Iterable["FileSamples"]) -> "FileSamples":
@@ -52,7 +54,7 @@ class FileSamples:
             return block.embeddings, None
 
         embeddings = torch.as_tensor(join_batches(map(rows, blocks), max_bytes=None)[0])
-        fields = "names", "labels", "best_output", "paths"
+        fields = "names", "labels", "best_output", "paths", "softmax_doubt"
         return replace(
             parts[0],
             embeddings=embeddings,
@@ -75,7 +77,7 @@ class FileSamples:
                 return list(compress(values, flags.tolist()))
             return None if values is None else values[flags]
 
-        fields = "embeddings", "names", "labels", "best_output", "paths"
+        fields = "embeddings", "names", "labels", "best_output", "paths", "softmax_doubt"
         return replace(self, **{name: some(getattr(self, name)) for name in fields})
 
 

@@ -49,17 +49,32 @@ class Evaluation:
         """The metrics of all unknowns together, and under "sets" those of each set."""
         verdicts = {name: scored.verdict for name, scored in self.unknown.items()}
         pooled = Verdict(*map(torch.cat, zip(*verdicts.values(), strict=True)))
+        sets = {x: self._against(y.verdict) | self._baseline(y) for x, y in self.unknown.items()}
         head = self.inputs.head
         rejected = self.known.verdict.unknown
         return (
             {"alpha": head.alpha, "known": len(rejected)}
             | self._against(pooled)
+            | self._baseline(*self.unknown.values())
             | {"rate_against_alpha": compare_with_alpha(int(rejected.sum()), len(rejected), head)}
-            | {"sets": {name: self._against(verdict) for name, verdict in verdicts.items()}}
+            | {"sets": sets}
             | {"classes": self._by_class(), "unreadable": self.unreadable()}
             | {"by_alpha": [self._at(alpha, pooled) for alpha in sorted({*ALPHAS, head.alpha})]}
             | {"alpha_to_catch_95": _alpha_to_catch(pooled)}
         )
+
+    def _baseline(self, *sets: ScoredSamples) -> dict[str, float]:
+        """Return the figures of max softmax on these unknown `sets`, if there are logits."""
+        found = [self.inputs.softmax_doubt(scored.samples) for scored in (self.known, *sets)]
+        scores = [x for x in found if x is not None]
+        if len(scores) < len(found):
+            return {}
+        known = scores[0]
+        unknown = torch.cat(scores[1:])
+        n_kept = max(int((~self.known.verdict.unknown).sum()), 1)  # as many as the head keeps
+        accepted = metrics.fpr95_unknowns_accepted(known, unknown, kept=n_kept / len(known))
+        area = metrics.auroc(known, unknown)
+        return {"max_softmax_auroc": area, "max_softmax_caught": 1 - accepted}
 
     def _at(self, alpha: float, unknown: Verdict) -> dict[str, float]:
         """Return what this `alpha` would lose and catch."""

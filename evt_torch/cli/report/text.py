@@ -14,6 +14,14 @@ METRICS = {
         "The chance that an unknown gets a higher score than a known sample. 50% is guessing.",
     ),
     "unknowns_caught": ("unknowns caught", "The share of the unknowns that is rejected at alpha."),
+    "max_softmax_auroc": (
+        "max softmax: AUROC",
+        "The same for the usual baseline, which rejects where the network's top class is unsure.",
+    ),
+    "max_softmax_caught": (
+        "max softmax: caught",
+        "What that baseline catches when it loses as many of these known samples as the head.",
+    ),
     "aupr": (
         "AUPR of finding unknowns",
         "The share of unknowns among the rejected, averaged over thresholds. "

@@ -1,0 +1,131 @@
+"""From a folder of classes and a network's name to the comparison with all other detectors.
+
+DATA holds train/CLASS/ and test/CLASS/ or val/CLASS/. The word cifar100 downloads that data set.
+30% of the classes are held out as unknowns. The network is frozen, and the detectors that need
+logits get a logistic regression on the embeddings of the training images.
+"""
+
+import argparse
+from pathlib import Path
+
+import peers
+import torch
+from common import command, stored
+from common.imagenet_cache import Embedder
+from common.stored import Stored, make_linear
+from sklearn.linear_model import LogisticRegression
+from torch import Tensor, nn
+
+import evt_torch as evt
+from evt_torch.inputs.images import Folder, Preprocessing, find_images
+from evt_torch.inputs.images.preprocessing import preprocessing_from
+from evt_torch.inputs.options import add_network_options, has_preprocessing_flags, parse_count
+
+UNKNOWN_SHARE = 0.3
+CALIBRATION_SHARE = 0.4
+BOOTSTRAP_DRAWS = 1000
+
+
+def download_cifar100(root: Path) -> Path:
+    """Write CIFAR-100 as folders of PNG files, unless that is done, and return their root."""
+    from torchvision.datasets import CIFAR100  # late, as no other data needs it
+
+    for part in "train", "test":
+        if (root / part).is_dir():
+            continue
+        data = CIFAR100(root, train=part == "train", download=True)
+        draft = root / f"{part}.draft"
+        for number, (image, label) in enumerate(data):
+            (draft / data.classes[label]).mkdir(parents=True, exist_ok=True)
+            image.save(draft / data.classes[label] / f"{number:05}.png")
+        draft.rename(root / part)
+    return root
+
+
+def first_images(folder: Folder, names: list[str], limit: int) -> tuple[Folder, Tensor]:
+    """Return up to `limit` images of each of these classes, and their places in `names`."""
+    by_class: dict[str | None, list[Path]] = {name: [] for name in names}
+    for path, name in zip(folder.images, folder.classes(), strict=True):
+        by_class.get(name, []).append(path)
+    chosen = [(x, label) for label, name in enumerate(names) for x in by_class[name][:limit]]
+    labels = torch.tensor([label for _, label in chosen])
+    return Folder(folder.root, [path for path, _ in chosen], []), labels
+
+
+def fit_probe(rows: Tensor, labels: Tensor) -> nn.Linear:
+    """Return a logistic regression as a linear layer."""
+    scale = float(rows.std())
+    probe = LogisticRegression(max_iter=1000).fit(rows.numpy() / scale, labels.numpy())
+    weight = torch.tensor(probe.coef_ / scale, dtype=torch.float32)
+    return make_linear(weight, torch.tensor(probe.intercept_, dtype=torch.float32))
+
+
+def open_model(arguments: argparse.Namespace) -> evt.OpenSetClassifier:
+    """Attach to the named network, with any flags applied to its preprocessing."""
+    model = evt.attach(arguments.model, weights=arguments.weights)
+    recipe = model.preprocessing or Preprocessing()
+    if has_preprocessing_flags(arguments) and isinstance(recipe, Preprocessing):
+        recipe = preprocessing_from(arguments, recipe)
+    model = evt.attach(arguments.model, weights=arguments.weights, preprocessing=recipe)
+    return model.to("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def build_task(root: Path, arguments: argparse.Namespace) -> Stored:
+    """Hold out some classes, and embed the images."""
+    train = find_images(root / "train")
+    test = find_images(root / ("test" if (root / "test").is_dir() else "val"))
+    names = sorted(filter(None, set(train.classes())))
+    n_known = len(names) - max(round(UNKNOWN_SHARE * len(names)), 1)
+    if n_known < 3:
+        raise ValueError(f"{root} has {len(names)} classes; give four or more")
+    generator = torch.Generator().manual_seed(arguments.seed)
+    names = [names[index] for index in torch.randperm(len(names), generator=generator)]
+    embedder = Embedder(
+        open_model(arguments), arguments.cache, arguments.batch_size, arguments.workers
+    )
+
+    def embed(folder: Folder, classes: list[str]) -> tuple[Tensor, Tensor]:
+        chosen, labels = first_images(folder, classes, arguments.images)
+        rows, readable = embedder.everywhere(chosen)
+        return rows, labels[readable]
+
+    bank = embed(train, names[:n_known])
+    rows, labels = embed(test, names)
+    unknown = {"near_classes": rows[labels >= n_known]}
+    if arguments.far:
+        unknown["far_folder"] = embedder.everywhere(find_images(arguments.far))[0]
+    seen = (labels < n_known).nonzero()[:, 0]
+    seen = seen[torch.randperm(len(seen), generator=generator)]
+    held_out, known = seen.tensor_split([round(CALIBRATION_SHARE * len(seen))])
+    parts = rows[held_out], rows[known], labels[known], unknown
+    return Stored(*bank, *parts, fit_probe(*bank), labels[held_out])
+
+
+def report(arguments: argparse.Namespace) -> None:
+    root = arguments.data
+    if root == Path("cifar100") and not root.is_dir():
+        root = download_cifar100(arguments.cache / "cifar100")
+    task = build_task(root, arguments)
+    folder = arguments.export or arguments.cache / "task"
+    stored.write(task, folder)
+    sizes = task.train, task.calibration, task.known, *task.unknown.values()
+    print("Images: {} train, {} calibration, {} known, {} unknown\n".format(*map(len, sizes)))
+    peers.report_task(peers.measure(folder), BOOTSTRAP_DRAWS)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="compare", description=__doc__)
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA")
+    add("--images", type=parse_count, default=30, help="of each class in each part (default: 30)")
+    add("--far", type=Path, metavar="FOLDER", help="unknowns from another domain")
+    add("--seed", type=int, default=0, help="for the held-out classes and the calibration images")
+    add("--cache", type=Path, default=Path(".cache/compare"), help="default: %(default)s")
+    add("--export", type=Path, metavar="FOLDER", help="write the task, for the other scripts")
+    add_network_options(parser, "a torchvision name, timm:NAME or hf:NAME (default: %(default)s)")
+    parser.set_defaults(model="hf:facebook/dinov2-small")
+    command.run(report, parser, argv)
+
+
+if __name__ == "__main__":
+    main()
