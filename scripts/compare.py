@@ -6,13 +6,15 @@ logits get a logistic regression on the embeddings of the training images.
 """
 
 import argparse
+import shutil
 from pathlib import Path
 
 import peers
 import torch
-from common import command, stored
+from common import cifar_data, command, stored
 from common.imagenet_cache import Embedder
 from common.stored import Stored, make_linear
+from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
@@ -28,16 +30,16 @@ BOOTSTRAP_DRAWS = 1000
 
 def download_cifar100(root: Path) -> Path:
     """Write CIFAR-100 as folders of PNG files, unless that is done, and return their root."""
-    from torchvision.datasets import CIFAR100  # late, as no other data needs it
-
-    for part in "train", "test":
-        if (root / part).is_dir():
-            continue
-        data = CIFAR100(root, train=part == "train", download=True)
+    if all((root / part).is_dir() for part in ("train", "test")):
+        return root
+    names, train, test = cifar_data.download(root)
+    for part, images in ("train", train), ("test", test):
         draft = root / f"{part}.draft"
-        for number, (image, label) in enumerate(data):
-            (draft / data.classes[label]).mkdir(parents=True, exist_ok=True)
-            image.save(draft / data.classes[label] / f"{number:05}.png")
+        for number, (pixels, label) in enumerate(zip(*images, strict=True)):
+            folder = draft / names[label]
+            folder.mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(folder / f"{number:05}.png")
+        shutil.rmtree(root / part, ignore_errors=True)
         draft.rename(root / part)
     return root
 
@@ -97,8 +99,16 @@ def build_task(root: Path, arguments: argparse.Namespace) -> Stored:
     seen = (labels < n_known).nonzero()[:, 0]
     seen = seen[torch.randperm(len(seen), generator=generator)]
     held_out, known = seen.tensor_split([round(CALIBRATION_SHARE * len(seen))])
-    parts = rows[held_out], rows[known], labels[known], unknown
-    return Stored(*bank, *parts, fit_probe(*bank), labels[held_out])
+    return Stored(
+        train=bank[0],
+        labels=bank[1],
+        calibration=rows[held_out],
+        calibration_labels=labels[held_out],
+        known=rows[known],
+        known_labels=labels[known],
+        unknown=unknown,
+        linear=fit_probe(*bank),
+    )
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ import contextlib
 import io
 import runpy
 import sys
+import warnings
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -25,7 +26,7 @@ from common.timing import seconds, seconds_per_batch
 from PIL import Image
 
 import evt_torch as evt
-from evt_torch.classifier.running.precision import has_bfloat16
+from evt_torch.classifier.running.precision import PRECISIONS, has_bfloat16
 from evt_torch.inputs.images import find_images, load_network
 
 NETWORKS = "timm:resnet50.a1_in1k", "hf:google/vit-base-patch16-224", "hf:facebook/dinov2-small"
@@ -71,10 +72,34 @@ def race_network(name: str, paths: list[Path], rounds: int, folder: Path) -> dic
     return {"images a second": name} | dict(zip(runners, cells, strict=True))
 
 
+def compare_precisions(name: str, root: Path, side: int) -> dict[str, str]:
+    """Return how a head that was fitted in one precision fares on images that are run in the other.
+
+    Of each four images, two are fitted, one calibrates and one is scored.
+    """
+    images = find_images(root)
+    labels = torch.from_numpy(np.unique(np.array(images.classes(), str), return_inverse=True)[1])
+    part = torch.arange(len(labels)) % 4
+    rows = {}
+    for precision in PRECISIONS:
+        model = evt.attach(name, precision=precision, preprocessing=evt.Preprocessing(side, side))
+        # A processor with no such instructions gives the same values, only slowly.
+        with patch("evt_torch.classifier.running.precision.has_bfloat16", lambda _: True):
+            rows[precision] = model.embed(images.images, progress=False).embeddings
+
+    row = {"rejected": name}
+    for fitted, z in rows.items():
+        head = evt.Fused().fit(z[part < 2], labels[part < 2]).calibrate(z[part == 2])
+        for scored, new in rows.items():
+            row[f"{fitted} → {scored}"] = f"{head(new[part == 3]).unknown.float().mean():.1%}"
+    return row
+
+
 def measure_task(task: Path, folder: Path, has_openvino: bool) -> dict[str, str]:
     """Return the sizes of a task's head files, and how its ONNX graph compares with the head."""
     data = stored.read(task)
     few = torch.randperm(len(data.labels), generator=torch.Generator().manual_seed(0))[:SMALL_BANK]
+    warnings.filterwarnings("ignore", ".*alone in their class")  # of those few rows
     head = evt.Fused(data.linear)
     row = {"task": task.name}
     for title, rows in (f"file / bank, {SMALL_BANK} rows", few), ("all rows", slice(None)):
@@ -110,6 +135,8 @@ def main(argv: list[str] | None = None) -> None:
     add("--count", type=int, default=192, help="default: %(default)s")
     add("--networks", nargs="+", default=NETWORKS, metavar="NAME")
     add("--rounds", type=int, default=2, help="default: %(default)s")
+    add("--precisions", type=Path, metavar="FOLDER", help="of class folders, to compare them on")
+    add("--side", type=int, default=56, help="of those images (default: %(default)s)")
     add("--tasks", type=Path, nargs="+", default=[], metavar="FOLDER", help="of embeddings")
     add("--openvino", action="store_true", help="run the graphs in it too")
     arguments = parser.parse_args(argv)
@@ -120,6 +147,9 @@ def main(argv: list[str] | None = None) -> None:
             paths = find_images(arguments.images).images[: arguments.count]
             race = partial(race_network, paths=paths, rounds=arguments.rounds, folder=Path(folder))
             print(markdown([race(name) for name in arguments.networks]), end="\n\n")
+        if arguments.precisions:
+            compare = partial(compare_precisions, root=arguments.precisions, side=arguments.side)
+            print(markdown([compare(name) for name in arguments.networks]), end="\n\n")
         if arguments.tasks:
             print(
                 markdown(

@@ -389,8 +389,14 @@ def test_a_head_from_0_3_keeps_googlenet_without_transform_input(cli, album):
     head.metadata |= {"network": network, "labels_from": "neighbours"}
     head.fitted = head.fitted.replace(history=head.fitted.history.replace(origin=None))
     head.save("head")
-    assert cli("score head", album / "known").out == expected
-    assert cli("score head --transform-input", album / "known").out != expected
+
+    def scores(text):
+        return [float(row["score"]) for row in table(text)]
+
+    # This head does not know its layer, so its first batch runs with BatchNorm not yet folded.
+    expected = pytest.approx(scores(expected), rel=1e-3)
+    assert scores(cli("score head", album / "known").out) == expected
+    assert scores(cli("score head --transform-input", album / "known").out) != expected
 
 
 def test_folders_that_cannot_be_meant(cli, album):

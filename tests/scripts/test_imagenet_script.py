@@ -1,11 +1,13 @@
 """From class folders to the table, on five classes of coloured noise."""
 
 import compare
+import deployment
 import imagenet
 import numpy as np
 import pytest
 import torch
 from common import stored
+from common.cifar_data import Images
 from PIL import Image
 from samples import torchrun
 from torchvision import models
@@ -105,3 +107,19 @@ def test_from_a_folder_to_the_comparison_with_all_peers(root, tmp_path, capsys):
     assert "| max softmax" in printed
     assert float(printed.partition("| `Fused` ")[2].split("|")[1]) > 90
     assert stored.read(tmp_path / "task").calibration_labels.unique().tolist() == [0, 1, 2]
+
+
+def test_a_download_is_written_as_class_folders(tmp_path, monkeypatch):
+    images = Images(
+        torch.randint(256, (4, 3, 32, 32), dtype=torch.uint8), torch.tensor([0, 1, 1, 0])
+    )
+    monkeypatch.setattr("common.cifar_data.download", lambda _: (["ant", "bee"], images, images))
+    folder = compare.download_cifar100(tmp_path)
+    found = np.array(Image.open(folder / "test/bee/00002.png"))
+    np.testing.assert_array_equal(found, images.pixels[2].permute(1, 2, 0))
+
+
+def test_the_race_from_folder_to_verdict(root, hub_network, capsys):
+    options = "--images", root / "other", "--count", 9, "--rounds", 1, "--networks", hub_network
+    deployment.main(list(map(str, options)))
+    assert capsys.readouterr().out.splitlines()[-2].count("×") >= 2

@@ -38,9 +38,9 @@ WITH_LOGITS: Terms = {
 }
 # A softmax over many classes is a good judge by itself, and better without clipping.
 WITH_MANY_LOGITS: Terms = {
-    "nearest distance": Term(0.15, -0.8),
-    "near a decision boundary": Term(0.23, -0.7),
-    "flat logits": Term(0.62, -0.8),
+    "nearest distance": Term(0.16, -0.7),
+    "near a decision boundary": Term(0.24, -0.6),
+    "flat logits": Term(0.60, -0.8),
 }
 MANY_CLASSES = 400  # between 150, where the first table is better, and 1,000, where this one is
 WITHOUT_LOGITS: Terms = {
