@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, get_args
 
 import numpy as np
@@ -50,6 +51,7 @@ class AttachedModule(nn.Module):
     _named: NamedNetwork | None = None
     _sources = PreprocessingSources()
     _precision: Precision | None = None
+    _usable: Mapping[tuple[Precision, torch.device], Precision] = MappingProxyType({})
 
     def __init__(
         self,
@@ -122,7 +124,10 @@ class AttachedModule(nn.Module):
     def precision(self) -> Precision:
         """In which the network runs: the keyword, or else what the head was fitted in."""
         wanted = self._precision or Origin.of(self.head).precision
-        return usable_precision(wanted, self._network_device())
+        key = wanted, self._network_device()
+        if key not in self._usable:  # so that a warning comes once, and not with each batch
+            self._usable = {key: usable_precision(*key)}
+        return self._usable[key]
 
     @property
     def class_names(self) -> dict[int, str]:
@@ -293,6 +298,7 @@ class AttachedModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_tap": "source"}  # as earlier releases pickled it
         super().__setstate__({renamed.get(name, name): value for name, value in state.items()})
+        self._usable = {}  # this may be another processor
         match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
 
     def get_extra_state(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..fitting.summary import describe_normalization
 from ..heads import Head
 from ..inputs.images import NamedNetwork, Prepare, Preprocessing, is_own_network
 from .labels import LabelRule, Numbering
@@ -44,6 +45,8 @@ def describe_head(
         lines["Classes"] = "none, as samples have several labels"
 
     source = source or origin.source
+    if source is not None:  # a loaded head does not know that a network made its rows
+        lines["Bank"] = lines["Bank"].removesuffix(describe_normalization(head.fitted))
     has_logits = source is not None and source.output == "logits"
     # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
     outputs = (origin.classes.outputs or 1) if has_logits else 0

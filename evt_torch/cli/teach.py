@@ -31,6 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(output, [arguments.classes, arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     head = inputs.head
+    if Origin.of(head).classes.is_multi_label:
+        raise ValueError("the head has no classes, as its samples had several labels; fit it anew")
     samples, files = _read_samples(inputs, arguments.classes)
     known_names = inputs.class_names.values()
     names = check_spellings(samples.targets, known_names)

@@ -83,9 +83,10 @@ def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
     )
 
     monkeypatch.setattr("evt_torch.classifier.running.precision.has_bfloat16", lambda _: False)
-    with pytest.warns(UserWarning, match="no instructions for bfloat16"):
-        found = loaded.embed(images).embeddings
-    assert_same(found, network[:5](images).detach())
+    with pytest.warns(UserWarning, match="no instructions for bfloat16") as caught:
+        found = evt.attach(network, evt.load(tmp_path / "head")).embed(images.split(24)).embeddings
+    assert len(caught) == 1
+    torch.testing.assert_close(found, network[:5](images).detach())
 
 
 @pytest.mark.gpu

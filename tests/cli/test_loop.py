@@ -50,6 +50,7 @@ def test_once_round_the_loop(cli, fitted):
     assert "Added to sky: 20 samples." in output.out
     assert "held out to calibrate" in output.out
     assert "does not cover" not in output.out
+    assert "taken for" not in output.out  # as of rows that might be a table
     head = evt.load("head")
     n_held_out = int((head.held_out.labels == 3).sum())
     assert n_held_out + int((head.fitted.bank.labels == 3).sum()) == len(copies)

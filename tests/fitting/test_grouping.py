@@ -83,6 +83,14 @@ def test_rows_that_each_pass_as_known_stand_out_together():
     assert classes_found(head.discover(rows), labels) == [KNOWN]
 
 
+@pytest.mark.parametrize("known", [0, 500])
+def test_a_class_far_out_is_not_taken_for_copies(known):
+    world = World(1)
+    world.centres[KNOWN] *= 20
+    rows, labels = world.traffic(30, known=known)
+    assert classes_found(world.head().discover(rows), labels) == [KNOWN]
+
+
 def test_new_classes_that_lie_side_by_side_are_told_apart():
     world = World(2)
     world.centres[KNOWN:] += 2 * world.rng.normal(size=40)

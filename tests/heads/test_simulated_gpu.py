@@ -40,6 +40,17 @@ def test_a_whole_life_stays_on_the_device(make_head):
     assert_same(found, expected)
 
 
+def test_discover_on_the_device():
+    head = evt.Fused(backend="torch").fit(*blobs()).calibrate(blobs(seed=2)[0])
+    traffic = np.r_[blobs(seed=3)[0], np.random.default_rng(0).normal(5, size=(30, 8))]
+    expected = head.discover(traffic)
+    assert expected.max() == 0
+    with SimulatedGpu():
+        groups = head.to(DEVICE).discover(traffic)
+        assert groups.is_cuda
+        assert_same(groups.cpu(), expected)
+
+
 @pytest.fixture
 def tf32(monkeypatch):
     """Products whose factors are cut to ten bits, as on a GPU that is allowed TF32."""

@@ -80,7 +80,7 @@ class CalibrationSet(Record):
         """Return the notes that a new calibration on the same rows would not find again."""
         return {key: text for key, text in (self.notes or {}).items() if key not in FOUND_ANEW}
 
-    def used_rows(self, fitted: FittedState) -> tuple[Tensor, Tensor]:
+    def used_rows(self, fitted: FittedState) -> tuple[Points, Tensor]:
         """Return the rows that count, and their scores."""
         used = slice(None) if self.used is None else self.used
         matches = (cast(Matches, found).select(used) for found in self.matches)
@@ -88,16 +88,16 @@ class CalibrationSet(Record):
         score = fitted.score(points, matches).score
         if self.left_out_scores is not None:
             score = score.maximum(self.left_out_scores[used])
-        return points.rows, score
+        return points, score
 
     def rejected(
         self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
     ) -> tuple[Tensor, Tensor]:
         """Return whether each row that counts would be rejected by the others, and its label."""
         used = slice(None) if self.used is None else self.used
-        rows, score = self.used_rows(fitted)
+        points, score = self.used_rows(fitted)
         if self.by_class is not None:
-            p_value = self.by_class(score, rows, overall, leave_out=True)
+            p_value = self.by_class(score, points.rows, overall, leave_out=True)
         else:
             knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
             p_value = overall.at_least[knot] / len(score)

@@ -10,7 +10,8 @@ from torch.nn import functional as F
 
 from ..._support.hashing import hash_rows
 from ..._support.progress import track
-from ..._support.tensors import blocks, subsample, upcast
+from ..._support.tensors import blocks, matmul, subsample, upcast
+from ...bank.normalizer import Points
 from ...bank.sampling import in_sample
 from ...inputs.streams import RowSource
 from ...search import Backend, Neighbours, Request, nearest
@@ -53,36 +54,38 @@ def build_pool(
 ) -> Pool | None:
     """Score and whiten the rows of `source`. Return None if too few of them are distinct."""
     in_bank, held_out, held_out_scores = _known_rows(fitted, calibration, backend)
-    bank = fitted.bank.rows[in_bank].float()
-    labels = _classes_or_clusters(bank, fitted.bank.labels[in_bank])
-    whiten = _Whitening(bank, labels, is_on_sphere=fitted.normalizer.method == "l2")
-    bank = whiten(bank)
-    known = torch.cat([whiten(held_out), bank])
+    bank = fitted.bank.points(in_bank)
+    labels = _classes_or_clusters(bank.rows, fitted.bank.labels[in_bank])
+    whiten = _Whitening(bank.rows, labels, is_on_sphere=fitted.normalizer.method == "l2")
+    parts = whiten(held_out), whiten(bank)
+    known = torch.cat([part.rows for part in parts])
+    known_lengths = torch.cat([part.lengths for part in parts])
 
     traffic = known.new_empty(len(source), source.width)
+    lengths = known.new_empty(len(source))
     scores = known.new_empty(len(source))
     every_row = torch.arange(len(source), device=known.device)
     for block in track(blocks(len(source), QUERY_BLOCK), "scoring"):
         rows = source.take(every_row[block])
         scores[block] = fitted(rows, backend).score
-        traffic[block] = whiten(fitted.normalizer(rows).rows)
+        traffic[block], lengths[block], _ = whiten(fitted.normalizer(rows))
 
-    radius = KEPT_TWIN * _low_distance(known, backend) / low_dimension_factor(fitted)
-    distinct = _without_twins(traffic, radius, backend)
+    # Scaling shrinks a class that lies far out, which must not make its rows pass for twins.
+    low = _low_distance(known, known_lengths, backend) / low_dimension_factor(fitted)
+    distinct = _without_twins(traffic, KEPT_TWIN * low / lengths, backend)
     if distinct is None:
         return None
     kept, origin, among_traffic = distinct
     traffic = traffic[kept]
-    held_out = known[: len(held_out)]
-    to_traffic = _joined(_search(held_out, traffic, backend), among_traffic)
-    among_known = _search(held_out, known, backend, are_first=True)
+    to_traffic = _joined(_search(parts[0].rows, traffic, backend), among_traffic)
+    among_known = _search(parts[0].rows, known, backend, are_first=True)
     to_known = _joined(among_known, _search(traffic, known, backend))
     return Pool(
         traffic.cpu(),
         known.cpu(),
         held_out_scores.float().cpu(),
         scores[kept].cpu(),
-        _class_means(bank.cpu(), labels),
+        _class_means(parts[1].rows.cpu(), labels),
         to_traffic,
         to_known,
         origin.cpu(),
@@ -91,16 +94,16 @@ def build_pool(
 
 def _known_rows(
     fitted: FittedState, calibration: CalibrationSet | None, backend: Backend
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Points, Tensor]:
     """Return the indices of some bank rows, and other known rows with their scores."""
     bank = fitted.bank
     seed = fitted.history.seed
     index = fitted.whole_bank(backend).index
     index = index[in_sample(bank.positions[index], BANK_ROWS, seed)]
     if calibration is not None:
-        rows, scores = calibration.used_rows(fitted)
-        if len(rows) >= FEWEST_HELD_OUT:
-            return index, rows, scores
+        points, scores = calibration.used_rows(fitted)
+        if len(scores) >= FEWEST_HELD_OUT:
+            return index, points, scores
 
     n_stand_ins = min(int(STAND_IN_SHARE * len(index)), MOST_STAND_INS)
     if n_stand_ins < FEWEST_HELD_OUT:
@@ -111,7 +114,7 @@ def _known_rows(
     stands_in = in_sample(bank.positions[index], n_stand_ins, seed)
     points = bank.points(index[stands_in])
     scores, _ = score_left_out(fitted, index[stands_in], backend)
-    return index[~stands_in], points.rows, fitted.penalized(scores, points)
+    return index[~stands_in], points, fitted.penalized(scores, points)
 
 
 class _Whitening:
@@ -131,10 +134,12 @@ class _Whitening:
         self.origin = means.mean(dim=0).float().to(device)
         self.is_on_sphere = is_on_sphere
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        with torch.autocast(rows.device.type, enabled=False):
-            whitened = (rows - self.origin) @ self.matrix
-        return F.normalize(whitened) if self.is_on_sphere else whitened
+    def __call__(self, points: Points) -> Points:
+        """Return the whitened rows, with all that they have been divided by as their `lengths`."""
+        whitened = matmul(points.rows - self.origin, self.matrix)
+        if not self.is_on_sphere:
+            return Points(whitened, points.lengths)
+        return Points(F.normalize(whitened), points.lengths * whitened.norm(dim=1))
 
 
 def _class_means(rows: Tensor, labels: Tensor) -> Tensor:
@@ -156,18 +161,19 @@ def _classes_or_clusters(bank: Tensor, labels: Tensor) -> Tensor:
     return torch.from_numpy(clusters).unique(return_inverse=True)[1]
 
 
-def _low_distance(known: Tensor, backend: Backend) -> float:
-    """Return the nearest distance that a tenth of the rows are within, exact copies aside."""
+def _low_distance(known: Tensor, lengths: Tensor, backend: Backend) -> float:
+    """Return the unscaled nearest distance that a tenth of the rows are within, copies aside."""
     index = subsample(torch.arange(len(known), device=known.device), SEARCHED_ROWS).contiguous()
     distances = nearest(Request(known[index], known, leave_out=index), 1, backend).distance
+    distances = distances[:, 0] * lengths[index]
     positive = distances[distances > 0]
     return float(positive.quantile(1 / LOW_ONE_IN)) if len(positive) else 0.0
 
 
 def _without_twins(
-    rows: Tensor, radius: float, backend: Backend
+    rows: Tensor, radii: Tensor, backend: Backend
 ) -> tuple[Tensor, Tensor, Neighbours] | None:
-    """Keep the rows with no earlier one within `radius`, so that a burst of copies counts once.
+    """Keep the rows with no earlier one within their `radii`, so that a burst of copies counts once.
 
     Return their indices, each row's place among them, and their neighbours among themselves.
     """
@@ -180,7 +186,7 @@ def _without_twins(
             return None
         distinct = rows if len(kept) == len(rows) else rows[kept]
         found = _search(distinct, distinct, backend, are_first=True)
-        others = kept[found.row].where(found.distance <= radius, len(rows))
+        others = kept[found.row].where(found.distance <= radii[kept, None], len(rows))
         twin[kept] = torch.minimum(kept, others.amin(dim=1))
         if torch.equal(twin[kept], kept):
             return kept, torch.searchsorted(kept, twin), found
