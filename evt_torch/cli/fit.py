@@ -1,12 +1,7 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
-import shutil
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import compress
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,26 +14,21 @@ from ..classifier.origin import Origin, update_origin
 from ..classifier.samples import Samples
 from ..fitting.calibration.sequences import (
     COMPARED_ROWS,
-    OVERLAP,
-    SEQUENCE,
     are_windows,
-    is_sequence,
 )
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
 from ..inputs.images import Folder, ImageSet
 from ..saving.files import require_paths
+from .checks import check_counters, check_independence, check_negative_labels
 from .messages import note, shows_progress
 from .reading.array_files import pick, read_arrays
 from .reading.images import explaining_failures, is_images, list_images
 from .reading.inputs import Inputs, check_output
-from .reading.samples import FileSamples, check_spellings, known_targets
+from .reading.samples import check_spellings, known_targets
 from .reading.splits import choose_held_out, find_train_and_validation
+from .resuming import resumable
 from .summary import summarize
-
-WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
-COUNTER_ROWS = 4096  # from the start, which bounds the time
-FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -51,28 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
 
-    with _resumable(arguments.output) as cache:
+    with resumable(arguments.output) as cache:
         _fit_and_save(arguments, cache)
-
-
-@contextmanager
-def _resumable(output: Path) -> Iterator[Path]:
-    """Yield a folder for embeddings beside the `output`. It stays if long work was in vain."""
-    cache = output.with_name(f".{output.name}.resume")
-    was_there = cache.exists()
-    if was_there:
-        note(f"going on from the embeddings in {cache}, as far as they are of the same images")
-    start = time.monotonic()
-    try:
-        yield cache
-    except BaseException as error:
-        is_worth_keeping = was_there or time.monotonic() - start > WORTH_RESUMING
-        if cache.exists() and (is_worth_keeping or not isinstance(error, Exception)):
-            note(f"run the command again to go on from here, or delete {cache}")
-        else:
-            shutil.rmtree(cache, ignore_errors=True)
-        raise
-    shutil.rmtree(cache, ignore_errors=True)
 
 
 def _fit_and_save(arguments: argparse.Namespace, cache: Path) -> None:
@@ -126,8 +96,8 @@ def _fit_on_file(inputs: Inputs) -> None:
     train = inputs.read(arguments.train, labels=arguments.labels)
     held_out = None
     check_spellings(train.targets)
-    _check_counters(train)
-    _check_negative_labels(train)
+    check_counters(train)
+    check_negative_labels(train)
     n = len(train.names)
     has_overlap = False
     if isinstance(arguments.calibration, float):
@@ -149,42 +119,7 @@ def _fit_on_file(inputs: Inputs) -> None:
         head.metadata["decimal"] = train.decimal
     if held_out is not None:
         _calibrate(inputs, inputs.as_known(held_out))
-        _check_independence(head, has_overlap)
-
-
-def _check_counters(table: FileSamples) -> None:
-    """Warn of a column that numbers the rows, such as a named index in CSV, which has no mark."""
-    values = table.embeddings[:COUNTER_ROWS].double()
-    if table.columns is None or len(values) < FEWEST_COUNTED:
-        return
-    steps = values.diff(dim=0)
-    is_in_order = (steps > 0).all(dim=0) | (steps < 0).all(dim=0)
-    gaps = values.sort(dim=0).values.diff(dim=0)
-    is_shuffled = (gaps > 0).all(dim=0) & (gaps.median(dim=0).values == 1)
-    is_counter = (values == values.round()).all(dim=0) & (is_in_order | is_shuffled)
-    for column in compress(table.columns, is_counter.tolist()):
-        note(
-            f"warning: the column {column!r} seems to number the rows, but counts as a feature, so "
-            "new rows may all be rejected; name it with --name-column or --ignore-columns"
-        )
-
-
-def _check_negative_labels(samples: FileSamples) -> None:
-    """Say how many rows a negative label leaves out, as -1 may have been meant for a class."""
-    n_negative = int((samples.labels < 0).sum()) if isinstance(samples.labels, Tensor) else 0
-    if n_negative:
-        note(
-            f"{n_negative:,} rows have a negative label, which marks an unknown, and are left "
-            "out; if they are a class, number the classes from 0, or give them names"
-        )
-
-
-def _check_independence(head: Head, has_overlap: bool) -> None:
-    """Warn if the share that was held out has its neighbours in time in the bank."""
-    if has_overlap or is_sequence(head.require_fitted(), head.backend):
-        cause = OVERLAP if has_overlap else SEQUENCE
-        finding = f"{cause}; give --calibration a file of separate rows"
-        head.add_findings({"sequence": finding}, in_calibration=True)
+        check_independence(head, has_overlap)
 
 
 def _calibrate(inputs: Inputs, held_out: Samples) -> None:

@@ -76,14 +76,15 @@ def _checked_copy(
     memory_format = _memory_format(image, precision)
     expected = run_network(network, NetworkInputs((image,), {}), source)
     try:
-        copy: Any = deepcopy(network).eval().requires_grad_(False)
+        copy: Any = deepcopy(network).eval()
         _fold_batch_norms(copy, image)
         copy.to(memory_format=memory_format)
         pixels = image.contiguous(memory_format=memory_format)
         found = run_network(copy, NetworkInputs((pixels,), {}), source)
     except Exception:  # its code may need the usual layout, or the very layers that it had
         return None
-    is_same = all(is_close(found[field], expected[field], TOLERANCE) for field in (0, 1))  # type: ignore[arg-type]
+    is_same = is_close(found.output, expected.output, TOLERANCE)
+    is_same &= is_close(found.embeddings, expected.embeddings, TOLERANCE)
     return copy if is_same else None
 
 

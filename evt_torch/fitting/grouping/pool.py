@@ -57,9 +57,10 @@ def build_pool(
     bank = fitted.bank.points(in_bank)
     labels = _classes_or_clusters(bank.rows, fitted.bank.labels[in_bank])
     whiten = _Whitening(bank.rows, labels, is_on_sphere=fitted.normalizer.method == "l2")
-    parts = whiten(held_out), whiten(bank)
-    known = torch.cat([part.rows for part in parts])
-    known_lengths = torch.cat([part.lengths for part in parts])
+    held_out = whiten(held_out)
+    bank = whiten(bank)
+    known = torch.cat([held_out.rows, bank.rows])
+    known_lengths = torch.cat([held_out.lengths, bank.lengths])
 
     traffic = known.new_empty(len(source), source.width)
     lengths = known.new_empty(len(source))
@@ -77,15 +78,15 @@ def build_pool(
         return None
     kept, origin, among_traffic = distinct
     traffic = traffic[kept]
-    to_traffic = _joined(_search(parts[0].rows, traffic, backend), among_traffic)
-    among_known = _search(parts[0].rows, known, backend, are_first=True)
+    to_traffic = _joined(_search(held_out.rows, traffic, backend), among_traffic)
+    among_known = _search(held_out.rows, known, backend, are_first=True)
     to_known = _joined(among_known, _search(traffic, known, backend))
     return Pool(
         traffic.cpu(),
         known.cpu(),
         held_out_scores.float().cpu(),
         scores[kept].cpu(),
-        _class_means(parts[1].rows.cpu(), labels),
+        _class_means(bank.rows.cpu(), labels),
         to_traffic,
         to_known,
         origin.cpu(),
@@ -173,7 +174,7 @@ def _low_distance(known: Tensor, lengths: Tensor, backend: Backend) -> float:
 def _without_twins(
     rows: Tensor, radii: Tensor, backend: Backend
 ) -> tuple[Tensor, Tensor, Neighbours] | None:
-    """Keep the rows with no earlier one within their `radii`, so that a burst of copies counts once.
+    """Keep the rows with no earlier one within their `radii`, so that a burst counts once.
 
     Return their indices, each row's place among them, and their neighbours among themselves.
     """
