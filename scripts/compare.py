@@ -32,7 +32,11 @@ def download_cifar100(root: Path) -> Path:
     """Write CIFAR-100 as folders of PNG files, unless that is done, and return their root."""
     if all((root / part).is_dir() for part in ("train", "test")):
         return root
-    names, train, test = cifar_data.download(root)
+    try:
+        names, train, test = cifar_data.download(root)
+    except ValueError as error:
+        remedy = "give a folder with train/CLASS/ and test/CLASS/"
+        raise ValueError(f"cannot download CIFAR-100 ({error.__cause__}); {remedy}") from error
     for part, images in ("train", train), ("test", test):
         draft = root / f"{part}.draft"
         for number, (pixels, label) in enumerate(zip(*images, strict=True)):
