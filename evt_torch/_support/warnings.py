@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+_NOT_THE_USERS = ("evt_torch.", "torch.", "contextlib")  # modules
 _muted: ContextVar[str | None] = ContextVar("evt_torch_muted", default=None)
 
 
@@ -35,7 +36,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line on the stack that lies outside this package and torch."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("evt_torch.", "torch.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -2,6 +2,7 @@
 
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -175,3 +176,12 @@ def test_a_small_wide_bank_is_saved_without_what_it_determines(path, has_layer):
     torch.testing.assert_close(loaded(new), head(new), rtol=0, atol=0)
     more = new[:3], [7, 7, 7]
     torch.testing.assert_close(loaded.partial_fit(*more)(new), head.partial_fit(*more)(new))
+
+
+def test_what_a_file_leaves_out_is_still_computed_as_when_it_was_saved():
+    head = evt.load(Path(__file__).parents[1] / "saved/head_5_without_statistics.safetensors")
+    assert head.fitted.matcher.mahalanobis.noise is not None  # it has a small class
+    new = np.random.RandomState(1).normal(size=(12, 128))
+    torch.testing.assert_close(
+        head(new).score.tolist(), head.metadata["scores"], rtol=1e-4, atol=1e-4
+    )

@@ -25,7 +25,7 @@ class Term(NamedTuple):
 Terms: TypeAlias = Mapping[str, Sequence[float]]
 """A `Term` for each statistic's name, the nearest distance first. Heads save their own copy."""
 
-# The tables come from scripts/fused_weights.py.
+# The tables come from scripts/fused_weights.py. docs/results.md says on which tasks.
 WITH_LOGITS: Terms = {
     "nearest distance": Term(0.06, -0.4),
     "far from class centres": Term(0.37, -1.0),
