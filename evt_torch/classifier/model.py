@@ -26,10 +26,7 @@ from .labels.findings import check_logits
 from .layers import unwrap
 from .module import AttachedModule
 from .origin import Origin
-from .origin.matching import (
-    origin_of,
-    with_probe_answered,
-)
+from .origin.matching import origin_of, with_probe_answered
 from .origin.preparation import check_transform
 from .results import Embedded, Prediction
 from .samples import Samples, join_samples

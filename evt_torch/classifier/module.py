@@ -122,7 +122,7 @@ class AttachedModule(nn.Module):
 
     @property
     def precision(self) -> Precision:
-        """In which the network runs: the keyword, or else what the head was fitted in."""
+        """Return the precision that the network runs in, by default that of the head's fit."""
         wanted = self._precision or Origin.of(self.head).precision
         key = wanted, self._network_device()
         if key not in self._usable:  # so that a warning comes once, and not with each batch
@@ -136,7 +136,7 @@ class AttachedModule(nn.Module):
 
     @property
     def class_outputs(self) -> dict[int, list[int]]:
-        """For each label that was fitted, the outputs of the network that stand for it."""
+        """Return a map from each fitted label to the network outputs that stand for it."""
         outputs: dict[int, list[int]] = {label: [] for label in self.head.classes}
         match = Origin.of(self.head).classes.match
         for output, label in enumerate(match.label_of if match else ()):

@@ -15,9 +15,9 @@ FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
 
 def check_counters(table: FileSamples) -> None:
     """Warn of a column that numbers the rows, such as a named index in CSV, which has no mark."""
-    values = table.embeddings[:COUNTER_ROWS].double()
-    if table.columns is None or len(values) < FEWEST_COUNTED:
+    if table.columns is None or len(table.embeddings) < FEWEST_COUNTED:
         return
+    values = table.embeddings[:COUNTER_ROWS].double()
     steps = values.diff(dim=0)
     is_in_order = (steps > 0).all(dim=0) | (steps < 0).all(dim=0)
     gaps = values.sort(dim=0).values.diff(dim=0)

@@ -12,10 +12,7 @@ from torch import Tensor, nn
 from ..classifier.head_fitting import calibrate_head, fit_head
 from ..classifier.origin import Origin, update_origin
 from ..classifier.samples import Samples
-from ..fitting.calibration.sequences import (
-    COMPARED_ROWS,
-    are_windows,
-)
+from ..fitting.calibration.sequences import COMPARED_ROWS, are_windows
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
 from ..inputs.images import Folder, ImageSet
@@ -138,11 +135,7 @@ def _hold_out(n: int, targets: np.ndarray | None, arguments: argparse.Namespace)
 def _describe_files(train: ImageSet) -> dict[str, Any]:
     """Return the file behind each fitted row, for the report to show."""
     root = cast(Folder, train.folder).root
-    files = [
-        cast(Path, path).relative_to(root).as_posix()
-        for position, path in enumerate(train.images)
-        if position not in train.unreadable
-    ]
+    files = [path.relative_to(root).as_posix() for path in train.readable_files()]
     return {"root": str(root.resolve()), "files": files}
 
 

@@ -13,7 +13,6 @@ from ..classifier.head_fitting import teach_head
 from ..classifier.origin import Origin
 from ..classifier.samples import Samples
 from ..heads import Head
-from ..inputs.images import ImageSet
 from ..saving.files import require_paths
 from .messages import note, shows_progress
 from .reading.images import explaining_failures, is_images, list_images
@@ -63,11 +62,7 @@ def _read_samples(inputs: Inputs, path: Path) -> tuple[Samples, list[Path]]:
         raise ValueError(f"{path} has no class folders; put the images in {path}/CLASS/")
     with explaining_failures(inputs.model):
         samples = inputs.model.embed_known(images, shows_progress())
-    return samples, _readable_files(images)
-
-
-def _readable_files(images: ImageSet) -> list[Path]:
-    return [cast(Path, x) for at, x in enumerate(images.images) if at not in images.unreadable]
+    return samples, images.readable_files()
 
 
 def _with_numbers(targets: np.ndarray | None, inputs: Inputs) -> np.ndarray | None:

@@ -71,7 +71,10 @@ def has_own_batches(loader: Any) -> bool:
 
 
 class FirstPass:
-    """A hash of each sample that such a loader gave. It may shuffle, so order tells nothing."""
+    """This keeps a hash of each sample from a loader's first pass, to compare a second with.
+
+    The loader may shuffle, so the order tells nothing.
+    """
 
     def __init__(self) -> None:
         self.hashes: list[Tensor] = []

@@ -57,7 +57,8 @@ class DataReader:
         loader = as_loader(data)
         first_pass = None
         if has_own_batches(loader):
-            first_pass = self._first_passes[id(data)] = FirstPass()
+            first_pass = FirstPass()
+            self._first_passes[id(data)] = first_pass
         batches = iterate_batches(loader, signature, self.preparation, self.reads_labels)
         for inputs, targets in batches:
             if first_pass is not None:

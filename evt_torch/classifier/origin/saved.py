@@ -29,7 +29,7 @@ class Origin:
         network: How to build the network again, if it was attached by its name.
         preprocessing: How the images were prepared, if that is known and can be written down.
         has_default_preprocessing: Whether they were prepared as the named network's hub says.
-        precision: In which the network ran.
+        precision: The precision that the network ran in.
         classes: The names of the classes, and their outputs.
         numbering: Whose numbering the labels have, if the user or the interface chose one.
         head_reason: Why this kind of head was fitted, for `summary`.

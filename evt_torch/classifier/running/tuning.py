@@ -27,7 +27,10 @@ TOLERANCE = 1e-3  # relative; folding rounds differently, and TF32 on a GPU more
 
 
 class _Tuned(NamedTuple):
-    """A `copy`, or None if the network has no faster form, for the `state` that it had then."""
+    """This pairs a network's faster `copy` with the `state` that the network had when copied.
+
+    The copy is None if the network has no faster form.
+    """
 
     state: tuple[Any, ...]
     copy: nn.Module | None

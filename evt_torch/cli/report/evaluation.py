@@ -63,14 +63,19 @@ class Evaluation:
             | {"alpha_to_catch_95": _alpha_to_catch(pooled)}
         )
 
+    @cached_property
+    def _known_doubt(self) -> Tensor | None:
+        """Return max softmax's score of the known samples, which every unknown set is held to."""
+        return self.inputs.softmax_doubt(self.known.samples)
+
     def _baseline(self, *sets: ScoredSamples) -> dict[str, float]:
         """Return the figures of max softmax on these unknown `sets`, if there are logits."""
-        found = [self.inputs.softmax_doubt(scored.samples) for scored in (self.known, *sets)]
+        known = self._known_doubt
+        found = [self.inputs.softmax_doubt(scored.samples) for scored in sets]
         scores = [x for x in found if x is not None]
-        if len(scores) < len(found):
+        if known is None or len(scores) < len(found):
             return {}
-        known = scores[0]
-        unknown = torch.cat(scores[1:])
+        unknown = torch.cat(scores)
         n_kept = max(int((~self.known.verdict.unknown).sum()), 1)  # as many as the head keeps
         accepted = metrics.fpr95_unknowns_accepted(known, unknown, kept=n_kept / len(known))
         area = metrics.auroc(known, unknown)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..reading.inputs import Inputs
 from ..reading.samples import FileSamples
-from .html_parts import fill_template, thumbnail
+from .html_parts import thumbnail, whole_page
 
 SHOWN = 32  # of a group's images
 SHOWN_LAST = 8  # of those, the least typical, among which strays would be
@@ -66,12 +66,8 @@ def list_groups(numbers: Tensor, samples: FileSamples, inputs: Inputs) -> list[G
 
 def render(groups: list[Group], samples: FileSamples, inputs: Inputs, lines: list[str]) -> str:
     """Return the whole page as HTML, with these `lines` of text at its top."""
-    return fill_template(
-        "groups.html",
-        name=escape(inputs.head_path.name),
-        verdict="\n".join(f"<p>{escape(line)}</p>" for line in lines),
-        groups="\n".join(_section(group, samples, inputs) for group in groups),
-    )
+    body = "\n".join(_section(group, samples, inputs) for group in groups)
+    return whole_page(f"Candidate classes for {inputs.head_path.name}", lines, body)
 
 
 def _section(group: Group, samples: FileSamples, inputs: Inputs) -> str:

@@ -1,6 +1,7 @@
-"""What the pages share: their style, and pictures that stand in the file itself."""
+"""What the pages share: their frame and style, and pictures that stand in the file itself."""
 
 from base64 import b64encode
+from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
 from io import BytesIO
@@ -14,11 +15,24 @@ from ...inputs.images import UnreadableImage, read_for_display
 THUMBNAIL = (192, 192)
 
 
+def whole_page(title: str, verdict: Iterable[str], body: str) -> str:
+    """Return a styled page that opens with a `title` and the lines of a `verdict`, both as text."""
+    return fill_template(
+        "frame.html",
+        title=escape(title),
+        style=_read("style.css"),
+        verdict="\n".join(f"<p>{escape(line)}</p>" for line in verdict),
+        body=body,
+    )
+
+
 def fill_template(template: str, /, **parts: str) -> str:
-    """Return the page in the file `template`, with its style and these `parts` filled in."""
-    folder = files(__package__)
-    style = folder.joinpath("style.css").read_text("utf-8")
-    return Template(folder.joinpath(template).read_text("utf-8")).substitute(parts, style=style)
+    """Return the HTML in the file `template`, with these `parts` filled in."""
+    return Template(_read(template)).substitute(parts)
+
+
+def _read(name: str) -> str:
+    return files(__package__).joinpath(name).read_text("utf-8")
 
 
 def picture(data: BytesIO, kind: str, description: str) -> str:

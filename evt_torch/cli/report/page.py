@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ... import plots
 from .evaluation import Evaluation
-from .html_parts import fill_template, picture
+from .html_parts import fill_template, picture, whole_page
 from .mistakes import gallery
 from .text import METRICS, alpha_table, class_table, describe, describe_alpha_to_catch, metric_table
 
@@ -19,13 +19,11 @@ def render(evaluation: Evaluation) -> str:
     """Return the whole page as HTML."""
     inputs = evaluation.inputs
     head = evaluation.inputs.head
-    return fill_template(
+    body = fill_template(
         "page.html",
         alphas=_table(alpha_table(evaluation)),
         alpha_to_catch=describe_alpha_to_catch(evaluation),
-        name=escape(inputs.head_path.name),
         head=escape(repr(head)),
-        verdict="\n".join(f"<p>{escape(line)}</p>" for line in describe(evaluation)),
         table=_table(metric_table(evaluation)),
         meanings=_meanings(evaluation),
         classes=_classes(class_table(evaluation)),
@@ -33,6 +31,7 @@ def render(evaluation: Evaluation) -> str:
         mistakes=gallery(evaluation, inputs),
         unreadable=_unreadable(evaluation.unreadable()),
     )
+    return whole_page(f"Evaluation of {inputs.head_path.name}", describe(evaluation), body)
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -35,7 +35,12 @@ AXIS_ROWS = 512  # that give those axes
 
 
 class _Group(NamedTuple):
-    """Its `members` among the distinct traffic, and its `strength`."""
+    """A group holds the rows of the distinct traffic that may be one new class.
+
+    Attributes:
+        members: The numbers of those rows.
+        strength: The evidence for the group, by which groups are accepted and ranked.
+    """
 
     members: Tensor
     strength: float
@@ -80,7 +85,8 @@ def _grow_groups(pool: Pool, evidence: Evidence) -> list[_Group]:
         start = torch.cat([candidates[seed, None], neighbours[candidates[seed]]])
         start = place[start[is_candidate[start]]]
         region = finder.grow(start[finder.is_free[start]])
-        is_tried[start] = is_tried[region.members] = True
+        is_tried[start] = True
+        is_tried[region.members] = True
         if len(region.members) < FEWEST_MEMBERS:
             continue
         members = candidates[region.members]

@@ -30,9 +30,9 @@ class FusedMatcher(Matcher):
         layer: The classifier's final layer, if it is read.
         labelled: Whether `fit` had labels.
         terms: The weight and offset of each statistic.
+        new_class_terms: The same beside a class that the layer lacks.
         tables: The terms for few and for many classes, as they were at the first fit. None where
             the `terms` never change: with no layer, and in heads from before 0.5.
-        new_class_terms: The same beside a class that the layer lacks.
         clip_quantile: Where embeddings are clipped before the layer; None for not at all.
         moments: By class. With a layer, a class is an output, or from there up one that the layer
             lacks. With no layer it is a label.

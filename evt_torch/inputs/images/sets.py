@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from PIL import Image
@@ -71,6 +71,14 @@ class ImageSet:
         images = [self.images[position] for position in np.flatnonzero(mask).tolist()]
         targets = None if self.targets is None else self.targets[mask]
         return replace(self, images=images, targets=targets, unreadable={})
+
+    def readable_files(self) -> list[Path]:
+        """Return the file behind each row of the last pass, for a set that consists of files."""
+        return [
+            cast(Path, path)
+            for position, path in enumerate(self.images)
+            if position not in self.unreadable
+        ]
 
     def require_clear_classes(self) -> None:
         """Raise an error if there are subfolders that cannot be the classes."""
