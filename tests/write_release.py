@@ -16,6 +16,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 import photos
 import torch
 from PIL import Image
@@ -180,6 +181,82 @@ def with_photos():
     return {"command line": cases, "command line only": files, "labelled": labelled}
 
 
+def answers(model):
+    """Return all that a model says about the photos, in plain values."""
+    found = {"result": model(["test", "strangers", "new_test"])._asdict()}
+    return found | {"class_names": dict(model.class_names), "class_outputs": model.class_outputs}
+
+
+def models_on_files():
+    """Return models that read image files themselves, in each form that they can be saved in."""
+    recipe = evt.Preprocessing(12, 10, [0.5], [0.25])
+    cases = {}
+    for name, network, options in (
+        ("data", photos.reordered(), {"labels": "data"}),
+        ("outputs", photos.many_outputs(), {"labels": "outputs"}),
+        ("set aside", photos.other_classes(), {"labels": "data"}),
+        ("no crop", photos.features(), {"crop": False}),
+        ("named", "nets.py:in_order", {}),
+    ):
+        model = evt.attach(network, preprocessing=recipe, **options)
+        model.fit("train", calibration="val").partial_fit("new").forget("moss").save("head")
+        saved = {"pickle": pickle.dumps(model), "state": pickle.dumps(model.state_dict())}
+        saved |= {"file": Path("head").read_bytes(), "network": pickle.dumps(model.classifier)}
+        cases[name] = saved | answers(model)
+    return cases
+
+
+def changed_on_the_command_line():
+    """Return the head file and its scores after each command that writes one."""
+    model = "--model nets.py:reordered"
+    table = pd.DataFrame(blobs(90, 4)[0]).add_prefix("x").assign(label=list("abc") * 30)
+    table.to_csv("table.csv", sep=";", decimal=",", index=False)
+    cases = {}
+    for line, scored in (
+        (f"fit train -o head --calibration 0.4 {model} {photos.SIZE_FLAGS}", f"test {model}"),
+        (f"teach head new {model}", f"test new_test {model}"),
+        (f"adapt head --unknown strangers {model}", f"test strangers {model}"),
+        ("forget head moss", f"test new_test {model}"),
+        ("fit table.csv -o head --calibration 0.3 --head gevc", "table.csv"),
+    ):
+        printed(line)
+        score = f"score head {scored}"
+        cases[line] = {"file": Path("head").read_bytes(), "line": score, "csv": printed(score)}
+    return {"heads": cases, "table": Path("table.csv").read_bytes()}
+
+
+def other_objects():
+    """Return pickles of all else that the public calls give or take, each with its `repr`."""
+    from transformers import ViTImageProcessor
+
+    from evt_torch.lightning import OpenSetCallback
+    from evt_torch.sklearn import NoveltyDetector
+
+    z, labels = blobs(45, 4)
+    head = evt.GEVC().fit(z, labels)
+    verdict = head(QUERIES)
+    recipe = evt.Preprocessing(12, 10, value_range=(0, 9))
+    unreadable_processor = ViTImageProcessor(size={"height": 8, "width": 8}, rescale_factor=0.1)
+    model = evt.attach(photos.in_order(), preprocessing=unreadable_processor, labels="data")
+    plain = {
+        "explanation": head.explain(QUERIES[:2]),
+        "audit": head.audit(),
+        "curve": evt.metrics.roc_curve(verdict.score[:6], verdict.score[6:]),
+        "rates": evt.metrics.rejection_rate_by_class(verdict.unknown, [0, 1] * 6),
+        "recipe": recipe,
+        "warning": evt.DataWarning("a text"),
+        "network": evt.attach("nets.py:in_order").network,
+        "class names": model.fit("train").class_names,
+    }
+    detector = NoveltyDetector(calibration=0.5).fit(z)
+    return {
+        "plain": {name: (pickle.dumps(x), repr(x)) for name, x in plain.items()},
+        "processor": {"pickle": pickle.dumps(model)} | answers(model),
+        "detector": (pickle.dumps(detector), detector.p_values(QUERIES)),
+        "callback": pickle.dumps(OpenSetCallback(unknown="strangers", preprocessing=recipe)),
+    }
+
+
 def main(path):
     torch.manual_seed(0)
     can_learn, new = hasattr(evt.Head, "partial_fit"), images(6, 3)[0] * 1.5
@@ -197,6 +274,10 @@ def main(path):
             path = Path(path).resolve()
             os.chdir(folder)
             release |= with_photos()
+        if hasattr(evt.Head, "discover"):
+            release["on files"] = models_on_files()
+            release["changed"] = changed_on_the_command_line()
+            release["others"] = other_objects()
     Path(path).write_bytes(lzma.compress(pickle.dumps(release)))
 
 
