@@ -9,9 +9,9 @@ from ._support.startup import only_prints_help
 if not only_prints_help():
     from ._support.warnings import DataWarning
     from .classifier import OpenSetClassifier, Prediction, attach
+    from .data.images import Preprocessing
     from .export import export_onnx
     from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
-    from .inputs.images import Preprocessing
     from .saving.names import register_saved_paths
 
     register_saved_paths()

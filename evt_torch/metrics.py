@@ -14,8 +14,8 @@ from torch import Tensor
 from torchmetrics.functional import classification
 
 from .classifier import Prediction
+from .data.arrays import Data, as_flags, as_labels, as_scores
 from .heads import Verdict
-from .inputs.arrays import Data, as_flags, as_labels, as_scores
 from .stats import binomial_p_value, wilson_interval
 
 __all__ = [

@@ -19,8 +19,8 @@ from common.table import auroc, markdown
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.fitting.adaptation import learning, regression
-from evt_torch.inputs.options import parse_count
+from evt_torch.adaptation import learning, regression
+from evt_torch.data.options import parse_count
 
 MOST_KNOWN_TRAFFIC = 2000
 FIGURES = "near caught", "near AUROC", "far caught", "far AUROC", "known rejected"

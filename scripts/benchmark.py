@@ -16,7 +16,7 @@ from common.table import markdown
 from common.timing import duration, in_new_process, peak_bytes, seconds, seconds_per_batch
 
 import evt_torch as evt
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.options import parse_count
 
 BATCH_SIZES = (1, 64, 5000)
 GROWTH = (40_000, 130_000, 400_000)

@@ -16,7 +16,7 @@ from common.table import markdown
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.options import parse_count
 
 ROWS = 100
 MOST_HIDDEN = 20

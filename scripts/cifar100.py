@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.options import parse_count
 from evt_torch.saving.files import atomic_write
 
 FULL = {"epochs": 15, "width": 32}

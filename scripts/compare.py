@@ -19,9 +19,9 @@ from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
 import evt_torch as evt
-from evt_torch.inputs.images import Folder, Preprocessing, find_images
-from evt_torch.inputs.images.preprocessing import preprocessing_from
-from evt_torch.inputs.options import add_network_options, has_preprocessing_flags, parse_count
+from evt_torch.data.images import Folder, Preprocessing, find_images
+from evt_torch.data.images.preprocessing import preprocessing_from
+from evt_torch.data.options import add_network_options, has_preprocessing_flags, parse_count
 
 UNKNOWN_SHARE = 0.3
 CALIBRATION_SHARE = 0.4

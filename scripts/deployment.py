@@ -26,8 +26,9 @@ from common.timing import seconds, seconds_per_batch
 from PIL import Image
 
 import evt_torch as evt
-from evt_torch.classifier.running.precision import PRECISIONS, has_bfloat16
-from evt_torch.inputs.images import find_images, load_network
+from evt_torch.data.images import find_images
+from evt_torch.networks.by_name import load_network
+from evt_torch.networks.precision import PRECISIONS, has_bfloat16
 
 NETWORKS = "timm:resnet50.a1_in1k", "hf:google/vit-base-patch16-224", "hf:facebook/dinov2-small"
 PLAIN_BATCH = 64
@@ -84,7 +85,7 @@ def compare_precisions(name: str, root: Path, side: int) -> dict[str, str]:
     for precision in PRECISIONS:
         model = evt.attach(name, precision=precision, preprocessing=evt.Preprocessing(side, side))
         # A processor with no such instructions gives the same values, only slowly.
-        with patch("evt_torch.classifier.running.precision.has_bfloat16", lambda _: True):
+        with patch("evt_torch.networks.precision.has_bfloat16", lambda _: True):
             rows[precision] = model.embed(images.images, progress=False).embeddings
 
     row = {"rejected": name}

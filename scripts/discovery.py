@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import evt_torch as evt
-from evt_torch.fitting.grouping import groups, pool, regions
+from evt_torch.discovery import groups, pool, regions
 
 HIDDEN_SHARE = 0.3
 MOST_HIDDEN = 5

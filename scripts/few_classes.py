@@ -16,8 +16,8 @@ from common.table import auroc, markdown
 from torch import Tensor, nn
 
 import evt_torch as evt
-from evt_torch.inputs.images import find_images
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.images import find_images
+from evt_torch.data.options import parse_count
 
 ALPHA = 0.05
 ROWS_PER_CLASS = 100

@@ -22,10 +22,11 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 
 import evt_torch as evt
-from evt_torch.inputs.distributed import all_gather_rows, rank_and_size
-from evt_torch.inputs.images import Folder, Preprocessing, find_images, load_network
-from evt_torch.inputs.images.preprocessing import preprocessing_from
-from evt_torch.inputs.options import add_network_options, parse_count
+from evt_torch.data.distributed import all_gather_rows, rank_and_size
+from evt_torch.data.images import Folder, Preprocessing, find_images
+from evt_torch.data.images.preprocessing import preprocessing_from
+from evt_torch.data.options import add_network_options, parse_count
+from evt_torch.networks.by_name import load_network
 
 LITE0 = "efficientnet-lite0"  # an earlier release's --model, from packages of its own
 HELD_OUT_SHARE = 0.3

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 import evt_torch as evt
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.options import parse_count
 from evt_torch.stats import conformal_p_value, count_at_least
 
 ALPHA = 0.05

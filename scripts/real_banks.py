@@ -15,7 +15,7 @@ from common.stored import Stored
 from common.table import markdown
 
 import evt_torch as evt
-from evt_torch.inputs.options import parse_count
+from evt_torch.data.options import parse_count
 
 BATCH_SIZES = (1, 64, 2000)
 COUNTED_BATCH = 64

@@ -28,7 +28,7 @@ AUDITED_ROWS = 4000
 PLANTED = (1, 8, 32)
 DRAWS = 5
 CHECKS = (
-    "heads.fitting.find_twin_radius",
+    "heads.fitting.find_duplicate_radius",
     "heads.fused.classes.ClassRule.fit",
     "fitting.calibration.conformal.find_leak",
     "fitting.calibration.conformal.correct_labels",

@@ -12,7 +12,7 @@ from hypothesis import settings
 from samples import HEADS
 
 from evt_torch.cli import main
-from evt_torch.inputs.images import load_network
+from evt_torch.networks.by_name import load_network
 
 ROOT = Path(__file__).parents[1]
 

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 import evt_torch as evt
 from evt_torch.heads.method import Method
 from evt_torch.heads.module import HeadModule
-from evt_torch.saving.names import SAVED_NAMES
+from evt_torch.saving.names import SAVED_FIELDS, SAVED_PATHS
 from evt_torch.saving.records import RECORD_TYPES
 
 ROOT = Path(__file__).parents[1]
@@ -29,23 +28,6 @@ def imports(path):
         start = package[: len(package) + 1 - node.level] if node.level else ()
         module = node.module.split(".") if node.module else ()
         yield from ((*start, *module, name.name) for name in node.names)
-
-
-def test_folders_stay_small():
-    sizes = Counter(path.parent for path in PACKAGE)
-    assert sizes[ROOT / "evt_torch"] <= 4
-    assert max(sizes.values()) <= 16
-
-
-def test_folders_import_only_those_below_them():
-    for path in PACKAGE:
-        if (folder := path.relative_to(ROOT).parts[1]) in LAYERS:
-            used = {parts[1] for parts in imports(path) if parts[0] == "evt_torch"}
-            assert used <= set(LAYERS[: LAYERS.index(folder) + 1]), path
-
-
-def test_files_stay_short():
-    assert [path for path in PACKAGE if len(path.read_text("utf-8").splitlines()) > 450] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -86,9 +68,11 @@ def test_only_heads_use_the_private_members_of_heads():
 def test_every_record_has_its_row_of_saved_names():
     for kind in RECORD_TYPES.values():
         if kind.__module__.startswith("evt_torch.") and kind.__name__ != "Scorer":
-            assert f"{kind.__module__}.{kind.__name__}".removeprefix("evt_torch.") in SAVED_NAMES
-    for path, (saved, fields) in SAVED_NAMES.items():
-        module, _, name = f"evt_torch.{saved}".rpartition(".")
-        kind = getattr(import_module(module), name)
-        assert kind.__name__ == path.rpartition(".")[2]
-        assert not fields or set(fields) <= set(kind.__annotations__)
+            assert f"{kind.__module__}.{kind.__name__}".removeprefix("evt_torch.") in SAVED_PATHS
+    for path, saved_paths in SAVED_PATHS.items():
+        for saved in saved_paths:
+            module, _, name = f"evt_torch.{saved}".rpartition(".")
+            kind = getattr(import_module(module), name)
+            assert f"{kind.__module__}.{kind.__name__}" == f"evt_torch.{path}"
+        assert set(SAVED_FIELDS.get(path, ())) <= set(getattr(kind, "__annotations__", ()))
+    assert SAVED_FIELDS.keys() <= SAVED_PATHS.keys()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.hashing import hash_rows
-from ..inputs.streams import LabelledRows
+from ..data.streams import LabelledRows
 from ..saving.records import Record
 from ..search import Backend, Neighbours, Request, nearest, update_screen
 from .growth import append

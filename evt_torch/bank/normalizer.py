@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.tensors import joined, ratio, row_blocks, split, subsample, to_float32, upcast
 from .._support.tracing import is_exporting, is_float32_only
-from ..inputs.streams import RowSource
+from ..data.streams import RowSource
 from ..saving.records import Record
 from .growth import allocate
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import row_blocks
-from ..inputs.arrays import Data
-from ..inputs.distributed import (
+from ..data.arrays import Data
+from ..data.distributed import (
     all_gather,
     all_gather_rows,
     all_sum,
@@ -19,7 +19,7 @@ from ..inputs.distributed import (
     is_distributed,
     rank_and_size,
 )
-from ..inputs.streams import LabelledRows, RowSource, read_rows
+from ..data.streams import LabelledRows, RowSource, read_rows
 from ..search import Backend, Neighbours, Request, sharded
 from .base import Bank
 from .growth import allocate

@@ -6,13 +6,13 @@ from typing import Any
 from torch import nn
 
 from ..heads import Head
-from ..inputs.images import LoadedNetwork, open_network
-from .labels import Numbering
-from .layers import Output
+from ..heads.provenance import Origin
+from ..labels.classes import Numbering
+from ..networks.by_name import LoadedNetwork, open_network
+from ..networks.layers import Output
+from ..networks.precision import Precision
+from .matching import require_head
 from .model import OpenSetClassifier
-from .origin import Origin
-from .origin.matching import require_head
-from .running import Precision
 
 
 def attach(

@@ -12,24 +12,24 @@ from typing_extensions import Self
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tracing import call_eagerly
-from ..fitting.inspection import Audit, Explanation
-from ..fitting.summary import format_lines
+from ..data.datasets import check_depth
+from ..data.images import ImageSet
+from ..data.reading import DataReader, resolve, tensor_inputs
+from ..data.samples import Samples, join_samples
+from ..data.streams import EMPTY_DATA
+from ..diagnostics.inspection import Audit, Explanation
+from ..diagnostics.summary import format_lines
 from ..heads import Verdict
-from ..inputs.datasets import check_depth
-from ..inputs.images import ImageSet
-from ..inputs.reading import DataReader, resolve, tensor_inputs
-from ..inputs.streams import EMPTY_DATA
-from .discovery import Discovery
-from .forward_pass import Outputs
-from .head_fitting import calibrate_head, extend_head, fit_head
-from .labels.findings import check_logits
-from .layers import unwrap
+from ..heads.learning import calibrate_head, extend_head, fit_head
+from ..heads.provenance import Origin
+from ..networks.forward_pass import Outputs
+from ..networks.layers import unwrap
+from ..networks.locating import FoundEmbedding
+from .matching import origin_of, with_probe_answered
 from .module import AttachedModule
-from .origin import Origin
-from .origin.matching import origin_of, with_probe_answered
-from .origin.preparation import check_transform
+from .numbering import check_logits
+from .preparation import check_transform
 from .results import Embedded, Prediction
-from .samples import Samples, join_samples
 from .summary import describe_model
 
 
@@ -73,7 +73,7 @@ class OpenSetClassifier(AttachedModule):
             first = next(batches, None)
             if first is None:
                 raise ValueError(EMPTY_DATA)
-            found = self._discover(first.inputs, first.targets)
+            found = self._find_embedding(first.inputs, first.targets)
             # The smaller set goes next, so that a fault in it shows before the long pass.
             held_out = None
             if calibration is not None:
@@ -261,7 +261,7 @@ class OpenSetClassifier(AttachedModule):
         findings |= check_depth(data, name)
         self.head.add_findings(findings, in_calibration=name == "calibration data")
 
-    def _new_origin(self, found: Discovery, train: Samples) -> Origin:
+    def _new_origin(self, found: FoundEmbedding, train: Samples) -> Origin:
         # With no labels, the default must not make another interface drop the network's classes.
         numbering = self._labels if train.targets is None else self._chosen_numbering()
         origin = origin_of(unwrap(self.classifier), found)

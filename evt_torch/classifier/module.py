@@ -14,30 +14,28 @@ from .._support.checks import one_of
 from .._support.progress import progress_bars
 from .._support.rollback import rollback_on_error
 from .._support.tracing import call_eagerly, is_exporting
+from ..data.batches import NetworkInputs
+from ..data.images import ImageSet, Preparation, Prepare, as_prepare
+from ..data.reading import DataReader, LabelledBatch, resolve
+from ..data.samples import Samples, join_samples
 from ..heads import Head
+from ..heads.learning import pass_final_layer
 from ..heads.loading import default_head
-from ..inputs.batches import NetworkInputs
-from ..inputs.images import ImageSet, LoadedNetwork, NamedNetwork, Preparation, Prepare, as_prepare
-from ..inputs.reading import DataReader, LabelledBatch, resolve
+from ..heads.provenance import Origin
+from ..labels.classes import Numbering
+from ..labels.rule import LabelRule
+from ..networks.by_name import LoadedNetwork, NamedNetwork
+from ..networks.cache import EmbeddingCache
+from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
+from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
+from ..networks.locating import FoundEmbedding, find_embedding
+from ..networks.precision import PRECISIONS, Precision, autocast, usable_precision
+from ..networks.tuning import run_tuned
+from ..saving.legacy.matches import match_named_classes
 from ..saving.state_dicts import read_header, write_header
-from .discovery import Discovery, discover
-from .forward_pass import Outputs, device_of, run_network, signature_of
-from .head_fitting import pass_final_layer
-from .labels import LabelRule, Numbering
-from .labels.findings import warn_of_numbering
-from .layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
-from .origin import Origin
-from .origin.matching import (
-    check_network,
-    guess_final_layer,
-    require_head,
-    source_of,
-    unchecked_source,
-)
-from .origin.old_matches import match_named_classes
-from .origin.preparation import PreprocessingSources
-from .running import PRECISIONS, Checkpoints, Precision, autocast, run_tuned, usable_precision
-from .samples import Samples, join_samples
+from .matching import check_network, guess_final_layer, require_head, source_of, unchecked_source
+from .numbering import warn_of_numbering
+from .preparation import PreprocessingSources
 
 _KIND = "OpenSetClassifier"
 
@@ -204,7 +202,7 @@ class AttachedModule(nn.Module):
         origin = None if self.head.fitted is None else self.head.fitted.history.origin
         return (self._precision or (origin or {}).get("precision")) == "bfloat16"
 
-    def _in_precision(self, found: Discovery, inputs: NetworkInputs) -> Outputs:
+    def _in_precision(self, found: FoundEmbedding, inputs: NetworkInputs) -> Outputs:
         """Return the outputs for the first batch. The embedding is always found in float32."""
         return self.run(inputs) if self._may_be_half() else found.outputs
 
@@ -221,10 +219,10 @@ class AttachedModule(nn.Module):
         rule = LabelRule(self.head, classes, self.labels, 0 if scores is None else scores.shape[1])
         return rule, None if scores is None else rule.best_output(scores)
 
-    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Discovery:
+    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         """Find the embedding on a first batch, and check it against what a loaded head saved."""
         with rollback_on_error(self, self.head):
-            found = self._discover(inputs, targets, keeps_pooler=self.head.is_fitted)
+            found = self._find_embedding(inputs, targets, keeps_pooler=self.head.is_fitted)
             saved = Origin.of(self.head).source
             if saved and self.head.is_from_file and saved.output != found.source.output:
                 raise ValueError(
@@ -235,12 +233,12 @@ class AttachedModule(nn.Module):
                 pass_final_layer(self.head, found)
         return found
 
-    def _discover(
+    def _find_embedding(
         self, inputs: NetworkInputs, targets: np.ndarray | None, keeps_pooler: bool = False
-    ) -> Discovery:
+    ) -> FoundEmbedding:
         layer = self.source.layer if self.source and self.source.is_named else None
         network = unwrap(self.classifier)
-        found = discover(network, inputs, targets, layer, self._output, keeps_pooler)
+        found = find_embedding(network, inputs, targets, layer, self._output, keeps_pooler)
         self.source = found.source
         return found
 
@@ -261,7 +259,7 @@ class AttachedModule(nn.Module):
         """Yield the batches that the `cache` has, and then embed and save the others."""
         source = self.source and self.source[:4]
         settings = reader.preparation.require(), source, self.precision
-        checkpoints = Checkpoints(cache, images, unwrap(self.classifier), settings)
+        checkpoints = EmbeddingCache(cache, images, unwrap(self.classifier), settings)
         for samples in checkpoints.saved():
             yield samples._replace(embeddings=samples.embeddings.to(self.head.device))
         start = images.done

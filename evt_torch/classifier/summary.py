@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
-from ..fitting.summary import describe_normalization
+from ..data.images import Prepare, Preprocessing
+from ..diagnostics.summary import describe_normalization
 from ..heads import Head
-from ..inputs.images import NamedNetwork, Prepare, Preprocessing, is_own_network
-from .labels import LabelRule, Numbering
-from .labels.findings import describe_match
-from .layers import EmbeddingSource
-from .origin import Origin, label_state
+from ..heads.provenance import Origin, label_state
+from ..labels.classes import Numbering
+from ..labels.rule import LabelRule
+from ..networks.by_name import NamedNetwork, is_own_network
+from ..networks.layers import EmbeddingSource
+from .numbering import describe_match
 
 
 def describe_model(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..inputs.options import add_network_options, parse_count
+from ..data.options import add_network_options, parse_count
 
 INPUT = "an image, a folder of images, or a file of embeddings or a table"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -30,9 +30,9 @@ def make_parser() -> argparse.ArgumentParser:
         ("discover", _discover, "group unlabelled inputs into candidate classes"),
         ("teach", _teach, "add classes to a head, or samples to its classes"),
         ("forget", _forget, "remove classes from a head"),
-        ("demo.command", _demo, "train a small CNN on some digits, and reject the others"),
+        ("demo", _demo, "train a small CNN on some digits, and reject the others"),
     ):
-        command = commands.add_parser(module.partition(".")[0], help=summary, description=summary)
+        command = commands.add_parser(module, help=summary, description=summary)
         command.set_defaults(module=module)
         add_flags(command)
     return parser

@@ -4,7 +4,7 @@ from itertools import compress
 
 from torch import Tensor
 
-from ..fitting.calibration.sequences import OVERLAP, SEQUENCE, is_sequence
+from ..calibration.sequences import OVERLAP, SEQUENCE, is_sequence
 from ..heads import Head
 from .messages import note
 from .reading.samples import FileSamples

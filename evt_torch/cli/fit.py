@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..classifier.head_fitting import calibrate_head, fit_head
-from ..classifier.origin import Origin, update_origin
-from ..classifier.samples import Samples
-from ..fitting.calibration.sequences import COMPARED_ROWS, are_windows
+from ..calibration.sequences import COMPARED_ROWS, are_windows
+from ..data.images import Folder, ImageSet
+from ..data.samples import Samples
 from ..heads import Head
+from ..heads.learning import calibrate_head, fit_head
 from ..heads.loading import METHODS, default_head
-from ..inputs.images import Folder, ImageSet
+from ..heads.provenance import Origin, update_origin
 from ..saving.files import require_paths
 from .checks import check_counters, check_independence, check_negative_labels
 from .messages import note, shows_progress

@@ -2,10 +2,10 @@
 
 import argparse
 
-from ..classifier.origin import Origin
-from ..fitting.summary import list_some
+from ..data.images import composed
+from ..diagnostics.summary import list_some
 from ..heads import Head, load
-from ..inputs.images import composed
+from ..heads.provenance import Origin
 from .messages import shows_progress
 from .reading.inputs import check_output
 from .summary import summarize

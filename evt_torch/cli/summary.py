@@ -1,7 +1,7 @@
 """A head's summary, for when its network is not at hand."""
 
 from ..classifier.summary import describe_head
-from ..fitting.summary import format_lines, list_some
+from ..diagnostics.summary import format_lines, list_some
 from ..heads import Head
 
 COLUMNS_SHOWN = 12

@@ -9,10 +9,10 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from ..classifier.head_fitting import teach_head
-from ..classifier.origin import Origin
-from ..classifier.samples import Samples
+from ..data.samples import Samples
 from ..heads import Head
+from ..heads.learning import teach_head
+from ..heads.provenance import Origin
 from ..saving.files import require_paths
 from .messages import note, shows_progress
 from .reading.images import explaining_failures, is_images, list_images

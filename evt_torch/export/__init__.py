@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from .._support.extras import import_extra
 from .._support.tracing import float32_only
 from ..classifier import OpenSetClassifier
-from ..classifier.labels import LabelRule
-from ..classifier.origin import Origin
+from ..data.arrays import as_rows
+from ..data.batches import NetworkInputs
+from ..data.images import Preprocessing
 from ..heads import Head
-from ..inputs.arrays import as_rows
-from ..inputs.batches import NetworkInputs
-from ..inputs.images import Preprocessing
+from ..heads.provenance import Origin
+from ..labels.rule import LabelRule
 from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS

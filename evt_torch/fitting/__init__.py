@@ -1,1 +1,1 @@
-"""From a bank to leave-one-out statistics, per-class detectors and calibration."""
+"""From a bank to a fitted state: updates, leave-one-out matches, and detectors."""

@@ -11,8 +11,7 @@ from ..bank.base import Bank, BankChange
 from ..bank.sampling import in_sample
 from ..bank.subset import BankSubset, Matches
 from ..search import Backend
-from .detector import Detector
-from .scoring import Matcher
+from .scoring import Detector, Matcher
 from .state import FittedState
 from .updates import BankUpdate
 

@@ -7,7 +7,7 @@ tells nothing about the scores of new known inputs.
 from torch import Tensor
 
 from ..bank.base import Bank
-from .copies.exact import count_occurrences
+from .copies import count_occurrences
 
 LONE_ROWS = "lone rows"  # the key of the finding
 FEWEST_LONE = 3  # one or two stray labels do not make a gallery

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..bank.base import Bank
 from ..bank.subset import Matches
 from ..search import Backend, Groups, nearest_in_groups
-from .detector import Detector
-from .scoring import Scorer
+from .scoring import Detector, Scorer
 
 MOST_PADDING = 4  # times the rows of a stack
 

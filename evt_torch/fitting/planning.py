@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .copies.exact import count_occurrences, distinct_rows
+from .copies import count_occurrences, distinct_rows
 from .updates import BankUpdate
 
 WHOLE_BANK = -1

@@ -1,4 +1,4 @@
-"""The two parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
+"""The parts of a method: a `Matcher` finds bank rows for a point, and a `Scorer` rates them."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -93,3 +93,19 @@ class Scorer(Record):
         """Return the quantiles of each fitted distribution by name, for a QQ plot."""
         parts = self.named_children()
         return {name: x.quantiles() for name, x in parts if isinstance(x, EmpiricalDistribution)}
+
+
+class Detector(Record):
+    """The `scorer` of one class or of the whole bank; see `DetectorPlan` for the first fields.
+
+    It was fitted on the leave-one-out `sample_matches` of the bank rows `sample_rows`. Only
+    `partial_fit` needs those two, and computes them again if they are None.
+    """
+
+    label: int
+    members: Tensor | None
+    k: int
+    n_neighbours: int
+    scorer: Scorer
+    sample_rows: Tensor | None
+    sample_matches: Matches | None

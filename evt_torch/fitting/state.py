@@ -14,13 +14,12 @@ from .._support.tracing import is_exporting, is_float32_only
 from ..bank.base import Bank
 from ..bank.normalizer import Normalizer, Points
 from ..bank.subset import BankSubset, Matches
-from ..inputs.arrays import Data, as_rows, column_names, non_finite_rows, require_finite
+from ..data.arrays import Data, as_rows, column_names, non_finite_rows, require_finite
 from ..saving.records import Record
 from ..search import Backend
-from .adaptation.state import Adaptation, SecondScore
-from .detector import Detector
 from .per_class import Stack, match_stacks, stack_detectors
-from .scoring import Matcher, Scorer
+from .scoring import Detector, Matcher, Scorer
+from .second_score import Adaptation, SecondScore
 from .voting import NewClassVote
 
 QUERY_BLOCK = 8192  # rows that are scored at once, which bounds the memory

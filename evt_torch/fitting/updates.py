@@ -10,9 +10,9 @@ from ..bank.base import Bank, BankChange
 from ..bank.normalizer import Normalizer
 from ..bank.sampling import NO_CUTOFF, sample_cutoff
 from ..bank.sharded import ShardedBank, read_sharded_rows
-from ..inputs.arrays import Data, are_descriptive, as_tensor, check_index, column_names
-from ..inputs.streams import check_loader, read_rows
-from .detector import Detector
+from ..data.arrays import Data, are_descriptive, as_tensor, check_index, column_names
+from ..data.streams import check_loader, read_rows
+from .scoring import Detector
 from .state import FittedState, History
 
 

@@ -1,6 +1,6 @@
 """The base class, and one module or package per method."""
 
-from ..fitting.inspection import Audit, Explanation
+from ..diagnostics.inspection import Audit, Explanation
 from .base import Head, Verdict
 from .evm import EVM
 from .fused import Fused

@@ -14,26 +14,20 @@ from .._support.rollback import rollback_on_error
 from .._support.tensors import lowest_float32, upcast
 from .._support.tracing import call_eagerly, exportable
 from .._support.warnings import warn, warn_of
-from ..fitting.adaptation.learning import (
-    SIZES,
-    drop_rows,
-    keep_rows,
-    learn,
-    without_calibration_rows,
-)
-from ..fitting.calibration.conformal import calibrate, recalibrate
-from ..fitting.grouping import find_groups
-from ..fitting.inspection import Audit, Explanation, audit_scores, explain
-from ..fitting.state import FittedState
-from ..fitting.summary import (
+from ..adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_calibration_rows
+from ..calibration.conformal import calibrate, recalibrate
+from ..data.arrays import Data
+from ..diagnostics.inspection import Audit, Explanation, audit_scores, explain
+from ..diagnostics.summary import (
     describe_adaptation,
     describe_calibration,
     describe_fit,
     describe_normalization,
     format_lines,
 )
+from ..discovery import find_groups
+from ..fitting.state import FittedState
 from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class, remove_rows
-from ..inputs.arrays import Data
 from ..saving.head_files import write_head_file
 from ..search import choose_backend
 from .fitting import fit_checked

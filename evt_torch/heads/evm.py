@@ -16,11 +16,11 @@ from .._support.tracing import is_exporting
 from ..bank.base import Bank, BankChange
 from ..bank.normalizer import Points
 from ..bank.subset import BankSubset, Matches
+from ..data.arrays import Data
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.leave_one_out import LeaveOneOut, row_chunks
 from ..fitting.scoring import Matcher, Scorer
 from ..fitting.updates import BankUpdate
-from ..inputs.arrays import Data
 from ..search import (
     EXTRA_ROUNDINGS,
     input_rounding,

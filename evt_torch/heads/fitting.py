@@ -5,11 +5,11 @@ from torch import nn
 from .._support.progress import track
 from .._support.warnings import warn_of
 from ..bank.subset import BankSubset
-from ..fitting.copies.twins import TWINS, find_twin_radius, remove_twins
-from ..fitting.detector import Detector
 from ..fitting.leave_one_out import leave_one_out
 from ..fitting.lone_rows import check_lone_rows
+from ..fitting.near_duplicates import TWINS, find_duplicate_radius, remove_near_duplicates
 from ..fitting.planning import plan_detectors
+from ..fitting.scoring import Detector
 from ..fitting.state import FittedState
 from ..fitting.updates import BankUpdate
 from ..fitting.voting import NewClassVote
@@ -28,9 +28,9 @@ def fit_checked(head: Method, update: BankUpdate) -> tuple[FittedState, BankUpda
         fitted = _fit_default(head, update)
     else:
         fitted = _fit_bank(head, update)
-    radius = find_twin_radius(fitted, head.backend, update.old)
+    radius = find_duplicate_radius(fitted, head.backend, update.old)
     if radius:
-        fitted, update = _fit_without_twins(head, fitted, update, radius)
+        fitted, update = _fit_without_near_duplicates(head, fitted, update, radius)
     if is_first_fit:
         fitted = fitted.with_notes(head._findings(fitted))
     known_notes = update.old.history.notes if update.old else None
@@ -87,14 +87,14 @@ def _fit_bank(head: Method, update: BankUpdate) -> FittedState:
     )
 
 
-def _fit_without_twins(
+def _fit_without_near_duplicates(
     head: Method, fitted: FittedState, update: BankUpdate, radius: float
 ) -> tuple[FittedState, BankUpdate]:
     """Fit again with one row of each group of twins. If that cannot be done, only note them."""
     if update.bank.is_sharded:  # its rows cannot be removed
         text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
         return fitted.with_notes({"twins": text}), update
-    thinned = remove_twins(update, radius, head.backend)
+    thinned = remove_near_duplicates(update, radius, head.backend)
     try:
         return _fit_bank(head, thinned), thinned
     except ValueError as error:

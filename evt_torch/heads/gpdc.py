@@ -14,11 +14,11 @@ from .._support.tensors import to_float32
 from ..bank.base import Bank
 from ..bank.normalizer import Points
 from ..bank.subset import Matches
+from ..data.arrays import Data
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.leave_one_out import LeaveOneOut, row_chunks
 from ..fitting.scoring import Scorer
 from ..fitting.state import FittedState
-from ..inputs.arrays import Data
 from .base import Head
 from .module import Options
 

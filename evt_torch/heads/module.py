@@ -12,12 +12,12 @@ from .._support.checks import Check, count, one_of, optional, rate, storage_type
 from .._support.rollback import rollback_on_error
 from .._support.warnings import warn_of
 from ..bank.normalizer import NORMALIZATIONS, Normalize
-from ..fitting.calibration.conformal import check_alpha
-from ..fitting.calibration.held_out import CalibrationSet
+from ..calibration.conformal import check_alpha
+from ..calibration.held_out import CalibrationSet
 from ..fitting.distribution import EmpiricalDistribution
 from ..fitting.state import FittedState
 from ..fitting.updates import BankUpdate
-from ..saving.migration import LATER_SETTINGS, upgrade
+from ..saving.legacy.layouts import LATER_SETTINGS, upgrade
 from ..saving.records import describe
 from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
 from ..search import BACKENDS, Backend

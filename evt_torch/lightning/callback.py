@@ -12,25 +12,30 @@ from .._support.checks import count, one_of, optional
 from .._support.rollback import rollback_on_error
 from .._support.warnings import warn
 from ..bank.sampling import in_sample
-from ..classifier.head_fitting import calibrate_head, fit_head
-from ..classifier.labels import LabelRule, Numbering
-from ..classifier.labels.findings import warn_of_numbering
-from ..classifier.layers import Output
-from ..classifier.origin import Origin
-from ..classifier.origin.matching import origin_of, require_head
-from ..classifier.origin.preparation import PreprocessingSources
-from ..classifier.samples import Samples, join_samples
+from ..classifier.matching import origin_of, require_head
+from ..classifier.numbering import warn_of_numbering
+from ..classifier.preparation import PreprocessingSources
+from ..data.images import as_image_set, as_prepare
+from ..data.reading import resolve
+from ..data.samples import Samples, join_samples
+from ..data.targets import is_unknown
 from ..heads import Head, Verdict
+from ..heads.learning import calibrate_head, fit_head
 from ..heads.loading import default_head
-from ..inputs.images import as_image_set, as_prepare
-from ..inputs.reading import resolve
-from ..inputs.targets import is_unknown
-from . import sources
+from ..heads.provenance import Origin
+from ..labels.classes import Numbering
+from ..labels.rule import LabelRule
+from ..networks.layers import Output
 from .figures import log_figures
 from .flavours import Callback
-from .gathering import gather_samples
-from .loaders import distributed_size, flatten_loaders, require_repeatable
-from .reader import Reader, network_name
+from .loaders import distributed_size, flatten_loaders, gather_samples, require_repeatable
+from .reader import (
+    Reader,
+    network_name,
+    require_negative_labels,
+    training_loaders,
+    validation_loaders,
+)
 from .results import Results
 from .weights import copy_weights, using_weights
 
@@ -150,7 +155,7 @@ class OpenSetCallback(Callback):
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Check at once that the first validation will have all that it needs."""
         self._training_data = flatten_loaders(trainer.train_dataloader)
-        loaders = sources.validation_loaders(trainer) if trainer.enable_validation else []
+        loaders = validation_loaders(trainer) if trainer.enable_validation else []
         if loaders:
             self._check_sources(loaders)
         else:
@@ -223,7 +228,7 @@ class OpenSetCallback(Callback):
     def _start_outside_fit(self, trainer: Any, loaders: Any) -> None:
         """Prepare for `validate` or `test`, which set up no training data."""
         if self.bank is None:
-            self._training_data = sources.training_loaders(trainer, self._training_data)
+            self._training_data = training_loaders(trainer, self._training_data)
         self._check_sources(flatten_loaders(loaders))
         self._batches = defaultdict(list)
 
@@ -231,7 +236,7 @@ class OpenSetCallback(Callback):
         for data in self._training_data if self.bank is None else ():
             require_repeatable(data, "with no bank=, the training data")
         if not self.unknown:
-            sources.require_negative_labels(self._reader, loaders)
+            require_negative_labels(self._reader, loaders)
 
     def _evaluate(self, samples: Samples, limit: int | None, loaders: list[Any]) -> Results:
         """Fit and calibrate the head, and judge `samples` and up to `limit` of each unknown set."""

@@ -1,4 +1,7 @@
-"""Reading a user's loader without running it: its sampler, generator and workers stay untouched."""
+"""Sharing a user's loader among the ranks, and gathering what they made of it.
+
+The loader is not run: its sampler, generator and workers stay untouched.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from copy import deepcopy
@@ -10,9 +13,12 @@ from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
 from .._support.randomness import loader_generator
 from ..bank.sampling import in_sample
-from ..inputs.batches import BATCH_SIZE, as_loader
-from ..inputs.distributed import all_gather, rank_and_size
-from ..inputs.images import as_image_set
+from ..data.batches import BATCH_SIZE, as_loader
+from ..data.distributed import all_gather, rank_and_size
+from ..data.images import as_image_set
+from ..data.samples import Samples, join_samples
+
+TOLERANCE = 1e-3  # relative; two devices may round the same data differently
 
 
 class LocalShare(NamedTuple):
@@ -99,3 +105,29 @@ def _indices(loader: DataLoader[Any]) -> set[int]:
     if isinstance(sampler, RandomSampler):
         return set(range(len(sampler.data_source)))
     return set(map(int, deepcopy(sampler, {id(loader.dataset): loader.dataset})))
+
+
+def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
+    """Return the samples of all ranks, interleaved into one sequence, or None if there are none.
+
+    `size` is the length of the data set if the ranks took its samples in turns. What lies
+    beyond that is a sampler's padding. Otherwise the ranks may all have read the same data.
+    """
+    every = all_gather(join_samples(batches) if batches else None)
+    by_rank = {rank: share for rank, share in enumerate(every) if share is not None}
+    shares = list(by_rank.values())
+    if not shares:
+        return None
+    if size is None and all(_is_same(share, shares[0]) for share in shares[1:]):
+        return shares[0]
+    turns = [
+        torch.arange(len(share.embeddings)) * len(every) + rank for rank, share in by_rank.items()
+    ]
+    turn, order = torch.cat(turns).sort()
+    return join_samples(shares).select(order if size is None else order[turn < size])
+
+
+def _is_same(first: Samples, second: Samples) -> bool:
+    a = first.embeddings
+    b = second.embeddings
+    return a.shape == b.shape and bool((a - b).norm() <= TOLERANCE * b.norm())

@@ -1,4 +1,4 @@
-"""Embedding batches as the trainer would run them: on its device, in its precision."""
+"""Finding the trainer's data, and embedding it on the trainer's device and in its precision."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,10 +7,14 @@ import torch
 from torch import nn
 
 from .._support.randomness import preserved_randomness
-from ..classifier.discovery import Discovery, discover
-from ..classifier.discovery.checks import linear_from
-from ..classifier.forward_pass import Outputs, run_network, signature_of
-from ..classifier.layers import (
+from ..data.batches import iterate_batches
+from ..data.datasets import class_names_of
+from ..data.distributed import all_gather
+from ..data.images import Preparation, as_image_set
+from ..data.samples import Samples, join_samples
+from ..data.targets import is_unknown
+from ..networks.forward_pass import Outputs, run_network, signature_of
+from ..networks.layers import (
     Output,
     has_matrix,
     layers_by_name,
@@ -18,15 +22,10 @@ from ..classifier.layers import (
     require_final_layer,
     unwrap,
 )
-from ..classifier.samples import Samples, join_samples
-from ..inputs.batches import iterate_batches
-from ..inputs.datasets import class_names_of
-from ..inputs.distributed import all_gather
-from ..inputs.images import Preparation, as_image_set
-from ..inputs.targets import is_unknown
+from ..networks.locating import FoundEmbedding, find_embedding
+from ..networks.locating.checks import linear_from
 from .flavours import has_own_forward
-from .gathering import gather_samples
-from .loaders import local_share
+from .loaders import flatten_loaders, gather_samples, local_share
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
@@ -69,7 +68,7 @@ class Reader:
         self.layer = None if layer is None else named_layer(self.network, layer).layer
         if layer is None and output != "embedding":
             require_final_layer(self.network)
-        self.found: Discovery | None = None
+        self.found: FoundEmbedding | None = None
         self.preparation = Preparation()  # for folders; the callback sets it at each evaluation
 
     def embed(self, batch: Any) -> Samples:
@@ -79,13 +78,13 @@ class Reader:
         precision = self.trainer.precision_plugin
         with preserved_randomness(self.module.device), precision.forward_context():
             if self.found is None:
-                self.found = discover(self.network, inputs, targets, self.layer, self.output)
+                self.found = find_embedding(self.network, inputs, targets, self.layer, self.output)
                 outputs = self.found.outputs
             else:
                 outputs = run_network(self.network, inputs, self.found.source)
         return Samples.of(outputs, targets)._replace(embeddings=outputs.embeddings.cpu())
 
-    def agree_on_embedding(self) -> Discovery:
+    def agree_on_embedding(self) -> FoundEmbedding:
         """Return the embedding that all ranks found. One that had no batch takes the others'."""
         every = [x for x in all_gather(self.found and _on_cpu(self.found)) if x]
         sources = {(x.source.layer, x.source.side, x.source.output) for x in every}
@@ -149,9 +148,43 @@ class Reader:
             yield self.trainer.strategy.batch_to_device(batch)
 
 
-def _on_cpu(found: Discovery) -> Discovery:
+def _on_cpu(found: FoundEmbedding) -> FoundEmbedding:
     """Return a copy that is small enough to send to other ranks."""
     output, embeddings = (x[:1].cpu().clone() for x in found.outputs[:2])
     outputs = Outputs.of(output, embeddings, found.source)
     linear = found.linear and linear_from(found.linear.weight.cpu(), found.linear.bias)
-    return Discovery(found.source, outputs, linear)
+    return FoundEmbedding(found.source, outputs, linear)
+
+
+def validation_loaders(trainer: Any) -> list[Any]:
+    """Return the validation loaders of `fit`, even before Lightning has set them up."""
+    if trainer.val_dataloaders is not None:
+        return flatten_loaders(trainer.val_dataloaders)
+    with preserved_randomness(trainer.lightning_module.device):
+        return flatten_loaders(trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader())
+
+
+def training_loaders(trainer: Any, remembered: list[Any]) -> list[Any]:
+    """Return the training loaders of the data module, of the module, or of an earlier fit."""
+    cause = None
+    for owner in filter(None, (trainer.datamodule, trainer.lightning_module)):
+        try:
+            with preserved_randomness(trainer.lightning_module.device):
+                return flatten_loaders(owner.train_dataloader())
+        except Exception as error:  # the hook is missing, or its data was not set up
+            cause = cause or error
+    if not remembered:
+        raise ValueError(
+            "OpenSetCallback has no bank, as no training data is set up; "
+            "pass a loader of known images as bank="
+        ) from cause
+    return remembered
+
+
+def require_negative_labels(reader: Reader, loaders: list[Any]) -> None:
+    # One loader at a time on all ranks, which have to stay in step.
+    if not any(any(all_gather(reader.has_negative_label(loader))) for loader in loaders):
+        raise ValueError(
+            "OpenSetCallback has no unknowns; pass a loader of them as unknown=, "
+            "or give them a negative label in the evaluation data"
+        )

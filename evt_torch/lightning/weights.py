@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from ..inputs.distributed import all_gather
+from ..data.distributed import all_gather
 
 
 def copy_weights(network: nn.Module) -> list[Tensor]:

@@ -12,9 +12,9 @@ from torch import Tensor
 from .. import stats
 from .._support.checks import count, rate
 from .._support.tensors import subsample
+from ..data.arrays import Data, as_rows
 from ..fitting.leave_one_out import match_bank_rows
 from ..heads import Head
-from ..inputs.arrays import Data, as_rows
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend
 
 HILL_ROWS = 500

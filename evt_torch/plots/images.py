@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..fitting.inspection import Explanation
-from ..inputs.arrays import as_tensor
-from ..inputs.batches import IMAGE_KEYS
-from ..inputs.images import find_images, read_for_display
+from ..data.arrays import as_tensor
+from ..data.batches import IMAGE_KEYS
+from ..data.images import find_images, read_for_display
+from ..diagnostics.inspection import Explanation
 from .style import axes
 
 SIDE = 160

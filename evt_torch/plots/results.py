@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 
 from .. import metrics
-from ..inputs.arrays import Data, as_scores
+from ..data.arrays import Data, as_scores
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend, named, percent
 
 BINS = 40

@@ -1,70 +1,93 @@
-"""The table that keeps saved names apart from the code's names.
+"""The tables that keep saved names apart from the code's names.
 
-To move or rename a class or a field, change its name in the code here, and nothing else.
+To move or rename a class, change its key here and add the path that it had to its row. To rename a
+field, give it a row in `SAVED_FIELDS`.
 """
 
 import sys
 from importlib import import_module
 from types import ModuleType
 
-# A class in the code: (its saved path, {a field in the code: its saved name}).
-# Files and state dicts hold the last part of that path, and pickles of 0.1 and 0.2 all of it.
-SAVED_NAMES: dict[str, tuple[str, dict[str, str]]] = {
-    "bank.base.Bank": ("heads.bank.Bank", {"positions": "source", "hashes": "digest"}),
-    "bank.normalizer.Normalizer": ("heads.normalizer.Normalizer", {}),
-    "bank.sharded.ShardedBank": ("heads.shard.Shard", {"owner": "place"}),
-    "bank.subset.Matches": ("heads.scope.Found", {}),
-    "classifier.layers.EmbeddingSource": ("network.layers.Tap", {}),
-    "classifier.model.OpenSetClassifier": ("classifier.OpenSetClassifier", {}),
-    "classifier.origin.old_releases.OldLabels": ("classifier.labels.Labels", {}),
-    "fitting.adaptation.state.Adaptation": ("fitting.adaptation.state.Adaptation", {}),
-    "fitting.adaptation.state.Reservoir": ("fitting.adaptation.state.Reservoir", {}),
-    "fitting.adaptation.state.SecondScore": ("fitting.adaptation.state.SecondScore", {}),
-    "fitting.calibration.held_out.CalibrationSet": (
+# A class in the code: every path under which a release has pickled it, the oldest first.
+# Head files and state dicts name a record by the last part of the oldest.
+SAVED_PATHS: dict[str, list[str]] = {
+    "bank.base.Bank": ["heads.bank.Bank"],
+    "bank.normalizer.Normalizer": ["heads.normalizer.Normalizer"],
+    "bank.sharded.ShardedBank": ["heads.shard.Shard"],
+    "bank.subset.Matches": ["heads.scope.Found"],
+    "calibration.by_class.ClassThresholds": ["fitting.calibration.by_class.ClassThresholds"],
+    "calibration.held_out.CalibrationSet": [
         "heads.calibration.HeldOut",
-        {"matches": "findings"},
-    ),
-    "fitting.calibration.by_class.ClassThresholds": (
-        "fitting.calibration.by_class.ClassThresholds",
-        {},
-    ),
-    "fitting.distribution.EmpiricalDistribution": ("heads.reference.Reference", {}),
-    "fitting.scoring.Matcher": ("heads.parts.Lens", {}),
-    "fitting.detector.Detector": (
-        "heads.parts.Group",
-        {
-            "n_neighbours": "width",
-            "scorer": "test",
-            "sample_rows": "probes",
-            "sample_matches": "own",
-        },
-    ),
-    "fitting.state.FittedState": (
-        "heads.fitted.Fitted",
-        {
-            "distinct_rows": "usable",
-            "k": "depth",
-            "matcher": "lens",
-            "detectors": "groups",
-            "vote": "ballot",
-        },
-    ),
-    "fitting.state.History": ("heads.fitted.History", {"n_rows": "seen"}),
-    "fitting.voting.NewClassVote": ("heads.ballot.Ballot", {"k": "voters"}),
-    "heads.evm.MarginMatcher": ("heads.margins.Margins", {"other_classes": "rivals"}),
-    "heads.evm.MarginScorer": ("heads.evm.MarginTest", {"log_hazard": "gap"}),
-    "heads.fused.matcher.FusedMatcher": (
-        "heads.witnesses.Witnesses",
-        {"mahalanobis": "geometry", "logit_statistics": "confidence"},
-    ),
-    "heads.fused.classes.ClassRule": ("heads.fused.classes.ClassRule", {}),
-    "heads.fused.terms.FusedScorer": ("heads.fused.FusedTest", {"inverse_std": "gain"}),
-    "heads.fused.logits.LinearLayer": ("heads.witnesses.Layer", {"normalizer": "scaling"}),
-    "heads.fused.logits.LogitStatistics": ("heads.witnesses.Confidence", {"weight_gaps": "spans"}),
-    "heads.fused.mahalanobis.ClassMoments": ("heads.geometry.Moments", {}),
-    "heads.fused.mahalanobis.Mahalanobis": ("heads.geometry.Geometry", {}),
-    "heads.gevc.WeibullScorer": ("heads.gevc.WeibullTest", {}),
-    "heads.gpdc.HillScorer": ("heads.gpdc.HillTest", {}),
+        "fitting.calibration.held_out.CalibrationSet",
+    ],
+    "classifier.model.OpenSetClassifier": ["classifier.OpenSetClassifier"],
+    "classifier.preparation.PreprocessingSources": [
+        "classifier.origin.preparation.PreprocessingSources"
+    ],
+    "data.images.preprocessing.Preprocessing": ["inputs.images.preprocessing.Preprocessing"],
+    "data.images.transforms._Processor": ["inputs.images.transforms._Processor"],
+    "diagnostics.inspection.Audit": ["fitting.inspection.Audit"],
+    "diagnostics.inspection.Explanation": ["fitting.inspection.Explanation"],
+    "fitting.distribution.EmpiricalDistribution": ["heads.reference.Reference"],
+    "fitting.scoring.Detector": ["heads.parts.Group", "fitting.detector.Detector"],
+    "fitting.scoring.Matcher": ["heads.parts.Lens"],
+    "fitting.second_score.Adaptation": ["fitting.adaptation.state.Adaptation"],
+    "fitting.second_score.Reservoir": ["fitting.adaptation.state.Reservoir"],
+    "fitting.second_score.SecondScore": ["fitting.adaptation.state.SecondScore"],
+    "fitting.state.FittedState": ["heads.fitted.Fitted"],
+    "fitting.state.History": ["heads.fitted.History"],
+    "fitting.voting.NewClassVote": ["heads.ballot.Ballot"],
+    "heads.evm.MarginMatcher": ["heads.margins.Margins"],
+    "heads.evm.MarginScorer": ["heads.evm.MarginTest"],
+    "heads.fused.classes.ClassRule": ["heads.fused.classes.ClassRule"],
+    "heads.fused.logits.LinearLayer": ["heads.witnesses.Layer"],
+    "heads.fused.logits.LogitStatistics": ["heads.witnesses.Confidence"],
+    "heads.fused.mahalanobis.ClassMoments": ["heads.geometry.Moments"],
+    "heads.fused.mahalanobis.Mahalanobis": ["heads.geometry.Geometry"],
+    "heads.fused.matcher.FusedMatcher": ["heads.witnesses.Witnesses"],
+    "heads.fused.terms.FusedScorer": ["heads.fused.FusedTest"],
+    "heads.gevc.WeibullScorer": ["heads.gevc.WeibullTest"],
+    "heads.gpdc.HillScorer": ["heads.gpdc.HillTest"],
+    "labels.matching.LabelMatch": ["fitting.label_matching.LabelMatch"],
+    "labels.rule.ClassNames": ["classifier.labels.rule.ClassNames"],
+    "networks.by_name.NamedNetwork": ["inputs.images.named.NamedNetwork"],
+    "networks.layers.EmbeddingSource": ["network.layers.Tap", "classifier.layers.EmbeddingSource"],
+    "saving.legacy.provenance.OldLabels": [
+        "classifier.labels.Labels",
+        "classifier.origin.old_releases.OldLabels",
+    ],
+}
+
+# A record in the code: {a field in the code: its saved name}.
+SAVED_FIELDS: dict[str, dict[str, str]] = {
+    "bank.base.Bank": {"positions": "source", "hashes": "digest"},
+    "bank.sharded.ShardedBank": {"owner": "place"},
+    "calibration.held_out.CalibrationSet": {"matches": "findings"},
+    "fitting.scoring.Detector": {
+        "n_neighbours": "width",
+        "scorer": "test",
+        "sample_rows": "probes",
+        "sample_matches": "own",
+    },
+    "fitting.second_score.SecondScore": {"duplicate_radius": "twin_radius"},
+    "fitting.state.FittedState": {
+        "distinct_rows": "usable",
+        "k": "depth",
+        "matcher": "lens",
+        "detectors": "groups",
+        "vote": "ballot",
+    },
+    "fitting.state.History": {"n_rows": "seen"},
+    "fitting.voting.NewClassVote": {"k": "voters"},
+    "heads.evm.MarginMatcher": {"other_classes": "rivals"},
+    "heads.evm.MarginScorer": {"log_hazard": "gap"},
+    "heads.fused.logits.LinearLayer": {"normalizer": "scaling"},
+    "heads.fused.logits.LogitStatistics": {"weight_gaps": "spans"},
+    "heads.fused.matcher.FusedMatcher": {
+        "mahalanobis": "geometry",
+        "logit_statistics": "confidence",
+    },
+    "heads.fused.terms.FusedScorer": {"inverse_std": "gain"},
 }
 
 
@@ -74,15 +97,15 @@ def saved_names(cls: type) -> tuple[str, dict[str, str]]:
     A class with no entry keeps its own names.
     """
     path = f"{cls.__module__}.{cls.__name__}".removeprefix("evt_torch.")
-    saved_path, fields = SAVED_NAMES.get(path, (path, {}))
-    return saved_path.rpartition(".")[2], fields
+    oldest = SAVED_PATHS.get(path, [path])[0]
+    return oldest.rpartition(".")[2], SAVED_FIELDS.get(path, {})
 
 
 def register_saved_paths() -> None:
-    """Make each class importable from its saved path, where old pickles look for it."""
-    for path, (saved_path, _) in SAVED_NAMES.items():
+    """Make each class importable from its saved paths, where old pickles look for it."""
+    for path, saved_paths in SAVED_PATHS.items():
         module, _, name = f"evt_torch.{path}".rpartition(".")
-        old_module, _, old_name = f"evt_torch.{saved_path}".rpartition(".")
-        if old_module not in sys.modules:
-            sys.modules[old_module] = ModuleType(old_module)
-        setattr(sys.modules[old_module], old_name, getattr(import_module(module), name))
+        cls = getattr(import_module(module), name)
+        for saved_path in saved_paths:
+            old_module, _, old_name = f"evt_torch.{saved_path}".rpartition(".")
+            setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old_name, cls)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import upcast
-from ..inputs.distributed import all_gather_tensors
+from ..data.distributed import all_gather_tensors
 from . import exact
 from .backends import Backend
 from .request import Neighbours, Request

@@ -1,11 +1,13 @@
 """A head as a scikit-learn estimator."""
 
+import inspect
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import LabelEncoder
 from sklearn.utils import check_consistent_length, check_random_state, validation
 from typing_extensions import Self
@@ -14,12 +16,11 @@ from .._support.checks import one_of
 from .._support.rollback import rollback_on_error
 from .._support.warnings import DataWarning, muted, warn
 from ..bank.normalizer import Normalize
-from ..fitting.calibration.sequences import OVERLAP, SEQUENCE, are_windows, is_sequence
+from ..calibration.sequences import OVERLAP, SEQUENCE, are_windows, is_sequence
+from ..data.arrays import are_descriptive
 from ..fitting.lone_rows import LONE_ROWS
 from ..heads import EVM, GPDC, Fused, Head, Verdict
 from ..heads.loading import METHODS
-from ..inputs.arrays import are_descriptive
-from .pipelines import supervised_step_before
 
 __all__ = ["NoveltyDetector"]
 
@@ -197,3 +198,37 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
                 f"calibration={share!r} is not valid; use 'auto', None or a share between 0 and 1"
             )
         return max(round(float(share) * n), 1)
+
+
+def supervised_step_before(estimator: Any) -> str | None:
+    """Return the name of an earlier step that needs labels, if a `Pipeline` is fitting `estimator`.
+
+    A step is told nothing about the others, so the pipelines are looked for among its callers.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "fit" else None
+        if isinstance(caller, Pipeline) and caller.steps[-1][1] is estimator:
+            supervised = [name for name, step in caller.steps[:-1] if _needs_labels(step)]
+            if supervised:
+                return str(supervised[0])
+            estimator = caller  # which may be the last step of another
+        frame = frame.f_back
+    return None
+
+
+def _needs_labels(step: Any) -> bool:
+    """Return whether the step, or any estimator within it, declares that it needs `y`."""
+    if not hasattr(step, "get_params"):
+        return False
+    parts = step, *step.get_params(deep=True).values()
+    return any(map(_declares_labels, parts))
+
+
+def _declares_labels(part: Any) -> bool:
+    if isinstance(part, type):
+        return False
+    try:
+        return bool(part.__sklearn_tags__().target_tags.required)
+    except AttributeError:  # no estimator, or scikit-learn before 1.6
+        return hasattr(part, "_get_tags") and bool(part._get_tags()["requires_y"])

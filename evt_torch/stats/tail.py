@@ -1,4 +1,4 @@
-"""A generalised Pareto (GPD) tail, to carry a distribution on past its largest sample."""
+"""The tail of a distribution: the generalised Pareto fit, and Hill's estimator of its shape."""
 
 import math
 
@@ -9,6 +9,11 @@ from torch import Tensor
 # more than a sample can. From 1/2 up the variance is infinite and the estimator unreliable.
 _SHAPE_RANGE = (0.0, 0.5)
 _PLOTTING_OFFSET = 0.35  # the usual plotting position for probability-weighted moments
+
+
+# A point with k copies has no distance to average. Its neighbours count as being as close as
+# float32 can tell, since the alternative, a shape of 0, is the mark of an unknown.
+_SHAPE_OF_COPIES = math.log(torch.finfo(torch.float32).eps)
 
 
 def fit_gpd(excesses: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,3 +52,25 @@ def gpd_log_survival(excess: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
     """Return log P(X > excess) = -log(1 + ξ · excess / σ) / ξ for ξ ≥ 0, or 0 below zero."""
     steps = excess.clamp(min=0) / scale
     return -torch.where(shape > 0, (shape * steps).log1p() / shape, steps)
+
+
+def hill_shape(distances: Tensor) -> Tensor:
+    """Return ξ̂, the mean over i ≤ k of log(dᵢ / d₍k+1₎), with zero distances left out.
+
+    Takes ascending distances `(..., k + 1)` and returns `(...)`.
+    """
+    nearest = distances[..., :-1]
+    threshold = distances[..., -1:]
+    positive = nearest > 0
+    log_ratios = torch.where(positive, nearest / threshold, 1).log()
+    count = positive.sum(dim=-1)
+    return torch.where(count > 0, log_ratios.sum(dim=-1) / count, _SHAPE_OF_COPIES)
+
+
+def ball_radius(distances: Tensor, shape: Tensor) -> Tensor:
+    """Return d₍k+1₎ · k^ξ̂, the radius of the ball that holds 1/n of the bank's mass.
+
+    Takes ascending distances `(..., k + 1)` and their `hill_shape` `(...)`.
+    """
+    k = distances.shape[-1] - 1
+    return distances[..., -1] * k**shape

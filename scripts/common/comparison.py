@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.inputs.distributed import all_gather, all_gather_rows, rank_and_size
+from evt_torch.data.distributed import all_gather, all_gather_rows, rank_and_size
 from evt_torch.stats import conformal_p_value, count_at_least
 
 from . import stored

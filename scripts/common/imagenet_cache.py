@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.inputs.distributed import all_gather_rows, rank_and_size
-from evt_torch.inputs.images import Folder, ImageSet
+from evt_torch.data.distributed import all_gather_rows, rank_and_size
+from evt_torch.data.images import Folder, ImageSet
 
 
 def local_share(folder: Folder) -> Folder:

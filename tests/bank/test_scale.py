@@ -9,7 +9,7 @@ from samples import assert_same, blobs, pictures, queries, small_cnn
 from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
-from evt_torch.inputs import streams
+from evt_torch.data import streams
 
 Z, LABELS = blobs()
 PAIRS = TensorDataset(torch.tensor(Z), torch.tensor(LABELS))

@@ -12,9 +12,10 @@ from samples import assert_same, pictures, small_cnn
 from torch import nn
 
 import evt_torch as evt
-from evt_torch.classifier.layers import EmbeddingSource
-from evt_torch.classifier.running import run_tuned, tuning
-from evt_torch.inputs.images import sets
+from evt_torch.data.images import sets
+from evt_torch.networks import tuning
+from evt_torch.networks.layers import EmbeddingSource
+from evt_torch.networks.tuning import run_tuned
 
 FEATURES = EmbeddingSource("", "output", "embedding")
 FIT = f"fit train -o head --calibration val --model {photos.__file__}:in_order {photos.SIZE_FLAGS}"
@@ -65,7 +66,7 @@ def test_a_network_that_folding_would_change_runs_as_it_is():
 
 
 def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr("evt_torch.classifier.running.precision.has_bfloat16", lambda _: True)
+    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: True)
     network = small_cnn().eval()
     images, _ = pictures()
     model = evt.attach(network, precision="bfloat16").fit(images)
@@ -82,7 +83,7 @@ def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
         evt.attach(network, evt.load(tmp_path / "head"), precision="float32").precision == "float32"
     )
 
-    monkeypatch.setattr("evt_torch.classifier.running.precision.has_bfloat16", lambda _: False)
+    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: False)
     with pytest.warns(UserWarning, match="no instructions for bfloat16") as caught:
         found = evt.attach(network, evt.load(tmp_path / "head")).embed(images.split(24)).embeddings
     assert len(caught) == 1

@@ -24,7 +24,7 @@ from evt_torch.cli import main
 from evt_torch.cli.rates import compare_with_alpha
 from evt_torch.cli.reading import numpy_files, samples
 from evt_torch.cli.score import as_text
-from evt_torch.inputs.images import Preprocessing, read_image
+from evt_torch.data.images import Preprocessing, read_image
 
 Z, LABELS = blobs()
 

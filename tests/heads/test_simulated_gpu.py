@@ -17,9 +17,9 @@ from torch.utils.data import TensorDataset
 import evt_torch as evt
 from evt_torch import search
 from evt_torch._support import tensors
+from evt_torch.data import batches, distributed
 from evt_torch.fitting import state
 from evt_torch.heads.fused import matcher
-from evt_torch.inputs import batches, distributed
 from evt_torch.search import torch_backend
 
 

@@ -15,15 +15,15 @@ from torch import nn
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.inputs.images import (
+from evt_torch.data.images import (
     Preprocessing,
     UnreadableImage,
     decoding,
     find_images,
-    load_network,
     read_batches,
     read_image,
 )
+from evt_torch.networks.by_name import load_network
 
 GREY = np.repeat(np.arange(0, 240, 10, dtype=np.uint8)[None], 16, axis=0)
 PICTURE = Image.fromarray(GREY)

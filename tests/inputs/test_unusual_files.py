@@ -17,8 +17,9 @@ from torchvision import transforms
 from torchvision.datasets import ImageFolder
 
 import evt_torch as evt
-from evt_torch.classifier.origin import update_origin
-from evt_torch.inputs.images import load_network, read_for_display, read_image
+from evt_torch.data.images import read_for_display, read_image
+from evt_torch.heads.provenance import update_origin
+from evt_torch.networks.by_name import load_network
 
 RECIPE = evt.Preprocessing(16, 16, [0.5], [0.25])
 FLAGS = f"--model {photos.__file__}:features --returns embedding"

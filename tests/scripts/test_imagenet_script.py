@@ -12,7 +12,7 @@ from PIL import Image
 from samples import torchrun
 from torchvision import models
 
-from evt_torch.inputs.images import sets
+from evt_torch.data.images import sets
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import blocks
-from ...inputs.arrays import as_labels, as_rows, non_finite_rows, require_finite
+from ...data.arrays import as_labels, as_rows, non_finite_rows, require_finite
 from ...saving.files import read_torch_file, refuse_program, require_paths
 from ...saving.limits import check_columns
 from .numpy_files import StoredArray, read_numpy

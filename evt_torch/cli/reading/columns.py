@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from ...fitting.summary import list_some
+from ...diagnostics.summary import list_some
 from ...saving.limits import check_columns
 
 LABELS = ("label", "labels", "class", "target")

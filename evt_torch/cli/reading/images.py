@@ -11,12 +11,12 @@ from tqdm import tqdm
 
 from ...classifier import OpenSetClassifier
 from ...classifier.attaching import open_network_for
-from ...classifier.origin import Origin
+from ...data.batches import NetworkInputs
+from ...data.images import IMAGE_SUFFIXES, Folder, ImageSet, Prepare, Preprocessing, find_images
+from ...data.images.preprocessing import preprocessing_from
+from ...data.options import has_preprocessing_flags
 from ...heads import Head
-from ...inputs.batches import NetworkInputs
-from ...inputs.images import IMAGE_SUFFIXES, Folder, ImageSet, Prepare, Preprocessing, find_images
-from ...inputs.images.preprocessing import preprocessing_from
-from ...inputs.options import has_preprocessing_flags
+from ...heads.provenance import Origin
 from ..messages import note, shows_progress
 from .samples import FileSamples
 

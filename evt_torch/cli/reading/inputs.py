@@ -14,11 +14,11 @@ from torch import Tensor
 from ..._support.extras import import_extra
 from ..._support.tensors import upcast
 from ...classifier import OpenSetClassifier
-from ...classifier.labels import LabelRule
-from ...classifier.origin import Origin
-from ...classifier.samples import Samples
+from ...data.images import find_images
+from ...data.samples import Samples
 from ...heads import Fused, Head, Verdict, load
-from ...inputs.images import find_images
+from ...heads.provenance import Origin
+from ...labels.rule import LabelRule
 from ...saving.files import require_paths, require_writable
 from ..messages import note
 from .array_files import read_embeddings

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inputs.streams import join_batches
+from ...data.streams import join_batches
 from ..messages import note
 
 # The size of a block, which bounds the memory that `score` needs.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inputs.images.folders import TRAIN, VALIDATION, find_splits
+from ...data.images.folders import TRAIN, VALIDATION, find_splits
 
 
 def find_train_and_validation(root: Path) -> tuple[Path, Path | None] | None:

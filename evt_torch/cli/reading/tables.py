@@ -12,7 +12,7 @@ import pyarrow as pa
 import torch
 from pyarrow import parquet
 
-from ...inputs.arrays import index_columns
+from ...data.arrays import index_columns
 from ...saving.limits import check_columns, check_size
 from ..messages import note
 from .columns import Columns, choose_columns

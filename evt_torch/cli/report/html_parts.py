@@ -10,7 +10,7 @@ from string import Template
 
 from PIL import ImageOps
 
-from ...inputs.images import UnreadableImage, read_for_display
+from ...data.images import UnreadableImage, read_for_display
 
 THUMBNAIL = (192, 192)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...fitting.inspection import Explanation
+from ...diagnostics.inspection import Explanation
 from ..reading.inputs import Inputs
 from .evaluation import Evaluation, ScoredSamples
 from .html_parts import thumbnail

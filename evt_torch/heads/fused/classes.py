@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._support.hashing import hash_integers
 from ..._support.tensors import to_float32
 from ...bank.base import Bank
-from ...fitting.label_matching import LabelMatch, match_labels
 from ...fitting.leave_one_out import row_chunks
 from ...fitting.updates import BankUpdate
+from ...labels.matching import LabelMatch, match_labels
 from ...saving.records import Record
 from .logits import LinearLayer
 

@@ -13,13 +13,13 @@ from ..._support.tensors import to_float32, upcast
 from ...bank.base import Bank
 from ...bank.sampling import in_sample
 from ...bank.subset import BankSubset
-from ...fitting.copies.exact import without_many_copies
-from ...fitting.label_matching import LabelMatch, check_accuracy
+from ...fitting.copies import without_many_copies
 from ...fitting.leave_one_out import LeaveOneOut
 from ...fitting.lone_rows import is_gallery
 from ...fitting.scoring import Matcher, Scorer
 from ...fitting.state import FittedState
 from ...fitting.updates import BankUpdate
+from ...labels.matching import LabelMatch, check_accuracy
 from ...search import Backend
 from ...stats import binomial_p_value
 from ..base import Head

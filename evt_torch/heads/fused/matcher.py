@@ -8,9 +8,9 @@ from ..._support.tensors import blocks, upcast
 from ...bank.base import Bank
 from ...bank.normalizer import Points
 from ...bank.sampling import in_sample
-from ...fitting.label_matching import LabelMatch
 from ...fitting.scoring import Matcher
 from ...fitting.updates import BankUpdate
+from ...labels.matching import LabelMatch
 from .classes import ClassRule
 from .logits import CLIP_QUANTILE, LinearLayer, LogitStatistics
 from .mahalanobis import ClassMoments, Mahalanobis

@@ -1,0 +1,190 @@
+"""Conformal calibration on held-out known rows, and the checks that protect its guarantee."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.warnings import warn_of
+from ..adaptation.copies import check_traffic
+from ..adaptation.learning import learn, without_calibration_rows
+from ..bank.normalizer import Points
+from ..data.arrays import Data, as_labels
+from ..data.streams import check_loader, read_loader
+from ..fitting.copies import searchable
+from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.lone_rows import is_gallery
+from ..fitting.state import FittedState, Scores
+from ..fitting.updates import BankUpdate
+from ..search import Backend
+from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
+from .held_out import CalibrationSet
+from .labels import correct_labels
+from .leaks import find_added_rows, find_leak
+
+NOT_HELD_OUT = ("leak", "added", "traffic", "sequence")
+"""The findings that void the guarantee, since the head has seen calibration rows."""
+
+
+class _Context(NamedTuple):
+    """What a calibration depends on, beside its rows.
+
+    Attributes:
+        notes: The flaws that are known so far.
+        min_class_rows: For a threshold of its own; None for one threshold in all.
+        remedy: For when too few rows are left.
+        added_positions: Of bank rows that are known to have been calibration rows.
+        since: The first position that the present update of the bank has brought, if any.
+    """
+
+    notes: dict[str, str]
+    min_class_rows: int | None
+    remedy: str
+    added_positions: Tensor | None
+    since: int | None = None
+
+
+def calibrate(
+    fitted: FittedState,
+    old: CalibrationSet | None,
+    data: Data,
+    labels: Data | None,
+    by_class: bool,
+    alpha: float,
+    backend: Backend,
+) -> tuple[FittedState, EmpiricalDistribution, CalibrationSet]:
+    """Score held-out rows. Return the fitted state, their distribution, and the rows themselves.
+
+    The state is `fitted`, unless `adapt` was given some of these rows as unknowns and has to
+    unlearn them. The rows replace the `old` ones, and may be the same again.
+    """
+    if by_class and len(fitted.history.classes) < 2:
+        raise ValueError("by_class=True needs two or more classes; pass labels to fit")
+    points, known = _read_rows(fitted, data, labels)
+    apart = without_calibration_rows(fitted, points.rows, backend)
+    if apart is not fitted:
+        fitted = learn(apart, backend)
+    held_out, scores = CalibrationSet.build(points, known, fitted, backend)
+    notes = check_loader(data, "calibration data")
+    if known is not None:
+        known, found = correct_labels(known, scores.label, fitted)
+        held_out = held_out.replace(labels=known)
+        notes = notes | found
+    min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
+    remedy = "pass known data that was held out from fit"
+    context = _Context(notes, min_rows, remedy, old.added_positions if old else None)
+    overall, held_out = _fit(held_out, scores, fitted, backend, context)
+    warn_of((held_out.notes or {}) | check_alpha(alpha, overall, held_out))
+    return fitted, overall, held_out
+
+
+def recalibrate(
+    old: CalibrationSet, update: BankUpdate | None, fitted: FittedState, backend: Backend
+) -> tuple[EmpiricalDistribution, CalibrationSet]:
+    """Calibrate on the `old` rows again, after `adapt` or after an `update` of the bank.
+
+    Copies and foreign classes are looked for anew.
+    """
+    min_rows = old.by_class.min_rows if old.by_class else None
+    remedy = "first calibrate on rows that stay known and held out"
+    held_out, scores = old.updated(update, fitted, backend) if update else old.rescored(fitted)
+    since = update.old.history.n_rows if update and update.old else None
+    context = _Context(old.lasting_notes(), min_rows, remedy, old.added_positions, since)
+    overall, held_out = _fit(held_out, scores, fitted, backend, context)
+    warn_of(held_out.notes or {}, known=old.notes or ())
+    return overall, held_out
+
+
+def _read_rows(
+    fitted: FittedState, data: Data, labels: Data | None
+) -> tuple[Points, Tensor | None]:
+    """Return the known rows of all processes that share the bank, and labels if all gave some."""
+
+    def read() -> tuple[Tensor, Tensor]:
+        rows, given = read_loader(data, labels)
+        rows = fitted.check(rows)
+        if given is None:
+            return rows, torch.full((len(rows),), -1, device=rows.device)
+        given = as_labels(given, len(rows), rows.device)
+        return rows[given >= 0], given[given >= 0]
+
+    rows, known = (fitted.bank.gather(x)[0] for x in fitted.bank.run_together(read))
+    return fitted.normalizer(rows), None if (known < 0).any() else known
+
+
+def _fit(
+    held_out: CalibrationSet,
+    scores: Scores,
+    fitted: FittedState,
+    backend: Backend,
+    context: _Context,
+) -> tuple[EmpiricalDistribution, CalibrationSet]:
+    """Fit the distribution of the `scores`, without the rows that would break the guarantee."""
+    points = Points(held_out.rows, held_out.lengths)
+    score = scores.score
+    distances = scores.log_distance.exp()
+    if not fitted.matcher.finds_nearest:
+        distances = searchable(fitted, backend).nearest(points, 1).distance[:, 0]
+    notes = context.notes | check_traffic(held_out.rows, fitted, backend)
+
+    earlier = context.added_positions
+    added = find_added_rows(points, distances, earlier, context.since, fitted, backend)
+    if added is not None:
+        notes["added"] = added.describe()
+        score = score.maximum(added.scores)
+        distances = distances.masked_fill(added.scores.isfinite(), torch.inf)  # they are no leak
+        held_out = held_out.replace(added_positions=added.positions, left_out_scores=added.scores)
+
+    is_copy, leak = find_leak(distances, fitted, backend)
+    is_foreign = ~torch.isin(held_out.labels, held_out.labels.new_tensor(fitted.history.classes))
+    is_foreign &= fitted.history.labelled
+    if leak:
+        notes["leak"] = leak
+    if is_foreign.any():
+        notes["foreign"] = (
+            f"{int(is_foreign.sum())} of the {len(is_foreign)} calibration rows are of classes "
+            "that the head was not fitted on, and were left out, as they would hide unknowns; "
+            "fit on those classes too, or give them the label -1"
+        )
+
+    used = ~(is_copy | is_foreign)
+    score = score[used]
+    _require_spread(score, distances[used], fitted, context.remedy)
+    overall = EmpiricalDistribution.fit(score)
+    by_class = None
+    if context.min_class_rows is not None:
+        rows = held_out.rows[used]
+        by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, context.min_class_rows)
+    return overall, held_out.replace(used=used, by_class=by_class, notes=notes or None)
+
+
+def _require_spread(score: Tensor, distances: Tensor, fitted: FittedState, remedy: str) -> None:
+    """Raise an error unless the scores of the calibration rows can set a threshold."""
+    if len(score.unique()) >= 2:
+        return
+    n = len(score)
+    copies = int((distances == 0).sum())
+    if n >= 2 and copies == 0 and is_gallery(fitted.bank):
+        return  # all score below the bank's own rows, and whatever does not is rejected
+    cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
+    raise ValueError(f"calibration needs at least two different scores but got {cause}; {remedy}")
+
+
+def check_alpha(
+    alpha: float, overall: EmpiricalDistribution, held_out: CalibrationSet | None
+) -> dict[str, str]:
+    """Return a finding if there are too few calibration rows to guarantee `alpha`."""
+    n = int(overall.at_least[0])
+    needed = rows_needed(alpha)
+    if n < needed:
+        return {
+            "alpha": f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
+            f"pass at least {needed} rows for a guarantee"
+        }
+    smallest = held_out.by_class.smallest_group if held_out and held_out.by_class else n
+    if smallest < needed:
+        return {
+            "alpha": f"with {smallest} calibration rows for some classes, alpha={alpha:g} rests on "
+            f"an approximate tail; calibrate again, which pools the classes with under {needed}"
+        }
+    return {}

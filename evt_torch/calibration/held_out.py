@@ -1,0 +1,114 @@
+"""Held-out known rows, which are kept so that a head can recalibrate when its bank changes."""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from .._support.progress import track
+from .._support.tensors import blocks
+from ..bank.normalizer import Points
+from ..bank.subset import BankSubset, Matches
+from ..fitting.distribution import EmpiricalDistribution
+from ..fitting.state import QUERY_BLOCK, FittedState, Scores
+from ..fitting.updates import BankUpdate
+from ..saving.records import Record
+from ..search import Backend
+from ..stats import count_below
+from .by_class import ClassThresholds
+
+FOUND_ANEW = ("leak", "added", "traffic", "foreign")  # the keys of notes, at each recalibration
+
+
+class CalibrationSet(Record):
+    """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
+
+    `used` masks the rows that count, and `notes` say why others do not. If `partial_fit` has added
+    some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
+    """
+
+    rows: Tensor
+    lengths: Tensor
+    labels: Tensor
+    matches: nn.ModuleList
+    used: Tensor | None = None
+    by_class: ClassThresholds | None = None
+    notes: dict[str, str] | None = None
+    added_positions: Tensor | None = None
+    left_out_scores: Tensor | None = None
+
+    @classmethod
+    def build(
+        cls, points: Points, labels: Tensor | None, fitted: FittedState, backend: Backend
+    ) -> tuple["CalibrationSet", Scores]:
+        """Match and score `points`. Without `labels`, each takes the head's own label."""
+        parts = track(blocks(len(points.rows), QUERY_BLOCK), "scoring")
+        by_block = [list(fitted.match(points.select(block), backend)) for block in parts]
+        matches = [Matches.concatenate(found) for found in zip(*by_block, strict=True)]
+        return cls._scored(points, labels, matches, fitted)
+
+    def updated(
+        self, update: BankUpdate, fitted: FittedState, backend: Backend
+    ) -> tuple["CalibrationSet", Scores]:
+        """Score the rows against the updated bank, and drop those of forgotten classes."""
+        keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
+        points = Points(self.rows, self.lengths).select(keep)
+        labels = self.labels[keep]
+        old = update.old
+        change = update.change
+        if not (old and change and update.can_reuse_matches(fitted.distinct_rows)):
+            return self.build(points, labels, fitted, backend)
+
+        by_label = dict(zip(update.old_detectors(), self.matches, strict=True))
+        matches = []
+        for detector in fitted.each_detector():
+            subset = BankSubset(fitted.bank, detector.members, backend)
+            before = by_label.get(detector.label)
+            if isinstance(before, Matches):
+                before = before.select(keep)
+                matches.append(fitted.matcher.update(before, old.matcher, change, subset, points))
+            else:
+                matches.append(fitted.matcher.match(subset, points, detector.n_neighbours))
+        return self._scored(points, labels, matches, fitted)
+
+    def rescored(self, fitted: FittedState) -> tuple["CalibrationSet", Scores]:
+        """Score the rows again where the bank is unchanged, which needs no search."""
+        matches = cast(list[Matches], list(self.matches))
+        return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
+
+    def lasting_notes(self) -> dict[str, str]:
+        """Return the notes that a new calibration on the same rows would not find again."""
+        return {key: text for key, text in (self.notes or {}).items() if key not in FOUND_ANEW}
+
+    def used_rows(self, fitted: FittedState) -> tuple[Points, Tensor]:
+        """Return the rows that count, and their scores."""
+        used = slice(None) if self.used is None else self.used
+        matches = (cast(Matches, found).select(used) for found in self.matches)
+        points = Points(self.rows, self.lengths).select(used)
+        score = fitted.score(points, matches).score
+        if self.left_out_scores is not None:
+            score = score.maximum(self.left_out_scores[used])
+        return points, score
+
+    def rejected(
+        self, fitted: FittedState, overall: EmpiricalDistribution, alpha: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return whether each row that counts would be rejected by the others, and its label."""
+        used = slice(None) if self.used is None else self.used
+        points, score = self.used_rows(fitted)
+        if self.by_class is not None:
+            p_value = self.by_class(score, points.rows, overall, leave_out=True)
+        else:
+            knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
+            p_value = overall.at_least[knot] / len(score)
+        return p_value <= alpha, self.labels[used]
+
+    @classmethod
+    def _scored(
+        cls, points: Points, labels: Tensor | None, matches: list[Matches], fitted: FittedState
+    ) -> tuple["CalibrationSet", Scores]:
+        scores = fitted.score(points, matches)
+        rows, lengths, _ = points
+        labels = scores.label if labels is None else labels
+        by_detector = nn.ModuleList(matches)
+        return cls(rows=rows, lengths=lengths, labels=labels, matches=by_detector), scores

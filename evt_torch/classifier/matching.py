@@ -1,0 +1,168 @@
+"""Checking that a head and a network belong together, and finding where they join."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from .._support.tensors import has_values, subsample
+from .._support.warnings import warn
+from ..heads import Fused, Head
+from ..heads.provenance import Origin
+from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
+from ..networks.locating import FoundEmbedding
+from ..networks.locating.checks import is_close
+from ..networks.recognition import answers_alike, make_probe, with_answer
+
+SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
+VALUES_PER_WEIGHT = 16  # any training moves so many by more than the tolerance
+TOLERANCE = 0.02  # lets a cast to bfloat16 pass
+
+
+def require_head(head: object) -> None:
+    if not (head is None or isinstance(head, Head)):
+        raise TypeError(f"head={head!r} is not a head; pass an instance such as evt.GEVC()")
+
+
+def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | None) -> None:
+    """Give an unfitted head the last linear layer listed, until a batch has shown the real one."""
+    if not head.is_fitted:
+        linears = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+        is_likely = source is None and isinstance(last_layer(network), nn.Linear)
+        head.set_final_layer(linears[-1] if is_likely else None, linears)
+
+
+def origin_of(network: nn.Module, found: FoundEmbedding) -> Origin:
+    """Return what a head needs to recognise the network that it is fitted through."""
+    fingerprint = [values.tolist() for values in _sampled_weights(network)]
+    probe = None if found.example is None else make_probe(found.example)
+    origin = Origin(found.source, fingerprint, probe)
+    # The answer costs a pass. It can wait for `save`, unless adapters may be merged before that.
+    has_adapters = any(hasattr(module, "merge") for module in network.modules())
+    return with_probe_answered(origin, network) if has_adapters else origin
+
+
+def with_probe_answered(origin: Origin, network: nn.Module) -> Origin:
+    """Return `origin` with the answer to its probe, if `network` still has the fitted weights."""
+    if origin.probe is None or origin.source is None or "answer" in origin.probe:
+        return origin
+    if not (all(map(_is_readable, network.parameters())) and _has_fingerprint(network, origin)):
+        return origin
+    return replace(origin, probe=with_answer(origin.probe, network, origin.source))
+
+
+def _has_fingerprint(network: nn.Module, origin: Origin) -> bool:
+    ours = _sampled_weights(network)
+    saved = [torch.tensor(values) for values in origin.fingerprint or ()]
+    return len(ours) == len(saved) and all(map(_is_close, ours, saved))
+
+
+def source_of(
+    head: Head, network: nn.Module, named: EmbeddingSource | None
+) -> EmbeddingSource | None:
+    """Return the source that `head` was fitted on if `network` has it, and else the `named` one."""
+    saved = Origin.of(head).source
+    if saved is None:
+        return named
+    if named is not None and (named.layer, named.side) != (plain_name(saved.layer), saved.side):
+        return named
+    layers = {plain_name(name) for name in (saved.layer, *saved.more_layers)}
+    return saved if layers <= set(layers_by_name(network)) else named
+
+
+def unchecked_source(
+    head: Head, network: nn.Module, named: EmbeddingSource | None
+) -> EmbeddingSource:
+    """Return a plain classifier's source, for a first pass with no values, as in export."""
+    last = last_layer(network)
+    if isinstance(last, nn.Linear) and named:
+        return named._replace(output="logits")
+    if isinstance(last, nn.Linear) and last.in_features == head.require_fitted().bank.rows.shape[1]:
+        name = next(name for name, layer in layers_by_name(network).items() if layer is last)
+        return EmbeddingSource(name, "input")
+    raise RuntimeError("the embedding is found on real data; call the model on one batch first")
+
+
+def check_network(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> None:
+    """Raise an error or warn if `head` was fitted on another network, or on another part of it."""
+    if not head.is_fitted:
+        return
+    mismatch = _other_source(head, network, named, output) or _other_weights(
+        head, network, named, output
+    )
+    if mismatch is None:
+        return
+    message = (
+        f"the head does not fit this network: {mismatch}; load the weights that it was fitted with "
+        "before attaching it, or fit a new head"
+    )
+    if head.is_from_file:
+        raise ValueError(message)
+    warn(message)  # a head at hand may be attached in order to be fitted again
+
+
+def _other_source(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> str | None:
+    """Return how the layer or the kind of output differs from the fitted one, if it does."""
+    saved = Origin.of(head).source
+    if saved is None:
+        return None
+    if saved.is_named and source_of(head, network, named) != saved:
+        if named:
+            return f"it was fitted on layer {saved.layer!r}, not {named.layer!r}"
+        if head.is_from_file:  # any other layer can be found again if a wrapper has renamed it
+            return f"the network has no layer {saved.layer!r}"
+    if output not in (None, saved.output):
+        return f"it was fitted with output={saved.output!r}"
+    return None
+
+
+def _other_weights(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> str | None:
+    """Return how the weights differ from the fitted ones, if they do and can be read."""
+    rows = head.require_fitted().bank.rows
+    if not all(map(_is_readable, [*network.parameters(), rows])):
+        return None
+    ends_in_linear = isinstance(last_layer(network), nn.Linear)
+    widths = {size for weight in network.parameters() for size in weight.shape}
+    if ends_in_linear and rows.shape[1] not in widths and not source_of(head, network, named):
+        return f"it was fitted on {rows.shape[1]} columns, which no layer of the network takes"
+
+    origin = Origin.of(head)
+    layer = head.fitted_layer if isinstance(head, Fused) and head.is_from_file else None
+    is_same = True
+    if origin.fingerprint is not None:
+        is_same = _has_fingerprint(network, origin)
+    elif layer is not None and ends_in_linear and output != "embedding":
+        weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
+        is_same = any(_is_close(weight, layer.weight) for weight in weights)
+    if not is_same and origin.probe is not None and origin.source is not None:
+        is_same = answers_alike(network, origin.probe, origin.source)
+    return None if is_same else "it was fitted on a network with other weights"
+
+
+def last_layer(network: nn.Module) -> nn.Module | None:
+    """Return the last layer listed that has weights, or that stands in place of such a layer."""
+    layers = [x for x in network.modules() if has_matrix(x) or isinstance(x, nn.Identity)]
+    return layers[-1] if layers else None
+
+
+def _is_readable(weight: Tensor) -> bool:
+    """Return whether `weight` has plain values: not lazy, sparse, quantised or sharded."""
+    is_plain = type(weight) in (Tensor, nn.Parameter) and weight.layout == torch.strided
+    return is_plain and has_values(weight)
+
+
+def _sampled_weights(network: nn.Module) -> list[Tensor]:
+    """Return a few values from weights all through the network. A hash would not survive a cast."""
+    weights = [w for w in network.parameters() if _is_readable(w) and w.ndim > 1 and w.numel()]
+    chosen = weights[:: len(weights) // SAMPLED_WEIGHTS + 1] + weights[-1:]
+    return [subsample(w.detach().flatten(), VALUES_PER_WEIGHT).float().cpu() for w in chosen]
+
+
+def _is_close(ours: Tensor, theirs: Tensor) -> bool:
+    return is_close(ours, theirs, TOLERANCE)

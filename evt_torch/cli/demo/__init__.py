@@ -1,1 +1,0 @@
-"""`evt-torch demo`."""

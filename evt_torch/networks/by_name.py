@@ -1,0 +1,287 @@
+"""A network by its name, so that a head file can have it built again.
+
+It is one of torchvision, timm or transformers, or the user's own.
+"""
+
+import difflib
+import math
+import sys
+import traceback
+from dataclasses import replace
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from .._support.extras import import_extra
+from .._support.warnings import warn
+from ..data.images.preprocessing import Prepare, Preprocessing
+from ..saving.files import refuse_program
+from .checkpoints import STOCK_CLASSES, State, averaged_key, load_checkpoint, read_checkpoint
+from .hugging_face import load_pretrained
+
+_AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
+_OWN = "FILE.py:FUNCTION"
+
+
+class NamedNetwork(NamedTuple):
+    """The arguments of `load_network`, and the `transform_input` of GoogLeNet and Inception."""
+
+    name: str
+    weights: str = "DEFAULT"
+    transform_input: bool | None = None
+    averaged: bool = False
+
+    def without_paths(self) -> "NamedNetwork":
+        """Return a copy that names files and folders by their last part only."""
+        name = self.name
+        if is_own_network(name):
+            name = Path(name).name
+        elif name.startswith("hf:") and Path(name.removeprefix("hf:")).is_absolute():
+            name = f"hf:{Path(name).name}"
+        return self._replace(name=name, weights=Path(self.weights).name)
+
+
+class LoadedNetwork(NamedTuple):
+    """A `module`, its `description`, and its hub's way to `prepare` images."""
+
+    module: nn.Module
+    description: NamedNetwork
+    prepare: Prepare | None
+
+
+def open_network(
+    name: str | None,
+    weights: str | None = None,
+    transform_input: bool | None = None,
+    saved: NamedNetwork | None = None,
+    head_path: Path | None = None,
+    averaged: bool = True,
+) -> LoadedNetwork:
+    """Build a network. What the arguments leave open is taken from the one that a head has `saved`.
+
+    A file of weights that is no longer where it was is looked for beside `head_path`.
+    """
+    name = name or _saved_name(saved)
+    if saved is not None:
+        weights = weights or _find_weights(saved.weights, head_path)
+        transform_input = saved.transform_input if transform_input is None else transform_input
+    weights = weights or "DEFAULT"
+    averaged = averaged and find_averaged(name, weights) is not None
+    module, prepare = load_network(name, weights, averaged)
+
+    if not hasattr(module, "transform_input"):
+        transform_input = None
+    elif transform_input is None:
+        transform_input = bool(module.transform_input)
+    else:
+        vars(module)["transform_input"] = transform_input
+    # Whole paths, so that the head can be used from another working folder.
+    if Path(weights).is_file():
+        weights = str(Path(weights).resolve())
+    if name.startswith("hf:") and Path(name.removeprefix("hf:")).is_dir():
+        name = f"hf:{Path(name.removeprefix('hf:')).resolve()}"
+    return LoadedNetwork(module, NamedNetwork(name, weights, transform_input, averaged), prepare)
+
+
+def _saved_name(saved: NamedNetwork | None) -> str:
+    """Return the name that a head has saved, unless it is missing or would run code."""
+    if saved is None:
+        raise ValueError(
+            "the head does not name its network; pass the network to attach, "
+            "or on the command line name it with --model and --weights"
+        )
+    if is_own_network(saved.name):
+        raise ValueError(
+            "a head file never causes code to run; if you trust that code, pass its name to "
+            f"attach, or on the command line add --model {saved.name}"
+        )
+    return saved.name
+
+
+def _find_weights(weights: str, head_path: Path | None) -> str:
+    if head_path is None or Path(weights).is_file():
+        return weights
+    neighbour = head_path.with_name(Path(weights).name)
+    return str(neighbour) if neighbour.is_file() else weights
+
+
+def is_own_network(name: str) -> bool:
+    return name.rpartition(":")[0].lower().endswith(".py")
+
+
+def find_averaged(name: str, weights: str) -> str | None:
+    """Return the key of any averaged weights that the network `name` should take from a file."""
+    is_file = Path(weights).is_file()
+    return averaged_key(Path(weights), name.startswith("timm:")) if is_file else None
+
+
+def load_network(
+    name: str, weights: str = "DEFAULT", averaged: bool = True
+) -> tuple[nn.Module, Prepare | None]:
+    """Return the network in eval mode, and the preprocessing of its hub weights if it has some.
+
+    Args:
+        name: A torchvision name, "timm:NAME", "hf:NAME", or "FILE.py:FUNCTION" to run that file.
+        weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
+        averaged: Take the averaged weights (EMA) from a file that has them beside the raw ones.
+    """
+    key = find_averaged(name, weights) if averaged else None
+    preprocessing: Prepare | None = None
+    if is_own_network(name):
+        network = _from_own_code(name, weights, key)
+    elif name.startswith("hf:"):
+        network, preprocessing = _from_transformers(name.removeprefix("hf:"), weights)
+    elif name.startswith("timm:"):
+        network, preprocessing = _from_timm(name.removeprefix("timm:"), weights, key)
+    else:
+        network, preprocessing = _from_torchvision(name, weights, key)
+    return network.eval(), preprocessing
+
+
+def _from_torchvision(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
+    """Build a torchvision classifier with hub weights or a checkpoint, and its recipe."""
+    if not name.isidentifier() and Path(name).is_file():
+        refuse_program(Path(name))
+        raise ValueError(f"{name} is a file; give the model as a name or {_OWN}, and weights apart")
+    models = import_extra("torchvision.models", "images")
+    names = models.list_models(models)
+    if name not in names:
+        raise ValueError(
+            f"{name!r} is not a torchvision classifier; use a name such as "
+            f"{_suggest(name, names)}, or timm:NAME, hf:NAME or {_OWN}"
+        )
+    hub = models.get_model_weights(name).__members__
+    if weights in hub:
+        return _download(models.get_model, name, weights=hub[weights]), _recipe(hub[weights])
+    state = _checkpoint(weights, key, f"one of {', '.join(hub)}")
+    options = _builder_options(name, state)
+    network = models.get_model(name, **options)
+    _load(network, state, weights, name)
+    # A file from the hub keeps its own recipe, and a ViT needs one of its size.
+    named = [x for x in hub.values() if x.url.endswith(f"/{Path(weights).name}")]
+    recipes = [_recipe(x) for x in (*named, hub["DEFAULT"], *hub.values())]
+    side = options.get("image_size", recipes[0].crop)
+    resized = recipes[0].overridden(side, side, None, None)
+    return network, next((recipe for recipe in recipes if recipe.crop == side), resized)
+
+
+def _builder_options(name: str, state: State) -> dict[str, Any]:
+    """Return the options that torchvision's builders set when they load such weights themselves."""
+    if name in _AUXILIARY:
+        has_auxiliary = any(_AUXILIARY[name] in key for key in state)
+        return {"init_weights": False, "aux_logits": has_auxiliary, "transform_input": True}
+    positions = [x for key, x in state.items() if key.endswith("encoder.pos_embedding")]
+    if name.startswith("vit_") and positions and positions[0].ndim == 3:
+        return {"image_size": math.isqrt(positions[0].shape[1]) * int(name.rpartition("_")[2])}
+    return {}
+
+
+def _recipe(weights: Any) -> Preprocessing:
+    recipe = weights.transforms()
+    sizes = recipe.resize_size[0], recipe.crop_size[0]
+    return Preprocessing(*sizes, recipe.mean, recipe.std, recipe.interpolation.value)
+
+
+def _from_timm(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
+    """Build a timm model with its pretrained weights or a checkpoint, and return its recipe too."""
+    timm = import_extra("timm", "timm")
+    if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
+        raise ValueError(
+            f"{name!r} is not a timm model; use a name such as {_suggest(name, timm.list_models())}"
+        )
+    if weights == "DEFAULT":
+        network = _download(timm.create_model, name, pretrained=True)
+    else:
+        network = _timm_with(timm, name, _checkpoint(weights, key, "DEFAULT"), weights)
+    return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
+
+
+def _timm_with(timm: Any, name: str, state: State, weights: str) -> nn.Module:
+    """Build a timm model that fits `state`, with a classifier or without."""
+    network = timm.create_model(name, num_classes=STOCK_CLASSES)
+    try:
+        _load(network, state, weights, name)
+    except ValueError as mismatch:
+        # In LeViT and RepViT, a BatchNorm comes and goes with the classifier.
+        network = timm.create_model(name, num_classes=0)
+        try:
+            load_checkpoint(network, state, "{}", is_stock=False)
+        except ValueError:
+            raise mismatch from None
+    return network
+
+
+def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
+    """Return the recipe that timm's data configuration describes."""
+    crop = config["input_size"][-1]
+    resize = max(math.floor(crop / config["crop_pct"]), crop)
+    recipe = Preprocessing(resize, crop, config["mean"], config["std"], config["interpolation"])
+    mode = config.get("crop_mode", "center")
+    if mode == "squash":
+        return replace(recipe, resize=(resize, resize))
+    if mode != "center":
+        warn(f"timm pads the images for {name}; here their centre is cropped instead")
+    return recipe
+
+
+def _from_transformers(name: str, weights: str) -> tuple[nn.Module, Prepare]:
+    if weights != "DEFAULT":
+        raise ValueError(
+            f"hf:{name} takes no other weights; write your network and its image processor to a "
+            "folder with save_pretrained, and name that as hf:FOLDER"
+        )
+    return load_pretrained(name)
+
+
+def _from_own_code(name: str, weights: str, key: str | None) -> nn.Module:
+    """Run FILE.py, call its FUNCTION, and load any `weights` into the network that it returns."""
+    file, _, function = name.rpartition(":")
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"the file {file} does not exist; check the path")
+    # As `python FILE.py` would, but under a name that keeps its main block from running.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    module = sys.modules["_user_network"] = ModuleType("_user_network")
+    module.__file__ = file
+    try:
+        SourceFileLoader(module.__name__, file).exec_module(module)
+        network = getattr(module, function)()
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f" in line {frame.lineno}" for frame in frames if frame.filename == file]
+        raise ValueError(
+            f"{name} failed{''.join(lines[-1:])} ({type(error).__name__}: {error}); "
+            "name a function that takes no arguments and returns the network"
+        ) from error
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"{name} returned {type(network).__name__}; return an nn.Module")
+    if weights != "DEFAULT":
+        mismatch = f"{weights} does not fit {name} ({{}}); build the network as in training"
+        load_checkpoint(network, _checkpoint(weights, key, "none"), mismatch, is_stock=False)
+    return network
+
+
+def _checkpoint(weights: str, key: str | None, alternative: str) -> State:
+    if not Path(weights).is_file():
+        raise ValueError(f"the weights {weights} are no file; give one, or {alternative}")
+    return read_checkpoint(Path(weights), key)
+
+
+def _load(network: nn.Module, state: State, weights: str, name: str) -> None:
+    remedy = f"check the model's name, or build a changed network in {_OWN}"
+    load_checkpoint(network, state, f"{weights} does not fit {name} ({{}}); {remedy}", True)
+
+
+def _download(build: Any, name: str, **options: Any) -> nn.Module:
+    try:
+        return build(name, **options)
+    except Exception as error:  # each hub's client has errors of its own
+        raise ValueError(
+            f"cannot download the weights of {name} ({error}); give a file of weights"
+        ) from error
+
+
+def _suggest(name: str, names: list[str]) -> str:
+    return ", ".join(difflib.get_close_matches(name.lower(), names) or ["resnet50"])

@@ -1,0 +1,162 @@
+"""From a layer's activations to one vector per image, leaving out padding."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._support.warnings import warn
+from ..data.batches import NetworkInputs
+
+_CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
+
+
+_MARKS_REAL = "attention_mask"  # as in transformers
+_MARK_PADDING = ("src_key_padding_mask", "key_padding_mask")  # as in torch
+
+
+def as_float(x: Tensor) -> Tensor:
+    """Return `x` in at least float32. That may be `x` itself."""
+    return x.dequantize() if x.is_quantized else x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def pool(activations: Tensor, channels_last: bool) -> Tensor:
+    """Return the mean `(batch, channels)` over positions or tokens, as a new float tensor."""
+    x = as_float(activations)
+    if x.ndim <= 2:
+        return x.reshape(x.shape[0], -1).clone()  # a later in-place layer may overwrite `x`
+    return (x.movedim(-1, 1) if channels_last else x).flatten(2).mean(dim=2)
+
+
+def pool_input(layer: nn.Module, x: Tensor) -> Tensor:
+    """Return the input of a final layer as `(batch, channels)`."""
+    is_map = hasattr(layer, "in_channels") or (x.ndim > 3 and not hasattr(layer, "in_features"))
+    return pool(x, channels_last=not is_map)
+
+
+def pool_output(
+    network: nn.Module,
+    layer: nn.Module,
+    output: Any,
+    inputs: NetworkInputs,
+    reads_any_mask: bool = True,
+) -> Tensor:
+    """Return any layer's output as `(batch, channels)`, leaving out padding.
+
+    `reads_any_mask` is as in `EmbeddingSource`.
+    """
+    output = _first_tensor(output)
+    batch_size = inputs.main.shape[0]
+    if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
+        output = output.transpose(0, 1)
+        channels_last = True
+    else:
+        channels_last = output.ndim > 2 and _is_channels_last(network, layer, output)
+
+    mask = inputs.kwargs.get("attention_mask")
+    if channels_last and isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
+        return _masked_mean(output, mask)
+    if reads_any_mask and output.ndim == 3:
+        sequence = output if channels_last else output.transpose(1, 2)
+        mask = real_positions(network, inputs, sequence.shape[1])
+        if mask is not None and mask.shape == sequence.shape[:-1]:
+            return _masked_mean(sequence, mask)
+    return pool(output, channels_last)
+
+
+def _first_tensor(output: Any) -> Tensor:
+    """Return the activations in what a layer gave. A dict may repeat the token ids before them."""
+    if isinstance(output, dict):
+        tensors = [x for x in output.values() if isinstance(x, Tensor) and x.is_floating_point()]
+        output = output.get("sentence_embedding", tensors or list(output.values()))
+    if isinstance(output, tuple | list) and output:
+        output = output[0]
+    if not isinstance(output, Tensor):
+        raise TypeError(
+            f"the layer gives {type(output).__name__} and no tensor; name another with layer="
+        )
+    return output
+
+
+def _masked_mean(output: Tensor, mask: Tensor) -> Tensor:
+    """Return the mean over the positions in `mask`, for an output with its channels last."""
+    weight = as_float(mask)[..., None]
+    return pool(as_float(output) * weight, channels_last=True) / pool(weight, channels_last=True)
+
+
+def _is_sequence_first(layer: nn.Module, output: Tensor) -> bool:
+    flags = [m.batch_first for m in layer.modules() if hasattr(m, "batch_first")]
+    return output.shape[0] != output.shape[1] or (bool(flags) and not any(flags))
+
+
+def _is_channels_last(network: nn.Module, layer: nn.Module, output: Tensor) -> bool:
+    """Return whether the last axis holds the channels.
+
+    The channel count of the nearest earlier layer decides, or else convention.
+    """
+    modules = list(network.modules())
+    *_, last = layer.modules()
+    for module in reversed(modules[: modules.index(last) + 1]):
+        width, acts_on_last = _stated_width(module)
+        first_fits = output.shape[1] == width
+        last_fits = output.shape[-1] == width
+        if first_fits and last_fits:
+            return acts_on_last and output.ndim == 3
+        if first_fits or last_fits:
+            return last_fits
+        if width is not None:
+            break
+    return output.ndim == 3
+
+
+def _stated_width(module: nn.Module) -> tuple[int | None, bool]:
+    """Return the channels that a layer gives, if it says, and whether they are its last axis."""
+    if isinstance(module, nn.Linear):
+        return module.out_features, True
+    if isinstance(module, nn.LayerNorm) and len(module.normalized_shape) == 1:
+        return module.normalized_shape[0], True
+    widths = (getattr(module, name) for name in _CHANNELS_FIRST if hasattr(module, name))
+    return next(widths, None), False
+
+
+def real_positions(network: nn.Module, inputs: NetworkInputs, length: int) -> Tensor | None:
+    """Return a mask `(batch, length)` of an output's real positions; None if all count as real.
+
+    A network for sound has fewer positions in its output than in its input and its mask.
+    """
+    mask = _find_mask(network, inputs)
+    if mask is None or mask.shape[1] == length:
+        return mask
+    n_inputs = mask.shape[1]
+    if n_inputs not in inputs.main.shape[1:]:
+        return None  # it belongs to another input
+    if length > n_inputs:
+        warn(
+            "the layer gives more positions than the mask has, so padding enters their mean; "
+            "name a layer that gives one vector for each sample with layer="
+        )
+        return None
+
+    positions = torch.arange(length, device=mask.device)
+    shorten: Any = getattr(network, "_get_feat_extract_output_lengths", None)
+    if shorten is not None and int(shorten(torch.tensor(n_inputs))) == length:
+        return positions < shorten(mask.sum(dim=1)).clamp(min=1)[:, None]
+    warn(
+        "the layer gives fewer positions than the mask has, and they are assumed to be spread "
+        "evenly over the input, to leave out padding; if they are not, name a layer that gives one "
+        "vector for each sample with layer="
+    )
+    return mask[:, positions * n_inputs // length]
+
+
+def _find_mask(network: nn.Module, inputs: NetworkInputs) -> Tensor | None:
+    """Return the mask of the real positions `(batch, positions)` among the inputs, if any."""
+    named = dict(inputs.kwargs)
+    if len(inputs.args) > 1:
+        named |= zip(inspect.signature(network.forward).parameters, inputs.args, strict=False)
+    for name in _MARKS_REAL, *_MARK_PADDING:
+        mask = named.get(name)
+        if isinstance(mask, Tensor) and mask.ndim == 2:
+            return mask != 0 if name == _MARKS_REAL else mask == 0
+    return None

@@ -1,0 +1,1 @@
+"""Reading what earlier releases saved. Nothing here is needed for a new file."""
