@@ -1,33 +1,48 @@
-"""Let a trained classifier answer "unknown", at a false-rejection rate that you choose."""
+"""Out-of-distribution (OOD) detection and open-set recognition for PyTorch.
+
+Let a trained classifier answer "unknown", at a false-rejection rate that you choose.
+"""
 
 from importlib import import_module
 from types import ModuleType
 
-from ._support.startup import only_prints_help
+from ._environment import only_prints_help
 
 # Help should not wait for torch. All else does: old pickles and exported programs need these types.
 if not only_prints_help():
-    from ._support.warnings import DataWarning
-    from .classifier import OpenSetClassifier, Prediction, attach
-    from .data.images import Preprocessing
+    from ._support import DataWarning, OpenSetWarning
+    from .classifier import Embedded, OpenSetClassifier, Prediction, attach
+    from .data import EmbeddingData, FeatureFile, ImageData, Preprocessing
+    from .discovery.candidates import CandidateClass, Candidates
+    from .evaluation.answers import Answer
+    from .evaluation.evaluation import Evaluation
     from .export import export_onnx
     from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
     from .saving.names import register_saved_paths
 
     register_saved_paths()
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "EVM",
     "GEVC",
     "GPDC",
+    "Answer",
     "Audit",
+    "CandidateClass",
+    "Candidates",
     "DataWarning",
+    "Embedded",
+    "EmbeddingData",
+    "Evaluation",
     "Explanation",
+    "FeatureFile",
     "Fused",
     "Head",
+    "ImageData",
     "OpenSetClassifier",
+    "OpenSetWarning",
     "Prediction",
     "Preprocessing",
     "Verdict",
@@ -38,7 +53,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # On first use, since they load torchmetrics, matplotlib and scikit-learn.
+    # On first use, since they load matplotlib and scikit-learn.
     if name in ("metrics", "plots", "sklearn"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,16 +7,18 @@ rejected together.
 
 import math
 from bisect import bisect_left
-from typing import Literal, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torchmetrics.functional import classification
 
-from .classifier import Prediction
-from .data.arrays import Data, as_flags, as_labels, as_scores
-from .heads import Verdict
+from .data import Data, as_flags, as_labels, as_scores
 from .stats import binomial_p_value, wilson_interval
+
+if TYPE_CHECKING:
+    from .classifier import Prediction
+    from .heads import Head, Verdict
 
 __all__ = [
     "ClassRates",
@@ -24,6 +26,7 @@ __all__ = [
     "alpha_to_catch",
     "aupr",
     "auroc",
+    "compare_with_alpha",
     "f_measure",
     "false_rejection_rate",
     "fpr95_knowns_rejected",
@@ -37,6 +40,7 @@ __all__ = [
 ]
 
 _LOWEST_ALPHA = torch.finfo(torch.float32).tiny  # a head refuses 0
+DRIFT_LEVEL = 0.01  # on each side; low, as the test may run every day
 
 
 class Curve(NamedTuple):
@@ -53,7 +57,8 @@ class ClassRates(NamedTuple):
         label: The classes, ascending.
         n: How many samples each has.
         rate: The share of them that is rejected.
-        low, high: The ends of that share's confidence interval.
+        low: The lower end of that share's confidence interval.
+        high: Its upper end.
     """
 
     label: Tensor
@@ -64,35 +69,97 @@ class ClassRates(NamedTuple):
 
 
 def auroc(known: Data, unknown: Data) -> float:
-    """Return the chance that an unknown sample outscores a known one. A tie counts half."""
-    return float(classification.binary_auroc(*_ranked(known, unknown)))
+    """Compute the area under the ROC curve.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+
+    Returns:
+        The chance that an unknown sample outscores a known one. A tie counts half.
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+
+    Examples:
+        >>> evt.metrics.auroc([0, 1, 2, 3], [2.5, 9])
+        0.875
+    """
+    return float(_torchmetrics().binary_auroc(*_ranked(known, unknown)))
 
 
 def aupr(known: Data, unknown: Data, *, positive: Literal["unknown", "known"] = "unknown") -> float:
-    """Return the average precision of finding the `positive` samples. It depends on their share."""
+    """Compute the area under the precision-recall curve, which depends on the sets' sizes.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+        positive: Which samples are to be found.
+
+    Returns:
+        The average precision.
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+    """
     if positive not in ("unknown", "known"):
         raise ValueError(f"positive={positive!r} is not valid; use 'unknown' or 'known'")
     rank, is_unknown = _ranked(known, unknown)
     if positive == "known":
         rank = 1 - rank
         is_unknown = 1 - is_unknown
-    return float(classification.binary_average_precision(rank, is_unknown))
+    return float(_torchmetrics().binary_average_precision(rank, is_unknown))
 
 
 def roc_curve(known: Data, unknown: Data) -> Curve:
-    """Return the share of unknowns caught (`y`) against the share of knowns rejected (`x`)."""
-    rejected, caught, _ = classification.binary_roc(*_ranked(known, unknown))
+    """Compute the ROC curve.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+
+    Returns:
+        The share of unknowns caught (`y`) against the share of knowns rejected (`x`).
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+    """
+    rejected, caught, _ = _torchmetrics().binary_roc(*_ranked(known, unknown))
     return Curve(rejected, caught)
 
 
 def fpr95_unknowns_accepted(known: Data, unknown: Data, *, kept: float = 0.95) -> float:
-    """Return the share of unknowns accepted at the strictest threshold that keeps 95% of knowns."""
+    """Compute FPR95 with the known samples as the positives.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+        kept: The share of the known samples that the threshold keeps.
+
+    Returns:
+        The share of unknowns accepted at the strictest such threshold.
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+    """
     known, unknown = _pair(known, unknown)
     return _share(unknown <= _covering(known, kept, "kept"))
 
 
 def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -> float:
-    """Return the share of knowns rejected at the mildest threshold that catches 95% of unknowns."""
+    """Compute FPR95 with the unknown samples as the positives.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+        caught: The share of the unknowns that the threshold catches.
+
+    Returns:
+        The share of knowns rejected at the mildest such threshold.
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+    """
     known, unknown = _pair(known, unknown)
     return _share(-known <= _covering(-unknown, caught, "caught"))
 
@@ -100,15 +167,20 @@ def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -
 def alpha_to_catch(
     unknown_p_values: Data, share: float = 0.95, *, confidence: float | None = 0.95
 ) -> float:
-    """Return the lowest `alpha` that catches a `share` of new unknowns like those given.
-
-    It is also the share of known inputs that this loses. 1 means that no threshold will do.
+    """Find the lowest `alpha` that catches a `share` of new unknowns like those given.
 
     Args:
         unknown_p_values: From a calibrated head, for unknowns that `adapt` has not seen.
         share: Of the unknowns.
         confidence: With which the share is reached, given that these are only a sample. None
             catches that share of the sample itself, and new unknowns as often less as more.
+
+    Returns:
+        That `alpha`, which is also the share of known inputs that it loses. 1 means that no
+            threshold will do.
+
+    Raises:
+        ValueError: If there are too few unknowns to tell. The defaults need 59.
     """
     p_values = as_scores(unknown_p_values, "unknown_p_values")
     if not ((p_values >= 0) & (p_values <= 1)).all():
@@ -134,9 +206,18 @@ def alpha_to_catch(
 
 
 def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:
-    """Return the share of knowns accepted and right (`y`) against unknowns accepted (`x`).
+    """Compute the curve of the open-set classification rate.
 
-    `correct` says for each known sample whether its label is right if nothing is rejected.
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+        correct: For each known sample, whether its label is right if nothing is rejected.
+
+    Returns:
+        The share of knowns accepted and right (`y`) against unknowns accepted (`x`).
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
     """
     known, unknown = _pair(known, unknown)
     right = known[as_flags(correct, "correct", len(known))]
@@ -150,7 +231,19 @@ def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:
 
 
 def oscr(known: Data, unknown: Data, correct: Data) -> float:
-    """Return the area under `oscr_curve`. It reaches the closed-set accuracy at best."""
+    """Compute the area under `oscr_curve`.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: The scores `(m,)` of unknown samples.
+        correct: For each known sample, whether its label is right if nothing is rejected.
+
+    Returns:
+        The area, which reaches the closed-set accuracy at best.
+
+    Raises:
+        ValueError: If a set is empty or holds NaN.
+    """
     x, y = oscr_curve(known, unknown, correct)
     return float(torch.trapezoid(y, x))
 
@@ -158,10 +251,21 @@ def oscr(known: Data, unknown: Data, correct: Data) -> float:
 def f_measure(
     predicted: Data, true: Data, *, average: Literal["micro", "macro"] = "micro"
 ) -> float:
-    """Return F₁ over the known classes, for labels `(n,)` that are negative for unknowns.
+    """Compute the open-set F₁ over the known classes.
 
     "Unknown" is no class: an accepted unknown costs precision, a rejected known costs recall,
-    and a confusion of two classes costs both. "macro" is the mean F₁ of the classes that occur.
+    and a confusion of two classes costs both.
+
+    Args:
+        predicted: The labels `(n,)` that were given, negative for "unknown".
+        true: The right ones, in the same form.
+        average: "macro" is the mean F₁ of the classes that occur.
+
+    Returns:
+        F₁, from 0 to 1.
+
+    Raises:
+        ValueError: If no label is a known class.
     """
     if average not in ("micro", "macro"):
         raise ValueError(f"average={average!r} is not valid; use 'micro' or 'macro'")
@@ -181,7 +285,18 @@ def f_measure(
 
 
 def openness(known_classes: int, unknown_classes: int) -> float:
-    """Return 1 - √(2K / (2K + U)), for K classes in training and U more in testing."""
+    """Compute how open a task is.
+
+    Args:
+        known_classes: The number K of classes in training.
+        unknown_classes: The number U of further classes in testing.
+
+    Returns:
+        1 - √(2K / (2K + U)).
+
+    Raises:
+        ValueError: If K is below 1, or U below 0.
+    """
     if known_classes < 1 or unknown_classes < 0:
         raise ValueError(
             f"openness needs at least 1 known and 0 unknown classes but got {known_classes} "
@@ -191,9 +306,17 @@ def openness(known_classes: int, unknown_classes: int) -> float:
 
 
 def false_rejection_rate(rejected: Data, labels: Data | None = None) -> float:
-    """Return the share of known samples that are flagged in `rejected` `(n,)`.
+    """Compute the share of known samples that are rejected.
 
-    With `labels`, the samples with a negative label are left out.
+    Args:
+        rejected: The `unknown` flag of each sample, `(n,)`.
+        labels: Their classes `(n,)`. Samples with a negative one are left out.
+
+    Returns:
+        A share from 0 to 1.
+
+    Raises:
+        ValueError: If no sample is known.
     """
     flags = as_flags(rejected, "rejected")
     if labels is not None:
@@ -212,6 +335,12 @@ def rejection_rate_by_class(
         rejected: The `unknown` flag of each sample, `(n,)`.
         labels: Their classes `(n,)`. Samples with a negative one are left out.
         confidence: Of the interval.
+
+    Returns:
+        One entry for each class.
+
+    Raises:
+        ValueError: If no sample is known.
     """
     flags = as_flags(rejected, "rejected")
     labels = as_labels(labels, len(flags), flags.device)
@@ -227,12 +356,49 @@ def rejection_rate_by_class(
     )
 
 
-def summary(
-    known: Verdict | Prediction, unknown: Verdict | Prediction, correct: Data | None = None
-) -> dict[str, float]:
-    """Return the usual metrics by name, from the results for known and for unknown samples.
+def compare_with_alpha(rejected: int, n: int, head: "Head") -> Literal["above", "within", "below"]:
+    """Test whether a count of rejections is within sampling noise of the head's `alpha`.
 
-    With `correct`, as in `oscr_curve`, they include "accuracy" and "oscr".
+    It allows for the noise of the samples, and for that of the head's calibration rows. More
+    rejections mean that there are unknowns among the inputs, or that those have drifted.
+
+    Args:
+        rejected: How many samples were rejected.
+        n: How many there were.
+        head: The head that judged them.
+
+    Returns:
+        "above" or "below" if chance would give such a count less than once in 100 times.
+
+    Examples:
+        >>> head = evt.GEVC().fit(z, calibration=0.3)
+        >>> evt.metrics.compare_with_alpha(rejected=250, n=1000, head=head)
+        'above'
+    """
+    m = 0 if head.calibration is None else int(head.calibration.at_least[0])
+    chance_of_as_many = max(_chances_of_at_least(rejected, n, head.alpha, m))
+    chance_of_as_few = 1 - min(_chances_of_at_least(rejected + 1, n, head.alpha, m))
+    if chance_of_as_many < DRIFT_LEVEL:
+        return "above"
+    return "below" if chance_of_as_few < DRIFT_LEVEL else "within"
+
+
+def summary(
+    known: "Verdict | Prediction", unknown: "Verdict | Prediction", correct: Data | None = None
+) -> dict[str, float]:
+    """Compute the usual metrics at once.
+
+    Args:
+        known: The result of a head or a model for known samples.
+        unknown: Its result for unknown ones.
+        correct: For each known sample, whether its label is right if nothing is rejected.
+
+    Returns:
+        `auroc`, `aupr`, both FPR95s, `false_rejection_rate` and `unknowns_caught` by name. With
+            `correct`, also `accuracy` and `oscr`.
+
+    Raises:
+        TypeError: If scores are given in place of whole results.
     """
     if not all(hasattr(result, "p_value") for result in (known, unknown)):
         raise TypeError("summary takes whole results, not scores; pass head(z) or model(images)")
@@ -267,3 +433,24 @@ def _covering(scores: Tensor, share: float, name: str) -> Tensor:
 
 def _share(flags: Tensor) -> float:
     return int(flags.sum()) / len(flags)
+
+
+def _chances_of_at_least(count: int, n: int, alpha: float, m: int) -> list[float]:
+    """Return the chance of `count` or more rejections among `n`, under two models.
+
+    One has the exact rate `alpha`. The other has a threshold from `m` calibration rows, and is
+    beta-binomial.
+    """
+    from scipy import stats  # late, as it is slow to import
+
+    chances = [float(stats.binom.sf(count - 1, n, alpha))]
+    rank = int(alpha * (m + 1))
+    if rank and 0 < count <= n:
+        # Then fewer than `rank` calibration rows are among the top scores of both sets together.
+        chances.append(float(stats.hypergeom.cdf(rank - 1, m + n, m, count + rank - 1)))
+    return chances
+
+
+def _torchmetrics() -> Any:
+    """Return its functions for classification. They load matplotlib, so only on first use."""
+    return import_module("torchmetrics.functional.classification")

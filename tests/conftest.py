@@ -12,7 +12,7 @@ from hypothesis import settings
 from samples import HEADS
 
 from evt_torch.cli import main
-from evt_torch.networks.by_name import load_network
+from evt_torch.networks.by_name import open_network
 
 ROOT = Path(__file__).parents[1]
 
@@ -96,7 +96,7 @@ def hub_network():
     """The name of the smallest pretrained network, once it is known to download."""
     name = "timm:resnet18.a1_in1k"
     try:
-        load_network(name)
+        open_network(name)
     except ValueError as error:
         pytest.skip(f"no hub: {error}")
     return name

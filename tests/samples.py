@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 import evt_torch as evt
+from evt_torch.data.images.decoding import as_rgb, opened
 
 K = 10
 
@@ -91,3 +92,9 @@ def assert_well_formed(verdict, n, alpha=0.05):
     assert (p_value[score.argsort()].diff() <= 0).all()
     assert torch.equal(unknown, p_value <= alpha)
     assert torch.equal(unknown, label == -1)
+
+
+def read_image(path, as_viewed=True, value_range=None):
+    """Return an image file as the package decodes it."""
+    with opened(path) as image:
+        return as_rgb(image, as_viewed, value_range)

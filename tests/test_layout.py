@@ -7,27 +7,38 @@ from importlib import import_module
 from pathlib import Path
 
 import evt_torch as evt
-from evt_torch.heads.method import Method
-from evt_torch.heads.module import HeadModule
 from evt_torch.saving.names import SAVED_FIELDS, SAVED_PATHS
 from evt_torch.saving.records import RECORD_TYPES
 
 ROOT = Path(__file__).parents[1]
 PACKAGE, SCRIPTS = (sorted(ROOT.glob(f"{name}/**/*.py")) for name in ("evt_torch", "scripts"))
-LAYERS = "_support saving stats inputs search bank fitting heads classifier".split()  # noqa: SIM905
+LAYERS = [  # from the lowest up
+    *("_support", "saving", "stats", "data", "search", "bank", "networks", "labels", "fitting"),
+    *("adaptation", "calibration", "diagnostics", "evaluation", "discovery", "heads", "classifier"),
+]
 
 
 def nodes(path, kind):
     return [x for x in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(x, kind)]
 
 
-def imports(path):
-    """Each as the parts of its full name."""
+def imports(path, late_too=True):
+    """Each as the parts of its full name. Late ones lie in a function, or are only for types."""
     package = path.relative_to(ROOT).parts[:-1]
     for node in nodes(path, ast.ImportFrom):
-        start = package[: len(package) + 1 - node.level] if node.level else ()
-        module = node.module.split(".") if node.module else ()
-        yield from ((*start, *module, name.name) for name in node.names)
+        if late_too or node.col_offset == 0:
+            start = package[: len(package) + 1 - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else ()
+            yield from ((*start, *module, name.name) for name in node.names)
+
+
+def test_folders_import_only_those_below_them():
+    for path in PACKAGE:
+        folder = path.relative_to(ROOT).parts[1]
+        if folder in LAYERS and "legacy" not in path.parts and path.name != "page.py":
+            used = {parts[1] for parts in imports(path, False) if parts[0] == "evt_torch"}
+            allowed = {*LAYERS[: LAYERS.index(folder) + 1], "_deprecated", "_environment"}
+            assert used <= allowed | {"flags", "metrics"}, path
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -36,7 +47,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
     def imported_by(name):
         # What is imported is a module, or else something in one.
-        found = {parts if parts in modules else parts[:-1] for parts in imports(modules[name])}
+        found = {
+            parts if parts in modules else parts[:-1] for parts in imports(modules[name], False)
+        }
         return found & modules.keys() - {("evt_torch",)}
 
     graph = {name: imported_by(name) for name in modules}
@@ -45,8 +58,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_index_of_the_scripts_lists_each_once():
-    listed = re.findall(r"^\| `(\w+\.py)`", (ROOT / "scripts/README.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(path.name for path in ROOT.glob("scripts/*.py"))
+    listed = re.findall(r"^\| `(\w+\.\w+)`", (ROOT / "scripts/README.md").read_text("utf-8"), re.M)
+    programs = [x for x in ROOT.glob("scripts/*/[!_]*.py") if x.parent.name != "common"]
+    assert sorted(listed) == sorted(f"{path.parent.name}.{path.stem}" for path in programs)
 
 
 def test_scripts_import_nothing_private():
@@ -56,9 +70,7 @@ def test_scripts_import_nothing_private():
 
 
 def test_only_heads_use_the_private_members_of_heads():
-    members = {
-        name for kind in (evt.Fused, evt.GPDC, evt.Head, Method, HeadModule) for name in vars(kind)
-    }
+    members = {name for kind in (evt.Fused, evt.GPDC, evt.Head) for name in vars(kind)}
     private = {name for name in members | {"_anchor"} if re.match("_[a-z]", name)}
     for path in PACKAGE + SCRIPTS:
         used = [x for x in nodes(path, ast.Attribute) if ast.unparse(x.value) != "super()"]

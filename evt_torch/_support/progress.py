@@ -2,11 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
+
+from .contexts import setting
 
 T = TypeVar("T")
 
@@ -16,14 +18,9 @@ LOG_SECONDS = 60.0  # between updates, where they pile up in a file
 _shown: ContextVar[bool] = ContextVar("evt_torch_progress", default=False)
 
 
-@contextmanager
-def progress_bars(progress: bool) -> Iterator[None]:
+def progress_bars(progress: bool) -> AbstractContextManager[None]:
     """Switch the bars of `track` on or off within this block."""
-    token = _shown.set(progress)
-    try:
-        yield
-    finally:
-        _shown.reset(token)
+    return setting(_shown, progress)
 
 
 def track(steps: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:

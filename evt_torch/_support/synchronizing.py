@@ -7,6 +7,7 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
+from .contexts import setting
 from .tensors import has_values
 
 _pending: ContextVar[tuple[Tensor, Callable[[Tensor], None]] | None] = ContextVar(
@@ -17,12 +18,9 @@ _pending: ContextVar[tuple[Tensor, Callable[[Tensor], None]] | None] = ContextVa
 @contextmanager
 def checked_later(flags: Tensor, fail: Callable[[Tensor], None]) -> Iterator[None]:
     """Call `fail(flags)` if any is set: with the block's first `is_any`, or else at its end."""
-    token = _pending.set((flags, fail) if has_values(flags) else None)
-    try:
+    with setting(_pending, (flags, fail) if has_values(flags) else None):
         yield
         check_now()
-    finally:
-        _pending.reset(token)
 
 
 def check_now() -> None:

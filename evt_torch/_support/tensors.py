@@ -3,16 +3,18 @@
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Annotated, TypeAlias
+from typing import Annotated, TypeAlias, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .tracing import is_exporting, is_float32_only
 
 SOFTPLUS_IS_LINEAR = 40  # from here on, log(1 + eˣ) equals x even in float64
 CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
 ACCELERATOR_BLOCK_VALUES = 2**24  # so that each launch has enough to do
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 Wide: TypeAlias = Annotated[Tensor, "wide"]
 """A record's field that is kept in the `wide_dtype` of whichever device it is on."""
@@ -135,3 +137,21 @@ def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
     """Return blocks of `n` rows, each of as many values as suit the device."""
     values = CPU_BLOCK_VALUES if device.type == "cpu" else ACCELERATOR_BLOCK_VALUES
     return blocks(n, values // max(width, 1))
+
+
+def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:
+    """Return whether `found` is within `tolerance` of `expected`, relative to its whole norm.
+
+    NaN counts as 0 here. The head reports such rows later.
+    """
+    if found.shape != expected.shape:
+        return False
+    found, expected = (x.detach().cpu().double().nan_to_num(0, 0, 0) for x in (found, expected))
+    return bool((found - expected).norm() <= tolerance * expected.norm())
+
+
+def with_submodules(module: ModuleT, **submodules: nn.Module | None) -> ModuleT:
+    """Return a copy of `module` with these submodules replaced. It shares all else."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), _modules=module._modules | submodules)
+    return copy

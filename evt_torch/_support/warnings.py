@@ -1,42 +1,91 @@
-"""Warnings that point at the user's line, however deep in the package they arise."""
+"""Warnings as data: a kind and its facts. `messages.py` has the English for each kind.
+
+A check returns what `make_warning` gives, so that its caller can save, drop or issue it.
+"""
 
 import sys
 import warnings
-from collections.abc import Container, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
-from types import FrameType
+from types import FrameType, MappingProxyType
+from typing import Any
+
+from .contexts import setting
+from .messages import DATA_WARNINGS, SAVED_KEYS, in_english
+from .tracing import is_exporting
 
 _NOT_THE_USERS = ("evt_torch.", "torch.", "contextlib")  # modules
 _muted: ContextVar[str | None] = ContextVar("evt_torch_muted", default=None)
+_listener: ContextVar[Callable[[str, str], None] | None] = ContextVar("listener", default=None)
 
 
-class DataWarning(UserWarning):
-    """The data given to a head looks wrong. The message names the cause and the remedy."""
+class OpenSetWarning(UserWarning):
+    """Every warning of this package is one of these. Its message names the cause and the remedy.
+
+    Attributes:
+        kind: What it is about, such as "leak". Go by this, as the wording may change.
+        facts: The values that the message was made from, by name.
+    """
+
+    kind: str = ""
+    facts: Mapping[str, Any] = MappingProxyType({})
+
+    @property
+    def key(self) -> str:
+        """The name under which a head saves it. A later warning with the same key replaces it."""
+        return SAVED_KEYS[self.kind].format(**self.facts) if self.kind in SAVED_KEYS else self.kind
 
 
-def warn_of(findings: dict[str, str], known: Container[str] = ()) -> None:
-    """Give a `DataWarning` for each finding whose key is not `known` yet."""
-    for key, message in findings.items():
-        if key not in known and key != _muted.get():
-            warn(message, DataWarning)
+class DataWarning(OpenSetWarning):
+    """The data given to a head looks wrong, so that its results may be."""
 
 
-@contextmanager
-def muted(key: str | None) -> Iterator[None]:
-    """Give no warning of the finding `key` within this block, as its remedy is about to follow."""
-    token = _muted.set(key)
-    try:
-        yield
-    finally:
-        _muted.reset(token)
+def make_warning(kind: str, **facts: Any) -> OpenSetWarning:
+    """Return the warning of this `kind`, without issuing it."""
+    category = DataWarning if kind in DATA_WARNINGS else OpenSetWarning
+    warning = category(in_english(kind, facts))
+    warning.kind = kind
+    warning.facts = facts
+    return warning
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line on the stack that lies outside this package and torch."""
+def warn(kind: str, **facts: Any) -> None:
+    """Issue the warning of this `kind`."""
+    warn_of([make_warning(kind, **facts)])
+
+
+def warn_of(found: Iterable[OpenSetWarning], known: Container[str] = ()) -> None:
+    """Issue the warnings whose keys are not `known` yet, at the user's line on the stack."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    for warning in found:
+        if warning.key not in known and warning.kind != _muted.get():
+            warnings.warn(warning, stacklevel=level)
+
+
+def with_warnings(
+    saved: dict[str, str] | None, found: Iterable[OpenSetWarning]
+) -> dict[str, str] | None:
+    """Return the messages that a head has `saved` by their keys, with those `found` added."""
+    return (saved or {}) | {warning.key: str(warning) for warning in found} or None
+
+
+def muted(kind: str | None) -> AbstractContextManager[None]:
+    """Issue no warning of this `kind` within the block, where it does not apply."""
+    return nullcontext() if is_exporting() else setting(_muted, kind)
+
+
+def note(kind: str, **facts: Any) -> None:
+    """Tell any listener of something that needs no remedy, such as a file that was passed over."""
+    listener = _listener.get()
+    if listener is not None:
+        listener(kind, in_english(kind, facts))
+
+
+def listening(listener: Callable[[str, str], None]) -> AbstractContextManager[None]:
+    """Call `listener` with the kind and the text of each note within the block."""
+    return setting(_listener, listener)

@@ -1,18 +1,24 @@
-"""Keeping the rows that `adapt` is given, and learning the second score from them."""
+"""Keeping the rows that `adapt` is given, without copies, and learning a second score from them."""
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import upcast
-from .._support.warnings import DataWarning, warn
-from ..bank.normalizer import Points
-from ..data.arrays import Data, column_names
-from ..data.streams import RowSource, read_unlabelled
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.second_score import SLOPE, Adaptation, Reservoir, SecondScore
-from ..fitting.state import FittedState
-from ..search import Backend, Request
-from .copies import duplicate_radius, find_copies, first_of_duplicates
+from .._support import OpenSetWarning, make_warning, squared_distances, upcast, warn
+from ..bank import Points
+from ..data import RowSource
+from ..fitting import (
+    ROUNDED,
+    SAME_INPUT,
+    SLOPE,
+    Adaptation,
+    EmpiricalDistribution,
+    FittedState,
+    Reservoir,
+    SecondScore,
+    low_distance,
+)
+from ..search import Backend, Request, nearest
+from ..stats import binomial_p_value
 from .regression import KernelRidge, kernel, kernel_gamma
 from .taught import find_taught, sample_bank
 from .traffic import FOLDS, unknown_probabilities
@@ -27,13 +33,23 @@ AMPLE_PENALTY = 6.0
 HIGHEST_OFFSET = 11.0
 
 
-def keep_rows(fitted: FittedState, given: dict[str, Data]) -> FittedState:
+# Traffic counts as the calibration set given again if the two share this much of the smaller one,
+# and this many times what the repeats within the calibration set explain.
+REUSED_SHARE = 0.5
+TIMES_NATURAL = 2
+# Of the suite's calibration rows, at most 7% get a penalty above 2 where traffic helps, and at
+# least 41% where known inputs were taken for unknowns.
+CLEAR_PENALTY = 2.0
+MOST_PENALISED = 0.15
+SIGNIFICANCE = 0.01
+
+
+def keep_rows(fitted: FittedState, given: dict[str, Tensor]) -> FittedState:
     """Add the rows that are `given` to each reservoir. Nothing is learnt from them yet."""
     history = fitted.history
     kept = _reservoirs(fitted)
     for kind, data in given.items():
-        source = RowSource(read_unlabelled(data), fitted.bank.rows.device)
-        fitted.check_columns(source.width, column_names(data))
+        source = RowSource(data, fitted.bank.rows.device)
         size = SIZES[kind]
         now = history.n_rows
         kept[kind] = kept[kind].added(source, fitted.normalizer, size, now, history.seed)
@@ -61,11 +77,7 @@ def without_calibration_rows(
     is_copy = find_copies(Request(examples.rows, calibration_rows), fitted, backend)
     if not is_copy.any():
         return fitted
-    warn(
-        f"{int(is_copy.sum()):,} of the rows given to adapt as unknown are calibration rows too, "
-        "and are not learnt from, as that would void the guarantee; keep the two sets apart",
-        DataWarning,
-    )
+    warn("calibration_rows_as_unknown", count=int(is_copy.sum()))
     return _holding(fitted, kept | {"unknown": examples.select(~is_copy)})
 
 
@@ -80,7 +92,7 @@ def learn(fitted: FittedState, backend: Backend) -> FittedState:
     sample = sample_bank(fitted, min(given_at.tolist(), default=fitted.history.n_rows))
     gamma = kernel_gamma(sample.rows)
 
-    # Rows that have become known since, and twins, do not count.
+    # Rows that have become known since, and duplicates, do not count.
     is_taught = find_taught(fitted, sample, gamma, rows, given_at)
     radius = duplicate_radius(fitted, backend)
     n_unknown = len(kept.unknown.rows)
@@ -153,3 +165,60 @@ def _holding(fitted: FittedState, kept: dict[str, Reservoir]) -> FittedState:
     """Return `fitted` with these reservoirs, and with nothing learnt from them."""
     adaptation = Adaptation(**kept, score=None, n_examples=0, n_taught=0, n_suspects=0)
     return fitted.replace(adaptation=adaptation if any(x.n_given for x in kept.values()) else None)
+
+
+def duplicate_radius(fitted: FittedState, backend: Backend) -> float:
+    """Return the distance within which two kept rows count as one."""
+    return SAME_INPUT * low_distance(fitted, backend)
+
+
+def first_of_duplicates(rows: Tensor, radius: float) -> Tensor:
+    """Return the indices of the rows with no earlier duplicate. Leave-one-out fails on those."""
+    are_duplicates = squared_distances(rows, rows) <= radius**2
+    has_earlier_duplicate = are_duplicates.tril(diagonal=-1).any(dim=1)
+    return (~has_earlier_duplicate).nonzero()[:, 0]
+
+
+def find_copies(request: Request, fitted: FittedState, backend: Backend) -> Tensor:
+    """Return a mask of the request's queries that have a copy among its rows."""
+    distance = nearest(request, 1, backend).distance[:, 0]
+    return distance <= ROUNDED * low_distance(fitted, backend)
+
+
+def check_traffic(
+    calibration_rows: Tensor, fitted: FittedState, backend: Backend
+) -> list[OpenSetWarning]:
+    """Return a warning if the kept traffic holds the calibration set itself.
+
+    Inputs that merely recur in both do no harm, as new inputs recur in the same way.
+    """
+    n = len(calibration_rows)
+    if fitted.adaptation is None or len(fitted.adaptation.traffic.rows) == 0 or n < 2:
+        return []
+    traffic = fitted.adaptation.traffic.rows
+    n_shared = int(find_copies(Request(calibration_rows, traffic), fitted, backend).sum())
+    if n_shared < REUSED_SHARE * min(len(traffic), n):
+        return []
+
+    itself = torch.arange(n, device=traffic.device)
+    among_themselves = Request(calibration_rows, calibration_rows, leave_out=itself)
+    n_recurring = int(find_copies(among_themselves, fitted, backend).sum())
+    if n_shared <= TIMES_NATURAL * n_recurring * max(1, len(traffic) / n):
+        return []
+    return [make_warning("traffic", count=n_shared)]
+
+
+def check_suspects(calibration_rows: Tensor, fitted: FittedState) -> list[OpenSetWarning]:
+    """Return a warning if what was learnt from traffic marks many calibration rows as unknown.
+
+    Known inputs can differ from the bank as unknowns do, as when the network was trained on it.
+    Only a warning follows, since the calibration rows must not shape the score.
+    """
+    kept = fitted.adaptation
+    if kept is None or kept.score is None or not kept.n_suspects:
+        return []
+    n = len(calibration_rows)
+    n_penalised = int((kept.score(calibration_rows) > CLEAR_PENALTY).sum())
+    if binomial_p_value(n_penalised, n, MOST_PENALISED) >= SIGNIFICANCE:
+        return []
+    return [make_warning("known_traffic", share=n_penalised / n)]

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._support.tensors import squared_distances, upcast
+from .._support import squared_distances, upcast
 
 SHARPNESS = 1.25  # the kernel is exp(-SHARPNESS x squared distance / the bank's total variance)
-RIDGE = 0.3  # `scripts/adaptation.py --left-out` compares it with others
+RIDGE = 0.3  # `scripts/benchmarks/adaptation.py --left-out` compares it with others
 
 
 def kernel_gamma(bank_rows: Tensor) -> Tensor:

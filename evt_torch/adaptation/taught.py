@@ -1,14 +1,17 @@
-"""Which of the rows that `adapt` keeps have since become known, through `partial_fit`."""
+"""Which of the rows that `adapt` keeps have since become known, through `partial_fit`.
+
+Each class that arrived after a kept row is regressed against the rest of the bank, and so are all
+other later rows together. The kept row stops counting if its value is high; see the quantiles.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.hashing import hash_integers
-from .._support.tensors import upcast
-from ..bank.sampling import in_sample
-from ..fitting.state import FittedState
+from .._support import hash_integers, upcast
+from ..bank import in_sample
+from ..fitting import FittedState
 from .regression import KernelRidge, kernel
 
 BANK_ROWS = 2000  # in the regression, whose cost is their cube

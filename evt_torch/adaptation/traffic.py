@@ -1,13 +1,28 @@
-"""Finding the unknowns in unlabelled traffic, if there are any."""
+"""Finding the unknowns in unlabelled traffic, if there are any.
+
+Each row needs a target, the probability that it is unknown. Let u be the rank of its score in the
+traffic, from 0 to 1; bank rows are ranked among themselves. A row is *novel* if u > 3/4, and
+*familiar* if u < 1/2.
+
+1. Find where traffic gathers. Regress [is traffic] - (the share of traffic in the row's nearest
+   class), and let v be the leave-one-out value. The share keeps a frequent class from standing out.
+2. Set a limit, from quantiles Q of v in which each bank row weighs as much as that share:
+   Q95(novel bank rows) + max(0, Q75(familiar traffic) - Q75(familiar bank rows)).
+   The second part allows for drift that moves all inputs.
+3. Go on only if clearly too many novel traffic rows exceed the limit, by a binomial test.
+4. With s the -log of the share of bank rows whose v is as high, the target is
+   sigmoid(s - log(1 - u) / 2 - EVEN_ODDS). Regress that for a new v, and repeat.
+
+A kept row has raised its own score, directly and through its neighbours' targets. So steps 1 and 4
+are also run without each fold of the traffic, and a kept row is scored by the run that lacked it.
+"""
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import upcast
-from ..bank.normalizer import Points
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.leave_one_out import score_left_out
-from ..fitting.state import FittedState
+from .._support import upcast
+from ..bank import Points
+from ..fitting import EmpiricalDistribution, FittedState, score_left_out
 from ..search import Backend
 from ..stats import binomial_p_value
 from .regression import KernelRidge

@@ -1,1 +1,25 @@
 """The memory bank: the normalised known embeddings that a head searches."""
+
+from .base import Bank, BankChange
+from .normalizer import L2_FROM_COLUMNS, NORMALIZATIONS, Normalize, Normalizer, Points
+from .sampling import NO_CUTOFF, in_sample, kept_share, sample_cutoff
+from .sharded import ShardedBank, read_sharded_rows
+from .subset import BankSubset, Matches
+
+__all__ = [
+    "L2_FROM_COLUMNS",
+    "NORMALIZATIONS",
+    "NO_CUTOFF",
+    "Bank",
+    "BankChange",
+    "BankSubset",
+    "Matches",
+    "Normalize",
+    "Normalizer",
+    "Points",
+    "ShardedBank",
+    "in_sample",
+    "kept_share",
+    "read_sharded_rows",
+    "sample_cutoff",
+]

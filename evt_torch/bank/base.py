@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._support.hashing import hash_rows
-from ..data.streams import LabelledRows
+from .._support import hash_rows
+from ..data import LabelledRows
 from ..saving.records import Record
 from ..search import Backend, Neighbours, Request, nearest, update_screen
 from .growth import append

@@ -5,9 +5,18 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import torch
 from torch import Tensor
 
-from .._support.tensors import joined, ratio, row_blocks, split, subsample, to_float32, upcast
-from .._support.tracing import is_exporting, is_float32_only
-from ..data.streams import RowSource
+from .._support import (
+    is_exporting,
+    is_float32_only,
+    joined,
+    ratio,
+    row_blocks,
+    split,
+    subsample,
+    to_float32,
+    upcast,
+)
+from ..data import RowSource
 from ..saving.records import Record
 from .growth import allocate
 

@@ -5,7 +5,7 @@ Each row's key is a hash of its position in the stream, and the sample is the lo
 
 from torch import Tensor
 
-from .._support.hashing import hash_integers
+from .._support import hash_integers
 
 NO_CUTOFF = 2**63 - 1
 

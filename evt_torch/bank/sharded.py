@@ -9,17 +9,19 @@ from typing import ClassVar, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._support.tensors import row_blocks
-from ..data.arrays import Data
-from ..data.distributed import (
+from .._support import row_blocks
+from ..data import (
+    Data,
+    LabelledRows,
+    RowSource,
     all_gather,
     all_gather_rows,
     all_sum,
     fail_together,
     is_distributed,
     rank_and_size,
+    read_rows,
 )
-from ..data.streams import LabelledRows, RowSource, read_rows
 from ..search import Backend, Neighbours, Request, sharded
 from .base import Bank
 from .growth import allocate
@@ -133,8 +135,6 @@ def read_sharded_rows(data: Data, labels: Data | None, device: torch.device) -> 
             "and call torch.distributed.init_process_group first"
         )
     local = fail_together(lambda: read_rows(data, labels, device))
-    if len(set(all_gather(local.has_labels))) > 1:
-        raise ValueError("only some ranks passed labels; pass them on all or on none")
     return LabelledRows(ShardedRows(local.rows), all_gather_rows(local.labels)[0], local.has_labels)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.tensors import Wide
+from .._support import Wide
 from ..saving.records import Record
 from ..search import Backend, RangeTile, Request, range_search
 from .base import Bank, BankChange

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.tensors import Wide, row_blocks, to_float32, upcast
-from ..bank.base import Bank
-from ..fitting.distribution import EmpiricalDistribution
+from .._support import Wide, row_blocks, to_float32, upcast
+from ..bank import Bank
+from ..fitting import EmpiricalDistribution
 from ..saving.records import Record
 from ..stats import count_below
 

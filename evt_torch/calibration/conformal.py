@@ -5,43 +5,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.warnings import warn_of
-from ..adaptation.copies import check_traffic
-from ..adaptation.learning import learn, without_calibration_rows
-from ..bank.normalizer import Points
-from ..data.arrays import Data, as_labels
-from ..data.streams import check_loader, read_loader
-from ..fitting.copies import searchable
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.lone_rows import is_gallery
-from ..fitting.state import FittedState, Scores
-from ..fitting.updates import BankUpdate
+from .._support import OpenSetWarning, make_warning, warn_of, with_warnings
+from ..adaptation.learning import check_suspects, check_traffic, learn, without_calibration_rows
+from ..bank import Points
+from ..data import Data, as_labels
+from ..fitting import BankUpdate, EmpiricalDistribution, FittedState, Scores, is_gallery, searchable
 from ..search import Backend
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
+from .checks import correct_labels, find_added_rows, find_leak
 from .held_out import CalibrationSet
-from .labels import correct_labels
-from .leaks import find_added_rows, find_leak
 
 NOT_HELD_OUT = ("leak", "added", "traffic", "sequence")
-"""The findings that void the guarantee, since the head has seen calibration rows."""
+"""The keys of the warnings that void the guarantee, since the head has seen calibration rows."""
 
 
 class _Context(NamedTuple):
     """What a calibration depends on, beside its rows.
 
     Attributes:
-        notes: The flaws that are known so far.
+        notes: The saved warnings that still hold.
         min_class_rows: For a threshold of its own; None for one threshold in all.
         remedy: For when too few rows are left.
         added_positions: Of bank rows that are known to have been calibration rows.
         since: The first position that the present update of the bank has brought, if any.
     """
 
-    notes: dict[str, str]
+    notes: dict[str, str] | None
     min_class_rows: int | None
     remedy: str
     added_positions: Tensor | None
     since: int | None = None
+
+
+class Calibrated(NamedTuple):
+    """What `calibrate` gives: the three records of a head, and how its own labels fared.
+
+    `fitted` is the state that was given, unless `adapt` had some of the rows as unknowns and has
+    to unlearn them. `is_right` covers the rows of fitted classes, if they came with sound labels.
+    """
+
+    fitted: FittedState
+    overall: EmpiricalDistribution
+    held_out: CalibrationSet
+    is_right: Tensor | None
 
 
 def calibrate(
@@ -52,12 +58,8 @@ def calibrate(
     by_class: bool,
     alpha: float,
     backend: Backend,
-) -> tuple[FittedState, EmpiricalDistribution, CalibrationSet]:
-    """Score held-out rows. Return the fitted state, their distribution, and the rows themselves.
-
-    The state is `fitted`, unless `adapt` was given some of these rows as unknowns and has to
-    unlearn them. The rows replace the `old` ones, and may be the same again.
-    """
+) -> Calibrated:
+    """Score held-out rows. They replace the `old` ones, and may be the same again."""
     if by_class and len(fitted.history.classes) < 2:
         raise ValueError("by_class=True needs two or more classes; pass labels to fit")
     points, known = _read_rows(fitted, data, labels)
@@ -65,17 +67,20 @@ def calibrate(
     if apart is not fitted:
         fitted = learn(apart, backend)
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
-    notes = check_loader(data, "calibration data")
+    of_labels: list[OpenSetWarning] = []
+    is_right = None
     if known is not None:
-        known, found = correct_labels(known, scores.label, fitted)
+        known, of_labels = correct_labels(known, scores.label, fitted)
         held_out = held_out.replace(labels=known)
-        notes = notes | found
+        is_fitted_class = torch.isin(known, known.new_tensor(fitted.history.classes))
+        is_right = None if of_labels else (scores.label == known)[is_fitted_class]
     min_rows = max(rows_needed(alpha), MIN_CLASS_GROUP) if by_class else None
     remedy = "pass known data that was held out from fit"
+    notes = with_warnings(None, of_labels)
     context = _Context(notes, min_rows, remedy, old.added_positions if old else None)
-    overall, held_out = _fit(held_out, scores, fitted, backend, context)
-    warn_of((held_out.notes or {}) | check_alpha(alpha, overall, held_out))
-    return fitted, overall, held_out
+    overall, held_out, found = _fit(held_out, scores, fitted, backend, context)
+    warn_of([*of_labels, *found, *check_alpha(alpha, overall, held_out)])
+    return Calibrated(fitted, overall, held_out, is_right)
 
 
 def recalibrate(
@@ -90,8 +95,8 @@ def recalibrate(
     held_out, scores = old.updated(update, fitted, backend) if update else old.rescored(fitted)
     since = update.old.history.n_rows if update and update.old else None
     context = _Context(old.lasting_notes(), min_rows, remedy, old.added_positions, since)
-    overall, held_out = _fit(held_out, scores, fitted, backend, context)
-    warn_of(held_out.notes or {}, known=old.notes or ())
+    overall, held_out, found = _fit(held_out, scores, fitted, backend, context)
+    warn_of(found, known=old.notes or ())
     return overall, held_out
 
 
@@ -101,11 +106,10 @@ def _read_rows(
     """Return the known rows of all processes that share the bank, and labels if all gave some."""
 
     def read() -> tuple[Tensor, Tensor]:
-        rows, given = read_loader(data, labels)
-        rows = fitted.check(rows)
-        if given is None:
+        rows = fitted.check(data)
+        if labels is None:
             return rows, torch.full((len(rows),), -1, device=rows.device)
-        given = as_labels(given, len(rows), rows.device)
+        given = as_labels(labels, len(rows), rows.device)
         return rows[given >= 0], given[given >= 0]
 
     rows, known = (fitted.bank.gather(x)[0] for x in fitted.bank.run_together(read))
@@ -118,34 +122,30 @@ def _fit(
     fitted: FittedState,
     backend: Backend,
     context: _Context,
-) -> tuple[EmpiricalDistribution, CalibrationSet]:
+) -> tuple[EmpiricalDistribution, CalibrationSet, list[OpenSetWarning]]:
     """Fit the distribution of the `scores`, without the rows that would break the guarantee."""
-    points = Points(held_out.rows, held_out.lengths)
+    points = held_out.points
     score = scores.score
     distances = scores.log_distance.exp()
     if not fitted.matcher.finds_nearest:
         distances = searchable(fitted, backend).nearest(points, 1).distance[:, 0]
-    notes = context.notes | check_traffic(held_out.rows, fitted, backend)
+    found = check_traffic(held_out.rows, fitted, backend) + check_suspects(held_out.rows, fitted)
 
     earlier = context.added_positions
     added = find_added_rows(points, distances, earlier, context.since, fitted, backend)
     if added is not None:
-        notes["added"] = added.describe()
+        is_added = added.scores.isfinite()
+        found.append(make_warning("added", count=int(is_added.sum()), n=len(score)))
         score = score.maximum(added.scores)
-        distances = distances.masked_fill(added.scores.isfinite(), torch.inf)  # they are no leak
+        distances = distances.masked_fill(is_added, torch.inf)  # they are no leak
         held_out = held_out.replace(added_positions=added.positions, left_out_scores=added.scores)
 
     is_copy, leak = find_leak(distances, fitted, backend)
     is_foreign = ~torch.isin(held_out.labels, held_out.labels.new_tensor(fitted.history.classes))
     is_foreign &= fitted.history.labelled
-    if leak:
-        notes["leak"] = leak
+    found += leak
     if is_foreign.any():
-        notes["foreign"] = (
-            f"{int(is_foreign.sum())} of the {len(is_foreign)} calibration rows are of classes "
-            "that the head was not fitted on, and were left out, as they would hide unknowns; "
-            "fit on those classes too, or give them the label -1"
-        )
+        found.append(make_warning("foreign", count=int(is_foreign.sum()), n=len(score)))
 
     used = ~(is_copy | is_foreign)
     score = score[used]
@@ -155,7 +155,8 @@ def _fit(
     if context.min_class_rows is not None:
         rows = held_out.rows[used]
         by_class = ClassThresholds.fit(fitted.bank, rows, score, overall, context.min_class_rows)
-    return overall, held_out.replace(used=used, by_class=by_class, notes=notes or None)
+    notes = with_warnings(context.notes, found)
+    return overall, held_out.replace(used=used, by_class=by_class, notes=notes), found
 
 
 def _require_spread(score: Tensor, distances: Tensor, fitted: FittedState, remedy: str) -> None:
@@ -172,19 +173,13 @@ def _require_spread(score: Tensor, distances: Tensor, fitted: FittedState, remed
 
 def check_alpha(
     alpha: float, overall: EmpiricalDistribution, held_out: CalibrationSet | None
-) -> dict[str, str]:
-    """Return a finding if there are too few calibration rows to guarantee `alpha`."""
+) -> list[OpenSetWarning]:
+    """Return a warning if there are too few calibration rows to guarantee `alpha`."""
     n = int(overall.at_least[0])
     needed = rows_needed(alpha)
     if n < needed:
-        return {
-            "alpha": f"with {n} calibration rows, alpha={alpha:g} rests on an approximate tail; "
-            f"pass at least {needed} rows for a guarantee"
-        }
+        return [make_warning("few_calibration_rows", n=n, alpha=alpha, needed=needed)]
     smallest = held_out.by_class.smallest_group if held_out and held_out.by_class else n
     if smallest < needed:
-        return {
-            "alpha": f"with {smallest} calibration rows for some classes, alpha={alpha:g} rests on "
-            f"an approximate tail; calibrate again, which pools the classes with under {needed}"
-        }
-    return {}
+        return [make_warning("few_rows_in_a_class", n=smallest, alpha=alpha, needed=needed)]
+    return []

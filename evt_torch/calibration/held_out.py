@@ -5,25 +5,22 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from .._support.progress import track
-from .._support.tensors import blocks
-from ..bank.normalizer import Points
-from ..bank.subset import BankSubset, Matches
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.state import QUERY_BLOCK, FittedState, Scores
-from ..fitting.updates import BankUpdate
+from .._support import blocks, track
+from ..bank import BankSubset, Matches, Points
+from ..fitting import QUERY_BLOCK, BankUpdate, EmpiricalDistribution, FittedState, Scores
 from ..saving.records import Record
 from ..search import Backend
 from ..stats import count_below
 from .by_class import ClassThresholds
 
-FOUND_ANEW = ("leak", "added", "traffic", "foreign")  # the keys of notes, at each recalibration
+# The keys of the notes that each recalibration finds again.
+FOUND_ANEW = ("leak", "added", "traffic", "known_traffic", "foreign")
 
 
 class CalibrationSet(Record):
     """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
 
-    `used` masks the rows that count, and `notes` say why others do not. If `partial_fit` has added
+    `used` masks the rows that count, and `notes` are the saved warnings. If `partial_fit` has added
     some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
     """
 
@@ -36,6 +33,11 @@ class CalibrationSet(Record):
     notes: dict[str, str] | None = None
     added_positions: Tensor | None = None
     left_out_scores: Tensor | None = None
+
+    @property
+    def points(self) -> Points:
+        """The rows together with their lengths."""
+        return Points(self.rows, self.lengths)
 
     @classmethod
     def build(
@@ -52,7 +54,7 @@ class CalibrationSet(Record):
     ) -> tuple["CalibrationSet", Scores]:
         """Score the rows against the updated bank, and drop those of forgotten classes."""
         keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
-        points = Points(self.rows, self.lengths).select(keep)
+        points = self.points.select(keep)
         labels = self.labels[keep]
         old = update.old
         change = update.change
@@ -74,7 +76,7 @@ class CalibrationSet(Record):
     def rescored(self, fitted: FittedState) -> tuple["CalibrationSet", Scores]:
         """Score the rows again where the bank is unchanged, which needs no search."""
         matches = cast(list[Matches], list(self.matches))
-        return self._scored(Points(self.rows, self.lengths), self.labels, matches, fitted)
+        return self._scored(self.points, self.labels, matches, fitted)
 
     def lasting_notes(self) -> dict[str, str]:
         """Return the notes that a new calibration on the same rows would not find again."""
@@ -84,7 +86,7 @@ class CalibrationSet(Record):
         """Return the rows that count, and their scores."""
         used = slice(None) if self.used is None else self.used
         matches = (cast(Matches, found).select(used) for found in self.matches)
-        points = Points(self.rows, self.lengths).select(used)
+        points = self.points.select(used)
         score = fitted.score(points, matches).score
         if self.left_out_scores is not None:
             score = score.maximum(self.left_out_scores[used])

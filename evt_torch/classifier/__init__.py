@@ -1,7 +1,6 @@
-"""`attach`: finding a network's embeddings, running it, and matching a head to it."""
+"""`attach`: joining a network and a head."""
 
 from .attaching import attach
-from .model import OpenSetClassifier
-from .results import Embedded, Prediction
+from .model import Embedded, OpenSetClassifier, Prediction
 
 __all__ = ["Embedded", "OpenSetClassifier", "Prediction", "attach"]

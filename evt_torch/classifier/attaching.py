@@ -6,11 +6,10 @@ from typing import Any
 from torch import nn
 
 from ..heads import Head
-from ..heads.provenance import Origin
-from ..labels.classes import Numbering
+from ..labels import Numbering
 from ..networks.by_name import LoadedNetwork, open_network
 from ..networks.layers import Output
-from ..networks.precision import Precision
+from ..networks.tuning import Precision
 from .matching import require_head
 from .model import OpenSetClassifier
 
@@ -26,11 +25,10 @@ def attach(
     crop: bool = True,
     precision: Precision | None = None,
     weights: str | PathLike[str] | None = None,
+    batch_size: int | None = None,
+    workers: int = 0,
 ) -> OpenSetClassifier:
-    """Let a trained network answer "unknown", with no retraining.
-
-        model = evt.attach("hf:facebook/dinov2-small").fit("train/", calibration="val/")
-        model(["a.jpg", "b.jpg"]).label  # a class, or -1
+    """Let a trained network answer "unknown" for out-of-distribution inputs, with no retraining.
 
     Args:
         classifier: A network from a batch of images to logits, or to features. Or the name of one,
@@ -40,8 +38,8 @@ def attach(
             or `GEVC` where there is neither a final linear layer nor labels.
         layer: A submodule, or its name, whose output is the embedding. Feature maps and token
             sequences are averaged. By default it is what the logits are made from, or the features.
-        output: "logits" or "embedding": what the network returns. By default that is found out
-            on the first batch, with a warning if it cannot be told.
+        output: "logits" or "embedding": what the network returns. By default that is found out on
+            the first batch, with a warning if it cannot be told.
         labels: With "data", `label` is one of the fitted classes, numbered as in the data. With
             "outputs" it is the index of the largest logit. The default is what `head` was saved
             with, or else "data" for a name and "outputs" for an `nn.Module`.
@@ -50,9 +48,26 @@ def attach(
             was fitted with, or else the named network's own.
         crop: False squeezes the whole image into the network's input, in place of the centre crop
             of that preprocessing. Use it for long images.
-        precision: "bfloat16" runs the network under autocast, where the device has instructions
-            for that. The default is what `head` was fitted in, or else "float32".
+        precision: "bfloat16" runs the network under autocast, where the device has instructions for
+            that. The default is what `head` was fitted in, or else "float32".
         weights: For a named network: a checkpoint file, or the name of torchvision's weights.
+        batch_size: How many images the network gets at once. By default 32 of image files, and 64
+            of a data set or a tensor. A loader keeps its own.
+        workers: The number of processes that decode image files. With 0, a thread does.
+
+    Returns:
+        The model. Fit it, unless `head` is fitted already.
+
+    Raises:
+        ValueError: If the network cannot be built, has no such layer, or does not belong to a head
+            from a file.
+        TypeError: If it is neither a name nor an `nn.Module`, or is TorchScript.
+
+    Examples:
+        >>> model = evt.attach(network, preprocessing=transform, labels="data")
+        >>> model = model.fit("photos/train", calibration="photos/val")
+        >>> model.predict("photos/test/moss/00.png")[0].class_name
+        'moss'
     """
     require_head(head)
     network: Any = classifier
@@ -69,6 +84,8 @@ def attach(
         preprocessing=preprocessing,
         crop=crop,
         precision=precision,
+        batch_size=batch_size,
+        workers=workers,
     )
 
 
@@ -80,7 +97,7 @@ def open_network_for(
         if name is None:
             raise TypeError("attach needs a network, its name, or a saved head that names one")
         return open_network(name, weights, transform_input)
-    saved = Origin.of(head).network
+    saved = head.provenance.network
     if saved is not None and not head.is_from_file and name not in (None, saved.name):
         saved = None  # a head at hand is about to be fitted on another network
     # Earlier releases knew only the raw weights, so a fitted head has to ask for the averaged.

@@ -1,17 +1,16 @@
-"""Checking that a head and a network belong together, and finding where they join."""
+"""Checking that a head, a network and the labels belong together, and finding where they join."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from .._support.tensors import has_values, subsample
-from .._support.warnings import warn
-from ..heads import Fused, Head
-from ..heads.provenance import Origin
+from .._support import OpenSetWarning, has_values, is_close, make_warning, subsample, warn, warn_of
+from ..heads import Head
+from ..heads.provenance import Provenance
+from ..labels import LabelRule, check_accuracy
 from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from ..networks.locating import FoundEmbedding
-from ..networks.locating.checks import is_close
 from ..networks.recognition import answers_alike, make_probe, with_answer
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
@@ -32,28 +31,28 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
         head.set_final_layer(linears[-1] if is_likely else None, linears)
 
 
-def origin_of(network: nn.Module, found: FoundEmbedding) -> Origin:
+def provenance_of(network: nn.Module, found: FoundEmbedding) -> Provenance:
     """Return what a head needs to recognise the network that it is fitted through."""
     fingerprint = [values.tolist() for values in _sampled_weights(network)]
     probe = None if found.example is None else make_probe(found.example)
-    origin = Origin(found.source, fingerprint, probe)
+    provenance = Provenance(found.source, fingerprint, probe)
     # The answer costs a pass. It can wait for `save`, unless adapters may be merged before that.
     has_adapters = any(hasattr(module, "merge") for module in network.modules())
-    return with_probe_answered(origin, network) if has_adapters else origin
+    return with_probe_answered(provenance, network) if has_adapters else provenance
 
 
-def with_probe_answered(origin: Origin, network: nn.Module) -> Origin:
-    """Return `origin` with the answer to its probe, if `network` still has the fitted weights."""
-    if origin.probe is None or origin.source is None or "answer" in origin.probe:
-        return origin
-    if not (all(map(_is_readable, network.parameters())) and _has_fingerprint(network, origin)):
-        return origin
-    return replace(origin, probe=with_answer(origin.probe, network, origin.source))
+def with_probe_answered(provenance: Provenance, network: nn.Module) -> Provenance:
+    """Return `provenance` with the answer to its probe, if `network` has the fitted weights."""
+    if provenance.probe is None or provenance.source is None or "answer" in provenance.probe:
+        return provenance
+    if not (all(map(_is_readable, network.parameters())) and _has_fingerprint(network, provenance)):
+        return provenance
+    return replace(provenance, probe=with_answer(provenance.probe, network, provenance.source))
 
 
-def _has_fingerprint(network: nn.Module, origin: Origin) -> bool:
+def _has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
     ours = _sampled_weights(network)
-    saved = [torch.tensor(values) for values in origin.fingerprint or ()]
+    saved = [torch.tensor(values) for values in provenance.fingerprint or ()]
     return len(ours) == len(saved) and all(map(_is_close, ours, saved))
 
 
@@ -61,7 +60,7 @@ def source_of(
     head: Head, network: nn.Module, named: EmbeddingSource | None
 ) -> EmbeddingSource | None:
     """Return the source that `head` was fitted on if `network` has it, and else the `named` one."""
-    saved = Origin.of(head).source
+    saved = head.provenance.source
     if saved is None:
         return named
     if named is not None and (named.layer, named.side) != (plain_name(saved.layer), saved.side):
@@ -94,20 +93,17 @@ def check_network(
     )
     if mismatch is None:
         return
-    message = (
-        f"the head does not fit this network: {mismatch}; load the weights that it was fitted with "
-        "before attaching it, or fit a new head"
-    )
+    warning = make_warning("other_network", mismatch=mismatch)
     if head.is_from_file:
-        raise ValueError(message)
-    warn(message)  # a head at hand may be attached in order to be fitted again
+        raise ValueError(str(warning))
+    warn_of([warning])  # a head at hand may be attached in order to be fitted again
 
 
 def _other_source(
     head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
 ) -> str | None:
     """Return how the layer or the kind of output differs from the fitted one, if it does."""
-    saved = Origin.of(head).source
+    saved = head.provenance.source
     if saved is None:
         return None
     if saved.is_named and source_of(head, network, named) != saved:
@@ -132,16 +128,16 @@ def _other_weights(
     if ends_in_linear and rows.shape[1] not in widths and not source_of(head, network, named):
         return f"it was fitted on {rows.shape[1]} columns, which no layer of the network takes"
 
-    origin = Origin.of(head)
-    layer = head.fitted_layer if isinstance(head, Fused) and head.is_from_file else None
+    provenance = head.provenance
+    layer = head.fitted_layer if head.is_from_file else None
     is_same = True
-    if origin.fingerprint is not None:
-        is_same = _has_fingerprint(network, origin)
+    if provenance.fingerprint is not None:
+        is_same = _has_fingerprint(network, provenance)
     elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         is_same = any(_is_close(weight, layer.weight) for weight in weights)
-    if not is_same and origin.probe is not None and origin.source is not None:
-        is_same = answers_alike(network, origin.probe, origin.source)
+    if not is_same and provenance.probe is not None and provenance.source is not None:
+        is_same = answers_alike(network, provenance.probe, provenance.source)
     return None if is_same else "it was fitted on a network with other weights"
 
 
@@ -166,3 +162,27 @@ def _sampled_weights(network: nn.Module) -> list[Tensor]:
 
 def _is_close(ours: Tensor, theirs: Tensor) -> bool:
     return is_close(ours, theirs, TOLERANCE)
+
+
+def check_logits(rule: LabelRule, may_be_projection: bool) -> list[OpenSetWarning]:
+    """Return a warning if the labels speak against the network, or against its being logits."""
+    classes = rule.classes
+    match = classes.match
+    if match is None:
+        return []
+    if may_be_projection and match.relation in ("reordered", "grouped") and classes.gives_outputs:
+        return [make_warning("flat_logits")]
+    if not classes.gives_outputs and len(classes.fitted) != classes.outputs:
+        return []  # a stock network on other classes, which is a common and sound use
+    kind = "low_accuracy_of_outputs" if classes.gives_outputs else "low_accuracy"
+    return check_accuracy(match, rule.head.require_fitted().bank.labels, kind)
+
+
+def warn_of_numbering(rule: LabelRule) -> None:
+    """Warn if `label` is an output's index, where `labels="data"` would give something else."""
+    match = rule.classes.match
+    if match is None or not rule.classes.differs_from_data():
+        return
+    if match.relation == "single" and not rule.classes.names:
+        return  # a dummy label, so the network's own classes are what the user wants
+    warn("numbered_by_outputs", relation=rule.classes.describe_match())

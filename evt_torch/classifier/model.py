@@ -1,46 +1,187 @@
 """A trained classifier and a head, joined into a model that can answer "unknown"."""
 
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
-from torch import Tensor
+import numpy as np
+import torch
+from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._support.progress import progress_bars
-from .._support.rollback import rollback_on_error
-from .._support.tracing import call_eagerly
-from ..data.datasets import check_depth
-from ..data.images import ImageSet
-from ..data.reading import DataReader, resolve, tensor_inputs
-from ..data.samples import Samples, join_samples
-from ..data.streams import EMPTY_DATA
+from .._support import (
+    call_eagerly,
+    count,
+    exportable,
+    is_exporting,
+    one_of,
+    optional,
+    progress_bars,
+    rollback_on_error,
+    whole_number,
+    with_submodules,
+)
+from ..data import (
+    EMPTY_DATA,
+    Batch,
+    Data,
+    DataReader,
+    FeatureFile,
+    ImageData,
+    ImageSet,
+    NetworkInputs,
+    Preparation,
+    Prepare,
+    Samples,
+    Unreadable,
+    as_prepare,
+    as_share,
+    as_source,
+    check_depth,
+    tensor_inputs,
+)
 from ..diagnostics.inspection import Audit, Explanation
-from ..diagnostics.summary import format_lines
-from ..heads import Verdict
-from ..heads.learning import calibrate_head, extend_head, fit_head
-from ..heads.provenance import Origin
-from ..networks.forward_pass import Outputs
-from ..networks.layers import unwrap
-from ..networks.locating import FoundEmbedding
-from .matching import origin_of, with_probe_answered
-from .module import AttachedModule
-from .numbering import check_logits
-from .preparation import check_transform
-from .results import Embedded, Prediction
-from .summary import describe_model
+from ..diagnostics.summary import describe_model, describe_network, format_lines
+from ..discovery.candidates import Candidates
+from ..evaluation.answers import Answer, answer_each, unreadable_answers
+from ..evaluation.evaluation import Evaluation, name_sets
+from ..heads import Head, learning
+from ..heads.learning import pass_final_layer
+from ..heads.loading import default_head
+from ..heads.provenance import Provenance
+from ..heads.reading import read_for, read_unknown
+from ..labels import LabelRule, Numbering, Verdict
+from ..networks.by_name import LoadedNetwork, NamedNetwork
+from ..networks.embedding import EmbeddingCache, embed_batches
+from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
+from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
+from ..networks.locating import FoundEmbedding, find_embedding
+from ..networks.tuning import PRECISIONS, Precision, autocast, run_tuned, usable_precision
+from ..saving.legacy.matches import match_named_classes
+from ..saving.state_dicts import read_header, write_header
+from .matching import (
+    check_logits,
+    check_network,
+    guess_final_layer,
+    provenance_of,
+    require_head,
+    source_of,
+    unchecked_source,
+    warn_of_numbering,
+    with_probe_answered,
+)
+from .preparation import PreprocessingSources, check_transform
+
+_KIND = "OpenSetClassifier"
 
 
-class OpenSetClassifier(AttachedModule):
-    """What `attach` returns. `classifier` and `head` are its two submodules."""
+@exportable
+class Prediction(NamedTuple):
+    """The answer for a batch of images, on the head's device.
+
+    Attributes:
+        logits: The network's own output, `(batch, columns)`; a feature extractor's features.
+        label: The class, or -1 where unknown. `labels=` in `attach` says how it is numbered, and
+            `class_names` gives its name.
+        score: Higher is more novel; always finite.
+        p_value: In [0, 1]; never rises with `score`.
+        unknown: `p_value <= alpha`.
+    """
+
+    logits: Tensor
+    label: Tensor
+    score: Tensor
+    p_value: Tensor
+    unknown: Tensor
+
+
+class Embedded(NamedTuple):
+    """What `embed` returns: `embeddings` `(n, columns)`, and `labels` `(n,)` or None."""
+
+    embeddings: Tensor
+    labels: Tensor | None
+
+
+class OpenSetClassifier(nn.Module):
+    """A network and a head, which together can answer "unknown". `attach` returns one.
+
+    Attributes:
+        classifier: The network. No call changes its weights, statistics, mode or hooks.
+        head: The test for out-of-distribution (OOD) inputs.
+    """
+
+    # Defaults for models that earlier releases pickled.
+    _output: Output | None = None
+    _labels: Numbering | None = None
+    _inherited_labels: Numbering | None = None
+    _named: NamedNetwork | None = None
+    _sources = PreprocessingSources()
+    _precision: Precision | None = None
+    _usable: Mapping[tuple[Precision, torch.device], Precision] = MappingProxyType({})
+    _batch_size: int | None = None
+    _workers = 0
+
+    def __init__(
+        self,
+        classifier: nn.Module | LoadedNetwork,
+        head: Head | None = None,
+        *,
+        layer: str | nn.Module | None = None,
+        output: Output | None = None,
+        labels: Numbering | None = None,
+        preprocessing: Any = None,
+        crop: bool = True,
+        precision: Precision | None = None,
+        batch_size: int | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        default_preprocessing = None
+        if isinstance(classifier, LoadedNetwork):
+            classifier, self._named, default_preprocessing = classifier
+        if not isinstance(classifier, nn.Module):
+            raise TypeError(
+                f"the classifier is {type(classifier).__name__}, not an nn.Module; "
+                "build the network and load its weights first, or pass its name to attach"
+            )
+        require_head(head)
+        network = unwrap(classifier)
+        head = head or default_head()
+        self._output = one_of(None, *get_args(Output))("output", output)
+        self._labels = one_of(None, *get_args(Numbering))("labels", labels)
+        self._precision = one_of(None, *PRECISIONS)("precision", precision)
+        self._batch_size = optional(count)("batch_size", batch_size)
+        self._workers = whole_number("workers", workers)
+        given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
+        self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
+        if not crop:
+            self._sources = self._sources.without_crop(head)
+        self.source = None if layer is None else named_layer(classifier, layer)
+        check_network(head, network, self.source, output)
+        if head.is_from_file:
+            self.source = source_of(head, network, self.source)
+        if self.source is None and output != "embedding":
+            require_final_layer(network)
+        self.classifier = classifier
+        self.head = head.to(device=device_of(classifier))
+        guess_final_layer(self.head, network, self.source)
+        if head.is_from_file:
+            match_named_classes(self.head, network, self._chosen_numbering())
+            self._warn_of_numbering()
+        self._inherit()
+
+    # Learning.
 
     def fit(
         self,
-        data: Any,
+        data: ImageData,
         *,
-        calibration: Any = None,
+        calibration: ImageData | float | None = None,
         by_class: bool = False,
         cache: str | PathLike[str] | None = None,
         progress: bool = True,
@@ -48,186 +189,610 @@ class OpenSetClassifier(AttachedModule):
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
 
         Args:
-            data: Known images, best without augmentation: a folder of class folders, paths or PIL
-                images, a loader of tuples, dicts or bare tensors, a dataset, or tensors. Images
-                with a negative label are left out.
-            calibration: Held-out known images in the same forms. Without them, more than `alpha`
-                of new images are rejected, as a network's training images lie close together.
+            data: Known images, best without augmentation. Images with a negative label are left
+                out. An unreadable file is left out, with a warning.
+            calibration: Held-out known images, or a share of `data` such as 0.2, which is picked
+                from each class by the head's `seed`. **The network must not have trained on them**,
+                so a share suits a pretrained network. With neither, more than `alpha` of new images
+                may be rejected.
             by_class: As in `Head.calibrate`.
             cache: A folder for the embeddings of image files. A fit that was stopped goes on from
                 there, and another on the same files and network reads them again.
             progress: Show a bar if the work is long.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If the data is empty or too small, its folders cannot be the classes, or
+                image files have no known preprocessing.
+            FileNotFoundError: If a path does not exist.
+
+        Examples:
+            >>> model = evt.attach(network, preprocessing=transform, labels="data")
+            >>> model.fit("photos/train", calibration=0.4).class_names
+            {0: 'brick', 1: 'moss', 2: 'sky'}
         """
-        if by_class and calibration is None:
-            raise ValueError("by_class=True needs calibration data; pass it as calibration=")
-        data = resolve(data, needs_classes=True)
-        calibration = resolve(calibration)
+        share = as_share(calibration, by_class)
+        train = as_source(data, needs_classes=True)
+        held_out = as_source(calibration) if share is None else None
         # Calibration data lead, as training data may be augmented.
-        preparation = self._sources.for_fit(self.head, calibration, data)
-        if isinstance(data, ImageSet):
-            preparation.choose_range(data.images)
-        reader = self._reader_with(preparation, may_skip=True)
+        preparation = self._sources.for_fit(self.head, held_out, train)
+        if isinstance(train, ImageSet):
+            preparation.choose_range(train.images)
+        reader = self._reader(preparation, on_unreadable="warn", will_check=True)
         folder = None if cache is None else Path(cache)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            batches = reader.batches(data)
-            first = next(batches, None)
-            if first is None:
-                raise ValueError(EMPTY_DATA)
-            found = self._find_embedding(first.inputs, first.targets)
+            found, started = self._start_fit(train, reader)
             # The smaller set goes next, so that a fault in it shows before the long pass.
-            held_out = None
-            if calibration is not None:
-                held_out = self._embed_all(calibration, reader, cache=folder)
-            if folder is not None and isinstance(data, ImageSet):
-                train = self._embed_all(data, reader, None, folder)
-            else:  # a stream cannot start again
-                first_samples = self._as_samples(self._in_precision(found, first.inputs), first)
-                rest = map(self._embed_batch, batches)
-                train = join_samples(chain([first_samples], rest), max_bytes=None)
+            embedded = held_out
+            if not isinstance(held_out, FeatureFile | None):
+                embedded = self._embed_all(held_out, reader, cache=folder)
+            samples = self._embed_all(train, reader, max_bytes=None, cache=folder, started=started)
 
-            origin = self._sources.record(self._new_origin(found, train), preparation)
-            has_held_out = held_out is not None
-            fit_head(
-                self.head, train, origin, found, will_calibrate=has_held_out, progress=progress
+            provenance = self._sources.record(self._new_provenance(found, samples), preparation)
+            learning.fit(
+                self.head,
+                samples,
+                provenance,
+                found,
+                share=share,
+                by_class=by_class,
+                will_calibrate=calibration is not None,
             )
-            self._check_data(data, "fitted data", reader)
-            doubts = check_logits(self.label_rule(), found.may_be_projection)
-            self.head.add_findings(doubts)
-            if not doubts:  # they name the keyword too
+            self._check_data(train, "fitted data", reader)
+            of_logits = check_logits(self.label_rule(), found.may_be_projection)
+            self.head.add_warnings(of_logits)
+            if not of_logits:  # they name the keyword too
                 self._warn_of_numbering()
             if held_out is not None:
-                calibrate_head(self.head, held_out, self.labels, by_class, progress)
-                self._check_data(calibration, "calibration data", reader)
+                learning.calibrate(
+                    self.head, self._embed_all(embedded, reader), self.labels, by_class
+                )
+                self._check_data(held_out, "calibration data", reader)
         return self
 
-    def partial_fit(self, data: Any, *, progress: bool = True) -> Self:
-        """Add known images; see `Head.partial_fit`. The network is not trained.
+    def calibrate(self, data: ImageData, *, by_class: bool = False, progress: bool = True) -> Self:
+        """Calibrate the fitted head on held-out known images; see `Head.calibrate`.
 
-        A name or label that was not fitted is a new class, which `forward` gives from then on.
-        """
-        if not self.head.is_fitted:
-            return self.fit(data, progress=progress)
-        data = resolve(data, needs_classes=True)
-        reader = self.reader(may_skip=True)
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            differed = self.label_rule().differs_from_data()
-            samples = self._embed_all(data, reader, max_bytes=None)
-            extend_head(self.head, samples, self.labels, progress)
-            self._check_data(data, "fitted data", reader)
-            if not differed:
-                self._warn_of_numbering()
-        return self
+        Args:
+            data: Known images that neither the head nor the network was trained on. An unreadable
+                file is left out, with a warning.
+            by_class: As in `Head.calibrate`.
+            progress: Show a bar if the work lasts over a second.
 
-    def forget(
-        self, label: int | str | None = None, *, positions: Any = None, progress: bool = True
-    ) -> Self:
-        """Remove a class, by its name or its label in the data. It is never given again.
+        Returns:
+            The model itself.
 
-        Or remove the images at these `positions`, as `audit` and `explain` count them.
-        """
-        number = Origin.of(self.head).classes.number(label)
-        if isinstance(label, str) and number not in self.head.classes:
-            raise ValueError(f"the head has no class {label!r}; see class_names for those it has")
-        self.head.forget(number, positions=positions, progress=progress)
-        return self
-
-    def adapt(self, *, unknown: Any = None, traffic: Any = None, progress: bool = True) -> Self:
-        """Learn from `unknown` images and from unlabelled `traffic`; see `Head.adapt`.
-
-        Both come in any form that `fit` takes, and their labels are ignored.
+        Raises:
+            RuntimeError: If the head is not fitted.
         """
         self.head.require_fitted()
-        reader = replace(self.reader(may_skip=True), reads_labels=False)
+        data = as_source(data)
+        reader = self._reader(on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            rows = {
-                kind: self._embed_all(resolve(data), reader, max_bytes=None).embeddings
-                for kind, data in {"unknown": unknown, "traffic": traffic}.items()
-                if data is not None
-            }
-            self.head.adapt(**rows, progress=progress)
-        return self
-
-    def discover(self, traffic: Any, *, progress: bool = True) -> Tensor:
-        """Return a group `(n,)` for each image: -1 for none, and 0 for the clearest new class.
-
-        `traffic` comes in any form that `fit` takes, and its labels are ignored. See
-        `Head.discover`.
-        """
-        self.head.require_fitted()
-        reader = replace(self.reader(), reads_labels=False)
-        with progress_bars(progress):
-            samples = self._embed_all(resolve(traffic), reader, max_bytes=None)
-        return self.head.discover(samples.embeddings, progress=progress)
-
-    def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
-        """Undo `adapt`; see `Head.reset_adaptation`."""
-        self.head.reset_adaptation(only)
-        return self
-
-    def calibrate(self, data: Any, *, by_class: bool = False, progress: bool = True) -> Self:
-        """Calibrate the fitted head on held-out known images; see `Head.calibrate`."""
-        self.head.require_fitted()
-        data = resolve(data)
-        reader = self.reader(may_skip=True)
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            held_out = self._embed_all(data, reader)
-            calibrate_head(self.head, held_out, self.labels, by_class, progress)
+            learning.calibrate(self.head, self._embed_all(data, reader), self.labels, by_class)
             self._sources.complete(self.head, data)
             self._check_data(data, "calibration data", reader)
         return self
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the head, with its class names and preprocessing, but not the network's weights.
+    def partial_fit(self, data: ImageData, *, progress: bool = True) -> Self:
+        """Add known images; see `Head.partial_fit`. The network is not trained.
 
-        `evt.attach(classifier, evt.load(path))` gives this model back.
+        A name or label that was not fitted is a new class, which `forward` gives from then on.
+
+        Args:
+            data: Further known images. An unreadable file is left out, with a warning.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If they have no labels, though `fit` had some.
         """
-        self.head.require_fitted()
-        with rollback_on_error(self.head):
-            self._sources.complete(self.head)
-            origin = with_probe_answered(Origin.of(self.head), unwrap(self.classifier))
-            numbering = self._labels or origin.numbering
-            replace(origin, numbering=numbering, network=self.network).write(self.head)
-            self.head.save(path)
+        if not self.head.is_fitted:
+            return self.fit(data, progress=progress)
+        return self._add(learning.add, data, progress)
 
-    def embed(self, data: Any, *, progress: bool = True) -> Embedded:
-        """Return the embeddings of `data`, in any form that `fit` takes, on the head's device."""
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            samples = self._embed_all(resolve(data), self.reader())
-            classes = Origin.of(self.head).classes
-            earlier = self.head.classes if classes.names else []
-            labels = classes.with_new_names(samples, earlier, "data").encode(samples)
-        return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
+    def teach(self, data: ImageData, *, progress: bool = True) -> Self:
+        """Add classes or images, and extend the calibration to the new classes; see `Head.teach`.
 
-    def forward(self, images: Any = None, /, *more: Any, **named: Any) -> Prediction:
-        """Classify images in eval mode and without gradients, and return a `Prediction`.
+        Args:
+            data: Labelled images, such as a folder with one subfolder for each class. An unreadable
+                file is left out, with a warning.
+            progress: Show a bar if the work lasts over a second.
 
-        `images` is a batch as the network takes it, or a folder, paths or PIL images. Any further
-        arguments go to the network, except for labels.
+        Returns:
+            The model itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the images have no classes.
+
+        Examples:
+            >>> model.teach("photos/new").predict("photos/new_test/lemon/00.png")[0].class_name
+            'lemon'
+        """
+        self.head.require_fitted().require_unsharded("teach")
+        return self._add(learning.teach, data, progress)
+
+    def forget(
+        self,
+        label: int | str | None = None,
+        *,
+        positions: Data | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Remove a class, which is never given again, or single images; see `Head.forget`.
+
+        Args:
+            label: The class, by its name or its label in the data.
+            positions: In its place, the images to remove, as `audit` and `explain` count them.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If there is no such class or position, or nothing else would be left.
+        """
+        self.head.forget(label, positions=positions, progress=progress)
+        return self
+
+    def adapt(
+        self,
+        *,
+        unknown: ImageData | None = None,
+        traffic: ImageData | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Learn to catch unknowns like those seen; see `Head.adapt`. Labels are ignored.
+
+        Args:
+            unknown: Images that should be rejected.
+            traffic: Unlabelled images, as they came and whatever their verdict.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If neither is given.
+        """
+        given = {"unknown": unknown, "traffic": traffic}
+        rows = {
+            kind: self._unlabelled(data, "warn", progress)
+            for kind, data in given.items()
+            if data is not None
+        }
+        self.head.adapt(**rows, progress=progress)
+        return self
+
+    def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
+        """Undo `adapt`; see `Head.reset_adaptation`.
+
+        Args:
+            only: Drop only the examples of unknowns, or only the traffic.
+
+        Returns:
+            The model itself.
+        """
+        self.head.reset_adaptation(only)
+        return self
+
+    # Judging.
+
+    if TYPE_CHECKING:  # torch declares the result of calling a module as Any
+
+        def __call__(
+            self, images: ImageData | None = None, /, *more: Any, **named: Any
+        ) -> Prediction: ...
+
+    def forward(self, images: ImageData | None = None, /, *more: Any, **named: Any) -> Prediction:
+        """Classify images in eval mode and without gradients. Call the model itself to run this.
+
+        Args:
+            images: A batch as the network takes it, or a folder, paths or PIL images.
+            *more: Further arguments for the network.
+            **named: Keywords for the network. Labels among them are dropped.
+
+        Returns:
+            Tensors with one entry for each image. `predict` gives names and plain values.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If a file cannot be read.
+
+        Examples:
+            >>> model(["photos/test/sky/01.png", "photos/strangers/plum/00.png"]).label
+            tensor([ 2, -1])
         """
         self.head.require_fitted()
         return self._predict(self._run_call(images, more, named))
 
-    def classify(self, images: Any = None, /, *more: Any, **named: Any) -> Tensor:
-        """Return the label `(batch,)` that each image would get if nothing were rejected."""
+    def predict(self, data: ImageData, *, progress: bool = True) -> list[Answer]:
+        """Classify images, and return the answers in plain Python values.
+
+        Args:
+            data: The images. Any labels are ignored.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            One answer for each image, in their order. That of a file which cannot be read has an
+                `error`, and no verdict.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            FileNotFoundError: If a path does not exist.
+
+        Examples:
+            >>> row = model.predict("photos/strangers")[0]
+            >>> row.name, row.class_name, row.unknown, row.error
+            ('plum/00.png', None, True, None)
+        """
+        source = as_source(data)
+        with progress_bars(progress):
+            answers = [answer for answer in self.predict_iter(source) if answer.error is None]
+        if isinstance(source, ImageSet):
+            for position, answer in unreadable_answers(source).items():
+                answers.insert(position, answer)
+        return answers
+
+    def predict_iter(self, data: ImageData) -> Iterator[Answer]:
+        """Yield what `predict` returns, batch by batch, so that memory does not grow with the data.
+
+        Args:
+            data: The images.
+
+        Yields:
+            The answer for each readable image, and then for each unreadable one.
+        """
+        self.head.require_fitted().require_unsharded("predict with")
+        source = as_source(data)
+        if isinstance(source, FeatureFile):
+            yield from self.head.predict_iter(source)
+            return
+        batches = self._reader(on_unreadable="list", reads_labels=False).batches(source)
+        yield from answer_each(self.head, self._embed(batches), self.labels)
+        if isinstance(source, ImageSet):
+            yield from unreadable_answers(source).values()
+
+    def classify(self, images: ImageData | None = None, /, *more: Any, **named: Any) -> Tensor:
+        """Return the label that each image would get if nothing were rejected.
+
+        Args:
+            images: A batch as the network takes it, or a folder, paths or PIL images.
+            *more: Further arguments for the network.
+            **named: Keywords for the network. Labels among them are dropped.
+
+        Returns:
+            The labels `(batch,)`.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
         self.head.require_fitted()
         outputs = self._run_call(images, more, named)
         rule, best_output = self.read_logits(outputs)
         return rule.classify(outputs.embeddings, best_output)
 
-    def explain(self, images: Any, k: int = 3) -> Explanation:
-        """Return why each image of a batch got its score; see `Head.explain`."""
+    def embed(self, data: ImageData, *, progress: bool = True) -> Embedded:
+        """Run the network alone, to keep its embeddings or to try several heads on them.
+
+        Args:
+            data: The images.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The embeddings on the head's device, and any labels. A class that the head knows by name
+                has its label there.
+
+        Raises:
+            ValueError: If a file cannot be read.
+        """
+        with progress_bars(progress), rollback_on_error(self, self.head):
+            samples = self._embed_all(as_source(data), self.reader())
+        classes = self.head.provenance.classes
+        if classes.names:  # else the data's own numbers are all that there is to go by
+            classes = self.head.class_map()
+        labels = classes.with_new_names(samples).encode(samples)
+        return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
+
+    # Looking into it.
+
+    def evaluate(
+        self,
+        known: ImageData,
+        unknown: ImageData | Mapping[str, ImageData] | None = None,
+        *,
+        progress: bool = True,
+    ) -> Evaluation:
+        """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
+
+        With no unknowns, this is also the test for drift: it says whether recent inputs are
+        rejected clearly more often than `alpha`.
+
+        Args:
+            known: Known images that neither `fit` nor `calibrate` has seen. A negative label marks
+                an unknown. An unreadable file is left out, with a warning.
+            unknown: Images of no known class, a list of folders, or a dict of named sets. If they
+                have classes of their own, the catch is given for each.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The figures with their intervals, as text, as a dict or as a page.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If `known` has a class name that was not fitted.
+
+        Examples:
+            >>> result = model.evaluate("photos/test", unknown="photos/strangers")
+            >>> result.to_dict()["sets"]["strangers"]["classes"]["plum"]["unknowns_caught"]
+            1.0
+            >>> result.save_report("report.html")
+        """
+        self.head.require_fitted().require_unsharded("evaluate")
+        # All are listed first, so that a wrong path shows before the long pass.
+        source = as_source(known)
+        sources = {name: as_source(data) for name, data in name_sets(unknown).items()}
+        reader = self._reader(on_unreadable="warn")
+        embed = partial(self._embed_all, reader=reader, max_bytes=None, keeps_logits=True)
+        with progress_bars(progress):
+            samples = embed(source)
+            sets = {
+                name: read_unknown(self.head, data)
+                if isinstance(data, FeatureFile)
+                else embed(data)
+                for name, data in sources.items()
+            }
+            network = describe_network(self.network, unwrap(self.classifier))
+            return Evaluation(self.head, samples, sets, self.labels, network)
+
+    def discover(self, traffic: ImageData, *, progress: bool = True) -> Tensor:
+        """Find groups of unlabelled images that may be new classes; see `Head.discover`.
+
+        Args:
+            traffic: Images as they came, whatever their verdict. Any labels are ignored.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            A group `(n,)` for each image: -1 for none, and 0 for the clearest new class.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If a file cannot be read.
+        """
+        return self.head.discover(self._unlabelled(traffic, "raise", progress), progress=progress)
+
+    def find_candidates(self, traffic: ImageData, *, progress: bool = True) -> Candidates:
+        """Find the groups that `discover` does, for you to look at, name and `teach`.
+
+        Args:
+            traffic: Images as they came, whatever their verdict. An unreadable file is left out,
+                with a warning.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The groups, which can be saved as folders and as a page.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+
+        Examples:
+            >>> candidates = model.find_candidates(["photos/test", "photos/new", "photos/new_test"])
+            >>> [group.name for group in candidates.groups]
+            ['group-00']
+            >>> candidates.save_folders("candidates")
+        """
+        samples = self._unlabelled(traffic, "warn", progress)
+        return self.head.find_candidates(samples, progress=progress)
+
+    def explain(self, images: ImageData, k: int = 3) -> Explanation:
+        """Say why each image got its score; see `Head.explain`.
+
+        Args:
+            images: A batch, as for calling the model.
+            k: How many fitted images to give for each.
+
+        Returns:
+            Each image's nearest fitted images, and each term's share of its score.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
         self.head.require_fitted()
         return self.head.explain(self._run_call(images, (), {}).embeddings, k)
 
     def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
-        """Score each fitted image against the others; see `Head.audit`."""
+        """Score each fitted image against the others; see `Head.audit`.
+
+        Args:
+            k: As in `Head.audit`.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The position, the score and the p-value of each fitted image.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
         return self.head.audit(k, progress=progress)
 
     def summary(self) -> str:
-        """Return what was decided and found, in a few lines of plain text."""
+        """Say what was decided and found.
+
+        Returns:
+            A few lines of plain text: the network, the preprocessing and the embedding, and then
+                the head's own summary.
+        """
         return format_lines(
             describe_model(self.head, self.labels, self.source, self.network, self.preprocessing)
         )
+
+    @property
+    def alpha(self) -> float:
+        """The head's `alpha`. Setting it takes effect with no refit."""
+        return self.head.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self.head.alpha = value
+
+    @property
+    def layer(self) -> str | None:
+        """The name of the layer in use; "" for the network's output; None before the first pass."""
+        return None if self.source is None else self.source.layer
+
+    @property
+    def labels(self) -> Numbering:
+        """Whose numbering `label` has: that of the "data", or of the network's "outputs"."""
+        return self._chosen_numbering() or "outputs"
+
+    @property
+    def preprocessing(self) -> Prepare | None:
+        """What turns a PIL image into the network's input, if that is known."""
+        return self._sources.for_new_images(self.head).prepare
+
+    @property
+    def precision(self) -> Precision:
+        """The precision that the network runs in, by default that of the head's fit."""
+        wanted = self._precision or self.head.provenance.precision
+        key = wanted, self._network_device()
+        if key not in self._usable:  # so that a warning comes once, and not with each batch
+            self._usable = {key: usable_precision(*key)}
+        return self._usable[key]
+
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The name behind each `label` but -1. Indexing one that has no name gives a stand-in."""
+        return self.label_rule().classes.class_names() if self.head.is_fitted else {}
+
+    @property
+    def class_outputs(self) -> dict[int, list[int]]:
+        """The network's outputs that stand for each fitted label, in the data's numbering."""
+        self.head.require_fitted()
+        return self.head.class_map().outputs_of_labels()
+
+    # Saving.
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the head, with its class names and preprocessing, but not the network's weights.
+
+        `evt.attach(classifier, evt.load(path))` gives this model back.
+
+        Args:
+            path: The file. If writing fails, an earlier one stays whole.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            OSError: If the file cannot be written.
+        """
+        self.head.require_fitted()
+        with rollback_on_error(self.head):
+            self._sources.complete(self.head)
+            provenance = with_probe_answered(self.head.provenance, unwrap(self.classifier))
+            numbering = self._labels or provenance.numbering
+            replace(provenance, numbering=numbering, network=self.network).write(self.head)
+            self.head.save(path)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Load the classifier's weights, the choice of layer and the head, or none of them.
+
+        Args:
+            state_dict: From `state_dict()` of any release.
+            strict: As in torch.
+            assign: As in torch.
+
+        Returns:
+            The missing and unexpected keys, as in torch.
+
+        Raises:
+            RuntimeError: If it is of another network or of a newer format, or has been changed.
+        """
+        # torch copies weights in one by one, and reports a mismatch only at the end.
+        weights = [*self.classifier.parameters(), *self.classifier.buffers()]
+        weights = [w for w in weights if not nn.parameter.is_lazy(w) and not w.is_meta]
+        before = [weight.detach().to("cpu", copy=True) for weight in weights]
+        try:
+            with rollback_on_error(*self.modules()):
+                result = super().load_state_dict(state_dict, strict, assign)
+                match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
+                self._inherit()
+                return result
+        except BaseException:
+            for weight, value in zip(weights, before, strict=True):
+                weight.data.copy_(value)
+            raise
+
+    def get_extra_state(self) -> Tensor:
+        return write_header(kind=_KIND, tap=self.source)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        source = read_header(state, _KIND)["tap"]
+        self.source = None if source is None else EmbeddingSource(*source)
+
+    # The interface for the package's other tools.
+
+    @property
+    def network(self) -> NamedNetwork | None:
+        """How to build the classifier again, if this model or its head knows it by a name."""
+        return self._named or self.head.provenance.network
+
+    def reader(self, may_skip: bool = False) -> DataReader:
+        """Return what turns data into the network's inputs. It `may_skip` unreadable files."""
+        return self._reader(on_unreadable="warn" if may_skip else "raise")
+
+    def in_float32(self, head: Head) -> Self:
+        """Return a copy with this `head`, which runs the same network in float32."""
+        copy = with_submodules(self, head=head)
+        copy._precision = "float32"
+        return copy
+
+    def label_rule(self) -> LabelRule:
+        """Return the rule that labels this model's images."""
+        has_no_logits = self.source is not None and self.source.output == "embedding"
+        return LabelRule(self.head, self.labels, 0 if has_no_logits else None)
+
+    def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
+        """Run the network once. The first pass finds the embedding, unless the head knows it."""
+        network = unwrap(self.classifier)
+        source = self.source
+        if source is None or source.output is None:
+            source = source_of(self.head, network, source)
+        if source is None or source.output is None:
+            if not is_exporting() and self.head.device.type != "meta":
+                found = call_eagerly(self._first_run, inputs, targets)
+                return self._in_precision(found, inputs)
+            source = unchecked_source(self.head, network, source)
+        elif source is not self.source and not is_exporting():
+            self.source = source
+        if is_exporting():
+            return run_network(network, inputs, source)
+
+        precision = call_eagerly(lambda: self.precision) if self._may_be_half() else "float32"
+        is_one_batch = len(inputs.args) == 1 and not inputs.kwargs and not source.takes_dict
+        are_images = is_one_batch and inputs.main.ndim == 4 and len(inputs.main) > 0
+        if self._named and are_images and not torch.compiler.is_compiling():
+            return run_tuned(network, inputs.main, source, precision)
+        with autocast(precision, self._network_device()):
+            return run_network(network, inputs, source)
+
+    def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
+        """Return the embeddings of `data`, with its classes and the network's best outputs."""
+        max_bytes = None if cache else torch.inf
+        with progress_bars(progress):
+            return self._embed_all(as_source(data), self.reader(may_skip=True), max_bytes, cache)
+
+    def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
+        """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
+        logits = outputs.class_scores
+        rule = LabelRule(self.head, self.labels, 0 if logits is None else logits.shape[1])
+        return rule, rule.best_output(logits)
 
     def predict_and_embed(
         self, args: tuple[Tensor, ...], named: dict[str, Any]
@@ -235,6 +800,110 @@ class OpenSetClassifier(AttachedModule):
         """Return what `forward` does, and the embeddings, for the export to check the head."""
         outputs = self._run_call(args[0] if args else None, args[1:], named)
         return self._predict(outputs), outputs.embeddings
+
+    def extra_repr(self) -> str:
+        source = self.source
+        return "" if source is None else f"embeddings: {source.describe()}"
+
+    # From data to samples.
+
+    def _reader(self, preparation: Preparation | None = None, **options: Any) -> DataReader:
+        """Return a `DataReader` with these `options`, by default for the fitted preprocessing."""
+        return DataReader(
+            signature_of(unwrap(self.classifier)),
+            preparation or self._sources.for_new_images(self.head),
+            pins_memory=self._network_device().type == "cuda" and torch.cuda.is_available(),
+            batch_size=self._batch_size,
+            workers=self._workers,
+            **options,
+        )
+
+    def _embed(self, batches: Iterable[Batch]) -> Iterator[Samples]:
+        return embed_batches(batches, self.run, self.head.device)
+
+    def _embed_all(
+        self,
+        data: Any,
+        reader: DataReader,
+        max_bytes: float | None = torch.inf,
+        cache: Path | None = None,
+        started: Iterator[Samples] | None = None,
+        keeps_logits: bool = False,
+    ) -> Samples:
+        """Return all the samples of a source. Those that are embeddings already are only read.
+
+        Args:
+            max_bytes: As in `Samples.join`.
+            cache: A folder from which a pass over image files goes on.
+            started: A pass over `data` that has begun already.
+            keeps_logits: If not, only the ranking of the best outputs is kept.
+        """
+        if isinstance(data, FeatureFile | Samples):
+            return read_for(self.head, data, reads_labels=reader.reads_labels)
+        blocks = started or self._embed(reader.batches(data))
+        if cache is not None and isinstance(data, ImageSet) and data.has_only_files():
+            settings = reader.preparation.require(), self.source and self.source[:4], self.precision
+            saved = EmbeddingCache(cache, data, unwrap(self.classifier), settings)
+            rest = self._embed(reader.batches(data, resumes=True))
+            blocks = saved.resumed(blocks, rest, self.head.device)
+        samples = Samples.join(blocks if keeps_logits else map(Samples.ranked, blocks), max_bytes)
+        if not isinstance(data, ImageSet):
+            return samples
+        unreadable = {str(data.file(position)): why for position, why in data.unreadable.items()}
+        return replace(samples, unreadable=unreadable)
+
+    def _start_fit(self, data: Any, reader: DataReader) -> tuple[FoundEmbedding, Iterator[Samples]]:
+        """Find the embedding on the first batch. Return it, and the pass that has thus begun."""
+        batches = reader.batches(data)
+        first = next(batches, None)
+        if first is None:
+            raise ValueError(EMPTY_DATA)
+        found = self._find_embedding(first.inputs, first.samples.targets)
+        outputs = self._in_precision(found, first.inputs)
+        embedded = embed_batches([first], lambda *_: outputs, self.head.device)
+        return found, chain(embedded, self._embed(batches))
+
+    def _unlabelled(self, data: ImageData, on_unreadable: Unreadable, progress: bool) -> Any:
+        """Return the samples of unlabelled inputs."""
+        self.head.require_fitted()
+        reader = self._reader(on_unreadable=on_unreadable, reads_labels=False)
+        with progress_bars(progress), rollback_on_error(self):
+            return self._embed_all(as_source(data), reader, max_bytes=None)
+
+    def _add(
+        self, learn: Callable[[Head, Samples, Numbering], None], data: ImageData, progress: bool
+    ) -> Self:
+        """Embed further known images, and let the head `learn` them."""
+        data = as_source(data, needs_classes=True)
+        reader = self._reader(on_unreadable="warn", will_check=True)
+        with progress_bars(progress), rollback_on_error(self, self.head):
+            differed = self.label_rule().classes.differs_from_data()
+            learn(self.head, self._embed_all(data, reader, max_bytes=None), self.labels)
+            self._check_data(data, "fitted data", reader)
+            if not differed:
+                self._warn_of_numbering()
+        return self
+
+    def _check_data(self, data: Any, name: str, reader: DataReader) -> None:
+        """Warn of random augmentation, and of a transform that is not the model's."""
+        if isinstance(data, FeatureFile | Samples):
+            return
+        found = reader.check_repeatable(data, name)
+        found += check_transform(data, name, self.preprocessing)
+        found += check_depth(data, name)
+        self.head.add_warnings(found, in_calibration=name == "calibration data")
+
+    # Running the network.
+
+    def _run_call(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Outputs:
+        """Run the network on the arguments of `forward`."""
+        if isinstance(images, Tensor):
+            return self.run(tensor_inputs(images, more, named))
+        reader = self.reader()
+        images = as_source(images)
+        if not isinstance(images, ImageSet):
+            return self.run(reader.call_inputs(images, more, named))
+        return Outputs.concatenate([self.run(batch.inputs) for batch in reader.batches(images)])
 
     def _predict(self, outputs: Outputs) -> Prediction:
         verdict = call_eagerly(self._judge, outputs)
@@ -244,25 +913,71 @@ class OpenSetClassifier(AttachedModule):
         rule, best_output = self.read_logits(outputs)
         return rule.judge(outputs.embeddings, best_output)
 
-    def _run_call(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Outputs:
-        """Run the network on the arguments of `forward`."""
-        if isinstance(images, Tensor):
-            return self.run(tensor_inputs(images, more, named))
-        reader = self.reader()
-        images = resolve(images)
-        if not isinstance(images, ImageSet):
-            return self.run(reader.call_inputs(images, more, named))
-        return Outputs.concatenate([self.run(batch.inputs) for batch in reader.batches(images)])
+    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
+        """Find the embedding on a first batch, and check it against what a loaded head saved."""
+        with rollback_on_error(self, self.head):
+            found = self._find_embedding(inputs, targets, keeps_pooler=self.head.is_fitted)
+            saved = self.head.provenance.source
+            if saved and self.head.is_from_file and saved.output != found.source.output:
+                raise ValueError(
+                    f"the head was fitted on layer {saved.layer!r}, which this network lacks; "
+                    "attach it to the network without any wrapper, or fit it again"
+                )
+            if not self.head.is_fitted:
+                pass_final_layer(self.head, found)
+        return found
 
-    def _check_data(self, data: Any, name: str, reader: DataReader) -> None:
-        """Warn of random augmentation, and of a transform that is not the model's."""
-        findings = reader.check_repeatable(data, name)
-        findings |= check_transform(data, name, self.preprocessing)
-        findings |= check_depth(data, name)
-        self.head.add_findings(findings, in_calibration=name == "calibration data")
+    def _find_embedding(
+        self, inputs: NetworkInputs, targets: np.ndarray | None, keeps_pooler: bool = False
+    ) -> FoundEmbedding:
+        layer = self.source.layer if self.source and self.source.is_named else None
+        network = unwrap(self.classifier)
+        found = find_embedding(network, inputs, targets, layer, self._output, keeps_pooler)
+        self.source = found.source
+        return found
 
-    def _new_origin(self, found: FoundEmbedding, train: Samples) -> Origin:
-        # With no labels, the default must not make another interface drop the network's classes.
-        numbering = self._labels if train.targets is None else self._chosen_numbering()
-        origin = origin_of(unwrap(self.classifier), found)
-        return replace(origin, network=self._named, numbering=numbering, precision=self.precision)
+    def _in_precision(self, found: FoundEmbedding, inputs: NetworkInputs) -> Outputs:
+        """Return the outputs for the first batch. The embedding is always found in float32."""
+        return self.run(inputs) if self._may_be_half() else found.outputs
+
+    def _may_be_half(self) -> bool:
+        """Return whether bfloat16 is asked for. A compiler can follow this, unlike `precision`."""
+        return (self._precision or self.head.provenance.precision) == "bfloat16"
+
+    def _network_device(self) -> torch.device:
+        return device_of(self.classifier) or self.head.device
+
+    # What the model decides.
+
+    def _inherit(self) -> None:
+        """Note the choices that came with the head. They count as arguments in every later fit."""
+        provenance = self.head.provenance
+        self._inherited_labels = provenance.numbering
+        self._sources = replace(self._sources, inherited=provenance.preprocessing)
+
+    def _new_provenance(self, found: FoundEmbedding, train: Samples) -> Provenance:
+        """Return what the head is to remember of the network, for a new fit on `train`."""
+        numbering = self._labels
+        if train.targets is not None:  # or a default would make other interfaces drop the outputs
+            numbering = numbering or self._inherited_labels or self._chosen_numbering()
+        provenance = provenance_of(unwrap(self.classifier), found)
+        return replace(
+            provenance, network=self._named, numbering=numbering, precision=self.precision
+        )
+
+    def _chosen_numbering(self) -> Numbering | None:
+        """Return the keyword, or else what the head saved, or else a named network's default."""
+        default: Numbering | None = "data" if self._named else None
+        return self._labels or self.head.provenance.numbering or default
+
+    def _warn_of_numbering(self) -> None:
+        if self._chosen_numbering() is None:
+            warn_of_numbering(self.label_rule())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_tap": "source"}  # as earlier releases pickled it
+        super().__setstate__({renamed.get(name, name): value for name, value in state.items()})
+        self._usable = {}  # this may be another processor
+        match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
+        if "_inherited_labels" not in state:
+            self._inherit()

@@ -4,19 +4,25 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-from ..data.datasets import preprocessing_of
-from ..data.images import Preparation, Prepare, Preprocessing
-from ..data.images.transforms import are_alike
+from .._support import OpenSetWarning, make_warning
+from ..data import Preparation, Prepare, Preprocessing, are_alike, preprocessing_of
 from ..heads import Head
-from ..heads.provenance import Origin
+from ..heads.provenance import Provenance
 
 
 @dataclass(frozen=True)
 class PreprocessingSources:
-    """The preprocessing that the user has `given`, and the `default` of a named network."""
+    """Where a model's preprocessing may come from, beside the data and the head's last fit.
+
+    Attributes:
+        given: By the user.
+        default: That of a named network.
+        inherited: What the head recorded when the model got it.
+    """
 
     given: Prepare | None = None
     default: Prepare | None = None
+    inherited: Preprocessing | None = None
 
     def without_crop(self, head: Head) -> "PreprocessingSources":
         """Return sources that keep whole images, and else prepare them as these do."""
@@ -26,26 +32,24 @@ class PreprocessingSources:
                 "crop=False needs a preprocessing whose steps are known; name the network, or "
                 "pass a transform that resizes to (height, width) as preprocessing="
             )
-        return replace(self, given=recipe.without_crop())
+        # A recorded range belongs to the fitted data, so a new fit has to choose its own.
+        own_range = self.given.value_range if isinstance(self.given, Preprocessing) else None
+        return replace(self, given=replace(recipe.without_crop(), value_range=own_range))
 
     def for_new_images(self, head: Head) -> Preparation:
         """Return the user's choice, or else what `head` records, or else the network's default."""
-        origin = Origin.of(head)
-        recorded = origin.preprocessing
+        provenance = head.provenance
+        recorded = provenance.preprocessing
         if self.given is not None:
             given = self.given
             if isinstance(given, Preprocessing) and recorded and given.value_range is None:
                 given = replace(given, value_range=recorded.value_range)
-            return Preparation(given, describe_difference(given, recorded))
+            return Preparation(given, _check_difference(given, recorded))
         if recorded is not None:
             return Preparation(recorded)
-        if origin.has_default_preprocessing or not head.is_fitted:
+        if provenance.has_default_preprocessing or not head.is_fitted:
             return Preparation(self.default)
-        doubt = (
-            "the head does not record how its images were prepared, so the network's default is "
-            "assumed; pass the preprocessing that it was fitted with as preprocessing="
-        )
-        return Preparation(self.default, doubt)
+        return Preparation(self.default, [make_warning("unrecorded_preprocessing")])
 
     def for_fit(self, head: Head, *data_sets: Any) -> Preparation:
         """Return the preparation for a new fit. The first data set with a known transform leads."""
@@ -55,50 +59,47 @@ class PreprocessingSources:
             recipe = preprocessing_of(data)
             if recipe is not None:
                 return Preparation(recipe, is_confirmed=True)
-        recorded = Origin.of(head).preprocessing
+        recorded = self.inherited
+        if recorded is None and self.default is None:  # an earlier fit's is better than an error
+            recorded = head.provenance.preprocessing
         if recorded is None:
             return Preparation(self.default)
         return Preparation(replace(recorded, value_range=None))  # that was the earlier data's
 
-    def record(self, origin: Origin, preparation: Preparation) -> Origin:
-        """Return `origin` with the preprocessing, if the fitted images are known to have had it."""
+    def record(self, provenance: Provenance, preparation: Preparation) -> Provenance:
+        """Return `provenance` with the preprocessing, if the images are known to have had it."""
         prepare = preparation.prepare if preparation.is_confirmed else None
         return replace(
-            origin,
+            provenance,
             preprocessing=prepare if isinstance(prepare, Preprocessing) else None,
             has_default_preprocessing=prepare is not None and prepare is self.default,
         )
 
     def complete(self, head: Head, calibration: Any = None) -> None:
         """Give a fitted head that records no preprocessing the user's, or that of `calibration`."""
-        origin = Origin.of(head)
-        if origin.preprocessing is not None or origin.has_default_preprocessing:
+        provenance = head.provenance
+        if provenance.preprocessing is not None or provenance.has_default_preprocessing:
             return
         recipe = self.given or preprocessing_of(calibration)
         if isinstance(recipe, Preprocessing):
-            replace(origin, preprocessing=recipe).write(head)
+            replace(provenance, preprocessing=recipe).write(head)
 
 
-def check_transform(data: Any, name: str, prepare: Prepare | None) -> dict[str, str]:
-    """Return a finding if the transform of `data` is readable, and is not the model's `prepare`."""
+def check_transform(data: Any, name: str, prepare: Prepare | None) -> list[OpenSetWarning]:
+    """Return a warning if the transform of `data` is readable, and is not the model's `prepare`."""
     recipe = preprocessing_of(data)
     if recipe is None or not isinstance(prepare, Preprocessing) or _are_same(recipe, prepare):
-        return {}
-    return {
-        f"preprocessing of the {name}": f"the {name} are prepared ({recipe.describe()}) otherwise "
-        f"than the model's other images ({prepare.describe()}), which shifts the scores; "
-        "use one transform for all"
-    }
+        return []
+    steps = {"theirs": recipe.describe(), "ours": prepare.describe()}
+    return [make_warning("other_transform", data=name, **steps)]
 
 
-def describe_difference(given: Prepare, recorded: Preprocessing | None) -> str | None:
+def _check_difference(given: Prepare, recorded: Preprocessing | None) -> list[OpenSetWarning]:
     """Return a warning if the `given` preprocessing is a recipe other than the `recorded` one."""
     if recorded is None or not isinstance(given, Preprocessing) or _are_same(given, recorded):
-        return None
-    return (
-        f"the images are prepared ({given.describe()}) otherwise than those that the head was "
-        f"fitted on ({recorded.describe()}), so alpha may not hold; use one way, or fit again"
-    )
+        return []
+    steps = {"given": given.describe(), "recorded": recorded.describe()}
+    return [make_warning("other_preprocessing", **steps)]
 
 
 @lru_cache

@@ -1,37 +1,53 @@
-"""The `evt-torch` command."""
+"""The `evt-torch` command. It parses flags, calls Python, and prints."""
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from .arguments import make_parser
-from .messages import note
 
 # The exit codes that a shell gives to a program which these signals end.
 CLOSED_PIPE = 141
 INTERRUPTED = 130
 
+_EXPECTED_ERRORS = ImportError, OSError, TypeError, ValueError  # whose messages name a remedy
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, and return its exit code. An error becomes one line of text."""
     arguments = make_parser().parse_args(argv)
-    command = import_module(f".{arguments.module}", __name__)
+    # Late, so that --help and a wrong flag do not wait for torch.
+    from .._support import listening
+    from .console import escape_unprintable, say
+
+    escape_unprintable()
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: note(f"warning: {message}")
-            command.run(arguments)
+        run = getattr(import_module(f".{arguments.module}", __name__), arguments.command)
+        with warnings.catch_warnings(), listening(lambda _, text: say(text)):
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
-    except MemoryError:
-        note("out of memory; give fewer samples, or lower --max-bank or --batch-size")
-        return 1
-    except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
-        note(str(error) or type(error).__name__)
+    except Exception as error:
+        if arguments.traceback:
+            traceback.print_exc()
+        say(_describe(error))
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0
+
+
+def _describe(error: Exception) -> str:
+    """Return what went wrong, with any remedy that is known."""
+    if isinstance(error, MemoryError):
+        return "out of memory; give fewer samples, or lower --max-bank or --batch-size"
+    hints = getattr(error, "__notes__", [])  # as on an error inside the network
+    if str(error) and (hints or isinstance(error, _EXPECTED_ERRORS)):
+        return "; ".join([str(error), *hints])
+    return f"{type(error).__name__}: {error}; --traceback shows where"

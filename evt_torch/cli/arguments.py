@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..data.options import add_network_options, parse_count
+from ..flags import add_network_options, parse_count
 
+DESCRIPTION = 'Out-of-distribution (OOD) detection: let a trained classifier answer "unknown".'
 INPUT = "an image, a folder of images, or a file of embeddings or a table"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
@@ -18,22 +19,27 @@ class _Parser(argparse.ArgumentParser):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """Build the parser. In what it parses, `module` names the module whose `run` does the work."""
-    parser = _Parser(prog="evt-torch", description='Let a trained classifier answer "unknown".')
+    """Build the parser. In what it parses, `command` names a function of the `module`."""
+    parser = _Parser(prog="evt-torch", description=DESCRIPTION)
     parser.add_argument("--version", action="version", version=f"evt-torch {__version__}")
+    hint = "after an error, show where it arose"
+    parser.add_argument("--traceback", action="store_true", help=hint)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module, add_flags, summary in (
-        ("fit", _fit, "fit a head on known samples, and save it"),
-        ("score", _score, "write a verdict for each sample, as CSV"),
-        ("evaluate", _evaluate, "measure a head on known and unknown samples"),
-        ("adapt", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
-        ("discover", _discover, "group unlabelled inputs into candidate classes"),
-        ("teach", _teach, "add classes to a head, or samples to its classes"),
-        ("forget", _forget, "remove classes from a head"),
-        ("demo", _demo, "train a small CNN on some digits, and reject the others"),
+    for name, module, add_flags, summary in (
+        ("fit", "fit", _fit, "fit a head on known samples, and save it"),
+        ("score", "judge", _score, "write a verdict for each sample, as CSV"),
+        ("evaluate", "judge", _evaluate, "measure a head on known samples, and any unknown ones"),
+        ("adapt", "change", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
+        ("discover", "judge", _discover, "group unlabelled inputs into candidate classes"),
+        ("teach", "change", _teach, "add classes to a head, or samples to its classes"),
+        ("forget", "change", _forget, "remove classes from a head"),
+        ("demo", "demo", _demo, "train a small CNN on some digits, and reject the others"),
     ):
-        command = commands.add_parser(module, help=summary, description=summary)
-        command.set_defaults(module=module)
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(module=module, command=name)
+        command.add_argument(
+            "--traceback", action="store_true", default=argparse.SUPPRESS, help=hint
+        )
         add_flags(command)
     return parser
 
@@ -81,7 +87,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _add_saved_head(parser)
     add = parser.add_argument
     add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
-    add("--unknown", type=Path, required=True, metavar="B", help="one or more sets", **SEVERAL)
+    add("--unknown", type=Path, default=[], metavar="B", help="any sets of unknowns", **SEVERAL)
     add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
     add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
     add("--json", action="store_true", help="print the metrics as JSON")

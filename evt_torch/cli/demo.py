@@ -27,7 +27,7 @@ BATCH_SIZE = 32
 GRID = (2, 8)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def demo(arguments: argparse.Namespace) -> None:
     """Train a small CNN, attach a head, print how it does and draw the picture."""
     head = default_head(alpha=arguments.alpha)
     require_writable(arguments.output)

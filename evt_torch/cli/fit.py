@@ -1,34 +1,31 @@
 """`evt-torch fit`: from known samples to a head file."""
 
 import argparse
-from dataclasses import dataclass
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..calibration.sequences import COMPARED_ROWS, are_windows
-from ..data.images import Folder, ImageSet
-from ..data.samples import Samples
+from ..classifier import OpenSetClassifier
+from ..data import ImageSet, as_source, find_train_and_validation, pick, read_arrays
 from ..heads import Head
-from ..heads.learning import calibrate_head, fit_head
 from ..heads.loading import METHODS, default_head
-from ..heads.provenance import Origin, update_origin
+from ..heads.provenance import update_provenance
+from ..labels import require_no_strangers
+from ..networks.locating.final_layers import linear_from
 from ..saving.files import require_paths
-from .checks import check_counters, check_independence, check_negative_labels
-from .messages import note, shows_progress
-from .reading.array_files import pick, read_arrays
-from .reading.images import explaining_failures, is_images, list_images
-from .reading.inputs import Inputs, check_output
-from .reading.samples import check_spellings, known_targets
-from .reading.splits import choose_held_out, find_train_and_validation
-from .resuming import resumable
-from .summary import summarize
+from .console import say, shows_progress
+from .inputs import Inputs, check_output, is_images
+
+WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
 
-def run(arguments: argparse.Namespace) -> None:
+def fit(arguments: argparse.Namespace) -> None:
     """Fit and calibrate a head, save it, and print its summary."""
     read_files = "train", "calibration", "linear", "weights", "labels"
     values = [getattr(arguments, name) for name in read_files]
@@ -38,116 +35,50 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
 
-    with resumable(arguments.output) as cache:
-        _fit_and_save(arguments, cache)
-
-
-def _fit_and_save(arguments: argparse.Namespace, cache: Path) -> None:
-    """Do the work of `run`, once its arguments have been checked."""
     head = _make_head(arguments)
-    inputs = Inputs(arguments, head, arguments.output)
-    has_images = arguments.train.is_dir()
-    if has_images:
-        _fit_on_images(inputs, cache)
-    else:
-        _fit_on_file(inputs)
-    if arguments.calibration and not head.is_calibrated:
-        # Only now, as a table is read by the columns that the head was fitted on.
-        held_out = inputs.read(arguments.calibration, arguments.calibration_key)
-        _calibrate(inputs, inputs.as_known(held_out))
-    update_origin(head, lists_classes=True)
-    head.save(arguments.output)
-
+    inputs = Inputs(arguments, head)
+    with _resumable(arguments.output) as cache:
+        fitted = _fit_images(inputs, cache) if arguments.train.is_dir() else _fit_file(inputs)
+        update_provenance(head, uses_metadata=True)
+        head.save(arguments.output)
     print(f"Saved {head!r}")
-    print(inputs.model.summary() if has_images else summarize(head))
+    print(fitted.summary())
     if not head.is_calibrated:
-        note("without --calibration, the head may reject more known samples than --alpha says")
+        say("without --calibration, the head may reject more known samples than --alpha says")
 
 
-def _fit_on_images(inputs: Inputs, cache: Path) -> None:
-    """Fit the model on a folder, and calibrate it if that is to be done on images too."""
+def _fit_images(inputs: Inputs, cache: Path) -> OpenSetClassifier:
+    """Fit the model on a folder."""
     arguments = inputs.arguments
     model = inputs.model
-    train = list_images([arguments.train], arguments, relative=True)
-    train.require_clear_classes()
-    class_names = check_spellings(train.targets)
-    held_out = None
-    if isinstance(arguments.calibration, float):
-        is_held_out = _hold_out(len(train), train.targets, arguments).numpy()
-        held_out = train.select(is_held_out)
-        train = train.select(~is_held_out)
-    elif arguments.calibration and is_images(arguments.calibration):
-        held_out = list_images([arguments.calibration], arguments, relative=True)
-        held_out.targets = known_targets(held_out.targets, class_names, arguments.calibration)
-
-    by_class = arguments.by_class and held_out is not None
-    progress = shows_progress()
-    with explaining_failures(model):
-        model.fit(train, calibration=held_out, by_class=by_class, cache=cache, progress=progress)
-    inputs.head.metadata["training"] = _describe_files(train)
+    train = as_source(arguments.train, needs_classes=True)
+    calibration = as_source(_calibration(inputs))
+    are_labelled = isinstance(calibration, ImageSet) and calibration.targets is not None
+    if are_labelled and train.targets is not None:  # now, and not after the long pass
+        require_no_strangers(set(calibration.targets) - set(train.targets), calibration.root)
+    options = {"by_class": arguments.by_class, "progress": shows_progress()}
+    return model.fit(train, calibration=calibration, cache=cache, **options)
 
 
-def _fit_on_file(inputs: Inputs) -> None:
-    """Fit the head on embeddings or a table, and calibrate it if a share of them is held out."""
+def _fit_file(inputs: Inputs) -> Head:
+    """Fit the bare head on embeddings or a table."""
     arguments = inputs.arguments
-    train = inputs.read(arguments.train, labels=arguments.labels)
-    held_out = None
-    check_spellings(train.targets)
-    check_counters(train)
-    check_negative_labels(train)
-    n = len(train.names)
-    has_overlap = False
-    if isinstance(arguments.calibration, float):
-        is_held_out = _hold_out(n, train.targets, arguments)
-        has_overlap = are_windows(train.embeddings[:COMPARED_ROWS].double().numpy())
-        if has_overlap:
-            is_held_out = torch.arange(n) >= n - int(is_held_out.sum())
-        held_out = train.where(is_held_out)
-        train = train.where(~is_held_out)
+    train = inputs.source(arguments.train, has_labels=True)
+    calibration = _calibration(inputs)
+    options = {"by_class": arguments.by_class, "progress": shows_progress()}
+    if not isinstance(calibration, Path):
+        return inputs.head.fit(train, calibration=calibration, **options)
+    inputs.head.fit(train, progress=shows_progress())
+    inputs.labels = "data"
+    return inputs.model.calibrate(calibration, **options).head
 
-    head = inputs.head
-    rows: Any = _NamedRows(train.embeddings, train.columns) if train.columns else train.embeddings
-    samples = Samples(rows, train.targets)
-    will_calibrate = bool(arguments.calibration)
-    fit_head(
-        head, samples, Origin(), None, will_calibrate=will_calibrate, progress=shows_progress()
+
+def _calibration(inputs: Inputs) -> Any:
+    """Return `--calibration` as Python takes it: None, a share or a source."""
+    given = inputs.arguments.calibration
+    return (
+        inputs.source(given, inputs.arguments.calibration_key) if isinstance(given, Path) else given
     )
-    if train.decimal is not None:
-        head.metadata["decimal"] = train.decimal
-    if held_out is not None:
-        _calibrate(inputs, inputs.as_known(held_out))
-        check_independence(head, has_overlap)
-
-
-def _calibrate(inputs: Inputs, held_out: Samples) -> None:
-    calibrate_head(inputs.head, held_out, "data", inputs.arguments.by_class, shows_progress())
-
-
-def _hold_out(n: int, targets: np.ndarray | None, arguments: argparse.Namespace) -> Tensor:
-    is_held_out = choose_held_out(n, targets, arguments.calibration, arguments.seed)
-    note(
-        f"holding out {int(is_held_out.sum()):,} samples to calibrate on. The network must not "
-        "have trained on them; if it has, more than --alpha will be rejected"
-    )
-    return is_held_out
-
-
-def _describe_files(train: ImageSet) -> dict[str, Any]:
-    """Return the file behind each fitted row, for the report to show."""
-    root = cast(Folder, train.folder).root
-    files = [path.relative_to(root).as_posix() for path in train.readable_files()]
-    return {"root": str(root.resolve()), "files": files}
-
-
-@dataclass(frozen=True)
-class _NamedRows:
-    """As much of a DataFrame as a head needs to remember its columns."""
-
-    rows: torch.Tensor
-    columns: list[str]
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return self.rows.numpy()
 
 
 def _enter_splits(arguments: argparse.Namespace) -> None:
@@ -160,7 +91,7 @@ def _enter_splits(arguments: argparse.Namespace) -> None:
     if validation and not arguments.calibration:
         arguments.calibration = validation
         line += f" and calibrating on {validation}, so evaluate on other images"
-    note(line)
+    say(line)
 
 
 def _make_head(arguments: argparse.Namespace) -> Head:
@@ -195,6 +126,24 @@ def _read_linear(path: Path) -> nn.Linear:
             f"{path} has a weight {tuple(weight.shape)} and a bias {tuple(bias.shape)}; "
             "they must be (classes, columns) and (classes,)"
         )
-    linear = nn.Linear(weight.shape[1], len(weight))
-    linear.load_state_dict({"weight": weight, "bias": bias})
-    return linear
+    return linear_from(weight.float(), bias.float())
+
+
+@contextmanager
+def _resumable(output: Path) -> Iterator[Path]:
+    """Yield a folder for embeddings beside the `output`. It stays if long work was in vain."""
+    cache = output.with_name(f".{output.name}.resume")
+    was_there = cache.exists()
+    if was_there:
+        say(f"going on from the embeddings in {cache}, as far as they are of the same images")
+    start = time.monotonic()
+    try:
+        yield cache
+    except BaseException as error:
+        is_worth_keeping = was_there or time.monotonic() - start > WORTH_RESUMING
+        if cache.exists() and (is_worth_keeping or not isinstance(error, Exception)):
+            say(f"run the command again to go on from here, or delete {cache}")
+        else:
+            shutil.rmtree(cache, ignore_errors=True)
+        raise
+    shutil.rmtree(cache, ignore_errors=True)

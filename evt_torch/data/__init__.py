@@ -1,1 +1,119 @@
-"""From tensors, tables, loaders and image files to checked rows and batches."""
+"""Sources of samples: reading, decoding, preparing and splitting what users pass."""
+
+from .arrays import (
+    Data,
+    are_descriptive,
+    as_flags,
+    as_labels,
+    as_rows,
+    as_scores,
+    as_tensor,
+    column_names,
+    has_several,
+    is_unknown,
+    non_finite_rows,
+    require_finite,
+)
+from .batches import BATCH_SIZE, IMAGE_KEYS, NetworkInputs, Signature, as_loader
+from .datasets import check_depth, class_names_of, preprocessing_of
+from .distributed import (
+    all_gather,
+    all_gather_rows,
+    all_gather_tensors,
+    all_sum,
+    fail_together,
+    is_distributed,
+    rank_and_size,
+)
+from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory, with_labels
+from .files.array_files import ARRAY_SUFFIXES, pick, read_arrays
+from .files.feature_file import FeatureFile, FittedTable, is_table
+from .images import (
+    IMAGE_SUFFIXES,
+    ImageSet,
+    Preparation,
+    Prepare,
+    Preprocessing,
+    UnreadableImage,
+    as_image_set,
+    as_prepare,
+    composed,
+    find_images,
+    read_for_display,
+)
+from .images.preprocessing import are_alike, preprocessing_from
+from .images.sets import Unreadable, find_train_and_validation, none_is_readable
+from .samples import Samples
+from .sources import Batch, DataReader, ImageData, as_source, tensor_inputs
+from .splitting import Split, as_share, hold_out
+from .streams import EMPTY_DATA, LabelledRows, RowSource, read_rows
+
+__all__ = [
+    "ARRAY_SUFFIXES",
+    "BATCH_SIZE",
+    "EMPTY_DATA",
+    "IMAGE_KEYS",
+    "IMAGE_SUFFIXES",
+    "Batch",
+    "Data",
+    "DataReader",
+    "EmbeddingData",
+    "FeatureFile",
+    "FittedTable",
+    "ImageData",
+    "ImageSet",
+    "LabelledRows",
+    "NetworkInputs",
+    "Preparation",
+    "Prepare",
+    "Preprocessing",
+    "RowSource",
+    "Samples",
+    "Signature",
+    "Split",
+    "Unreadable",
+    "UnreadableImage",
+    "all_gather",
+    "all_gather_rows",
+    "all_gather_tensors",
+    "all_sum",
+    "are_alike",
+    "are_descriptive",
+    "as_flags",
+    "as_image_set",
+    "as_labels",
+    "as_loader",
+    "as_prepare",
+    "as_rows",
+    "as_scores",
+    "as_share",
+    "as_source",
+    "as_tensor",
+    "check_depth",
+    "class_names_of",
+    "column_names",
+    "composed",
+    "fail_together",
+    "file_blocks",
+    "find_images",
+    "find_train_and_validation",
+    "has_several",
+    "hold_out",
+    "is_distributed",
+    "is_table",
+    "is_unknown",
+    "non_finite_rows",
+    "none_is_readable",
+    "pick",
+    "preprocessing_from",
+    "preprocessing_of",
+    "rank_and_size",
+    "read_arrays",
+    "read_file",
+    "read_for_display",
+    "read_in_memory",
+    "read_rows",
+    "require_finite",
+    "tensor_inputs",
+    "with_labels",
+]

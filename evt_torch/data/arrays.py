@@ -1,6 +1,7 @@
-"""Turn what users pass into tensors, or say what is wrong with it."""
+"""Turning the embeddings and labels that users pass into arrays, or saying what is wrong."""
 
 from contextlib import suppress
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,12 +9,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._support.tensors import has_values, wide_dtype
+from .._support import OpenSetWarning, has_values, make_warning, wide_dtype
 
 Data: TypeAlias = Tensor | ArrayLike
 """A tensor, a NumPy array, a sparse matrix, a DataFrame, an Arrow table or nested lists."""
 
 _KEPT_DTYPES = (torch.float16, torch.bfloat16, torch.float32)
+
+
+SUM_TOLERANCE = 0.02  # for soft labels in half precision
 
 
 def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
@@ -98,15 +102,12 @@ def index_columns(schema: Any) -> list[str]:
     return [name for name in marked if isinstance(name, str)]  # a range is a dict, and no column
 
 
-def check_index(data: Data) -> dict[str, str]:
-    """Return a finding if `data` is an Arrow table that still holds pandas's index as a column."""
+def check_index(data: Data) -> list[OpenSetWarning]:
+    """Return a warning if `data` is an Arrow table that still holds pandas's index as a column."""
     index = set(index_columns(getattr(data, "schema", None))) & set(column_names(data) or ())
     if not index:
-        return {}
-    return {
-        "index": f"the column {min(index)!r} is pandas's index, but counts as a feature, so new "
-        "rows may all be rejected; drop it, or pass table.to_pandas()"
-    }
+        return []
+    return [make_warning("index", column=min(index))]
 
 
 def _frame_values(frame: Any) -> np.ndarray:
@@ -185,3 +186,79 @@ def _name_rows(wrong: Tensor, start: int = 0, limit: int = 10) -> str:
     listed = ", ".join(map(str, rows[:limit].tolist()))
     more = f" and {len(rows) - limit} more" if len(rows) > limit else ""
     return f"row{'s' if len(rows) > 1 else ''} {listed}{more}"
+
+
+def as_targets(data: Any, n: int) -> np.ndarray:
+    """Return one target per sample: an int64 array, or an object array with names or None.
+
+    A distribution over classes gives its likeliest class. None marks a sample that has several
+    classes or none, as multi-label data does.
+    """
+    if isinstance(data, str | Integral) or getattr(data, "ndim", None) == 0:
+        raise ValueError("the data yields single samples, not batches; wrap it in a DataLoader")
+    if isinstance(data, list | tuple) and data:
+        if all(isinstance(x, Tensor) and x.shape == (n,) for x in data):
+            data = torch.stack(data, dim=1)  # torch collates a list of values column by column
+        elif len(data) == n and len({np.shape(x) for x in data}) > 1:
+            return np.full(n, None)  # lists of class numbers
+    names = _as_names(data, n)
+    if names is not None:
+        return names
+    values = as_tensor(data, "labels").cpu()
+    if values.ndim == 2 and len(values) == n and values.shape[1] > 1:
+        return _likeliest_classes(values.double())
+    if values.is_floating_point():
+        values = values.where((values < 0) | (values > 1), values.round())  # soft binary labels
+    return as_labels(values, n, values.device).numpy().copy()
+
+
+def as_classes(data: Any, n: int, start: int = 0) -> np.ndarray:
+    """Return one class name or number per sample. Errors number the samples from `start`."""
+    names = _as_names(data, n)
+    if names is None:
+        return np.array(as_labels(data, n, torch.device("cpu"), start).tolist(), np.int64)
+    if n and names[0] is None:
+        raise ValueError("the labels have several axes; give one for each row")
+    return names
+
+
+def _likeliest_classes(weights: Tensor) -> np.ndarray:
+    """Return the top class of each row that is a distribution, and None for any other row."""
+    sums_to_one = (weights.sum(dim=1) - 1).abs() < SUM_TOLERANCE
+    is_distribution = sums_to_one & (weights >= 0).all(dim=1)
+    classes = weights.argmax(dim=1).numpy()
+    if is_distribution.all():
+        return classes
+    return np.where(is_distribution.numpy(), classes, None)  # type: ignore[call-overload]
+
+
+def _as_names(data: Any, n: int) -> np.ndarray | None:
+    """Return the targets as an object array if they are class names, and else None."""
+    is_numeric = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
+    parts = data if isinstance(data, list | tuple) else [data]
+    if is_numeric or any(isinstance(x, Tensor) for x in parts):
+        return None
+    values = np.array(data, dtype=object)
+    items = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values.flat]
+    if not any(isinstance(x, str) for x in items):
+        return None
+    if values.ndim == 2 and values.shape != (n, 1):
+        return np.full(n, None)  # several names for each sample
+    if len(items) != n or not all(isinstance(x, str) for x in items):
+        raise ValueError(
+            f"a batch of {n} has {sum(isinstance(x, str) for x in items)} class names among "
+            f"{len(items)} labels; give one name for each sample"
+        )
+    return np.array([str(x) for x in items], dtype=object)
+
+
+def is_unknown(targets: np.ndarray) -> Tensor:
+    """Return a mask of the negative labels."""
+    if targets.dtype != object:
+        return torch.from_numpy(targets < 0)
+    return torch.tensor([isinstance(x, Integral) and int(x) < 0 for x in targets], dtype=torch.bool)
+
+
+def has_several(targets: np.ndarray) -> bool:
+    """Return whether any sample has several classes, or none."""
+    return targets.dtype == object and any(target is None for target in targets)

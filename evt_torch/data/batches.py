@@ -1,6 +1,6 @@
 """A network's inputs and their targets, from the many shapes in which data arrives."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from .._support.progress import track
-from .._support.randomness import loader_generator
+from .._support import loader_generator
 from .images import Preparation
 from .images.loading import is_raw_image, prepare_batch
-from .targets import as_targets
 
 BATCH_SIZE = 64
 IMAGE_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x", "data", "input_ids")
@@ -69,19 +67,6 @@ class NetworkInputs(NamedTuple):
         return NetworkInputs((), kwargs, is_one_dict=True)
 
 
-def iterate_batches(
-    data: Any,
-    signature: Signature,
-    preparation: Preparation | None = None,
-    reads_labels: bool = True,
-) -> Iterator[tuple[NetworkInputs, np.ndarray | None]]:
-    """Yield the inputs and any targets of each batch of a loader, a dataset or whole tensors."""
-    for batch in track(as_loader(data), "embedding"):
-        inputs, targets = split_batch(batch, signature, preparation)
-        has_targets = reads_labels and targets is not None
-        yield inputs, as_targets(targets, len(inputs.main)) if has_targets else None
-
-
 def split_batch(
     batch: Any, signature: Signature, preparation: Preparation | None = None
 ) -> tuple[NetworkInputs, Any]:
@@ -113,7 +98,7 @@ def as_images(images: Any, preparation: Preparation | None = None) -> Tensor:
     return images
 
 
-def as_loader(data: Any) -> Iterable[Any]:
+def as_loader(data: Any, batch_size: int | None = None) -> Iterable[Any]:
     """Return `data` as an iterable of batches."""
     if _is_array(data):
         data = _Columns([data])
@@ -124,7 +109,8 @@ def as_loader(data: Any) -> Iterable[Any]:
         hasattr(data, "with_format") and not isinstance(data, Mapping)
     ):
         # A generator of its own leaves the global random state alone.
-        return DataLoader(data, BATCH_SIZE, collate_fn=_collate, generator=loader_generator())
+        size = batch_size or BATCH_SIZE
+        return DataLoader(data, size, collate_fn=_collate, generator=loader_generator())
     if isinstance(data, Mapping):
         return [data]
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):

@@ -1,95 +1,124 @@
-"""What a network gave for some images, and joining that over batches."""
+"""Samples on their way through the pipeline: what their source says, and what a network gave."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..networks.forward_pass import Outputs
-from .streams import join_batches
-from .targets import join_targets
+from .._support import OpenSetWarning
+from .streams import join_rows
 
 # All the logits of a large training set would not fit in memory. An image of a fitted class has
 # that class among this many of its best.
 RANKED_OUTPUTS = 32
 
+# The fields of `Samples` that have an entry for each sample, beside the embeddings.
+_PER_SAMPLE = ("targets", "target_names", "names", "files", "groups", "logits", "ranking")
 
-class Samples(NamedTuple):
-    """Embeddings, with what the data and the network say about their classes.
+
+@dataclass(frozen=True)
+class Samples:
+    """Embedded samples. A field is None where the source or the network has nothing to say.
 
     Attributes:
-        embeddings: `(n, columns)`.
-        targets: As `as_targets` gives them, if the data has any.
-        ranking: The outputs with the largest logits, best first, `(n, ranks)` on the CPU. None
-            where there are no logits.
+        embeddings: `(n, columns)`. A large set stays in a mapped file, as a NumPy array.
+        targets: The classes, as `as_targets` gives them.
+        target_names: The name of each target, where those are numbers that the data set has named.
+        names: What each sample is called: an image's path, or a row's name.
+        files: The path of each image.
+        groups: Samples with the same value here, such as one patient's, are never split up.
+        logits: The network's score for each class, `(n, outputs)`.
+        ranking: In their place, the outputs with the largest logits, best first, on the CPU.
         outputs: The number of classes that the network has; 0 where there are no logits.
-        names: The name of each target, where the targets are numbers that the data set has named.
+        source: The folder or file that they all come from.
+        columns: The names of a table's features.
+        decimal: The decimal mark of a text table, if that is certain.
+        unreadable: The reason for each file that has no sample here, by its path.
+        warnings: What reading them has shown, for a fit to issue and to save.
     """
 
-    embeddings: Tensor
+    embeddings: Tensor = field(default_factory=lambda: torch.empty(0))
     targets: np.ndarray | None = None
+    target_names: np.ndarray | None = None
+    names: np.ndarray | None = None
+    files: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    logits: Tensor | None = None
     ranking: Tensor | None = None
     outputs: int = 0
-    names: np.ndarray | None = None
+    source: Path | None = None
+    columns: list[str] | None = None
+    decimal: str | None = None
+    unreadable: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[OpenSetWarning] = ()
 
     @classmethod
-    def of(cls, outputs: Outputs, targets: np.ndarray | None) -> "Samples":
-        """Return the samples of one forward pass."""
-        scores = outputs.class_scores
-        if scores is None:
-            return cls(outputs.embeddings, targets)
-        # Stable, so that the first of equal logits wins, as in `argmax`.
-        order = scores.float().argsort(dim=1, descending=True, stable=True)
-        ranking = order[:, :RANKED_OUTPUTS].to("cpu", torch.int32)
-        return cls(outputs.embeddings, targets, ranking, scores.shape[1])
+    def join(cls, blocks: Iterable["Samples"], max_bytes: float | None = torch.inf) -> "Samples":
+        """Concatenate blocks. A field that only some of them have is dropped.
+
+        Embeddings past `max_bytes` go to a file. None stands for as many as fit beside a bank.
+        """
+        parts: list[Samples] = []
+
+        def take_embeddings(block: Samples) -> Tensor:
+            parts.append(replace(block, embeddings=torch.empty(0)))
+            return (
+                block.embeddings
+                if isinstance(block.embeddings, Tensor)
+                else torch.from_numpy(block.embeddings)
+            )
+
+        embeddings = cast(Tensor, join_rows(map(take_embeddings, blocks), max_bytes))
+        n_labelled = sum(part.targets is not None for part in parts)
+        if 0 < n_labelled < len(parts):
+            raise ValueError(
+                f"only {n_labelled} of {len(parts)} batches have labels; label all or none"
+            )
+        joined = {name: _joined([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
+        return replace(parts[0], embeddings=embeddings, **joined)
+
+    def __len__(self) -> int:
+        return len(self.embeddings)
 
     @property
     def top_output(self) -> Tensor | None:
-        """The network's own choice for each sample."""
+        """The network's own choice for each of these `ranked` samples."""
         return None if self.ranking is None else self.ranking[:, 0].long()
 
-    def named(self, class_names: Mapping[int, str]) -> "Samples":
-        """Return a copy with the `names` of its targets, if every known target has one."""
+    def ranked(self) -> "Samples":
+        """Return a copy with a `ranking` in place of any `logits`."""
+        if self.logits is None:
+            return self
+        # Stable, so that the first of equal logits wins, as in `argmax`.
+        order = self.logits.float().argsort(dim=1, descending=True, stable=True)
+        return replace(self, logits=None, ranking=order[:, :RANKED_OUTPUTS].to("cpu", torch.int32))
+
+    def with_class_names(self, class_names: Mapping[int, str]) -> "Samples":
+        """Return a copy with `target_names`, if every known target has a name."""
         if not class_names or self.targets is None or self.targets.dtype == object:
             return self
         labels = self.targets.tolist()
         if not all(label < 0 or label in class_names for label in labels):
             return self
         names = np.array([class_names.get(label, label) for label in labels], dtype=object)
-        return self._replace(names=names)
+        return replace(self, target_names=names)
+
+    def without_embeddings(self) -> "Samples":
+        """Return a copy with one column of zeros for embeddings, which is cheap to copy."""
+        return replace(self, embeddings=torch.zeros(len(self), 1, device="cpu"))
 
     def select(self, which: Tensor) -> "Samples":
         """Return the samples that a mask or an index on the CPU picks."""
-        return Samples(
-            self.embeddings[which],
-            None if self.targets is None else self.targets[which.numpy()],
-            None if self.ranking is None else self.ranking[which],
-            self.outputs,
-            None if self.names is None else self.names[which.numpy()],
-        )
+        present = {name: getattr(self, name) for name in ("embeddings", *_PER_SAMPLE)}
+        picked = {name: x[which.numpy()] for name, x in present.items() if x is not None}
+        return replace(self, **picked)
 
 
-def join_samples(batches: Iterable[Samples], max_bytes: float | None = torch.inf) -> Samples:
-    """Concatenate batches.
-
-    Embeddings past `max_bytes` go to a file. None stands for as many as fit beside a bank.
-    """
-    parts: list[Samples] = []
-
-    def embeddings() -> Iterator[tuple[Tensor, None]]:
-        for batch in batches:
-            parts.append(batch._replace(embeddings=torch.empty(0)))
-            yield batch.embeddings, None
-
-    rows = cast(Tensor, join_batches(embeddings(), max_bytes)[0])
-    rankings = [part.ranking for part in parts if part.ranking is not None]
-    names = [part.names for part in parts if part.names is not None]
-    return Samples(
-        rows,
-        join_targets([part.targets for part in parts]),
-        torch.cat(rankings) if rankings else None,
-        parts[0].outputs,
-        np.concatenate(names) if len(names) == len(parts) else None,
-    )
+def _joined(parts: list[Any]) -> Any:
+    if any(part is None for part in parts):
+        return None
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)

@@ -7,13 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, to_float32, upcast
-from ..bank.normalizer import Points
-from ..bank.sampling import in_sample
-from ..data.arrays import Data
-from ..fitting.leave_one_out import LEAVE_ONE_OUT_BLOCK, LeaveOneOut, match_bank_rows
-from ..fitting.scoring import Scorer
-from ..fitting.state import FittedState
+from .._support import blocks, to_float32, upcast
+from ..bank import Points, in_sample
+from ..data import Data
+from ..fitting import LEAVE_ONE_OUT_BLOCK, FittedState, LeaveOneOut, Scorer, match_bank_rows
 from ..search import Backend
 
 AUDIT_NEIGHBOUR = 10  # by default, up to this many outliers cannot hide behind one another
@@ -51,14 +48,28 @@ class Explanation(NamedTuple):
     terms: dict[str, Tensor]
 
     def describe(self, index: int = 0) -> str:
-        """Return each statistic's share for one query as text, the largest first."""
+        """List each statistic's share for one query.
+
+        Args:
+            index: The query's place in the batch.
+
+        Returns:
+            The shares as text, the largest first.
+        """
         shares = sorted(((float(x[index]), name) for name, x in self.terms.items()), reverse=True)
         return ", ".join(
             f"{name} {share:.0%}" for share, name in shares if share >= LEAST_SHOWN_SHARE
         )
 
     def reason(self, index: int = 0) -> str:
-        """Return what speaks most against one query, in a sentence with no technical terms."""
+        """Say what speaks most against one query.
+
+        Args:
+            index: The query's place in the batch.
+
+        Returns:
+            A sentence with no technical terms.
+        """
         meaning = {name: reason for reason, names in _REASONS.items() for name in names}
         shares: dict[str, float] = defaultdict(float)
         for name, values in self.terms.items():

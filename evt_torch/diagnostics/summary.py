@@ -1,26 +1,41 @@
-"""A fitted state in plain words."""
+"""What a head and its model have decided and found, in plain words."""
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..bank.normalizer import L2_FROM_COLUMNS
-from ..bank.sampling import NO_CUTOFF
+from .._support import list_some
+from ..bank import L2_FROM_COLUMNS, NO_CUTOFF, in_sample
 from ..calibration.by_class import rows_needed
 from ..calibration.conformal import NOT_HELD_OUT, check_alpha
 from ..calibration.held_out import CalibrationSet
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.lone_rows import check_lone_rows
-from ..fitting.second_score import Adaptation
-from ..fitting.state import FittedState, History
+from ..data import Prepare, Preprocessing
+from ..fitting import (
+    Adaptation,
+    EmpiricalDistribution,
+    FittedState,
+    History,
+    check_lone_rows,
+    is_alone,
+)
+from ..labels import LabelRule, Numbering
+from ..networks.by_name import NamedNetwork, is_own_network
+from ..networks.layers import EmbeddingSource
 from ..search import Backend
 from ..stats import binomial_p_value
-from .accuracy import leave_one_out_accuracy
+
+TRIED_ROWS = 4096  # enough for a standard error below one point
+
+
+if TYPE_CHECKING:
+    from ..heads import Head
 
 LINE_WIDTH = 100
+COLUMNS_SHOWN = 12
 CLASSES_SHOWN = 12  # of those that lose more than alpha
 SIGNIFICANCE = 0.05  # for all classes together
 
@@ -29,6 +44,52 @@ _NORMALIZED = {
     "standardize": "standardised by column",
     "none": "not normalised",
 }
+
+
+class Accuracy(NamedTuple):
+    """The `share` of `n` samples that got the right label. `samples` says which they were."""
+
+    share: float
+    n: int
+    samples: str
+
+    @classmethod
+    def of(cls, is_right: Tensor, samples: str) -> "Accuracy":
+        """Return the accuracy from a flag for each sample."""
+        return cls(int(is_right.sum()) / len(is_right), len(is_right), samples)
+
+    def describe(self) -> str:
+        """Return the figure in words."""
+        return f"{self.share:.1%} get the right label, of {self.n:,} {self.samples}"
+
+
+def leave_one_out_accuracy(fitted: FittedState, backend: Backend) -> Accuracy | None:
+    """Label bank rows as if each had not been fitted. Return None where that cannot be done.
+
+    That is so with one class, and with a sharded bank, whose ranks would all have to take part.
+    A row that is alone in its class is not tried, as its class would be gone with it.
+    """
+    bank = fitted.bank
+    detectors = fitted.each_detector()
+    if bank.is_sharded or len(fitted.history.classes) < 2 or bank.rows.is_meta:
+        return None
+    whole = fitted.whole_bank(backend)
+    rows = whole.index[in_sample(whole.take(bank.positions), TRIED_ROWS, fitted.history.seed)]
+    rows = rows[~is_alone(bank)[rows]]
+    if len(rows) == 0:
+        return None
+    points = bank.points(rows)
+    if len(detectors) == 1:
+        labels = fitted.score(points, fitted.match(points, backend)).label
+    else:
+        labels = bank.labels[fitted.matcher.match(whole, points, 1).row]
+    return Accuracy.of(labels == bank.labels[rows], "fitted samples, each left out in turn")
+
+
+def label_state(rule: LabelRule) -> list[Any]:
+    """Return a value that changes whenever the labels of `rule` may change."""
+    history = rule.head.require_fitted().history
+    return [history.n_rows, len(history.classes), rule.classes.differs_from_data()]
 
 
 def format_lines(lines: dict[str, str]) -> str:
@@ -46,21 +107,73 @@ def format_lines(lines: dict[str, str]) -> str:
     )
 
 
-def list_some(items: Sequence[Any], limit: int = 6) -> str:
-    """Return `items` as text. If there are more than `limit`, the middle is left out."""
-    shown = [*items[: limit - 3], "...", items[-1]] if len(items) > limit else items
-    return ", ".join(map(str, shown))
+def describe_head(
+    head: "Head",
+    numbering: Numbering,
+    source: EmbeddingSource | None,
+    may_be_table: bool = False,
+    names: Mapping[int, str] | None = None,
+) -> dict[str, str]:
+    """Return the lines of a head's summary by title.
+
+    Args:
+        head: The head, fitted or not.
+        numbering: That of the labels which are given.
+        source: Where a network's embeddings are read, if they are a network's.
+        may_be_table: Whether the normalisation was chosen between embeddings and a table.
+        names: Those of the classes, in place of the saved ones.
+    """
+    fitted = head.fitted
+    if fitted is None:
+        return {"Head": f"{type(head).__name__}, not fitted"}
+    provenance = head.provenance
+    names = names or provenance.classes.names
+    lines = {"Head": ", ".join(filter(None, [type(head).__name__, provenance.head_reason]))}
+    lines["Classes"] = _describe_classes(fitted.history, names)
+    if provenance.classes.is_multi_label:
+        lines["Classes"] = "none, as samples have several labels"
+
+    has_logits = source is not None and source.output == "logits"
+    # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
+    rule = LabelRule(head, numbering, (provenance.classes.outputs or 1) if has_logits else 0)
+    lines["Labels"] = _describe_labels(rule)
+    lines |= _describe_accuracy(rule) | fitted.matcher.describe()
+    lines["Bank"] = _describe_bank(fitted)
+    if may_be_table and source is None:
+        lines["Bank"] += _describe_normalization(fitted)
+    if fitted.history.columns:
+        lines["Bank"] += f"; the columns are {list_some(fitted.history.columns, COLUMNS_SHOWN)}"
+    lines |= _describe_adaptation(fitted.adaptation)
+    return lines | _describe_calibration(fitted, head.calibration, head.held_out, head.alpha, names)
 
 
-def describe_fit(fitted: FittedState, names: Mapping[int, str], backend: Backend) -> dict[str, str]:
-    """Return the lines on the classes, the head's own labels, the score and the bank."""
-    lines = {"Classes": _describe_classes(fitted.history, names)}
-    accuracy = leave_one_out_accuracy(fitted, backend)
-    if len(fitted.history.classes) > 1:
-        lines["Labels"] = fitted.each_detector()[0].scorer.describe_label()
-    if accuracy is not None:
-        lines["Accuracy"] = accuracy.describe()
-    return lines | fitted.matcher.describe() | {"Bank": _describe_bank(fitted)}
+def _describe_labels(rule: LabelRule) -> str:
+    """Return where the labels come from."""
+    classes = rule.classes
+    own = rule.head.require_fitted().each_detector()[0].scorer.describe_label()
+    has_match = classes.outputs > 0 and classes.match is not None
+    if classes.gives_outputs:
+        text = "the index of the network's top output"
+        return f"{text}; {classes.describe_match()}" if has_match else text
+    if rule.reads_logits:
+        text = "the fitted class that the network rates highest"
+        if rule.head.fitted_layer is None:
+            text += f"; an embedding alone has no logits, and gets {own}"
+        return text
+    if len(classes.fitted) == 1:
+        return f"always {classes.class_names()[classes.fitted[0]]}, as there is no other class"
+    return f"{own}; the network's own classes are not used" if has_match else own
+
+
+def _describe_accuracy(rule: LabelRule) -> dict[str, str]:
+    """Return a line on how often the labels are right, if there are several classes."""
+    head = rule.head
+    accuracy = head.provenance.accuracy
+    if accuracy is None or head.provenance.accuracy_state != label_state(rule):
+        if rule.reads_logits and len(rule.classes.fitted) > 1:
+            return {"Accuracy": "not measured for the present labels; calibrate on labelled images"}
+        accuracy = leave_one_out_accuracy(head.require_fitted(), head.backend)
+    return {} if accuracy is None else {"Accuracy": accuracy.describe()}
 
 
 def _describe_classes(history: History, names: Mapping[int, str]) -> str:
@@ -97,7 +210,7 @@ def _describe_bank(fitted: FittedState) -> str:
     return bank
 
 
-def describe_normalization(fitted: FittedState) -> str:
+def _describe_normalization(fitted: FittedState) -> str:
     """Return what "auto" has taken wide rows for, as the end of the line on the bank."""
     if fitted.bank.rows.shape[1] < L2_FROM_COLUMNS:
         return ""
@@ -106,7 +219,7 @@ def describe_normalization(fitted: FittedState) -> str:
     return "; taken for embeddings, so use normalize='standardize' if they are measurements"
 
 
-def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
+def _describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
     """Return a line on the examples and one on the traffic, if `adapt` was given any."""
     lines: dict[str, str] = {}
     if kept is None:
@@ -128,7 +241,7 @@ def describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
     return lines
 
 
-def describe_calibration(
+def _describe_calibration(
     fitted: FittedState,
     overall: EmpiricalDistribution | None,
     held_out: CalibrationSet | None,
@@ -139,7 +252,7 @@ def describe_calibration(
     lines = {"Calibration": _guarantee(overall, held_out, alpha)}
     notes = [*(fitted.history.notes or {}).values()]
     if overall is None:
-        notes += check_lone_rows(fitted.bank, alpha).values()
+        notes += map(str, check_lone_rows(fitted.bank, alpha))
     if overall is not None and held_out is not None:
         lines["Calibration"] += _uncovered_classes(fitted.history, held_out, names)
         notes += (held_out.notes or {}).values()
@@ -173,7 +286,7 @@ def _guarantee(
         return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
     problem = check_alpha(alpha, overall, held_out)
     if problem:
-        return problem["alpha"]
+        return str(problem[0])
     text = (
         f"{n:,} held-out rows. On average at most {rate} of inputs like them are rejected, give or "
         f"take {100 * math.sqrt(alpha * (1 - alpha) / n):.2g} points for this set"
@@ -209,3 +322,55 @@ def _classes_above(
         f"{names.get(label, f'class {label}')} loses {rate:.0%}"
         for rate, label in sorted(found, reverse=True)
     ]
+
+
+def describe_model(
+    head: "Head",
+    numbering: Numbering,
+    source: EmbeddingSource | None,
+    network: NamedNetwork | None,
+    prepare: Prepare | None,
+) -> dict[str, str]:
+    """Return the lines of a model's summary by title: those on the network, then the head's."""
+    source = source or head.provenance.source
+    lines = {}
+    if network is not None:
+        lines["Network"] = describe_network(network)
+    if prepare is not None:
+        lines["Images"] = _describe_images(prepare, network)
+    lines["Embedding"] = _describe_embedding(head, source)
+    if head.provenance.precision != "float32":
+        lines["Precision"] = f"fitted in {head.provenance.precision}"
+    return lines | describe_head(head, numbering, source)
+
+
+def describe_network(network: NamedNetwork | None, module: nn.Module | None = None) -> str:
+    """Return a named `network` with its weights, or else the class of the `module`."""
+    if network is None:
+        return f"a {type(module).__name__}"
+    name, weights, transform_input, averaged = network
+    if weights != "DEFAULT":
+        kind = "averaged weights (EMA) of" if averaged else "weights"
+        name += f" with the {kind} {Path(weights).name}"
+    if transform_input is not None:
+        name += ", as with --transform-input" if transform_input else ", with --no-transform-input"
+    return name
+
+
+def _describe_images(prepare: Prepare, network: NamedNetwork | None) -> str:
+    if not isinstance(prepare, Preprocessing):
+        return "prepared by a function, which a head file cannot hold"
+    if network is not None and network.weights == "DEFAULT" and not is_own_network(network.name):
+        return prepare.describe()
+    return f"{prepare.describe()}; this must be as in training"
+
+
+def _describe_embedding(head: "Head", source: EmbeddingSource | None) -> str:
+    """Return where the embedding is read, and why there."""
+    if source is None:
+        return "not found yet; the first batch will show it"
+    text = f"the {source.describe()}"
+    if head.fitted is not None:
+        text += f", {head.fitted.bank.rows.shape[1]:,} columns"
+    reason = "as named with layer=" if source.is_named else source.reason
+    return f"{text}: {reason}" if reason else text

@@ -1,9 +1,10 @@
 """Finding new classes in unlabelled traffic.
 
-1. `pool` puts the traffic beside the known rows, in a whitened space and without copies.
-2. `evidence` rates each row by whether it lies nearer to traffic than to known rows.
-3. `regions` grows a ball around a row with high evidence, and counts the known rows in it.
-4. `groups` keeps the balls that hold far more traffic than those known rows explain.
+1. `pool` puts the traffic beside the known rows, in a whitened space and without copies. It rates
+   each row by whether it lies nearer to traffic than to known rows.
+2. `groups` grows a ball around a row with high evidence, and keeps it if it holds far more traffic
+   than the known rows in it explain.
+3. `candidates` presents the groups.
 """
 
 from .groups import find_groups

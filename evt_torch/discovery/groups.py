@@ -1,20 +1,26 @@
-"""Choosing the regions of the traffic that are candidate classes."""
+"""Growing regions in the traffic, and choosing those that are candidate classes.
 
+1. Grow a ball around each row with high evidence. Its radius maximises
+   traffic - PURITY x odds x known rows, and its centre then moves to the traffic's mean. A member's
+   distance is to the mean of the others.
+2. Keep it if it has enough members and strength. Its strength is the log likelihood ratio of its
+   counts against the odds, plus its median evidence.
+3. A ball that is the fringe of a group joins it. A group is split in two while 2-means finds halves
+   that lie far apart.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.progress import track
-from .._support.tensors import subsample
+from .._support import subsample, track
 from ..calibration.held_out import CalibrationSet
-from ..data.arrays import Data, column_names
-from ..data.streams import RowSource, read_unlabelled
-from ..fitting.state import FittedState
+from ..data import Data, RowSource
+from ..fitting import FittedState
 from ..search import Backend
-from .evidence import Evidence, weigh_evidence
-from .pool import Pool, build_pool
-from .regions import RegionFinder
+from .pool import Evidence, Pool, build_pool, weigh_evidence
 
 # Quantiles of the held-out rows' evidence.
 SEED_QUANTILE = 0.98  # from which a region is grown around a row
@@ -22,8 +28,7 @@ MEMBER_QUANTILE = 0.8  # from which a row may join one
 SEED_NEIGHBOURS = 6  # that give a region its first centre
 
 FEWEST_MEMBERS = 5  # fewer are no class to name
-# A region's strength is its log likelihood ratio plus its median evidence. `scripts/discovery.py`
-# compares other settings.
+# `scripts/benchmarks/discovery.py` compares other settings.
 LEAST_STRENGTH = 13.0
 MOST_EVIDENCE = 8.0  # not enough alone, unless the region scores above all held-out rows too
 
@@ -32,6 +37,11 @@ LEAST_SEPARATION = 5.0  # in deviations; the halves of one normal cluster have 2
 SPLIT_AXES = 3  # of the main ones, from each of which 2-means starts
 SPLIT_ROUNDS = 5
 AXIS_ROWS = 512  # that give those axes
+
+
+PURITY = 4  # a ball grows while it gains this many times the traffic that its known rows explain
+ROUNDS = 4  # of moving the centre; it seldom moves after that
+FEWEST_FOR_CENTRE = 3
 
 
 class _Group(NamedTuple):
@@ -51,8 +61,7 @@ def find_groups(
 ) -> Tensor:
     """Return a group for each row of `data`: -1 for none, and 0 for the clearest."""
     device = fitted.bank.rows.device
-    source = RowSource(read_unlabelled(data), device)
-    fitted.check_columns(source.width, column_names(data))
+    source = RowSource(data, device)
     pool = build_pool(fitted, calibration, source, backend) if len(source) else None
     if pool is None:
         return torch.full((len(source),), -1, device=device)
@@ -150,3 +159,58 @@ def _lead_of_first(rows: Tensor, is_first: Tensor) -> Tensor:
         to_mean = (rows - rows[is_member].mean(dim=0)).square().sum(dim=1)
         squared.append(to_mean.where(~is_member, to_mean * (n / (n - 1)) ** 2))
     return squared[1] - squared[0]
+
+
+class Region(NamedTuple):
+    """The `members` of a ball among the candidates, and the number of known rows in it."""
+
+    members: Tensor
+    n_known: int
+
+    def log_likelihood_ratio(self, odds: float) -> float:
+        """Return the evidence that it has more traffic for each known row than these `odds`."""
+        n_traffic = len(self.members)
+        size = n_traffic + self.n_known
+        expected_share = odds / (1 + odds)
+        if n_traffic <= expected_share * size:
+            return 0.0
+        counts = (n_traffic, expected_share), (self.n_known, 1 - expected_share)
+        return sum(n * math.log(n / (size * share)) for n, share in counts if n)
+
+
+class RegionFinder:
+    """Grows balls among the `candidates` of the traffic, which `known` rows hold back.
+
+    Attributes:
+        is_free: Which candidates belong to no group yet.
+    """
+
+    def __init__(self, candidates: Tensor, known: Tensor, known_odds: Tensor) -> None:
+        self.rows = torch.cat([candidates, known])
+        self.sizes = self.rows.square().sum(dim=1)
+        self.is_free = torch.ones_like(candidates[:, 0], dtype=torch.bool)
+        self.costs = -PURITY * known_odds
+
+    def grow(self, members: Tensor) -> Region:
+        """Move a ball from the mean of these `members` to where it gains most."""
+        n_candidates = len(self.is_free)
+        gains = torch.cat([self.is_free.float(), self.costs])
+        region = Region(members[:0], 0)
+        for _ in range(ROUNDS):
+            if len(members) < FEWEST_FOR_CENTRE:
+                break
+            order = self._squared_distances(members).argsort()
+            inside = order[: int(gains[order].cumsum(dim=0).argmax()) + 1]
+            traffic = inside[inside < n_candidates]
+            members = traffic[self.is_free[traffic]]
+            region = Region(members, len(inside) - len(traffic))
+        return region
+
+    def _squared_distances(self, members: Tensor) -> Tensor:
+        """Return each row's squared distance to the mean of the `members`, or of the other ones."""
+        n = len(members)
+        centre = self.rows[members].mean(dim=0)
+        squared = torch.addmv(self.sizes, self.rows, centre, alpha=-2) + centre.square().sum()
+        # Left out, a member is further from the centre, but the centre is a little rougher too.
+        squared[members] *= (n / (n - 1)) ** 2 * (1 + 1 / n) / (1 + 1 / (n - 1))
+        return squared

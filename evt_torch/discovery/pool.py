@@ -1,4 +1,19 @@
-"""The traffic and the known rows that it is compared with, in one space."""
+"""The traffic beside the known rows, and the evidence that each of its rows is of a new class.
+
+The known rows are the calibration rows and a sample of the bank. All rows are whitened by the
+bank's scatter within classes, and get length 1 again under "l2". With one class, k-means clusters
+stand in for classes.
+
+- A row's *closeness* is its mean distance to the nearest known rows, less that to the nearest
+  traffic rows.
+- Its *novelty* is the normal score of its score's rank, averaged with that of those traffic rows.
+- Its *evidence* is CLOSENESS_WEIGHT x closeness + novelty, plus the average of that over the same
+  rows.
+
+Each is standardised by its median and deviation among the calibration rows, which are rated in the
+same way. The *odds* are the traffic rows for each known row. A class whose familiar rows are
+clearly too frequent gets odds of its own, and its median evidence is taken off.
+"""
 
 import math
 import warnings
@@ -8,17 +23,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support.hashing import hash_rows
-from .._support.progress import track
-from .._support.tensors import blocks, matmul, subsample, upcast
-from ..bank.normalizer import Points
-from ..bank.sampling import in_sample
+from .._support import blocks, hash_rows, matmul, subsample, track, upcast
+from ..bank import Points, in_sample
 from ..calibration.held_out import CalibrationSet
-from ..data.streams import RowSource
-from ..fitting.copies import LOW_ONE_IN, SAME_INPUT, SEARCHED_ROWS, low_dimension_factor
-from ..fitting.leave_one_out import score_left_out
-from ..fitting.state import QUERY_BLOCK, FittedState
+from ..data import RowSource
+from ..fitting import (
+    LOW_ONE_IN,
+    QUERY_BLOCK,
+    SAME_INPUT,
+    SEARCHED_ROWS,
+    FittedState,
+    low_dimension_factor,
+    score_left_out,
+)
 from ..search import Backend, Neighbours, Request, nearest
+from ..stats import binomial_p_value
 
 NEIGHBOURS = 12  # about half of the smallest class that can be found
 BANK_ROWS = 20_000  # each is measured again for every region
@@ -29,6 +48,12 @@ RIDGE = 0.3  # of the mean variance; more than `Fused` adds, as new classes scat
 MOST_CLUSTERS = 32  # that stand in for the classes of a head with no labels
 
 
+CLOSENESS_WEIGHT = 3  # beside the head's own score, which misses the classes that look alike
+MAD_TO_DEVIATION = 1.4826  # for a normal distribution
+FAMILIAR = 0.7  # the share of held-out rows, from the lowest score up, that few unknowns reach
+SIGNIFICANCE = 0.01  # that any known class counts as frequent by chance
+
+
 class Pool(NamedTuple):
     """Whitened rows on the CPU: the distinct `traffic`, and `known` ones, the held-out first.
 
@@ -36,7 +61,7 @@ class Pool(NamedTuple):
         held_out_scores, traffic_scores: From the head.
         centres: Of the known classes.
         to_traffic, to_known: The neighbours of the held-out rows and then of the traffic.
-        origin: For each row that was given, its place in `traffic`, or that of its twin.
+        origin: For each row that was given, its place in `traffic`, or that of its original.
     """
 
     traffic: Tensor
@@ -71,7 +96,7 @@ def build_pool(
         scores[block] = fitted(rows, backend).score
         traffic[block], lengths[block], _ = whiten(fitted.normalizer(rows))
 
-    # Scaling shrinks a class that lies far out, which must not make its rows pass for twins.
+    # Scaling shrinks a class that lies far out, which must not make its rows pass for copies.
     low = _low_distance(known, known_lengths, backend) / low_dimension_factor(fitted)
     distinct = _without_near_duplicates(traffic, SAME_INPUT * low / lengths, backend)
     if distinct is None:
@@ -180,19 +205,21 @@ def _without_near_duplicates(
     """
     everyone = torch.arange(len(rows), device=rows.device)
     _, group = hash_rows(rows).unique(return_inverse=True)
-    twin = everyone.clone().scatter_reduce_(0, group, everyone, "amin", include_self=False)[group]
+    original = everyone.clone().scatter_reduce_(0, group, everyone, "amin", include_self=False)[
+        group
+    ]
     while True:
-        kept = (twin == everyone).nonzero()[:, 0]
+        kept = (original == everyone).nonzero()[:, 0]
         if len(kept) < 2:
             return None
         distinct = rows if len(kept) == len(rows) else rows[kept]
         found = _search(distinct, distinct, backend, are_first=True)
         others = kept[found.row].where(found.distance <= radii[kept, None], len(rows))
-        twin[kept] = torch.minimum(kept, others.amin(dim=1))
-        if torch.equal(twin[kept], kept):
-            return kept, torch.searchsorted(kept, twin), found
-        while not torch.equal(twin[twin], twin):  # a twin's twin
-            twin = twin[twin]
+        original[kept] = torch.minimum(kept, others.amin(dim=1))
+        if torch.equal(original[kept], kept):
+            return kept, torch.searchsorted(kept, original), found
+        while not torch.equal(original[original], original):  # a copy of a copy
+            original = original[original]
 
 
 def _search(queries: Tensor, rows: Tensor, backend: Backend, are_first: bool = False) -> Neighbours:
@@ -210,3 +237,100 @@ def _search(queries: Tensor, rows: Tensor, backend: Backend, are_first: bool = F
 
 def _joined(first: Neighbours, second: Neighbours) -> Neighbours:
     return Neighbours(*(torch.cat(pair).cpu() for pair in zip(first, second, strict=True)))
+
+
+class Evidence(NamedTuple):
+    """The evidence of the `traffic` and of the `held_out` rows, in deviations of the latter.
+
+    `traffic_odds` and `known_odds` are the traffic rows to expect for each known row, around each
+    row of the traffic and around each known row. They are higher in a class that is frequent.
+    """
+
+    traffic: Tensor
+    held_out: Tensor
+    traffic_odds: Tensor
+    known_odds: Tensor
+
+
+def weigh_evidence(pool: Pool) -> Evidence:
+    """Rate each row by its neighbours' scores, and by how much nearer traffic is than known rows.
+
+    Held-out rows are rated in the same way, and so show what known traffic gets.
+    """
+    n = len(pool.held_out_scores)
+    neighbours = n + pool.to_traffic.row
+
+    def standardized(values: Tensor) -> Tensor:
+        median = values[:n].median()
+        deviation = MAD_TO_DEVIATION * (values[:n] - median).abs().median()
+        return (values - median) / (float(deviation) or 1.0)
+
+    def smoothed(values: Tensor) -> Tensor:
+        return standardized(values + values[neighbours].sum(dim=1))
+
+    scores = torch.cat([pool.held_out_scores, pool.traffic_scores])
+    k = min(neighbours.shape[1], pool.to_known.row.shape[1])
+    closeness = (pool.to_known.distance[:, :k] - pool.to_traffic.distance[:, :k]).mean(dim=1)
+    own = CLOSENESS_WEIGHT * standardized(closeness) + smoothed(_normal_scores(scores))
+    evidence = standardized(standardized(own) + smoothed(own)).float()
+
+    traffic_classes = _nearest_centre(pool.traffic, pool.centres)
+    known_classes = _nearest_centre(pool.known, pool.centres)
+    odds, frequent = _odds_by_class(pool, traffic_classes, known_classes)
+    traffic = evidence[n:]
+    for label in frequent:  # all its rows have traffic close by
+        is_member = traffic_classes == label
+        traffic[is_member] -= traffic[is_member].median().clamp(min=0)
+    return Evidence(traffic, evidence[:n], odds[traffic_classes], odds[known_classes])
+
+
+def _normal_scores(values: Tensor) -> Tensor:
+    """Return the normal quantile of each value's rank. Ties share their mean rank."""
+    ordered = values.sort().values
+    n_below = torch.searchsorted(ordered, values)
+    n_up_to = torch.searchsorted(ordered, values, right=True)
+    return torch.special.ndtri((n_below + n_up_to).double() / (2 * len(values)))
+
+
+def _nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
+    parts = (rows[block] for block in blocks(len(rows), QUERY_BLOCK))
+    return torch.cat([torch.cdist(part, centres).argmin(dim=1) for part in parts])
+
+
+def _odds_by_class(
+    pool: Pool, traffic_classes: Tensor, known_classes: Tensor
+) -> tuple[Tensor, list[int]]:
+    """Return the traffic rows for each known row in each class, and the classes that are frequent.
+
+    Only familiar traffic can show that, since a new class adds to its nearest known one too.
+    """
+    n_classes = len(pool.centres)
+    is_familiar = pool.traffic_scores <= _familiar_scores(pool, known_classes)[traffic_classes]
+    familiar = traffic_classes[is_familiar].bincount(minlength=n_classes)
+    traffic = traffic_classes.bincount(minlength=n_classes)
+    known = known_classes.bincount(minlength=n_classes).clamp(min=1)
+
+    is_frequent = torch.zeros_like(known, dtype=torch.bool)
+    while True:  # a very frequent class raises the usual odds, and so hides the next one
+        usual = max(int(traffic[~is_frequent].sum()), 1) / int(known[~is_frequent].sum())
+        share = FAMILIAR * usual / (FAMILIAR * usual + 1)
+        found = []
+        for label in (~is_frequent & (familiar > FAMILIAR * usual * known)).nonzero()[:, 0]:
+            hits = int(familiar[label])
+            if binomial_p_value(hits, hits + int(known[label]), share) < SIGNIFICANCE / n_classes:
+                found.append(int(label))
+        if not found or len(found) == (~is_frequent).sum():
+            break
+        is_frequent[found] = True
+    odds = torch.where(is_frequent, familiar / FAMILIAR / known, usual)
+    return odds, is_frequent.nonzero()[:, 0].tolist()
+
+
+def _familiar_scores(pool: Pool, known_classes: Tensor) -> Tensor:
+    """Return for each class the score up to which a row is familiar; more for a diffuse one."""
+    scores = pool.held_out_scores
+    classes = known_classes[: len(scores)]
+    limits = scores.quantile(FAMILIAR).repeat(len(pool.centres))
+    for label in classes.unique().tolist():
+        limits[label] = limits[label].maximum(scores[classes == label].quantile(FAMILIAR))
+    return limits

@@ -10,15 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.extras import import_extra
-from .._support.tracing import float32_only
+from .._environment import import_extra
+from .._support import float32_only
 from ..classifier import OpenSetClassifier
-from ..data.arrays import as_rows
-from ..data.batches import NetworkInputs
-from ..data.images import Preprocessing
+from ..data import NetworkInputs, Preprocessing, as_rows
 from ..heads import Head
-from ..heads.provenance import Origin
-from ..labels.rule import LabelRule
 from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
@@ -46,6 +42,11 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
         example: What `module` takes, such as a batch or a path. Only the dtype and the shape past
             the batch count.
         path: If the export fails, an earlier file there stays whole.
+
+    Raises:
+        RuntimeError: If the network has quantised layers, branches on values or fixes the batch
+            size.
+        ImportError: If the extra `onnx` is missing, or torch is older than 2.7.
     """
     if not isinstance(module, Head | OpenSetClassifier):
         raise TypeError(
@@ -122,8 +123,7 @@ def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
     from .. import __version__  # late, as the package imports this file first
 
     if isinstance(module, Head):
-        rule = LabelRule(module, Origin.of(module).classes, "data", outputs=0)
-        fields: dict[str, Any] = {"class_names": rule.class_names()}
+        fields: dict[str, Any] = {"class_names": module.class_names}
     else:
         recipe = module.preprocessing
         network = module.network

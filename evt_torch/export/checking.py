@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.extras import import_extra
-from .._support.tensors import subsample, to_float32
-from .._support.warnings import warn
-from ..bank.normalizer import Points
+from .._environment import import_extra
+from .._support import muted, subsample, to_float32, warn
 from ..heads import Head
 
 EMBEDDINGS = "head_input"  # an output that only this check keeps
@@ -42,9 +40,10 @@ def check_calibration_rows(
     if head.held_out is None:
         return
     index = subsample(torch.arange(len(head.held_out.rows), device=head.device), CHECKED_ROWS)
-    points = Points(head.held_out.rows, head.held_out.lengths).select(index)
+    points = head.held_out.points.select(index)
     rows = to_float32(head.require_fitted().normalizer.restore(points))
-    expected = head(rows).score
+    with muted("labels_without_logits"):
+        expected = head(rows).score
     _cut(program.model, embeddings)
     program.save(path, external_data=True)
 
@@ -85,9 +84,7 @@ def _run(path: Path, feeds: list[dict[str, Tensor]], outputs: list[str]) -> list
         ]
     except Exception as error:  # onnxruntime has errors of its own
         reason = str(error).strip().partition("\n")[0][:200]
-        warn(
-            f"onnxruntime cannot run the graph here ({reason}); compare it with the model yourself"
-        )
+        warn("onnx_not_run", error=reason)
         return None
     return [torch.from_numpy(np.concatenate(values)) for values in zip(*parts, strict=True)]
 
@@ -98,8 +95,4 @@ def _differs(found: Tensor, expected: Tensor) -> Tensor:
 
 def _warn_of(differs: Tensor, what: str) -> None:
     if differs.any():
-        warn(
-            f"the exported graph differs from the model on {int(differs.sum())} of {len(differs)} "
-            f"{what}, so alpha may not hold in it. float32 may be too coarse for these values: "
-            "centre and scale them first, or use torch.export, which keeps float64"
-        )
+        warn("onnx_differs", count=int(differs.sum()), n=len(differs), samples=what)

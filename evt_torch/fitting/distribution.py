@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import stats
-from .._support.tensors import stack_padded, to_float32, upcast
+from .._support import stack_padded, to_float32, upcast
 from ..saving.records import Record, stack_fields
 
 

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.progress import track
-from .._support.tensors import upcast
-from ..bank.base import Bank, BankChange
-from ..bank.sampling import in_sample
-from ..bank.subset import BankSubset, Matches
+from .._support import track, upcast
+from ..bank import Bank, BankChange, BankSubset, Matches, in_sample
 from ..search import Backend
 from .scoring import Detector, Matcher
 from .state import FittedState
@@ -27,7 +24,7 @@ class LeaveOneOut(NamedTuple):
     matches: Matches
 
 
-def leave_one_out(
+def leave_each_out(
     update: BankUpdate,
     subset: BankSubset,
     matcher: Matcher,

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..bank.base import Bank
-from ..bank.subset import Matches
+from ..bank import Bank, Matches
 from ..search import Backend, Groups, nearest_in_groups
 from .scoring import Detector, Scorer
 

@@ -1,4 +1,8 @@
-"""Which detectors a bank can support: one for all its rows, or one per class."""
+"""What a bank can support: one detector for all its rows or one per class, and a threshold or none.
+
+A row that is alone in its class, as in a gallery with one photo of each person, is a stranger to
+the bank when left out. Its score is then that of an unknown, and tells nothing of new known inputs.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support import OpenSetWarning, make_warning
+from ..bank import Bank
 from .copies import count_occurrences, distinct_rows
 from .updates import BankUpdate
 
 WHOLE_BANK = -1
 MIN_CLASS_ROWS = 10  # fewer give too rough a distribution for a detector of their own
 MIN_USABLE_SHARE = 0.1  # of rows with a neighbour that is no copy; below it, copies count once
+
+
+FEWEST_LONE = 3  # one or two stray labels do not make a gallery
+GALLERY_SHARE = 0.5  # from here on, most new known inputs score below all bank rows
 
 
 class DetectorPlan(NamedTuple):
@@ -78,3 +88,21 @@ def _require_rows(n: int, k: int, rows: str) -> None:
             f"{subject} needs at least {_rows_needed(k)} rows but the bank has {n} {rows}; "
             f"add rows{remedy}"
         )
+
+
+def is_alone(bank: Bank) -> Tensor:
+    """Return a mask of the rows that have no other of their class."""
+    return count_occurrences(bank.labels) == 1
+
+
+def is_gallery(bank: Bank) -> bool:
+    """Return whether most rows are alone in their class."""
+    return int(is_alone(bank).sum()) > GALLERY_SHARE * len(bank)
+
+
+def check_lone_rows(bank: Bank, alpha: float) -> list[OpenSetWarning]:
+    """Return a warning if there are enough lone rows to set an uncalibrated head's threshold."""
+    n_lone = int(is_alone(bank).sum())
+    if n_lone < FEWEST_LONE or n_lone <= alpha * len(bank):
+        return []
+    return [make_warning("lone_rows", count=n_lone, n=len(bank))]

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..bank.base import Bank, BankChange
-from ..bank.normalizer import Points
-from ..bank.subset import BankSubset, Matches
+from ..bank import Bank, BankChange, BankSubset, Matches, Points
 from ..saving.records import Record
 from ..stats import Quantiles
 from .distribution import EmpiricalDistribution

@@ -3,11 +3,17 @@
 import torch
 from torch import Tensor
 
-from .._support.hashing import hash_integers
-from .._support.tensors import Wide, blocks, softplus, squared_distances, upcast
-from .._support.tracing import is_exporting
-from ..bank.normalizer import Normalizer
-from ..data.streams import RowSource
+from .._support import (
+    Wide,
+    blocks,
+    hash_integers,
+    is_exporting,
+    softplus,
+    squared_distances,
+    upcast,
+)
+from ..bank import Normalizer
+from ..data import RowSource
 from ..saving.records import Record
 from .distribution import EmpiricalDistribution
 

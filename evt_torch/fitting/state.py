@@ -7,14 +7,20 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._support.progress import track
-from .._support.synchronizing import checked_later
-from .._support.tensors import blocks, joined, split, to_float32
-from .._support.tracing import is_exporting, is_float32_only
-from ..bank.base import Bank
-from ..bank.normalizer import Normalizer, Points
-from ..bank.subset import BankSubset, Matches
-from ..data.arrays import Data, as_rows, column_names, non_finite_rows, require_finite
+from .._support import (
+    OpenSetWarning,
+    blocks,
+    checked_later,
+    is_exporting,
+    is_float32_only,
+    joined,
+    split,
+    to_float32,
+    track,
+    with_warnings,
+)
+from ..bank import Bank, BankSubset, Matches, Normalizer, Points
+from ..data import Data, as_rows, column_names, non_finite_rows, require_finite
 from ..saving.records import Record
 from ..search import Backend
 from .per_class import Stack, match_stacks, stack_detectors
@@ -50,8 +56,8 @@ class History(Record):
         classes: The labels that the head knows.
         added: Those of the `classes` that `partial_fit` brought.
         forgotten: The labels that `forget` removed.
-        origin: JSON that an attached classifier keeps here.
-        notes: The flaws found in the data, by kind.
+        origin: The head's `Provenance`, as JSON.
+        notes: The warnings about the data, by key.
         n_negative: How many of the rows were left out for a negative label, if any.
     """
 
@@ -184,10 +190,10 @@ class FittedState(Record):
             return score
         return self.each_detector()[0].scorer.raised(score, self.second_score(points.rows))
 
-    def with_notes(self, notes: dict[str, str]) -> Self:
-        """Return a copy whose history has these flaws of the data too."""
-        all_notes = (self.history.notes or {}) | notes
-        return self.replace(history=self.history.replace(notes=all_notes or None))
+    def with_warnings(self, found: Iterable[OpenSetWarning]) -> Self:
+        """Return a copy whose history has saved these warnings too."""
+        notes = with_warnings(self.history.notes, found)
+        return self.replace(history=self.history.replace(notes=notes))
 
     def each_detector(self) -> list[Detector]:
         return cast(list[Detector], list(self.detectors))

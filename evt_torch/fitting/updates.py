@@ -1,29 +1,43 @@
 """What `fit`, `partial_fit` and `forget` do to the bank."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.hashing import hash_integers
-from ..bank.base import Bank, BankChange
-from ..bank.normalizer import Normalizer
-from ..bank.sampling import NO_CUTOFF, sample_cutoff
-from ..bank.sharded import ShardedBank, read_sharded_rows
-from ..data.arrays import Data, are_descriptive, as_tensor, check_index, column_names
-from ..data.streams import check_loader, read_rows
+from .._support import OpenSetWarning, hash_integers
+from ..bank import (
+    NO_CUTOFF,
+    Bank,
+    BankChange,
+    Normalizer,
+    ShardedBank,
+    read_sharded_rows,
+    sample_cutoff,
+)
+from ..data import Data, Samples, are_descriptive, as_tensor, read_rows
+from ..labels import LabelMatch
 from .scoring import Detector
 from .state import FittedState, History
 
 
 class BankUpdate(NamedTuple):
-    """A bank to fit on. After the first fit, also the `old` state and the `change` since."""
+    """A bank to fit on.
+
+    Attributes:
+        old, change: After the first fit, the state before and what has changed since.
+        match: How the labels relate to a network's outputs, where that is known.
+        warnings: What was found in the new rows, to be issued once the fit has succeeded.
+    """
 
     normalizer: Normalizer
     history: History
     bank: Bank
     old: FittedState | None = None
     change: BankChange | None = None
+    match: LabelMatch | None = None
+    warnings: Sequence[OpenSetWarning] = ()
 
     def old_detectors(self) -> dict[int, Detector]:
         return {d.label: d for d in self.old.each_detector()} if self.old else {}
@@ -37,12 +51,19 @@ class BankUpdate(NamedTuple):
 
 
 def new_bank(
-    head: Any, embeddings: Data, labels: Data | None, device: torch.device, may_be_table: bool
+    head: Any,
+    samples: Samples,
+    labels: Tensor | None,
+    is_held_out: Tensor | None,
+    may_be_table: bool,
 ) -> BankUpdate:
-    """Build the bank of a first fit, by the public settings of `head`."""
+    """Build the bank of a first fit, by the public settings of `head`.
+
+    A row that `is_held_out` stays out of the bank, but keeps its position among the others.
+    """
     read = read_sharded_rows if head.sharded else read_rows
     kind = ShardedBank if head.sharded else Bank
-    data = read(embeddings, labels, device)
+    data = read(samples.embeddings, labels, head.device)
     if head.per_class and not data.has_labels:
         raise ValueError("per_class=True needs labels; pass them to fit")
     history = History(
@@ -50,7 +71,7 @@ def new_bank(
         per_class=head.per_class,
         max_bank=head.max_bank,
         seed=head.seed,
-        columns=column_names(embeddings),
+        columns=samples.columns,
         labelled=data.has_labels,
         n_rows=0,
         cutoff=NO_CUTOFF,
@@ -58,9 +79,9 @@ def new_bank(
         classes=[],
         added=[],
         forgotten=[],
-        notes=check_loader(embeddings, "fitted data") | check_index(embeddings) or None,
+        notes=None,
     )
-    history, _, taken = _sample_rows(history, data.labels[:0], data.labels)
+    history, _, taken = _sample_rows(history, data.labels[:0], data.labels, is_held_out)
     if len(taken) == 0:
         cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
@@ -69,14 +90,14 @@ def new_bank(
         method = "standardize"
     normalizer = Normalizer.fit(data.rows, taken, method, may_be_table)
     bank = kind.build(data, taken, normalizer, getattr(torch, head.bank_dtype))
-    return BankUpdate(normalizer, history, bank)
+    return BankUpdate(normalizer, history, bank, warnings=samples.warnings)
 
 
-def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpdate:
+def add_rows(old: FittedState, samples: Samples, labels: Tensor | None) -> BankUpdate:
     """Return the update that adds rows to the `old` bank, within `max_bank`."""
-    data = read_rows(embeddings, labels, old.bank.rows.device)
+    data = read_rows(samples.embeddings, labels, old.bank.rows.device)
     before = old.history
-    old.check_columns(data.rows.width, column_names(embeddings))
+    old.check_columns(data.rows.width, samples.columns)
     if not data.has_labels and before.classes != [0]:
         raise ValueError("the head was fitted with labels; pass those of the new rows too")
     history, keep, taken = _sample_rows(before, old.bank.positions, data.labels)
@@ -84,12 +105,11 @@ def add_rows(old: FittedState, embeddings: Data, labels: Data | None) -> BankUpd
     history = history.replace(
         added=sorted({*before.added, *new_classes}),
         forgotten=sorted(set(before.forgotten) - new_classes),
-        notes=(before.notes or {}) | check_loader(embeddings, "fitted data") or None,
     )
     data = data._replace(start=before.n_rows)
     more = Bank.build(data, taken, old.normalizer, old.bank.rows.dtype)
     bank, change = old.bank.updated(keep, more)
-    return BankUpdate(old.normalizer, history, bank, old, change)
+    return BankUpdate(old.normalizer, history, bank, old, change, warnings=samples.warnings)
 
 
 def remove_class(old: FittedState, label: int) -> BankUpdate:
@@ -135,16 +155,20 @@ def _keeping(old: FittedState, keep: Tensor, gone: set[int]) -> BankUpdate:
 
 
 def _sample_rows(
-    history: History, stored: Tensor, labels: Tensor
+    history: History, stored: Tensor, labels: Tensor, is_held_out: Tensor | None = None
 ) -> tuple[History, Tensor, Tensor]:
     """Return the new history, a mask of the `stored` positions that stay, and the rows to take."""
-    known = (labels >= 0).nonzero()[:, 0]
+    is_taken = labels >= 0
+    n_negative = int((~is_taken).sum())
+    if is_held_out is not None:
+        is_taken &= ~is_held_out.to(labels.device)
+    known = is_taken.nonzero()[:, 0]
     keys = hash_integers(torch.cat([stored, history.n_rows + known]), history.seed)
     # It never rises, or rows that come after `forget` would be likelier to stay than earlier ones.
     cutoff = min(history.cutoff, sample_cutoff(keys, history.max_bank))
     keep, taken = (keys <= cutoff).split([len(stored), len(known)])
     classes = sorted({*history.classes, *labels[known].unique().tolist()})
     history = history.replace(n_rows=history.n_rows + len(labels), cutoff=cutoff, classes=classes)
-    if len(known) < len(labels):
-        history = history.replace(n_negative=(history.n_negative or 0) + len(labels) - len(known))
+    if n_negative:
+        history = history.replace(n_negative=(history.n_negative or 0) + n_negative)
     return history, keep, known[taken]

@@ -1,13 +1,16 @@
-"""The k-NN vote by which a class from `partial_fit` can overrule a network that never had it."""
+"""The k-NN vote by which a class from `partial_fit` can overrule a network that never had it.
+
+The nearest bank rows vote: as many as the square root of the median class size, up to a limit. If
+no new class wins, the logits decide.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._support.tensors import is_among
-from ..bank.base import Bank
-from ..bank.normalizer import Points
+from .._support import is_among
+from ..bank import Bank, Points
 from ..saving.records import Record
 from ..search import Backend
 

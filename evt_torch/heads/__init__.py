@@ -1,7 +1,8 @@
 """The base class, and one module or package per method."""
 
 from ..diagnostics.inspection import Audit, Explanation
-from .base import Head, Verdict
+from ..labels import Verdict
+from .base import Head
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC

@@ -1,143 +1,232 @@
-"""What every head does: learn, calibrate, give verdicts and save itself."""
+"""`Head`: what every head holds and does."""
 
-from collections.abc import Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from os import PathLike
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._support.checks import count, one_of, optional, whole_number
-from .._support.progress import progress_bars
-from .._support.rollback import rollback_on_error
-from .._support.tensors import lowest_float32, upcast
-from .._support.tracing import call_eagerly, exportable
-from .._support.warnings import warn, warn_of
-from ..adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_calibration_rows
-from ..calibration.conformal import calibrate, recalibrate
-from ..data.arrays import Data
-from ..diagnostics.inspection import Audit, Explanation, audit_scores, explain
-from ..diagnostics.summary import (
-    describe_adaptation,
-    describe_calibration,
-    describe_fit,
-    describe_normalization,
-    format_lines,
+from .._deprecated import DeprecatedHeadMembers
+from .._support import (
+    Check,
+    OpenSetWarning,
+    call_eagerly,
+    count,
+    is_exporting,
+    lowest_float32,
+    matmul,
+    one_of,
+    optional,
+    progress_bars,
+    rate,
+    rollback_on_error,
+    storage_type,
+    upcast,
+    warn,
+    warn_of,
+    whole_number,
+    with_submodules,
+    with_warnings,
 )
+from ..adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_calibration_rows
+from ..bank import NORMALIZATIONS, Bank, BankSubset, Normalize
+from ..calibration.conformal import check_alpha, recalibrate
+from ..calibration.held_out import CalibrationSet
+from ..data import Data, EmbeddingData, as_share
+from ..diagnostics.inspection import Audit, Explanation, audit_scores, explain
+from ..diagnostics.summary import describe_head, format_lines
 from ..discovery import find_groups
-from ..fitting.state import FittedState
-from ..fitting.updates import BankUpdate, add_rows, new_bank, remove_class, remove_rows
+from ..discovery.candidates import Candidates
+from ..evaluation.answers import Answer, answer_each
+from ..evaluation.evaluation import Evaluation, name_sets
+from ..fitting import (
+    BankUpdate,
+    EmpiricalDistribution,
+    FittedState,
+    History,
+    LeaveOneOut,
+    Matcher,
+    Scorer,
+    remove_class,
+    remove_rows,
+)
+from ..labels import ClassMap, LabelRule, Numbering, Verdict
 from ..saving.head_files import write_head_file
-from ..search import choose_backend
+from ..saving.legacy.layouts import LATER_SETTINGS, upgrade
+from ..saving.records import describe
+from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
+from ..search import BACKENDS, Backend
+from . import learning
 from .fitting import fit_checked
-from .kinds import become
-from .method import Method
+from .provenance import Provenance
+from .reading import blocks_for, read_for, read_unknown
+
+if TYPE_CHECKING:
+    from .fused.logits import LinearLayer
+
+HEAD_TYPES: dict[str, Any] = {}  # by `_kind`; every subclass enters itself
+_UNSAVED_SETTINGS = ("sharded", "backend")  # these belong to the machine, not to the fit
+_NO_PROVENANCE = Provenance()
 
 
-@exportable
-class Verdict(NamedTuple):
-    """A head's answer: four tensors `(batch,)` on its device.
+class Options(TypedDict, total=False):
+    """The keywords of `Head`, for subclasses to pass on."""
 
-    Attributes:
-        label: The class of the best-matching bank row or class centre, or -1 where unknown.
-        score: Higher is more novel; always finite.
-        p_value: In [0, 1]; never rises with `score`.
-        unknown: `p_value <= alpha`.
-    """
-
-    label: Tensor
-    score: Tensor
-    p_value: Tensor
-    unknown: Tensor
+    alpha: float
+    normalize: Normalize
+    backend: Backend
+    per_class: bool
+    max_bank: int | None
+    seed: int
+    bank_dtype: torch.dtype | str
+    sharded: bool
 
 
-class Head(Method):
-    """A test of whether an embedding is like the known ones.
+class Head(DeprecatedHeadMembers, nn.Module, ABC):
+    """A test of whether an embedding is out of distribution (OOD): unlike the known ones.
+
+    This is the base of `Fused`, `GEVC`, `GPDC` and `EVM`. A head keeps a *bank* of known
+    embeddings, and scores how far a new one lies from it. A call that fails leaves the head as it
+    was. `alpha` and `backend` can be set at any time; the other settings count from the next `fit`.
 
     Args:
-        alpha: The share of known inputs that may be rejected. Can be changed after `fit`.
-        normalize: "l2", "standardize" or "none". "auto" is "l2" from 32 columns up, but
-            "standardize" below that or for a table, as one with named columns. Fixed at `fit`.
-        backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS
-            where it is installed.
-        per_class: Fit one detector per class, and answer unknown when all of them reject.
+        alpha: The share of known inputs that may be rejected, strictly between 0 and 1.
+        normalize: "l2" scales each row to length 1, "standardize" each column to deviation 1, and
+            "none" nothing. "auto" is "l2" from 32 columns up, but "standardize" below that or for a
+            table, as one with named columns.
+        backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS where
+            it is installed.
+        per_class: Fit one detector per class, and answer unknown when all of them reject. This
+            protects a diffuse class among tight ones.
         max_bank: Keep a uniform sample of at most this many rows, also across `partial_fit`.
         seed: Picks that sample, and the rows for the leave-one-out statistics of a large bank.
         bank_dtype: torch.float16 or torch.bfloat16 halves the bank's memory.
         sharded: Each rank of torch.distributed keeps the rows that it gives to `fit`. All ranks
             then make every call together, each with its own share of the rows.
+
+    Attributes:
+        metadata: Your own JSON values, which are saved with the head.
+
+    Examples:
+        >>> head = evt.GEVC(alpha=0.05).fit(z, labels).calibrate(z_held_out)
+        >>> head(z_new[[0, -1]]).unknown
+        tensor([False,  True])
     """
 
-    @torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
-    def fit(self, embeddings: Data, labels: Data | None = None, *, progress: bool = True) -> Self:
+    max_leave_one_out: ClassVar[int] = 50_000
+    """Above this many rows, leave-one-out statistics come from a sample of this size."""
+
+    _kind: ClassVar[str]
+    _settings: ClassVar[dict[str, Check]] = {
+        "alpha": rate,
+        "normalize": one_of(*NORMALIZATIONS),
+        "per_class": one_of(False, True),
+        "max_bank": optional(count),
+        "seed": whole_number,
+        "bank_dtype": storage_type,
+        "sharded": one_of(False, True),
+        "backend": one_of(*BACKENDS),
+    }
+
+    fitted: FittedState | None
+    calibration: EmpiricalDistribution | None
+    held_out: CalibrationSet | None
+    file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
+    _anchor: Tensor
+    _is_default = False
+    _is_from_file = False
+    _fell_back = False  # whether it is a default head whose last fit gave way to GEVC
+    _takes_tables = True  # and not a network's embeddings only
+    _parsed: tuple[History | None, Any, Provenance] = None, None, _NO_PROVENANCE
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.05,
+        normalize: Normalize = "auto",
+        backend: Backend = "auto",
+        per_class: bool = False,
+        max_bank: int | None = None,
+        seed: int = 0,
+        bank_dtype: torch.dtype | str = "float32",
+        sharded: bool = False,
+    ) -> None:
+        super().__init__()
+        self.alpha = alpha
+        self.normalize = normalize
+        self.backend = backend
+        self.per_class = per_class
+        self.max_bank = max_bank
+        self.seed = seed
+        self.bank_dtype = bank_dtype
+        self.sharded = sharded
+        self.metadata: dict[str, Any] = {}
+        for name in RECORDS:
+            self.register_module(name, None)
+        # Follows `.to()`, so that the head has a device before it has any state.
+        self.register_buffer("_anchor", torch.empty(0, dtype=torch.uint8), persistent=False)
+
+    # Learning.
+
+    def fit(
+        self,
+        embeddings: EmbeddingData,
+        labels: Data | None = None,
+        *,
+        calibration: EmbeddingData | float | None = None,
+        by_class: bool = False,
+        progress: bool = True,
+    ) -> Self:
         """Store the known data and learn its typical scores, replacing any fit and calibration.
 
         Args:
-            embeddings: `(n, columns)`, or a loader of such batches, bare or with labels. An
-                unfitted head on the CPU moves to the device of a tensor.
-            labels: Integers `(n,)`. Rows with a negative label are unknown and are left out.
+            embeddings: The known samples. An unfitted head on the CPU moves to the device of a
+                tensor.
+            labels: A class name or a whole number for each row. Rows with a negative label are
+                unknown, and are left out.
+            calibration: Held-out known samples for `calibrate`, or a share of `embeddings` such as
+                0.2, which is picked from each class by `seed`. **The network that made the
+                embeddings must not have trained on them.** With neither, `alpha` is only an aim.
+            by_class: As in `calibrate`.
             progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            ValueError: If the rows are not finite, too few or all alike, or if the head needs
+                labels and there are none.
+            TypeError: If they are not numbers.
+
+        Examples:
+            >>> head = evt.Fused().fit(z, [f"kind {x}" for x in labels], calibration=0.2)
+            >>> head.class_names, head.is_calibrated
+            ({0: 'kind 0', 1: 'kind 3', 2: 'kind 6'}, True)
         """
         device = self.device
         if isinstance(embeddings, Tensor) and device.type == "cpu" and not self.is_fitted:
             device = embeddings.device
-        choose_backend(self.backend, device)
+        share = as_share(calibration, by_class)
         with progress_bars(progress), rollback_on_error(self):
-            update = new_bank(self, embeddings, labels, device, self._may_get_table())
-            self.fitted, _ = fit_checked(self, update)
-        self.calibration = self.held_out = None
-        self._is_from_file = False
-        return self.to(device)
-
-    @torch.inference_mode(False)
-    def partial_fit(
-        self, embeddings: Data, labels: Data | None = None, *, progress: bool = True
-    ) -> Self:
-        """Add rows, of known classes or new ones. On an unfitted head this is `fit`.
-
-        The result is that of one `fit` on all the data, with the normalisation and k of the first.
-        A calibrated head scores its calibration rows again, and so stays calibrated.
-
-        Args:
-            embeddings: `(n, columns)`, or a loader, as in `fit`.
-            labels: Integers `(n,)`. They are needed if `fit` had some.
-            progress: Show a bar if the work is long.
-        """
-        if self.fitted is None:
-            return self.fit(embeddings, labels, progress=progress)
-        with progress_bars(progress):
-            self._refit(add_rows(self.fitted.require_unsharded("add to"), embeddings, labels))
+            self.to(device)
+            samples = read_for(self, embeddings, labels, is_first_fit=True)
+            will_calibrate = calibration is not None
+            learning.fit(
+                self, samples, share=share, by_class=by_class, will_calibrate=will_calibrate
+            )
+            if calibration is not None and share is None:
+                self.calibrate(calibration, by_class=by_class, progress=progress)
         return self
 
-    @torch.inference_mode(False)
-    def forget(
-        self, label: int | None = None, *, positions: Data | None = None, progress: bool = True
-    ) -> Self:
-        """Remove the class `label` from the bank and the calibration rows, or single bank rows.
-
-        Args:
-            label: The class to remove.
-            positions: In its place, the rows to remove, as `audit` and `explain` count them. The
-                other rows keep their positions.
-            progress: Show a bar if the work is long.
-        """
-        fitted = self.require_fitted().require_unsharded("change")
-        if (label is None) == (positions is None):
-            raise TypeError("forget takes either a class or positions=; pass one of them")
-        if positions is None:
-            update = remove_class(fitted, whole_number("label", label))
-        else:
-            update = remove_rows(fitted, positions)
-        if len(update.bank) < len(fitted.bank) or positions is None:
-            with progress_bars(progress):
-                self._refit(update)
-        return self
-
-    @torch.inference_mode(False)
     def calibrate(
         self,
-        embeddings: Data,
+        embeddings: EmbeddingData,
         labels: Data | None = None,
         *,
         by_class: bool = False,
@@ -149,22 +238,127 @@ class Head(Method):
         for any `alpha` ≥ 1 / (n + 1). Below that, a fitted GPD tail gives an approximation.
 
         Args:
-            embeddings: `(n, columns)`, seen neither by `fit` nor by the network's training.
+            embeddings: Known samples, seen neither by `fit` nor by the network's training.
             labels: Rows with a negative label are left out, and `forget` goes by the others.
             by_class: Give each class with enough rows a threshold of its own. The rate then also
                 holds among the inputs that lie nearest to that class's centre.
             progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If there are under two different scores, or a class name that was not
+                fitted.
         """
-        fitted = self.require_fitted()
-        old = self.held_out
-        with progress_bars(progress):
-            state = calibrate(fitted, old, embeddings, labels, by_class, self.alpha, self.backend)
-        self.fitted, self.calibration, self.held_out = state
+        self.require_fitted()
+        with progress_bars(progress), rollback_on_error(self):
+            samples = read_for(self, embeddings, labels, name="calibration data")
+            learning.calibrate(self, self.class_map().as_known(samples), "data", by_class)
+        return self
+
+    def partial_fit(
+        self, embeddings: EmbeddingData, labels: Data | None = None, *, progress: bool = True
+    ) -> Self:
+        """Add rows, of known classes or new ones. On an unfitted head this is `fit`.
+
+        The result is that of one `fit` on all the data, with the normalisation and k of the first.
+        A calibrated head scores its calibration rows again, and so stays calibrated.
+
+        Args:
+            embeddings: Further known samples.
+            labels: Class names or numbers, which are needed if `fit` had some.
+            progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+        """
+        if self.fitted is None:
+            return self.fit(embeddings, labels, progress=progress)
+        self.fitted.require_unsharded("add to")
+        with progress_bars(progress), rollback_on_error(self):
+            learning.add(self, read_for(self, embeddings, labels), self._saved_numbering())
+        return self
+
+    def teach(
+        self, embeddings: EmbeddingData, labels: Data | None = None, *, progress: bool = True
+    ) -> Self:
+        """Add classes or samples, and extend the calibration to the new classes.
+
+        Of a new class with 10 or more samples, 30% join the calibration rows, but no more than an
+        old class has there. The rate then covers it, as far as these samples are like later ones.
+        The rest goes to the bank, as in `partial_fit`, and so do all samples of known classes.
+
+        Args:
+            embeddings: The samples to teach.
+            labels: The class name or number of each, unless `embeddings` hold them.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the samples have no labels, or other columns than the fitted ones.
+
+        Examples:
+            >>> head = evt.Fused().fit(z, labels, calibration=0.2)
+            >>> head.teach(z[:40] + 9, ["comet"] * 40).predict(z[:1] + 9)[0].class_name
+            'comet'
+        """
+        self.require_fitted().require_unsharded("teach")
+        with progress_bars(progress), rollback_on_error(self):
+            learning.teach(self, read_for(self, embeddings, labels), self._saved_numbering())
+        return self
+
+    @torch.inference_mode(False)
+    def forget(
+        self,
+        label: int | str | None = None,
+        *,
+        positions: Data | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Remove the class `label` from the bank and the calibration rows, or single bank rows.
+
+        Args:
+            label: The class to remove, by its name or its number. It is never given again.
+            positions: In its place, the rows to remove, as `audit` and `explain` count them. The
+                other rows keep their positions.
+            progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            ValueError: If there is no such class or position, or nothing else would be left.
+            TypeError: Unless exactly one of `label` and `positions` is given.
+        """
+        fitted = self.require_fitted().require_unsharded("change")
+        if (label is None) == (positions is None):
+            raise TypeError("forget takes either a class or positions=; pass one of them")
+        if isinstance(label, str):
+            label = self.class_map().find(label)
+        if positions is None:
+            update = remove_class(fitted, whole_number("label", label))
+        else:
+            update = remove_rows(fitted, positions)
+        if len(update.bank) < len(fitted.bank) or positions is None:
+            with progress_bars(progress):
+                self._refit(update)
         return self
 
     @torch.inference_mode(False)
     def adapt(
-        self, *, unknown: Data | None = None, traffic: Data | None = None, progress: bool = True
+        self,
+        *,
+        unknown: EmbeddingData | None = None,
+        traffic: EmbeddingData | None = None,
+        progress: bool = True,
     ) -> Self:
         """Learn to catch unknowns like those seen, at the same false-rejection rate.
 
@@ -172,10 +366,17 @@ class Head(Method):
         them. A calibrated head stays calibrated. `reset_adaptation` undoes it, and so does `fit`.
 
         Args:
-            unknown: Embeddings `(n, columns)` of inputs that should be rejected, or a loader.
-            traffic: The same of unlabelled inputs, as they came and whatever their verdict. They
-                change nothing unless they clearly hold unknowns.
+            unknown: Inputs that should be rejected. 20 help, and 100 help more. They are believed.
+            traffic: Unlabelled inputs, as they came and whatever their verdict. They change nothing
+                unless they seem to hold unknowns. A calibrated head warns if those are known ones.
             progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If neither is given.
         """
         pairs = ("unknown", unknown), ("traffic", traffic)
         given = {kind: data for kind, data in pairs if data is not None}
@@ -188,7 +389,8 @@ class Head(Method):
                 "follow adapt; call calibrate first"
             )
         with progress_bars(progress):
-            fitted = keep_rows(fitted, given)
+            rows = {x: read_for(self, given[x], reads_labels=False).embeddings for x in given}
+            fitted = keep_rows(fitted, rows)
             if self.held_out is not None:
                 fitted = without_calibration_rows(fitted, self.held_out.rows, self.backend)
             self._relearn(fitted)
@@ -196,7 +398,14 @@ class Head(Method):
 
     @torch.inference_mode(False)
     def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
-        """Undo every call of `adapt`, or drop `only` its examples or its traffic."""
+        """Undo every call of `adapt`.
+
+        Args:
+            only: Drop only the examples of unknowns, or only the traffic.
+
+        Returns:
+            The head itself.
+        """
         only = one_of(None, *SIZES)("only", only)
         kinds = list(SIZES) if only is None else [str(only)]
         fitted = self.require_fitted()
@@ -204,26 +413,92 @@ class Head(Method):
             self._relearn(drop_rows(fitted, kinds))
         return self
 
+    # Judging.
+
+    if TYPE_CHECKING:  # torch declares the result of calling a module as Any
+
+        def __call__(self, embeddings: Data) -> Verdict: ...
+
     def forward(self, embeddings: Data) -> Verdict:
-        """Judge each row of `embeddings` `(batch, columns)`, and return a `Verdict`."""
+        """Judge each row. Call the head itself, as `head(z)`, to run this.
+
+        A head that was fitted through a network gives the class that its model gives the image,
+        numbered as in the data. Where that takes logits which it cannot compute, it warns.
+
+        Args:
+            embeddings: An array `(batch, columns)`.
+
+        Returns:
+            The label, the score, the p-value and the verdict of each row.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+        """
         # The search branches on its data, and gains nothing from a compiler.
         return call_eagerly(self._forward, embeddings)
 
-    def _forward(self, embeddings: Data) -> Verdict:
-        fitted = self.require_fitted()
-        score, _, label = fitted(embeddings, self.backend)
-        p_value = self.p_value(score, embeddings)
-        unknown = p_value <= self.alpha
-        return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)
+    def predict(self, embeddings: EmbeddingData) -> list[Answer]:
+        """Judge each sample, and return the answers in plain Python values.
+
+        Args:
+            embeddings: The samples. Any labels are ignored.
+
+        Returns:
+            One answer for each sample, in their order.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+
+        Examples:
+            >>> head = evt.Fused().fit(z, labels, calibration=0.2)
+            >>> [(row.name, row.class_name, row.unknown) for row in head.predict(z_new[[0, -1]])]
+            [('0', '6', False), ('1', None, True)]
+        """
+        return list(self.predict_iter(embeddings))
+
+    def predict_iter(self, embeddings: EmbeddingData) -> Iterator[Answer]:
+        """Yield what `predict` returns. A file is read in blocks, so memory does not grow with it.
+
+        Args:
+            embeddings: The samples.
+
+        Returns:
+            An iterator over the answers.
+        """
+        self.require_fitted().require_unsharded("predict with")
+        return answer_each(self, blocks_for(self, embeddings), "data")
 
     def classify(self, embeddings: Data) -> Tensor:
-        """Return the label `(batch,)` that each row would get if nothing were rejected."""
-        return self.require_fitted()(embeddings, self.backend).label
+        """Return the label that each row would get if nothing were rejected.
+
+        Args:
+            embeddings: An array `(batch, columns)`.
+
+        Returns:
+            The labels `(batch,)`.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
+        fitted = self.require_fitted()
+        by_layer = self._classify_by_layer(embeddings)
+        return fitted(embeddings, self.backend).label if by_layer is None else by_layer
 
     def p_value(self, score: Tensor, embeddings: Data | None = None) -> Tensor:
         """Return the p-values of scores that this head gave, under its present calibration.
 
-        After `calibrate(..., by_class=True)` they depend on the `embeddings` too.
+        Args:
+            score: Scores `(n,)` from since the last change to the bank or call of `adapt`.
+            embeddings: The rows behind them, which are needed after `calibrate(...,
+                by_class=True)`.
+
+        Returns:
+            The p-values `(n,)`.
+
+        Raises:
+            ValueError: If the embeddings are needed and missing.
         """
         fitted = self.require_fitted()
         by_class = self.held_out and self.held_out.by_class
@@ -235,31 +510,97 @@ class Head(Method):
         score = torch.as_tensor(score, device=self.device).contiguous()
         return by_class(score, rows, self.calibration).float()
 
-    def _overall_p_value(self, score: Tensor) -> Tensor:
-        score = torch.as_tensor(score, device=self.device).contiguous()
-        if self.calibration is not None:
-            return self.calibration.p_value(score).float()
-        p_value = self._p_value(upcast(score))
-        second = self.require_fitted().second_score
-        return (p_value if second is None else second.corrected(p_value)).float()
+    # Looking into it.
 
-    def discover(self, traffic: Data, *, progress: bool = True) -> Tensor:
-        """Return a group `(n,)` for each row: -1 for none, and 0 for the clearest new class.
-
-        A group is a candidate class: far more traffic lies there than the known rows explain. The
-        head is not changed. Calibrate it first if its network was trained on the fitted rows.
+    def evaluate(
+        self,
+        known: EmbeddingData,
+        labels: Data | None = None,
+        *,
+        unknown: EmbeddingData | Mapping[str, EmbeddingData] | None = None,
+        progress: bool = True,
+    ) -> Evaluation:
+        """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
 
         Args:
-            traffic: Unlabelled embeddings `(n, columns)` or a loader, as they came and whatever
-                their verdict. Rows that each pass as known can stand out together.
+            known: Known samples that neither `fit` nor `calibrate` has seen.
+            labels: Their classes, for the accuracy. A negative label marks an unknown.
+            unknown: Samples of no known class, or a dict of named sets. If they have classes of
+                their own, the catch is given for each.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The figures with their intervals, as text, as a dict or as a page.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If a set is empty, or `known` has a class name that was not fitted.
+
+        Examples:
+            >>> head = evt.Fused().fit(z, labels, calibration=0.2)
+            >>> figures = head.evaluate(z_more, labels_more, unknown=z_more + 9).to_dict()
+            >>> figures["auroc"], figures["accuracy"], figures["rate_against_alpha"]
+            (1.0, 1.0, 'within')
+        """
+        self.require_fitted().require_unsharded("evaluate")
+        with progress_bars(progress):
+            sets = {name: read_unknown(self, data) for name, data in name_sets(unknown).items()}
+            return Evaluation(self, read_for(self, known, labels), sets)
+
+    def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
+        """Find groups of unlabelled inputs that may be new classes.
+
+        In a group, far more traffic lies than the known rows explain. The head is not changed.
+        Calibrate it first if its network was trained on the fitted rows.
+
+        Args:
+            traffic: Unlabelled inputs, as they came and whatever their verdict. Rows that each pass
+                as known can stand out together.
             progress: Show a bar if the work is long.
+
+        Returns:
+            A group `(n,)` for each row: -1 for none, and 0 for the clearest new class.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the head has too few known rows to compare with.
         """
         fitted = self.require_fitted().require_unsharded("discover with")
         with progress_bars(progress):
-            return find_groups(fitted, self.held_out, traffic, self.backend)
+            samples = read_for(self, traffic, reads_labels=False)
+            return find_groups(fitted, self.held_out, samples.embeddings, self.backend)
+
+    def find_candidates(self, traffic: EmbeddingData, *, progress: bool = True) -> Candidates:
+        """Find the groups that `discover` does, and describe them.
+
+        Args:
+            traffic: Unlabelled inputs, as for `discover`.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The groups, with their sizes and their nearest known classes.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
+        self.require_fitted()
+        samples = read_for(self, traffic, reads_labels=False)
+        return Candidates(self, samples, self.discover(samples.embeddings, progress=progress))
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
-        """Return why each row got its score: its `k` nearest bank rows, and each term's share."""
+        """Say why each row got its score.
+
+        Args:
+            embeddings: An array `(batch, columns)`.
+            k: How many bank rows to give for each.
+
+        Returns:
+            Each row's nearest bank rows, and each term's share of its score.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the bank has fewer than `k` distinct rows.
+        """
         return explain(self.require_fitted(), embeddings, count("k", k), self.backend)
 
     def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
@@ -271,6 +612,13 @@ class Head(Method):
             k: Count each row's neighbours from the k-th on, so that up to k outliers cannot hide
                 behind one another. None is 10, less for small classes, and 1 for `EVM`.
             progress: Show a bar if the work is long.
+
+        Returns:
+            The position, the score and the p-value of each bank row.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If `k` is too large for the bank.
         """
         fitted = self.require_fitted()
         k = optional(count)("k", k)
@@ -278,22 +626,13 @@ class Head(Method):
             score = audit_scores(fitted, self._fit_scorer, k, self.max_leave_one_out, self.backend)
         return Audit(fitted.bank.positions.clone(), score, self._p_value(upcast(score)).float())
 
-    @torch.inference_mode(False)
-    def unshard(self) -> Self:
-        """Give every rank the whole bank, so that it can save or work alone. All must call it."""
-        fitted = self.require_fitted()
-        self.fitted = fitted.replace(bank=fitted.bank.unsharded())
-        self.sharded = False
-        return self
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one safetensors file for `evt.load`. If that fails, an earlier file stays whole."""
-        fitted = self.require_fitted().require_unsharded("save")
-        light = fitted.replace(matcher=fitted.matcher.without_derived(fitted.bank))
-        write_head_file(self.with_records(fitted=light).state_dict(), path)
-
     def summary(self) -> str:
-        """Return what was decided and found, in a few lines of plain text."""
+        """Say what was decided and found.
+
+        Returns:
+            A few lines of plain text: the classes, the accuracy, the bank, what the calibration
+                guarantees, and every warning about the data.
+        """
         return format_lines(self.describe())
 
     @property
@@ -310,6 +649,257 @@ class Head(Method):
         """The labels that the head has learnt, in ascending order."""
         return list(self.require_fitted().history.classes)
 
+    @property
+    def class_names(self) -> dict[int, str]:
+        """The name behind each `label` but -1. Indexing one that has no name gives it as text."""
+        return self.class_map().class_names()
+
+    @property
+    def device(self) -> torch.device:
+        """The device that the head is on, to which it moves its input."""
+        return self._anchor.device
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the head has been fitted or loaded."""
+        return self.fitted is not None
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its p-values come from held-out samples."""
+        return self.calibration is not None
+
+    @property
+    def is_calibrated_by_class(self) -> bool:
+        """Whether its classes have thresholds of their own."""
+        return self.held_out is not None and self.held_out.by_class is not None
+
+    # Saving.
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one safetensors file for `evt.load`.
+
+        Args:
+            path: The file. If writing fails, an earlier one stays whole.
+
+        Raises:
+            RuntimeError: If the head is not fitted, or is sharded.
+            OSError: If the file cannot be written.
+            TypeError: If `metadata` is not JSON.
+
+        Examples:
+            >>> evt.GEVC().fit(z).save("head.safetensors")
+            >>> evt.load("head.safetensors").is_fitted
+            True
+        """
+        fitted = self.require_fitted().require_unsharded("save")
+        light = fitted.replace(matcher=fitted.matcher.without_derived(fitted.bank))
+        write_head_file(self.with_records(fitted=light).state_dict(), path)
+
+    @torch.inference_mode(False)
+    def unshard(self) -> Self:
+        """Give every rank the whole bank, so that it can save or work alone. All must call it.
+
+        Returns:
+            The head itself.
+        """
+        fitted = self.require_fitted()
+        self.fitted = fitted.replace(bank=fitted.bank.unsharded())
+        self.sharded = False
+        return self
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Take on the saved head's state and settings, all but `backend` and the device.
+
+        Args:
+            state_dict: From `state_dict()` of any release.
+            strict: As in torch.
+            assign: As in torch.
+
+        Returns:
+            The missing and unexpected keys, as in torch.
+
+        Raises:
+            RuntimeError: If it is of another kind of head or of a newer format, or has been
+                changed.
+        """
+        with rollback_on_error(self):
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def get_extra_state(self) -> Tensor:
+        return write_header(
+            kind=self._kind,
+            metadata=self.metadata,
+            settings={name: getattr(self, name) for name in self._saved_settings()},
+            layout={name: describe(getattr(self, name)) for name in RECORDS},
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        header = read_header(state, self._kind)
+        saved = LATER_SETTINGS | header["settings"]
+        for name in self._saved_settings():
+            vars(self)[name] = self._settings[name](name, saved[name])
+        self.metadata = header.get("metadata", {})
+
+    # The interface for an attached classifier, and for the package's other tools.
+
+    @property
+    def provenance(self) -> Provenance:
+        """What the head remembers of its network, its data and its classes."""
+        if self.fitted is None:
+            return _NO_PROVENANCE
+        history = self.fitted.history
+        listed = self.metadata.get("classes")  # users may name the classes there
+        parsed_history, parsed_list, provenance = self._parsed
+        if parsed_history is not history or parsed_list != listed:
+            provenance = Provenance.parse(history, self.metadata)
+            if not torch.compiler.is_compiling():  # a traced call may change nothing
+                vars(self)["_parsed"] = history, copy(listed), provenance
+        return provenance
+
+    @property
+    def fitted_layer(self) -> "LinearLayer | None":
+        """The head's copy of the network's final layer. Only `Fused` may have one."""
+        return getattr(self.require_fitted().matcher, "layer", None)
+
+    @property
+    def is_from_file(self) -> bool:
+        """Whether it was loaded, and not fitted since."""
+        return self._is_from_file
+
+    @property
+    def is_default(self) -> bool:
+        """Whether it came from `default_head`, and not from the user."""
+        return self._is_default
+
+    def require_fitted(self) -> FittedState:
+        """Return the fitted state, or raise an error that says how to get one."""
+        if self.fitted is None:
+            raise RuntimeError(
+                f"this {type(self).__name__} is not fitted; call fit(...) on known data first, "
+                "or load a fitted state dict"
+            )
+        return self.fitted
+
+    def class_map(self, numbering: Numbering = "data") -> ClassMap:
+        """Return what translates between the head's class names, labels and outputs."""
+        classes = self.provenance.classes
+        if self.fitted is None:
+            return classes
+        history = self.fitted.history
+        return replace(
+            classes,
+            numbering=numbering,
+            fitted=history.classes,
+            added=history.added,
+            forgotten=history.forgotten,
+        )
+
+    def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
+        """Name the layer that turns embeddings into logits, if any, and `others` that may."""
+        self._takes_tables = False
+        linears = [] if self._is_default else list(others)
+        if linear is not None:
+            linears.append(linear)
+        self._use_linears(tuple(linears))
+
+    def describe(self, names: Mapping[int, str] | None = None) -> dict[str, str]:
+        """Return the lines of `summary` by title, with these `names` in place of the saved ones."""
+        may_be_table = self.normalize == "auto" and self._may_get_table()
+        return describe_head(self, "data", self.provenance.source, may_be_table, names)
+
+    def add_warnings(self, found: Sequence[OpenSetWarning], in_calibration: bool = False) -> None:
+        """Issue warnings about the fitted or calibration data, and save them for `summary`."""
+        fitted = self.require_fitted()
+        if in_calibration and self.held_out:
+            warn_of(found)
+            self.held_out = self.held_out.replace(notes=with_warnings(self.held_out.notes, found))
+        elif found:
+            warn_of(found, known=fitted.history.notes or ())
+            self.fitted = fitted.with_warnings(found)
+
+    def with_records(self, **records: nn.Module | None) -> Self:
+        """Return a copy with other records. Threads that score with this head are not disturbed."""
+        return with_submodules(self, **records)
+
+    # The steps in which heads differ. Only `_fit_scorer` has no default.
+
+    @abstractmethod
+    def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
+        """Fit the distribution of the method's statistics on the bank's own matches."""
+
+    def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
+        """Return what finds a point's best bank rows. By default those are the nearest."""
+        return Matcher()
+
+    def _choose_k(self, n: int, k: int | None) -> int:
+        """Return how many neighbours the statistic of `n` rows rests on, given the setting `k`."""
+        return 1
+
+    def _n_neighbours(self, k: int) -> int:
+        """Return how many neighbours to search for, if the statistic rests on `k`."""
+        return k
+
+    def _p_value(self, score: Tensor) -> Tensor:
+        """Return the p-value before calibration. By default the score is -log of it."""
+        return (-score).exp().clamp(max=1)
+
+    def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
+        """Take note of the classifier's final layer, which is among `linears`, if it is needed."""
+
+    def _may_get_table(self) -> bool:
+        """Return whether the rows may be measurements in mixed units, and not embeddings."""
+        return self._takes_tables
+
+    def _is_poor_default(self, bank: Bank, fitted: FittedState | None) -> bool:
+        """Return whether GEVC should serve `bank`. It is asked before the fit, and after."""
+        return False
+
+    def _check_fit(self, fitted: FittedState) -> list[OpenSetWarning]:
+        """Return warnings about the data of a first fit that only this method can see."""
+        return []
+
+    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
+        """Return what the fit chose for the settings that were left open, for `repr`."""
+        return {"normalize": repr(fitted.normalizer.method)}
+
+    # The shared machinery.
+
+    def _forward(self, embeddings: Data) -> Verdict:
+        fitted = self.require_fitted()
+        score, _, label = fitted(embeddings, self.backend)
+        by_layer = self._classify_by_layer(embeddings)
+        label = label if by_layer is None else by_layer
+        p_value = self.p_value(score, embeddings)
+        unknown = p_value <= self.alpha
+        return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)
+
+    def _classify_by_layer(self, embeddings: Data) -> Tensor | None:
+        """Return the labels that the head's model gives by its logits, or None if it does not."""
+        classes = self.provenance.classes
+        if not classes.trusts_logits:
+            return None
+        rule = LabelRule(self, "data")
+        layer = self.fitted_layer
+        if not rule.reads_logits:
+            return None
+        if layer is None or len(layer.bias) != classes.outputs:
+            if not is_exporting():
+                warn("labels_without_logits")
+            return None
+        rows = self.require_fitted().check(embeddings)
+        return rule.classify(rows, rule.best_output(matmul(rows, layer.weight.T) + layer.bias))
+
+    def _overall_p_value(self, score: Tensor) -> Tensor:
+        score = torch.as_tensor(score, device=self.device).contiguous()
+        if self.calibration is not None:
+            return self.calibration.p_value(score).float()
+        p_value = self._p_value(upcast(score))
+        second = self.require_fitted().second_score
+        return (p_value if second is None else second.corrected(p_value)).float()
+
     def _refit(self, update: BankUpdate) -> None:
         """Fit on an updated bank, and keep what `adapt` was given."""
         adaptation = self.require_fitted().adaptation
@@ -324,48 +914,93 @@ class Head(Method):
         if held_out is not None:
             calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
         elif calibration is not None:
-            warn(
-                "this head was saved without its calibration rows, so its calibration cannot "
-                "follow the bank; call calibrate again"
-            )
+            warn("stale_calibration")
         self.fitted = fitted
         self.calibration = calibration
         self.held_out = held_out
 
-    # The interface for an attached classifier, and for the package's other tools.
+    def _become(self, kind: str) -> None:
+        """Turn into this `kind` of head. Settings that only that kind has get their defaults.
 
-    def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
-        """Name the layer that turns embeddings into logits, if any, and `others` that may."""
-        # A fitted GEVC may have been loaded on purpose, and stays.
-        if self._is_default and self._kind == "GEVC" and not self.is_fitted:
-            become(self, "Fused")
-        self._takes_tables = False
-        linears = [] if self._is_default else list(others)
-        if linear is not None:
-            linears.append(linear)
-        self._use_linears(tuple(linears))
+        Only the default head does so: it starts every fit as `Fused`, may end it as `GEVC`, and
+        takes any kind that it loads. Programs hold on to `model.head` from before a fit, and test
+        it with `isinstance`, so it changes in place, as torch's lazy modules do.
+        """
+        if kind == self._kind:
+            return
+        defaults = HEAD_TYPES[kind]()
+        self.__class__ = type(defaults)
+        for name in defaults._settings:
+            vars(self).setdefault(name, getattr(defaults, name))
 
-    def describe(self, names: Mapping[int, str] | None = None) -> dict[str, str]:
-        """Return the lines of `summary` by title, with the `names` of any classes that have one."""
-        lines = {"Head": type(self).__name__ + ("" if self.is_fitted else ", not fitted")}
-        if self.fitted is None:
-            return lines
-        names = names or {}
-        lines |= describe_fit(self.fitted, names, self.backend)
-        if self.normalize == "auto" and self._may_get_table():
-            lines["Bank"] += describe_normalization(self.fitted)
-        lines |= describe_adaptation(self.fitted.adaptation)
-        return lines | describe_calibration(
-            self.fitted, self.calibration, self.held_out, self.alpha, names
-        )
+    def _saved_numbering(self) -> Numbering:
+        """Return the numbering of the head's model, which a new class's label must not disturb."""
+        return self.provenance.numbering or "outputs"
 
-    def add_findings(self, findings: dict[str, str], in_calibration: bool = False) -> None:
-        """Warn of flaws in the fitted or calibration data, and keep them for `summary`."""
-        fitted = self.require_fitted()
-        held_out = self.held_out
-        if in_calibration and held_out:
-            warn_of(findings)
-            self.held_out = held_out.replace(notes=(held_out.notes or {}) | findings or None)
-        else:
-            warn_of(findings, known=fitted.history.notes or ())
-            self.fitted = fitted.with_notes(findings)
+    def _saved_settings(self) -> list[str]:
+        return [name for name in self._settings if name not in _UNSAVED_SETTINGS]
+
+    def _warn_if_unreachable(self, alpha: float) -> None:
+        """Warn if `alpha` is being lowered beyond what the calibration rows can guarantee."""
+        calibration: Any = self._modules.get("calibration")  # absent while the head is built
+        if calibration is not None and alpha < self.alpha and not calibration.at_least.is_meta:
+            warn_of(check_alpha(alpha, calibration, self.held_out))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """Build the saved records, whose sizes depend on the data, before torch fills them."""
+        saved = state_dict.get(prefix + HEADER_KEY)
+        if saved is not None:
+            header = read_header(saved, None if self._is_default else self._kind)
+            records = restore_records(header, state_dict, prefix, self.device, _with_derived)
+            for name, record in records.items():
+                setattr(self, name, record)
+            self._become(header["kind"])
+            self._fell_back = False  # the kind that was loaded is the user's choice
+        elif any(key.startswith(prefix + "fitted.") for key in state_dict):
+            raise RuntimeError(
+                f"the state dict has a head's tensors but no {prefix + HEADER_KEY!r}; "
+                "load it as it was saved, with no entry dropped"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            HEAD_TYPES.setdefault(cls._kind, cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Check a setting before it is stored."""
+        if name in self._settings:
+            value = self._settings[name](name, value)
+        if name == "alpha":
+            self._warn_if_unreachable(value)
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        settings = {name: repr(getattr(self, name)) for name in self._settings}
+        for name, default in LATER_SETTINGS.items():
+            if getattr(self, name) == default:
+                del settings[name]
+        state = "not fitted"
+        if self.fitted is not None:
+            for name, chosen in self._resolved_settings(self.fitted).items():
+                if chosen != settings[name]:
+                    settings[name] += f" -> {chosen}"
+            state = f"bank={len(self.fitted.bank)}x{self.fitted.bank.rows.shape[1]}"
+            state += ", calibrated" if self.is_calibrated else ", not calibrated"
+        listed = ", ".join(f"{name}={value}" for name, value in settings.items())
+        return f"{type(self).__name__}({listed}, {state})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_parsed"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(LATER_SETTINGS | {"metadata": {}} | state)
+        self._modules.setdefault("held_out", None)
+        self.fitted = upgrade(self.fitted, state)
+
+
+def _with_derived(fitted: FittedState) -> FittedState:
+    """Return `fitted` with what a head file leaves out, or itself if it lacks nothing."""
+    update = BankUpdate(fitted.normalizer, fitted.history, fitted.bank)
+    matcher = fitted.matcher.with_derived(update)
+    return fitted if matcher is fitted.matcher else fitted.replace(matcher=matcher)

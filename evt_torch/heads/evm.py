@@ -8,19 +8,10 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .. import stats
-from .._support.checks import count
-from .._support.progress import track
-from .._support.synchronizing import is_any
-from .._support.tensors import blocks, to_float32, upcast
-from .._support.tracing import is_exporting
-from ..bank.base import Bank, BankChange
-from ..bank.normalizer import Points
-from ..bank.subset import BankSubset, Matches
-from ..data.arrays import Data
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.leave_one_out import LeaveOneOut, row_chunks
-from ..fitting.scoring import Matcher, Scorer
-from ..fitting.updates import BankUpdate
+from .._support import blocks, count, is_any, is_exporting, to_float32, track, upcast
+from ..bank import Bank, BankChange, BankSubset, Matches, Points
+from ..data import Data
+from ..fitting import BankUpdate, EmpiricalDistribution, LeaveOneOut, Matcher, Scorer, row_chunks
 from ..search import (
     EXTRA_ROUNDINGS,
     input_rounding,
@@ -28,8 +19,7 @@ from ..search import (
     product_error,
     squared_distance_tiles,
 )
-from .base import Head
-from .module import Options
+from .base import Head, Options
 
 QUERY_TILE = 256
 CANDIDATES = 16  # rows that are measured exactly; if that cannot settle it, all are
@@ -46,8 +36,7 @@ class EVM(Head):
 
     Args:
         k: The number of other-class neighbours per row.
-
-    See `Head` for the other arguments.
+        **options: The keywords of `Head`, such as `alpha`.
     """
 
     _kind = "EVM"
@@ -58,7 +47,17 @@ class EVM(Head):
         self.k = k
 
     def inclusion(self, embeddings: Data) -> Tensor:
-        """Return the inclusion Ψ `(batch,)`, which the original EVM compares with a threshold δ."""
+        """Return the inclusion Ψ `(batch,)`, which the original EVM compares with a threshold δ.
+
+        Args:
+            embeddings: An array `(batch, columns)`.
+
+        Returns:
+            The values `(batch,)`, from 0 to 1.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+        """
         log_hazard = self.require_fitted()(embeddings, self.backend).log_distance
         return (-log_hazard.exp()).exp().float()
 

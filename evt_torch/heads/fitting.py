@@ -1,23 +1,28 @@
 """From a bank to a fitted state, through the methods that a head supplies."""
 
+from typing import TYPE_CHECKING
+
 from torch import nn
 
-from .._support.progress import track
-from .._support.warnings import warn_of
-from ..bank.subset import BankSubset
-from ..fitting.leave_one_out import leave_one_out
-from ..fitting.lone_rows import check_lone_rows
-from ..fitting.near_duplicates import TWINS, find_duplicate_radius, remove_near_duplicates
-from ..fitting.planning import plan_detectors
-from ..fitting.scoring import Detector
-from ..fitting.state import FittedState
-from ..fitting.updates import BankUpdate
-from ..fitting.voting import NewClassVote
-from .kinds import become
-from .method import Method
+from .._support import make_warning, track, warn_of
+from ..bank import BankSubset
+from ..fitting import (
+    BankUpdate,
+    Detector,
+    FittedState,
+    NewClassVote,
+    check_lone_rows,
+    find_duplicate_radius,
+    leave_each_out,
+    plan_detectors,
+    remove_near_duplicates,
+)
+
+if TYPE_CHECKING:
+    from .base import Head
 
 
-def fit_checked(head: Method, update: BankUpdate) -> tuple[FittedState, BankUpdate]:
+def fit_checked(head: "Head", update: BankUpdate) -> tuple[FittedState, BankUpdate]:
     """Fit on the updated bank, and warn of flaws in it that are new.
 
     If it has many near-duplicates, it is fitted again without them. The update that is returned
@@ -31,29 +36,28 @@ def fit_checked(head: Method, update: BankUpdate) -> tuple[FittedState, BankUpda
     radius = find_duplicate_radius(fitted, head.backend, update.old)
     if radius:
         fitted, update = _fit_without_near_duplicates(head, fitted, update, radius)
-    if is_first_fit:
-        fitted = fitted.with_notes(head._findings(fitted))
-    known_notes = update.old.history.notes if update.old else None
-    warn_of(fitted.history.notes or {}, known=known_notes or ())
-    if is_first_fit or not head.is_calibrated:
-        before = check_lone_rows(update.old.bank, head.alpha) if update.old else {}
-        warn_of(check_lone_rows(fitted.bank, head.alpha), known=before)
-    return fitted, update
+    found = [*update.warnings, *(head._check_fit(fitted) if is_first_fit else ())]
+    warn_of(found, known=update.history.notes or ())
+    had_lone_rows = update.old is not None and check_lone_rows(update.old.bank, head.alpha)
+    if is_first_fit or not (head.is_calibrated or had_lone_rows):
+        warn_of(check_lone_rows(fitted.bank, head.alpha))
+    return fitted.with_warnings(found), update
 
 
-def _fit_default(head: Method, update: BankUpdate) -> FittedState:
+def _fit_default(head: "Head", update: BankUpdate) -> FittedState:
     """Fit a head that the user has not named, and let it give way to GEVC if it suits poorly."""
     if not head._is_poor_default(update.bank, None):
         fitted = _fit_bank(head, update)
         if not head._is_poor_default(update.bank, fitted):
             return fitted
-    become(head, "GEVC")
+    head._become("GEVC")
+    head._fell_back = True
     return _fit_bank(head, update)
 
 
-def _fit_bank(head: Method, update: BankUpdate) -> FittedState:
+def _fit_bank(head: "Head", update: BankUpdate) -> FittedState:
     """Plan the detectors, match bank rows against the others, and fit a scorer on that."""
-    normalizer, history, bank, _, _ = update
+    normalizer, history, bank, *_ = update
     whole, plans = plan_detectors(update, head._choose_k)
     matcher = head._fit_matcher(update, BankSubset(bank, whole.members, head.backend))
     reusable = update.old_detectors() if update.can_reuse_matches(whole.members) else {}
@@ -64,7 +68,7 @@ def _fit_bank(head: Method, update: BankUpdate) -> FittedState:
         n = head._n_neighbours(k)
         limit = head.max_leave_one_out
         before = reusable.get(label)
-        sample = leave_one_out(update, subset, matcher, n, limit, before)
+        sample = leave_each_out(update, subset, matcher, n, limit, before)
         detector = Detector(
             label=label,
             members=members,
@@ -88,14 +92,14 @@ def _fit_bank(head: Method, update: BankUpdate) -> FittedState:
 
 
 def _fit_without_near_duplicates(
-    head: Method, fitted: FittedState, update: BankUpdate, radius: float
+    head: "Head", fitted: FittedState, update: BankUpdate, radius: float
 ) -> tuple[FittedState, BankUpdate]:
-    """Fit again with one row of each group of twins. If that cannot be done, only note them."""
-    if update.bank.is_sharded:  # its rows cannot be removed
-        text = f"{TWINS}, so too many inputs will be rejected; keep one of each"
-        return fitted.with_notes({"twins": text}), update
-    thinned = remove_near_duplicates(update, radius, head.backend)
-    try:
-        return _fit_bank(head, thinned), thinned
-    except ValueError as error:
-        return fitted.with_notes({"twins": f"{TWINS}, and without them {error}"}), update
+    """Fit again with one row of each group of near-duplicates, or else only warn of them."""
+    warning = make_warning("near_duplicates_in_shards")
+    if not update.bank.is_sharded:  # whose rows cannot be removed
+        thinned = remove_near_duplicates(update, radius, head.backend)
+        try:
+            return _fit_bank(head, thinned), thinned
+        except ValueError as error:
+            warning = make_warning("near_duplicates_needed", error=str(error))
+    return fitted, update._replace(warnings=(*update.warnings, warning))

@@ -6,11 +6,9 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .. import stats
-from .._support.tensors import softplus, to_float32
-from ..bank.base import Bank
-from ..bank.subset import Matches
-from ..fitting.leave_one_out import LeaveOneOut
-from ..fitting.scoring import Scorer
+from .._support import softplus, to_float32
+from ..bank import Bank, Matches
+from ..fitting import LeaveOneOut, Scorer
 from ..saving.records import stack_fields
 from .base import Head
 

@@ -9,18 +9,11 @@ from torch import Tensor
 from typing_extensions import Self, Unpack
 
 from .. import stats
-from .._support.checks import count, optional
-from .._support.tensors import to_float32
-from ..bank.base import Bank
-from ..bank.normalizer import Points
-from ..bank.subset import Matches
-from ..data.arrays import Data
-from ..fitting.distribution import EmpiricalDistribution
-from ..fitting.leave_one_out import LeaveOneOut, row_chunks
-from ..fitting.scoring import Scorer
-from ..fitting.state import FittedState
-from .base import Head
-from .module import Options
+from .._support import count, optional, to_float32
+from ..bank import Bank, Matches, Points
+from ..data import Data
+from ..fitting import EmpiricalDistribution, FittedState, LeaveOneOut, Scorer, row_chunks
+from .base import Head, Options
 
 
 class Statistics(NamedTuple):
@@ -44,8 +37,7 @@ class GPDC(Head):
 
     Args:
         k: The number of neighbours. None is √n / 2 for a test on n rows.
-
-    See `Head` for the other arguments.
+        **options: The keywords of `Head`, such as `alpha`.
     """
 
     _kind = "GPDC"
@@ -56,9 +48,17 @@ class GPDC(Head):
         self.k = k
 
     def statistics(self, embeddings: Data | None = None) -> Statistics:
-        """Return the shape and radius `(batch,)` of each row against the whole bank.
+        """Compute the two statistics of each row against the whole bank.
 
-        With no argument, the leave-one-out values of the bank's rows, in the order of `fit`.
+        Args:
+            embeddings: An array `(batch, columns)`. By default the bank's own rows, each left out
+                in turn and in the order of `fit`.
+
+        Returns:
+            The shape and the radius, each `(batch,)`.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
         """
         fitted = self.require_fitted()
         whole = fitted.whole_bank(self.backend)

@@ -1,211 +1,323 @@
-"""Fitting, extending and calibrating a head on labelled samples.
+"""Fitting, extending and calibrating a head on samples, with their class names and any logits.
 
-`attach`, the command line and the Lightning callback all go through these functions.
+`Head`, `attach` and the Lightning callback all go through these functions. The caller undoes a
+call that fails.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+import re
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
 
-from .._support.hashing import hash_integers
-from .._support.tensors import upcast
-from .._support.warnings import muted, warn
-from ..bank.normalizer import Points
-from ..data.distributed import all_gather
-from ..data.samples import Samples, join_samples
-from ..diagnostics.accuracy import Accuracy
-from ..fitting.lone_rows import LONE_ROWS
-from ..labels.classes import Classes, Numbering
-from ..labels.matching import LabelMatch
-from ..labels.rule import LabelRule
+from .._support import is_close, make_warning, muted, note, upcast, warn, with_warnings
+from ..calibration import conformal
+from ..calibration.checks import check_independence
+from ..data import Samples, Split, all_gather, hold_out
+from ..diagnostics.summary import Accuracy, label_state
+from ..fitting import add_rows, count_occurrences, new_bank
+from ..labels import ClassMap, LabelMatch, LabelRule, Numbering
 from ..networks.locating import FoundEmbedding
-from ..networks.locating.checks import LINEAR_TOLERANCE, fit_output, is_close
+from ..networks.locating.final_layers import LINEAR_TOLERANCE, fit_output
 from ..saving.legacy.provenance import COMMAND_LINE_KEYS
-from . import GEVC, Fused, Head
-from .provenance import Origin, label_state, update_origin
+from ..search import choose_backend
+from .fitting import fit_checked
+from .provenance import Provenance, TrainingFiles, update_provenance
 from .trust import logits_know_classes
+
+if TYPE_CHECKING:
+    from .base import Head
 
 HELD_OUT_SHARE = 0.3  # of a class that is taught; the rest has to make it known
 FEWEST_TO_SPLIT = 10  # with fewer, the bank needs every sample
+_UNNAMED_GROUP = re.compile(r"group-\d+")  # as `Candidates` names its folders
 
 
-def fit_head(
-    head: Head,
+@torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
+def fit(
+    head: "Head",
     samples: Samples,
-    origin: Origin,
-    found: FoundEmbedding | None,
+    provenance: Provenance | None = None,
+    found: FoundEmbedding | None = None,
     *,
+    share: float | None = None,
+    by_class: bool = False,
     will_calibrate: bool,
-    progress: bool,
 ) -> None:
-    """Fit `head`, and store `origin` in it together with the classes.
+    """Fit `head` anew, and calibrate it on any `share` of the samples.
 
-    `found` describes the network that gave the samples; None for features from a file.
+    `provenance` and `found` describe the network that gave the samples, if one did.
     """
-    numbering = origin.numbering or "outputs"
-    everyone = _of_all_ranks(samples) if head.sharded else samples
-    classes = Classes.fit(everyone, numbering)
-    labels = classes.encode(samples)
-    # With one class or none the logits cannot be tested, and their outputs serve as the classes.
-    match = classes.match if _count_classes(classes.encode(everyone)) > 1 else None
-    if match is not None:
-        is_known = logits_know_classes(samples, cast(Tensor, labels), match, head.sharded)
-        classes = replace(classes, reads_logits=is_known)
-    is_set_aside = match is not None and not classes.reads_logits
+    choose_backend(head.backend, head.device)  # raises an error now, if it is not there
+    provenance = provenance or Provenance()
+    numbering = provenance.numbering or "outputs"
+    split = None if share is None else _split(head, samples, share)
+    is_held_out = None if split is None else split.is_held_out
+    classes, match = _fit_classes(head, samples, is_held_out, numbering)
+    is_set_aside = match is not None and not classes.trusts_logits
 
-    was_from_command_line = Origin.of(head).lists_classes
+    if head._fell_back:
+        head._become("Fused")
+        head._fell_back = False
     if found is not None:
         pass_final_layer(head, found._replace(linear=None) if is_set_aside else found)
-    with _using_match(head, match), muted(LONE_ROWS if will_calibrate else None):
-        head.fit(samples.embeddings, labels, progress=progress)
-    if was_from_command_line:  # its notes describe the earlier fit
+    uses_metadata = head.provenance.uses_metadata
+    if uses_metadata:  # what the command line keeps there describes the earlier fit
         head.metadata = {key: x for key, x in head.metadata.items() if key not in COMMAND_LINE_KEYS}
-        origin = replace(origin, lists_classes=True)
+    update = new_bank(head, samples, classes.encode(samples), is_held_out, head._may_get_table())
+    with muted("lone_rows" if will_calibrate else None):
+        head.fitted, _ = fit_checked(head, update._replace(match=match))
+    head.calibration = head.held_out = None
+    head._is_from_file = False
+
     if found is not None:
-        _check_linear(head, found)
-        origin = replace(origin, head_reason=_head_reason(head, found, is_set_aside))
-    replace(origin, classes=classes).write(head)
+        _check_final_layer(head, found)
+    replace(
+        provenance,
+        classes=classes,
+        head_reason=found and _head_reason(head, found, is_set_aside),
+        training=_training_files(samples),
+        decimal=samples.decimal,
+        uses_metadata=uses_metadata,
+    ).write(head)
+    rule = LabelRule.for_samples(head, samples, numbering)
+    if split is not None:
+        _calibrate_on_share(head, samples, split, numbering, by_class)
+    elif rule.reads_logits:  # a head measures its own labels better, by leaving each sample out
+        description = "fitted samples, which the network may have trained on"
+        _save_accuracy(rule, _is_right(rule, samples), description)
 
-    rule = LabelRule(head, classes, numbering, samples.outputs)
-    if rule.reads_logits:  # a head measures its own labels better, by leaving each sample out
-        _measure_accuracy(rule, samples, "fitted samples, which the network may have trained on")
 
-
-def extend_head(head: Head, samples: Samples, numbering: Numbering, progress: bool) -> None:
+@torch.inference_mode(False)
+def add(head: "Head", samples: Samples, numbering: Numbering) -> None:
     """Add `samples`, of known classes or new ones, to the fitted `head`."""
-    history = head.require_fitted().history
-    before = Origin.of(head).classes
-    classes = before.extended(samples, [*history.classes, *history.forgotten], numbering)
-    with _using_match(head, classes.match):
-        head.partial_fit(samples.embeddings, classes.encode(samples), progress=progress)
-    if classes != before:
-        update_origin(head, classes=classes)
+    fitted = head.require_fitted().require_unsharded("add to")
+    classes = head.class_map(numbering).extended(samples)
+    training = head.provenance.training
+    has_every_file = training is not None and len(training.files) == fitted.history.n_rows
+    if training and has_every_file and samples.files is not None:
+        later = [file.resolve().as_posix() for file in samples.files]
+        training = training._replace(files=[*training.files, *later])
+    head._refit(add_rows(fitted, samples, classes.encode(samples))._replace(match=classes.match))
+    update_provenance(head, classes=classes, training=training)
 
 
-def teach_head(head: Head, samples: Samples, numbering: Numbering, progress: bool) -> Tensor:
+@torch.inference_mode(False)
+def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
     """Add `samples` to the `head`, and calibrate it for their new classes on a share of them.
 
-    Samples of known classes all go to the bank. They may have been picked for being odd. Return a
-    mask of the samples that were held out.
+    Samples of known classes all go to the bank. They may have been picked for being odd.
     """
-    history = head.require_fitted().history
-    earlier = [*history.classes, *history.forgotten]
-    classes = Origin.of(head).classes.extended(samples, earlier, numbering)
-    labels = cast(Tensor, classes.encode(samples))
-    is_held_out = _hold_out_new_classes(head, labels)
-    extend_head(head, samples.select(~is_held_out), numbering, progress)
-    if head.held_out is None or not is_held_out.any():
-        return is_held_out
-
+    before = head.class_map(numbering)
+    samples = before.with_numbers(samples)
+    is_held_out = _hold_out_new_classes(head, samples, _require_classes(samples, before))
+    add(head, samples.select(~is_held_out), numbering)
+    labels = cast(Tensor, head.class_map().encode(samples))
     old = head.held_out
-    new = samples.select(is_held_out)
-    old_rows = head.require_fitted().normalizer.restore(Points(old.rows, old.lengths))
-    rows = torch.cat([old_rows, new.embeddings.to(old_rows)])
-    new_labels = cast(Tensor, Origin.of(head).classes.encode(new))
-    all_labels = torch.cat([old.labels, new_labels.to(head.device)])
-    head.calibrate(rows, all_labels, by_class=head.is_calibrated_by_class, progress=progress)
-    # What was found in the old rows' source still holds, and has been said.
-    calibrated = head.held_out
-    head.held_out = calibrated.replace(notes=old.lasting_notes() | (calibrated.notes or {}) or None)
-    return is_held_out
+    if old is not None and is_held_out.any():
+        old_rows = head.require_fitted().normalizer.restore(old.points)
+        new_rows = torch.as_tensor(samples.select(is_held_out).embeddings).to(old_rows)
+        all_labels = torch.cat([old.labels, labels[is_held_out].to(head.device)])
+        by_class = head.is_calibrated_by_class
+        _calibrate(head, torch.cat([old_rows, new_rows]), all_labels, by_class, old.lasting_notes())
+    _tell_of_lessons(head, samples, labels, is_held_out, before.fitted)
 
 
-def _hold_out_new_classes(head: Head, labels: Tensor) -> Tensor:
+@torch.inference_mode(False)
+def calibrate(head: "Head", samples: Samples, numbering: Numbering, by_class: bool) -> None:
+    """Calibrate the fitted `head` on held-out `samples`, and measure its labels on them."""
+    classes = head.class_map(numbering)
+    if samples.target_names is not None:  # so that rows of a further class count once it is taught
+        classes = classes.with_new_names(samples)
+    is_right = _calibrate(head, samples.embeddings, classes.encode(samples), by_class)
+    update_provenance(head, classes=classes)
+    head.add_warnings(samples.warnings, in_calibration=True)
+    rule = LabelRule.for_samples(head, samples, numbering)
+    if is_right is not None and rule.reads_logits:
+        has_logits = samples.outputs > 0 or head.fitted_layer is not None
+        is_right = _is_right(rule, samples) if has_logits else None
+    _save_accuracy(rule, is_right, "held-out samples")
+
+
+def pass_final_layer(head: "Head", found: FoundEmbedding) -> None:
+    """Tell `head` which linear layer makes the logits, if any does."""
+    saved = head.provenance.source
+    had_no_logits = saved is None or saved.output == "embedding"
+    has_probe = head.is_fitted and head.fitted_layer is not None and had_no_logits
+    if not (has_probe and found.source.output == "embedding"):  # a linear probe on features stays
+        head.set_final_layer(found.linear)
+
+
+def _split(head: "Head", samples: Samples, share: float) -> Split:
+    """Return the share of the samples that a first fit holds out."""
+    if head.sharded:
+        raise ValueError("a sharded head cannot hold out a share; pass separate calibration data")
+    split = hold_out(samples, share, head.seed)
+    count = int(split.is_held_out.sum())
+    if count == 0:
+        raise ValueError(
+            f"a share of {share:g} holds out none of the {len(samples)} samples; raise it"
+        )
+    note("held_out", count=count)
+    return split
+
+
+def _fit_classes(
+    head: "Head", samples: Samples, is_held_out: Tensor | None, numbering: Numbering
+) -> tuple[ClassMap, LabelMatch | None]:
+    """Return the classes of the samples that are fitted, and any match that tests the logits."""
+    fitted = samples.without_embeddings()
+    if is_held_out is not None:
+        fitted = fitted.select(~is_held_out)
+    if head.sharded:
+        fitted = _of_all_ranks(fitted)
+    classes = ClassMap.fit(fitted, numbering)
+    # With one class or none the logits cannot be tested, and their outputs serve as the classes.
+    if classes.match is None or _count_classes(classes.encode(fitted)) < 2:
+        return classes, None
+    labels = cast(Tensor, classes.encode(samples))
+    if is_held_out is not None:
+        labels = labels.masked_fill(is_held_out, -1)
+    is_trusted = logits_know_classes(samples, labels, classes.match, head.sharded)
+    return replace(classes, trusts_logits=is_trusted), classes.match
+
+
+def _of_all_ranks(samples: Samples) -> Samples:
+    """Return every rank's classes and top outputs."""
+    ranking = None if samples.ranking is None else samples.ranking[:, :1].clone()
+    shares = all_gather(replace(samples, ranking=ranking, names=None, files=None))
+    if len({share.targets is None for share in shares}) > 1:
+        raise ValueError("only some ranks passed labels; pass them on all or on none")
+    return Samples.join(shares)
+
+
+def _training_files(samples: Samples) -> TrainingFiles | None:
+    """Return the file behind each sample, if they are the images of one folder."""
+    if samples.files is None or samples.source is None:
+        return None
+    files = [file.relative_to(samples.source).as_posix() for file in samples.files]
+    return TrainingFiles(str(samples.source.resolve()), files)
+
+
+def _calibrate(
+    head: "Head",
+    rows: Tensor,
+    labels: Tensor | None,
+    by_class: bool,
+    lasting_notes: dict[str, str] | None = None,
+) -> Tensor | None:
+    """Calibrate `head`, and return whether its own labels are right, where that can be told.
+
+    `lasting_notes` were found in the source of some rows. They still hold, and have been issued.
+    """
+    fitted, overall, held_out, is_right = conformal.calibrate(
+        head.require_fitted(), head.held_out, rows, labels, by_class, head.alpha, head.backend
+    )
+    head.fitted = fitted
+    head.calibration = overall
+    head.held_out = held_out.replace(notes=(lasting_notes or {}) | (held_out.notes or {}) or None)
+    return is_right
+
+
+def _calibrate_on_share(
+    head: "Head", samples: Samples, split: Split, numbering: Numbering, by_class: bool
+) -> None:
+    """Calibrate on the held-out samples, and check that they are apart from the fitted ones."""
+    found = check_independence(head.require_fitted(), split.has_overlap, head.backend)
+    calibrate(head, replace(samples.select(split.is_held_out), warnings=found), numbering, by_class)
+    if head.held_out and (head.provenance.classes.trusts_logits or head.fitted_layer):
+        # Only for the summary. It cannot be tested, so a warning would come on clean input too.
+        notes = with_warnings(head.held_out.notes, [make_warning("maybe_trained_on")])
+        head.held_out = head.held_out.replace(notes=notes)
+
+
+def _require_classes(samples: Samples, classes: ClassMap) -> Tensor:
+    """Return the labels of samples that are to be taught, or raise an error if there are none."""
+    if classes.is_multi_label:
+        raise ValueError("the head has no classes, as its samples had several labels; fit it anew")
+    source = samples.source
+    if samples.targets is None and samples.files is not None and source is not None:
+        raise ValueError(f"{source} has no class folders; put the images in {source}/CLASS/")
+    labels = classes.encode(samples)
+    if labels is None:
+        raise ValueError(
+            f"{source or 'the data'} has no labels; give each sample one class, in a file by "
+            "labels=, --labels or --label-column"
+        )
+    return labels
+
+
+def _hold_out_new_classes(head: "Head", samples: Samples, labels: Tensor) -> Tensor:
     """Return a mask of a share of each new class, but of no more than an old class has."""
     is_held_out = torch.zeros_like(labels, dtype=torch.bool)
     if head.held_out is None:
         return is_held_out
     usual = len(head.held_out.labels) // len(head.held_out.labels.unique())
-    order = hash_integers(torch.arange(len(labels)), head.seed).argsort()
-    for label in set(labels[labels >= 0].tolist()) - set(head.classes):
-        members = order[labels[order] == label]
-        if len(members) >= FEWEST_TO_SPLIT:
-            is_held_out[members[: min(int(HELD_OUT_SHARE * len(members)), usual)]] = True
+    is_new = (labels >= 0) & ~torch.isin(labels, labels.new_tensor(head.classes))
+    may_split = is_new & (count_occurrences(labels) >= FEWEST_TO_SPLIT)
+    new = replace(samples.without_embeddings(), targets=labels.numpy()).select(may_split)
+    is_held_out[may_split] = hold_out(new, HELD_OUT_SHARE, head.seed, usual).is_held_out
     return is_held_out
 
 
-def calibrate_head(
-    head: Head, samples: Samples, numbering: Numbering, by_class: bool, progress: bool
+def _tell_of_lessons(
+    head: "Head", samples: Samples, labels: Tensor, is_held_out: Tensor, old_classes: Sequence[int]
 ) -> None:
-    """Calibrate the fitted `head` on held-out `samples`, and measure its labels on them."""
-    history = head.require_fitted().history
-    classes = before = Origin.of(head).classes
-    if samples.names is not None:  # so that rows of a further class count once that is taught
-        classes = before.with_new_names(samples, [*history.classes, *history.forgotten], numbering)
-    labels = classes.encode_held_out(samples)
-    head.calibrate(samples.embeddings, labels, by_class=by_class, progress=progress)
-    if classes != before:
-        update_origin(head, classes=classes)
-    is_misnumbered = head.held_out is not None and "labels" in (head.held_out.notes or {})
-    lacks_logits = classes.reads_logits and samples.ranking is None  # as from a file of embeddings
-    if not (is_misnumbered or lacks_logits):
-        rule = LabelRule(head, classes, numbering, samples.outputs)
-        _measure_accuracy(rule, samples, "held-out samples")
+    """Give a note on each class that was taught, and on how its held-out samples fare."""
+    class_names = head.class_names
+    for label in labels[labels >= 0].unique().tolist():
+        name = class_names[label]
+        count = int(((labels == label) & ~is_held_out).sum())
+        held_out = samples.select((labels == label) & is_held_out).embeddings
+        if label not in old_classes and _UNNAMED_GROUP.fullmatch(name):
+            note("unnamed_group", name=name)
+        if len(held_out) == 0:
+            note(
+                "added_to_class" if label in old_classes else "taught_class", name=name, count=count
+            )
+            continue
+        with muted("labels_without_logits"):
+            rejected = int(head(held_out).unknown.sum())
+        facts = {"name": name, "count": count, "held_out": len(held_out), "rejected": rejected}
+        note("taught_and_calibrated", **facts)
 
 
-def pass_final_layer(head: Head, found: FoundEmbedding) -> None:
-    """Tell `head` which linear layer makes the logits, if any does."""
-    saved = Origin.of(head).source
-    has_probe = head.is_from_file and (saved is None or saved.output == "embedding")
-    if isinstance(head, Fused) and has_probe and found.source.output == "embedding":
-        return  # a loaded Fused keeps the linear probe that it was saved with
-    head.set_final_layer(found.linear)
-
-
-def _of_all_ranks(samples: Samples) -> Samples:
-    """Return the classes of every rank's samples. The embeddings stay behind."""
-    no_rows = torch.zeros(len(samples.embeddings), 1)
-    ranking = None if samples.ranking is None else samples.ranking[:, :1].clone()
-    return join_samples(all_gather(samples._replace(embeddings=no_rows, ranking=ranking)))
-
-
-def _count_classes(labels: Tensor | None) -> int:
-    return 0 if labels is None else len(labels[labels >= 0].unique())
-
-
-def _using_match(head: Head, match: LabelMatch | None) -> AbstractContextManager[None]:
-    """Keep `Fused` from matching the labels a second time, and perhaps otherwise."""
-    return head.using_match(match) if isinstance(head, Fused) else nullcontext()
-
-
-def _measure_accuracy(rule: LabelRule, samples: Samples, description: str) -> None:
-    """Store how many of the `samples` of fitted classes get the right label, for `summary`."""
-    head = rule.head
-    truth = rule.classes.encode_held_out(samples)
-    if truth is None or len(head.classes) < 2:
-        return
-    is_fitted_class = torch.isin(truth, torch.tensor(head.classes))
+def _is_right(rule: LabelRule, samples: Samples) -> Tensor | None:
+    """Return whether each sample of a fitted class gets its label, on all ranks."""
+    truth = rule.classes.encode(samples)
+    if truth is None:
+        return None
+    is_fitted_class = torch.isin(truth, truth.new_tensor(rule.classes.fitted))
     is_right = cast(Tensor, rule.is_right(samples))[is_fitted_class]
-    if head.sharded:
-        is_right = torch.cat(all_gather(is_right))
-    if len(is_right) > 0:
+    return torch.cat(all_gather(is_right)) if rule.head.sharded else is_right
+
+
+def _save_accuracy(rule: LabelRule, is_right: Tensor | None, description: str) -> None:
+    """Store how many samples got the right label, for `summary`."""
+    if is_right is not None and len(is_right) > 0 and len(rule.classes.fitted) > 1:
         accuracy = Accuracy.of(is_right, description)
-        update_origin(head, accuracy=accuracy, accuracy_state=label_state(rule))
+        update_provenance(rule.head, accuracy=accuracy, accuracy_state=label_state(rule))
 
 
-def _check_linear(head: Head, found: FoundEmbedding) -> None:
+def _check_final_layer(head: "Head", found: FoundEmbedding) -> None:
     """Warn if a layer that the user gave to `Fused` is not the network's final one."""
-    layer = head.fitted_layer if isinstance(head, Fused) else None
+    layer = head.fitted_layer
     output, embeddings, _ = found.outputs
     if layer is None or found.source.output != "logits" or len(output) == 0:
         return
     if found.linear and is_close(found.linear.weight, layer.weight, 0):
         return
     if not fit_output([layer(upcast(embeddings.to(head.device)))], output, LINEAR_TOLERANCE):
-        warn(
-            "the linear layer given to Fused does not reproduce the network's logits from the "
-            "embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC"
-        )
+        warn("other_final_layer")
 
 
-def _head_reason(head: Head, found: FoundEmbedding, is_set_aside: bool) -> str:
+def _head_reason(head: "Head", found: FoundEmbedding, is_set_aside: bool) -> str:
     """Return why the head is of its kind, as the end of a sentence."""
-    if not head.is_default or type(head) not in (Fused, GEVC):
+    if not head.is_default or head._kind not in ("Fused", "GEVC"):
         return "as requested"
-    if not isinstance(head, Fused):
+    if head._kind == "GEVC":
         return "since there are neither logits to read nor labels that form clusters"
     if head.fitted_layer:
         return "since a linear layer reproduces the logits"
@@ -214,3 +326,7 @@ def _head_reason(head: Head, found: FoundEmbedding, is_set_aside: bool) -> str:
     if found.source.output == "embedding":
         return "by the labels alone, since there are no logits"
     return "by the labels alone, since no linear layer makes two or more logits from the embedding"
+
+
+def _count_classes(labels: Tensor | None) -> int:
+    return 0 if labels is None else len(labels[labels >= 0].unique())

@@ -8,15 +8,14 @@ from typing import Any
 import torch
 from typing_extensions import Unpack
 
+from .._support import muted
 from ..saving.head_files import read_head_file
 from ..search import Backend
-from .base import Head
+from .base import HEAD_TYPES, Head, Options
 from .evm import EVM
 from .fused import Fused
 from .gevc import GEVC
 from .gpdc import GPDC
-from .kinds import HEAD_TYPES
-from .module import Options
 
 METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
 
@@ -43,9 +42,16 @@ def load(
     """Read the head that `save` wrote, ready to score and to go on learning.
 
     Args:
-        path: The head file. One that is damaged, foreign or too new raises a `ValueError`.
+        path: The head file.
         device: Where to put the head.
         backend: As in `Head`.
+
+    Returns:
+        The head, of whichever kind was saved. No code from the file is run.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is damaged, foreign or too new.
     """
     config, state, is_intact = read_head_file(path)
     kind = HEAD_TYPES.get(str(config.get("kind")))
@@ -58,7 +64,8 @@ def load(
         head.load_state_dict(state)
         if not is_intact:  # only now, as loading names the cause better
             raise ValueError("its contents do not match their checksum")
-        head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
+        with muted("labels_without_logits"):
+            head(head.require_fitted().bank.rows[:0])  # a missing field fails here, and not in use
     except Exception as error:  # a damaged layout can fail in any way
         reason = str(error).partition("\n")[0]
         raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error

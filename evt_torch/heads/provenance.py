@@ -1,28 +1,36 @@
 """What a head remembers of where its embeddings came from, and of its classes.
 
-The head only stores this as JSON, and drops it at its next `fit`.
+A head saves this as JSON, and drops it at its next `fit`. `Head.provenance` parses it once.
 """
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..data.images import Preprocessing
-from ..diagnostics.accuracy import Accuracy
-from ..labels.classes import Classes, Numbering
-from ..labels.matching import LabelMatch
-from ..labels.rule import LabelRule
+from ..data import Preprocessing
+from ..diagnostics.summary import Accuracy
+from ..fitting import History
+from ..labels import ClassMap, LabelMatch, Numbering
 from ..networks.by_name import NamedNetwork
 from ..networks.layers import EmbeddingSource
-from ..networks.precision import Precision
+from ..networks.tuning import Precision
 from ..saving.legacy.provenance import listed_names, upgraded
-from . import Head
+
+if TYPE_CHECKING:
+    from .base import Head
 
 LONGEST_CLASS_LIST = 10**6  # a class may have been taught under a huge number
 
 
+class TrainingFiles(NamedTuple):
+    """The fitted folder, and the file behind each position. Later files have whole paths."""
+
+    root: str
+    files: list[str]
+
+
 @dataclass(frozen=True)
-class Origin:
-    """Describes a fitted head's data. A head that was fitted on its own has only the defaults.
+class Provenance:
+    """Describes a fitted head's data. A head that was fitted on an array has only the defaults.
 
     Attributes:
         source: Where in the network the embeddings are read.
@@ -37,7 +45,10 @@ class Origin:
         head_reason: Why this kind of head was fitted, for `summary`.
         accuracy: Of the labels, as last measured.
         accuracy_state: What `label_state` gave then.
-        lists_classes: Whether `head.metadata["classes"]` is kept up, as the command line does.
+        training: The fitted image files, for reports to show.
+        decimal: The decimal mark of the fitted table.
+        uses_metadata: Whether those two and the class names are kept in `head.metadata`, where
+            programs look for them in a head from the command line.
     """
 
     source: EmbeddingSource | None = None
@@ -47,20 +58,22 @@ class Origin:
     preprocessing: Preprocessing | None = None
     has_default_preprocessing: bool = False
     precision: Precision = "float32"
-    classes: Classes = field(default_factory=Classes)
+    classes: ClassMap = field(default_factory=ClassMap)
     numbering: Numbering | None = None
     head_reason: str | None = None
     accuracy: Accuracy | None = None
     accuracy_state: list[Any] | None = None
-    lists_classes: bool = False
+    training: TrainingFiles | None = None
+    decimal: str | None = None
+    uses_metadata: bool = False
 
     @classmethod
-    def of(cls, head: Head) -> "Origin":
-        """Read it from `head`, whichever release fitted that."""
-        if head.fitted is None:
-            return cls()
-        saved = upgraded(head.fitted.history.origin or {}, head)
-        classes = _read_classes(saved.get("classes") or {})
+    def parse(cls, history: History, metadata: dict[str, Any]) -> "Provenance":
+        """Read it from a head's `history` and `metadata`, whichever release wrote those."""
+        saved = upgraded(history, metadata)
+        uses_metadata = saved.get("lists_classes", False)
+        of_files = metadata if uses_metadata else saved
+        classes = saved["classes"]
         return cls(
             source=_build(EmbeddingSource, saved.get("tap")),
             fingerprint=saved.get("weights"),
@@ -69,16 +82,27 @@ class Origin:
             preprocessing=_build(Preprocessing, saved.get("preprocessing")),
             has_default_preprocessing=saved.get("has_default_preprocessing", False),
             precision=saved.get("precision", "float32"),
-            classes=replace(classes, names=listed_names(head) | classes.names),
+            classes=ClassMap(
+                names=listed_names(history, metadata) | dict(classes["names"]),
+                is_multi_label=classes["is_multi_label"],
+                match=_build(LabelMatch, classes["match"]),
+                outputs=classes["outputs"],
+                trusts_logits=classes["reads_logits"],
+            ),
             numbering=saved.get("numbering"),
             head_reason=saved.get("head"),
             accuracy=_build(Accuracy, saved.get("accuracy")),
             accuracy_state=saved.get("accuracy_state"),
-            lists_classes=saved.get("lists_classes", False),
+            training=_training_files(of_files.get("training")),
+            decimal=of_files.get("decimal"),
+            uses_metadata=uses_metadata,
         )
 
-    def write(self, head: Head) -> None:
+    def write(self, head: "Head") -> None:
         """Store it in the fitted `head`."""
+        if self == head.provenance:
+            return
+        classes = self.classes
         saved = {
             "tap": self.source and list(self.source),
             "weights": self.fingerprint,
@@ -87,28 +111,33 @@ class Origin:
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,
             "precision": self.precision,
-            "classes": _classes_as_json(self.classes),
+            "classes": {
+                # Pairs, since JSON would turn a dict's keys into text.
+                "names": [[label, name] for label, name in classes.names.items()],
+                "is_multi_label": classes.is_multi_label,
+                "match": classes.match and classes.match._asdict(),
+                "outputs": classes.outputs,
+                "reads_logits": classes.trusts_logits,
+            },
             "numbering": self.numbering,
             "head": self.head_reason,
             "accuracy": self.accuracy and self.accuracy._asdict(),
             "accuracy_state": self.accuracy_state,
-            "lists_classes": self.lists_classes,
+            "lists_classes": self.uses_metadata,
         }
+        of_files = {"training": self.training and self.training._asdict(), "decimal": self.decimal}
+        if self.uses_metadata:
+            listed = of_files | {"classes": _class_list(classes.names)}
+            head.metadata = head.metadata | {key: x for key, x in listed.items() if x}
+            of_files = dict.fromkeys(of_files)
         fitted = head.require_fitted()
-        head.fitted = fitted.replace(history=fitted.history.replace(origin=saved))
-        if self.lists_classes:
-            head.metadata = _with_class_list(head.metadata, self.classes.names)
+        origin = (fitted.history.origin or {}) | saved | of_files
+        head.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
 
 
-def update_origin(head: Head, **changes: Any) -> None:
-    """Change some fields of the origin that `head` stores."""
-    replace(Origin.of(head), **changes).write(head)
-
-
-def label_state(rule: LabelRule) -> list[Any]:
-    """Return a value that changes whenever the labels of `rule` may change."""
-    history = rule.head.require_fitted().history
-    return [history.n_rows, len(history.classes), rule.differs_from_data()]
+def update_provenance(head: "Head", **changes: Any) -> None:
+    """Change some fields of the provenance that `head` stores."""
+    replace(head.provenance, **changes).write(head)
 
 
 def _build(kind: Any, fields: Any) -> Any:
@@ -118,22 +147,13 @@ def _build(kind: Any, fields: Any) -> Any:
     return kind(**fields) if isinstance(fields, dict) else kind(*fields)
 
 
-def _classes_as_json(classes: Classes) -> dict[str, Any]:
-    # Pairs, since JSON would turn a dict's keys into text.
-    names = [[label, name] for label, name in classes.names.items()]
-    return vars(classes) | {"names": names, "match": classes.match and classes.match._asdict()}
+def _training_files(saved: Any) -> TrainingFiles | None:
+    """Return the saved files. In `metadata`, a user may have put anything under their key."""
+    is_ours = isinstance(saved, dict) and saved.keys() == set(TrainingFiles._fields)
+    return TrainingFiles(**saved) if is_ours else None
 
 
-def _read_classes(saved: dict[str, Any]) -> Classes:
-    names = dict(saved.get("names", ()))
-    match = _build(LabelMatch, saved.get("match"))
-    return replace(Classes(**saved), names=names, match=match)
-
-
-def _with_class_list(metadata: dict[str, Any], names: dict[int, str]) -> dict[str, Any]:
-    """Return a copy of `metadata` whose "classes" holds the name of each label at its index."""
-    others = {key: value for key, value in metadata.items() if key != "classes"}
-    if not names:
-        return others
-    labels = range(min(max(names) + 1, LONGEST_CLASS_LIST))
-    return others | {"classes": [names.get(label, str(label)) for label in labels]}
+def _class_list(names: dict[int, str]) -> list[str]:
+    """Return the name of each label at its index."""
+    labels = range(min(max(names, default=-1) + 1, LONGEST_CLASS_LIST))
+    return [names.get(label, str(label)) for label in labels]

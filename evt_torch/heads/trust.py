@@ -1,21 +1,22 @@
-"""Whether a network's logits know the data's classes, or only its embeddings do."""
+"""Whether a network's logits know the data's classes, or only its embeddings do.
+
+The logits are set aside if the class centres label a sample of the fitted rows clearly better, by a
+sign test. Where the classes' outputs were picked from among more, the lead alone decides, since
+some output suits any class.
+"""
 
 import math
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support.tensors import upcast
-from ..bank.sampling import in_sample
-from ..data.distributed import all_gather
-from ..data.samples import Samples
-from ..labels.matching import LabelMatch
-from ..labels.rule import best_ranked
+from .._support import upcast
+from ..bank import in_sample
+from ..data import Samples, all_gather
+from ..labels import LabelMatch, best_ranked
 from ..stats import binomial_p_value
-from .fused.mahalanobis import ClassMoments, Mahalanobis
 
 # These two keep the trial under a second.
 TRIAL_ROWS = 2048
@@ -64,12 +65,10 @@ def _trial_set(
     """Return the rows, rankings and labels of some known samples, and all the classes."""
     known = (labels >= 0).nonzero()[:, 0]
     chosen = known[in_sample(torch.arange(len(known)), TRIAL_ROWS, seed=0)]
-    if isinstance(samples.embeddings, np.ndarray):  # a large set lies in a file
-        rows = torch.from_numpy(samples.embeddings[chosen.numpy()])
-    else:
-        rows = samples.embeddings[chosen].cpu()
+    trial = samples.select(chosen)
+    rows = torch.as_tensor(trial.embeddings).cpu()
     rows = rows[:, :: math.ceil(rows.shape[1] / TRIAL_COLUMNS)].clone()
-    share = rows, cast(Tensor, samples.ranking)[chosen], labels[chosen], labels[known].unique()
+    share = rows, cast(Tensor, trial.ranking), labels[chosen], labels[known].unique()
     shares = all_gather(share) if is_sharded else [share]
     rows, ranking, truth, classes = (torch.cat(parts) for parts in zip(*shares, strict=True))
     return rows, ranking, truth, set(classes.tolist())
@@ -92,6 +91,9 @@ def _logits_are_right(
 
 def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     """Label each row as `Fused` would with no logits, as if the row were not among the others."""
+    # Late, as `Fused` is built on the base class, which needs this module.
+    from .fused.mahalanobis import ClassMoments, Mahalanobis
+
     rows = F.normalize(upcast(rows).nan_to_num(0, 0, 0))  # the head reports such values itself
     if not rows.any():
         return torch.zeros_like(truth, dtype=torch.bool)

@@ -3,3 +3,19 @@
 `matching` finds how the data's labels relate to a network's outputs. `classes` knows the three
 numberings: class name, label and output. `rule` labels new samples.
 """
+
+from .classes import ClassMap, Numbering, require_no_strangers
+from .matching import LabelMatch, check_accuracy, match_labels
+from .rule import LabelRule, Verdict, best_ranked
+
+__all__ = [
+    "ClassMap",
+    "LabelMatch",
+    "LabelRule",
+    "Numbering",
+    "Verdict",
+    "best_ranked",
+    "check_accuracy",
+    "match_labels",
+    "require_no_strangers",
+]

@@ -1,28 +1,50 @@
-"""The data's classes: their numbers, their names, and the outputs that stand for them."""
+"""The three numberings of a class: its name, its label in the head, and the network's output."""
 
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias, cast
+from pathlib import Path
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.warnings import warn
-from ..data.images import composed
-from ..data.samples import Samples
-from ..data.targets import is_unknown
+from .._support import list_some, warn
+from ..data import Samples, composed, has_several, is_unknown
 from .matching import LabelMatch, extend_match, match_labels
 
 Numbering: TypeAlias = Literal["data", "outputs"]
 
 UNUSED_LABEL = 2**40  # no class has a number from here on
-NAMES_SHOWN = 5  # in a message
+NAMES_SHOWN = 20  # in a message
+
+
+class ClassNames(dict[int, str]):
+    """The name behind each label. Indexing a label that has none gives a stand-in.
+
+    The stand-in is "output 7" for an output of no fitted class, and else the number as text.
+    """
+
+    def __init__(self, names: dict[int, str], outputs: int = 0) -> None:
+        super().__init__(names)
+        self._outputs = outputs
+
+    def __missing__(self, label: int) -> str:
+        number = int(label)  # an element of a tensor hashes by its identity
+        if number in self:
+            return self[number]
+        if number < 0:
+            raise KeyError(f"{number} stands for unknown, which is no class; check `unknown` first")
+        return f"output {number}" if number < self._outputs else str(number)
 
 
 @dataclass(frozen=True)
-class Classes:
-    """What `fit` found out about the targets. A class's label is its number in the head.
+class ClassMap:
+    """Translates between class names, labels and outputs. A label is a class's number in the head.
+
+    A model gives labels in one of two numberings: that of the "data", or that of the network's
+    "outputs". The first five fields are saved. `Head.class_map` fills in the others.
 
     Attributes:
         names: The name of each label that has one, also of forgotten classes and of
@@ -30,26 +52,37 @@ class Classes:
         is_multi_label: If so, the head was fitted as if there were no labels.
         match: How the labels relate to the logits, if there were both.
         outputs: The number of classes that the network has; 0 for a feature extractor.
-        reads_logits: Whether the logits passed `logits_know_classes`.
+        trusts_logits: Whether the logits passed `logits_know_classes`.
+        numbering: That of the labels to give.
+        fitted: The labels that the head knows.
+        added: Those of them that came after the first fit.
+        forgotten: The labels that it has known.
     """
 
     names: dict[int, str] = field(default_factory=dict)
     is_multi_label: bool = False
     match: LabelMatch | None = None
     outputs: int = 0
-    reads_logits: bool = False
+    trusts_logits: bool = False
+    numbering: Numbering = field(default="data", compare=False)
+    fitted: Sequence[int] = field(default=(), compare=False)
+    added: Sequence[int] = field(default=(), compare=False)
+    forgotten: Sequence[int] = field(default=(), compare=False)
+
+    # Learning the classes.
 
     @classmethod
-    def fit(cls, samples: Samples, numbering: Numbering) -> "Classes":
+    def fit(cls, samples: Samples, numbering: Numbering) -> "ClassMap":
         """Number the classes of `samples`, and match them to any outputs."""
         targets = samples.targets
         top_output = samples.top_output
-        if targets is None or _has_several(targets):
+        if targets is None or has_several(targets):
             return cls(is_multi_label=targets is not None, outputs=samples.outputs)
         written_names = _names_among(targets)
         if written_names:
             _require_no_numbers(targets, written_names)
         names = dict(enumerate(written_names)) or _names_of_numbers(samples)
+        _check_spellings([], names.values())
         classes = cls(names, outputs=samples.outputs)
         if top_output is None:
             return classes
@@ -67,21 +100,23 @@ class Classes:
             return classes._with_outputs_only_for(labels.unique().tolist())
         return classes  # a label that comes later is the number of its output too
 
-    def extended(self, samples: Samples, earlier: Sequence[int], numbering: Numbering) -> "Classes":
-        """Return a copy with the classes that `samples` bring beyond the `earlier` labels."""
+    def extended(self, samples: Samples) -> "ClassMap":
+        """Return a copy with the classes that `samples` bring beyond those fitted so far."""
+        earlier = self._ever_fitted()
         targets = self._targets(samples)
         top_output = samples.top_output
         if targets is None or self.is_multi_label:
             return self
-        if _has_several(targets):
+        if has_several(targets):
             raise ValueError("some samples have several labels or none; give each one class")
-        classes = self.with_new_names(samples, earlier, numbering)
+        _check_spellings(self.names.values(), sorted(self._new_names(targets)))
+        classes = self.with_new_names(samples)
         if top_output is None or self.match is None:
             return classes
 
         labels = cast(Tensor, classes.encode(samples))
         is_new = (labels >= 0) & ~torch.isin(labels, torch.tensor(earlier))
-        if numbering == "data":
+        if self.numbering == "data":
             # A number says nothing here, so a new class gets an output only by preferring it.
             classes = classes._with_outputs_only_for(earlier)
             return classes._with_free_outputs(labels[is_new], top_output[is_new])
@@ -89,68 +124,190 @@ class Classes:
         # A number beyond the outputs declares a new class, however much it resembles one.
         may_match = is_new & ((labels < self.outputs) | bool(_names_among(targets)))
         classes = classes._with_free_outputs(labels[may_match], top_output[may_match])
-        classes._warn_of_shared_numbers(labels[is_new].unique().tolist(), earlier)
-        if samples.names is not None:
+        classes._warn_of_shared_numbers(labels[is_new].unique().tolist())
+        if samples.target_names is not None:
             return classes
         # As in `fit`, a new name takes the number of its output, if no other class has that.
         new_names = classes.names.keys() - self.names.keys()
         new_label = {}
-        for output, label in enumerate(classes.label_of(self.outputs)):
+        for output, label in enumerate(classes.label_of_outputs()):
             if label in new_names and output not in earlier:
                 new_label[label] = output
         return classes._renumbered(new_label)
 
-    def with_new_names(
-        self, samples: Samples, earlier: Sequence[int], numbering: Numbering
-    ) -> "Classes":
+    def with_new_names(self, samples: Samples) -> "ClassMap":
         """Return a copy with a label for each further name in `samples`.
 
-        A name keeps its data set's number, unless that belongs to a name or an `earlier` class.
+        A name keeps its data set's number, unless that belongs to a name or an earlier class.
         """
         targets = self._targets(samples)
         if targets is None:
             return self
         new_names = self._new_names(targets)
-        taken = {*earlier, *self.names}
+        taken = {*self._ever_fitted(), *self.names}
         kept = {
             label: name
             for label, name in _names_of_numbers(samples).items()
             if name in new_names and label not in taken
         }
         first_free = max([-1, *taken, *kept]) + 1
-        if numbering == "outputs":
+        if self.numbering == "outputs":
             first_free = max(first_free, self.outputs)
         others = sorted(new_names - set(kept.values()))
         return replace(self, names=self.names | kept | dict(enumerate(others, first_free)))
 
+    # From names to labels.
+
     def encode(self, samples: Samples) -> Tensor | None:
-        """Return the labels `(n,)` of `samples` on the CPU, or None if they have none."""
+        """Return the labels `(n,)` of `samples` on the CPU, or None if they have none.
+
+        A name that the head does not have gets an unused label.
+        """
         targets = self._targets(samples)
         if targets is None:
             return None
-        if self.is_multi_label or _has_several(targets):
+        if self.is_multi_label or has_several(targets):
             unknown = is_unknown(targets)
             return -unknown.long() if unknown.any() else None
         if targets.dtype != object:
             return torch.from_numpy(targets)
-        by_name = self._labels_by_name()
-        label_of = {target: self._number(target, by_name) for target in set(targets)}
-        return torch.tensor([label_of[target] for target in targets], dtype=torch.int64)
+        strangers = sorted(self._new_names(targets))
+        unused = {name: label for label, name in enumerate(strangers, UNUSED_LABEL)}
+        by_name = self._labels_by_name() | unused
+        label_of = {x: by_name.get(x, by_name.get(composed(x))) for x in _names_among(targets)}
+        return torch.tensor([label_of.get(target, target) for target in targets], dtype=torch.int64)
 
-    def encode_held_out(self, samples: Samples) -> Tensor | None:
-        """Return the labels as `encode` does. A name that was not fitted gets an unused label."""
+    def as_known(self, samples: Samples) -> Samples:
+        """Return samples that should all be known, or raise an error if some have another name.
+
+        Names cannot be matched to a head that has numbers only, so they are dropped then.
+        """
         targets = self._targets(samples)
-        strangers = set() if targets is None else self._new_names(targets)
-        unused = dict(enumerate(sorted(strangers), UNUSED_LABEL))
-        return replace(self, names=self.names | unused).encode(samples)
+        if targets is None or not _names_among(targets):
+            return samples
+        if not self.names:
+            return replace(samples, targets=None)
+        by_name = self._labels_by_name()
+        strangers = [
+            x for x in _names_among(targets) if by_name.get(composed(x)) not in self.fitted
+        ]
+        require_no_strangers(strangers, samples.source)
+        return samples
 
-    def number(self, target: Any) -> Any:
-        """Return the integer label of a class name. An integer is returned unchanged."""
-        return self._number(target, self._labels_by_name())
+    def with_numbers(self, samples: Samples) -> Samples:
+        """Return the samples with the label in place of a name such as "3", if it has no name."""
+        if samples.targets is None or samples.targets.dtype != object:
+            return samples
+        numbers = {str(label): label for label in self.fitted if label not in self.names}
+        numbers = {
+            text: label for text, label in numbers.items() if text not in self.names.values()
+        }
+        targets = np.array([numbers.get(name, name) for name in samples.targets], dtype=object)
+        return replace(samples, targets=targets)
 
-    def label_of(self, outputs: int) -> list[int]:
-        """Return the label that belongs to each of these many outputs, or -1."""
-        return self.match.label_of if self.match else list(range(outputs))
+    def find(self, name: str) -> int:
+        """Return the label of the fitted class with this name, or with this number as text."""
+        names = {label: self.names.get(label, str(label)) for label in self.fitted}
+        alike = [label for label, own in names.items() if composed(own) == composed(name)]
+        if not alike:
+            known = list_some(list(names.values()), NAMES_SHOWN)
+            raise ValueError(f"the head has no class {name!r}; name one of {known}")
+        return min(alike, key=lambda label: names[label] != name)
+
+    # Between labels and outputs.
+
+    @property
+    def gives_outputs(self) -> bool:
+        """Whether a label is the index of an output."""
+        return self.numbering == "outputs" and self.outputs > 0
+
+    @property
+    def reads_logits(self) -> bool:
+        """Whether the logits have a say in the label."""
+        return self.gives_outputs or (self._logits_tell_classes and any(self.allowed_outputs()))
+
+    def label_of_outputs(self) -> list[int]:
+        """Return the label that belongs to each output, or -1."""
+        return self.match.label_of if self.match else list(range(self.outputs))
+
+    def outputs_of_labels(self) -> dict[int, list[int]]:
+        """Return the outputs that stand for each fitted label."""
+        outputs: dict[int, list[int]] = {label: [] for label in self.fitted}
+        for output, label in enumerate(self.match.label_of if self.match else ()):
+            outputs.get(label, []).append(output)
+        return outputs
+
+    def allowed_outputs(self) -> list[bool]:
+        """Return for each output whether it may give the label."""
+        if self.gives_outputs:
+            forgotten = set(self.forgotten)
+            return [label not in forgotten for label in self.label_of_outputs()]
+        fitted = set(self.fitted)
+        return [label in fitted for label in self.label_of_outputs()]
+
+    def taught(self) -> dict[int, int]:
+        """Return the label to give each class that came later and has no output.
+
+        That is its own, but a class with a name never shares an output's number.
+        """
+        with_output = set(self.label_of_outputs())
+        given = {label: label for label in self.added if label not in with_output}
+        for label in given:
+            if self.gives_outputs and label in self.names and label < self.outputs:
+                given[label] = max(self.outputs, max(self.names) + 1) + label
+        return given
+
+    def differs_from_data(self) -> bool:
+        """Return whether the numbering "data" would give other labels than this one does."""
+        if not self.gives_outputs:
+            return False
+        if not self._logits_tell_classes:
+            return True
+        ever_fitted = set(self._ever_fitted())
+        pairs = enumerate(self.label_of_outputs())
+        return any(label != output or label not in ever_fitted for output, label in pairs)
+
+    def describe_match(self) -> str:
+        """Return in words how the classes relate to the outputs."""
+        assert self.match is not None
+        if self.match.relation == "same" and len(self.fitted) < self.outputs:
+            return f"only {len(self.fitted):,} of the {self.outputs:,} outputs are fitted classes"
+        if self.match.relation == "same" and not self.trusts_logits:
+            return "the embeddings tell the classes better than the outputs do"
+        return self.match.describe()
+
+    # From the labels that a model gives, back to classes and names.
+
+    def as_data_labels(self, given: Tensor) -> Tensor:
+        """Return `given` labels in the data's numbering. An output of no class gets a spare one."""
+        own = {label: x if x >= 0 else UNUSED_LABEL for label, x in self._own_labels().items()}
+        return given.new_tensor([own.get(label, label) for label in given.tolist()])
+
+    def class_names(self) -> ClassNames:
+        """Return the name behind each label that can be given."""
+        own_labels = self._own_labels()
+        is_unmatched = self.match is None or self.match.relation in ("unrelated", "single")
+        if self.gives_outputs and is_unmatched and not self.trusts_logits:
+            # Output 0 is then not the class 0, and must not get its name.
+            own_labels = {label: own for label, own in own_labels.items() if label >= self.outputs}
+        active = set(self.fitted) & self.names.keys()
+        named = {x: self.names[own] for x, own in sorted(own_labels.items()) if own in active}
+        return ClassNames(named, self.outputs if self.gives_outputs and self.names else 0)
+
+    def _own_labels(self) -> dict[int, int]:
+        """Return the head's own label behind each label that can be given."""
+        if not self.gives_outputs:
+            return {label: label for label in self.fitted}
+        taught = {given: label for label, given in self.taught().items()}
+        return taught | dict(enumerate(self.label_of_outputs()))
+
+    @property
+    def _logits_tell_classes(self) -> bool:
+        # Logits that match no numbering may be kept for the score, but cannot choose a class.
+        return self.trusts_logits and self.match is not None and self.match.relation != "unrelated"
+
+    def _ever_fitted(self) -> list[int]:
+        return [*self.fitted, *self.forgotten]
 
     def _labels_by_name(self) -> dict[str, int]:
         """Return the label of each name, also under its spelling in Unicode's NFC."""
@@ -158,44 +315,29 @@ class Classes:
         by_composed = {composed(name): label for label, name in last_first}
         return by_composed | {name: label for label, name in last_first}
 
-    def _number(self, target: Any, by_name: dict[str, int]) -> Any:
-        """Look a name up in `by_name`, or raise an error that lists some that are there."""
-        if not isinstance(target, str):
-            return target
-        label = by_name.get(target, by_name.get(composed(target)))
-        if label is not None:
-            return label
-        known = "no class names"
-        if self.names:
-            known = f"the names {list(self.names.values())[:NAMES_SHOWN]}"
-        raise ValueError(
-            f"the head has no class {target!r}, as it was fitted with {known}; "
-            "label the data as for fit, or add the class with partial_fit"
-        )
-
     def _new_names(self, targets: np.ndarray) -> set[str]:
         by_name = self._labels_by_name()
         return {name for name in _names_among(targets) if composed(name) not in by_name}
 
     def _targets(self, samples: Samples) -> np.ndarray | None:
         """Prefer names, since each `ImageFolder` numbers its own classes from 0."""
-        if samples.names is not None and self.names:
-            return samples.names
+        if samples.target_names is not None and self.names:
+            return samples.target_names
         return samples.targets
 
-    def _with_outputs_only_for(self, labels: Iterable[int]) -> "Classes":
+    def _with_outputs_only_for(self, labels: Iterable[int]) -> "ClassMap":
         assert self.match is not None
         kept = set(labels)
         label_of = [label if label in kept else -1 for label in self.match.label_of]
         return replace(self, match=self.match._replace(label_of=label_of))
 
-    def _with_free_outputs(self, labels: Tensor, top_output: Tensor) -> "Classes":
+    def _with_free_outputs(self, labels: Tensor, top_output: Tensor) -> "ClassMap":
         """Give new classes any free output that the network clearly prefers for them."""
         if self.match is None or not self.match.is_one_to_one:
             return self
         return replace(self, match=extend_match(self.match, labels, top_output))
 
-    def _numbered_like_outputs(self) -> "Classes":
+    def _numbered_like_outputs(self) -> "ClassMap":
         """Give each name the number of its output, or else one beyond the outputs."""
         assert self.match is not None
         output_of = self.match.output_of()
@@ -203,20 +345,40 @@ class Classes:
         classes = self._with_outputs_only_for(self.names)._renumbered(new_label)
         return replace(classes, match=cast(LabelMatch, classes.match)._replace(relation="same"))
 
-    def _renumbered(self, new_label: dict[int, int]) -> "Classes":
+    def _renumbered(self, new_label: dict[int, int]) -> "ClassMap":
         assert self.match is not None
         names = {new_label.get(label, label): name for label, name in self.names.items()}
         label_of = [new_label.get(label, label) for label in self.match.label_of]
         return replace(self, names=names, match=self.match._replace(label_of=label_of))
 
-    def _warn_of_shared_numbers(self, new_labels: list[int], earlier: Sequence[int]) -> None:
-        label_of = self.label_of(self.outputs)
+    def _warn_of_shared_numbers(self, new_labels: list[int]) -> None:
+        label_of = self.label_of_outputs()
         for label in new_labels:
-            if label not in label_of and label < self.outputs and label_of[label] in earlier:
-                warn(
-                    f"the new class {label} will be given the same label as output {label}, which "
-                    f"is class {label_of[label]}; number new classes from {self.outputs} up"
-                )
+            is_output = label not in label_of and label < self.outputs
+            if is_output and label_of[label] in self._ever_fitted():
+                warn("shared_number", label=label, owner=label_of[label], outputs=self.outputs)
+
+
+def require_no_strangers(strangers: Collection[str], source: Path | None) -> None:
+    """Raise an error if samples that should be known have these names of no fitted class."""
+    if strangers:
+        raise ValueError(
+            f"{source or 'the data'} has classes that the head was not fitted on, such as "
+            f"{sorted(strangers)[:3]}; it has to hold known samples only"
+        )
+
+
+def _check_spellings(old_names: Iterable[str], new_names: Iterable[str]) -> None:
+    """Warn of a new name that differs from another only in case or the like."""
+
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold().strip(" .")
+
+    spellings = {plain(name): name for name in old_names}
+    for name in new_names:
+        other = spellings.setdefault(plain(name), name)
+        if other != name:
+            warn("similar_class_names", first=other, second=name)
 
 
 def _names_among(targets: np.ndarray) -> list[str]:
@@ -224,11 +386,6 @@ def _names_among(targets: np.ndarray) -> list[str]:
     if targets.dtype != object:
         return []
     return sorted({target for target in targets if isinstance(target, str)})
-
-
-def _has_several(targets: np.ndarray) -> bool:
-    """Return whether any sample has several classes, or none."""
-    return targets.dtype == object and any(target is None for target in targets)
 
 
 def _require_no_numbers(targets: np.ndarray, names: list[str]) -> None:
@@ -242,9 +399,9 @@ def _require_no_numbers(targets: np.ndarray, names: list[str]) -> None:
 
 def _names_of_numbers(samples: Samples) -> dict[int, str]:
     """Return the data set's name for each label, unless its parts disagree on them."""
-    if samples.targets is None or samples.names is None:
+    if samples.targets is None or samples.target_names is None:
         return {}
-    pairs = set(zip(samples.targets.tolist(), samples.names, strict=True))
+    pairs = set(zip(samples.targets.tolist(), samples.target_names, strict=True))
     named = sorted((label, name) for label, name in pairs if label >= 0)
     names = dict(named)
     return names if len(set(names.values())) == len(named) else {}

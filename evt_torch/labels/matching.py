@@ -12,6 +12,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from torch import Tensor
 
+from .._support import OpenSetWarning, make_warning
+
 Relation: TypeAlias = Literal["same", "shifted", "reordered", "grouped", "unrelated", "single"]
 Counts: TypeAlias = Counter[tuple[int, int]]  # of (label, predicted output)
 
@@ -110,16 +112,12 @@ def extend_match(match: LabelMatch, labels: Tensor, predicted: Tensor) -> LabelM
     return match._replace(label_of=label_of)
 
 
-def check_accuracy(match: LabelMatch, labels: Tensor, remedy: str) -> dict[str, str]:
-    """Return a finding if the labels are unrelated to the outputs, and enough rows show it."""
+def check_accuracy(match: LabelMatch, labels: Tensor, kind: str) -> list[OpenSetWarning]:
+    """Return a warning of this `kind` if enough rows show the labels unrelated to the outputs."""
     fewest_rows = max(FEWEST_TO_WARN, ROWS_PER_CLASS_TO_WARN * len(labels.unique()))
     if match.relation != "unrelated" or len(labels) < fewest_rows:
-        return {}
-    return {
-        "accuracy": f"the network's accuracy on the fitted data is {match.accuracy:.1%}, near "
-        "chance however the labels are numbered; check the preprocessing and the weights. If the "
-        f"labels are not the network's classes, {remedy}"
-    }
+        return []
+    return [make_warning(kind, accuracy=match.accuracy)]
 
 
 def _is_dummy(classes: list[Counter[int]]) -> bool:

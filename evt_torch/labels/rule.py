@@ -1,38 +1,43 @@
 """The one rule by which a fitted model labels an image."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.samples import Samples
-from ..heads import Head, Verdict
-from .classes import Classes, Numbering
+from .._support import exportable, muted, upcast
+from ..data import Samples
+from .classes import Numbering
+
+if TYPE_CHECKING:
+    from ..heads import Head
 
 ROUNDING = 0.01  # of a sum of probabilities in half precision
+BLOCK_ROWS = 4096  # whose logits are held in float64 at once
 
 
-class ClassNames(dict[int, str]):
-    """The name behind each label. Indexing a label that has none gives a stand-in.
+@exportable
+class Verdict(NamedTuple):
+    """A head's answer: four tensors `(batch,)` on its device.
 
-    The stand-in is "output 7" for an output of no fitted class, and else the number as text.
+    Attributes:
+        label: The class, or -1 where unknown; 0 if `fit` had no labels. It is that of the
+            best-matching bank row or class centre, or the one that the head's model gives.
+        score: Higher is more novel; always finite.
+        p_value: In [0, 1]; never rises with `score`.
+        unknown: `p_value <= alpha`.
     """
 
-    def __init__(self, names: dict[int, str], outputs: int = 0) -> None:
-        super().__init__(names)
-        self._outputs = outputs
-
-    def __missing__(self, label: int) -> str:
-        number = int(label)  # an element of a tensor hashes by its identity
-        if number in self:
-            return self[number]
-        if number < 0:
-            raise KeyError(f"{number} stands for unknown, which is no class; check `unknown` first")
-        return f"output {number}" if number < self._outputs else str(number)
+    label: Tensor
+    score: Tensor
+    p_value: Tensor
+    unknown: Tensor
 
 
 class LabelRule:
-    """Labels images for a fitted `head`, from their embeddings and from any logits.
+    """Labels samples for a fitted `head`, from their embeddings and from any logits.
 
     With the numbering "outputs", the label is the index of the largest logit. With "data", it is a
     fitted class: the one with the largest logit if the logits know the classes, and else the head's
@@ -40,176 +45,128 @@ class LabelRule:
     output is given where the head finds it: by its centre, or by a vote of the nearest bank rows.
 
     Args:
-        outputs: The number of classes that the network has; 0 if there are no logits.
+        outputs: How many logits are at hand, if those may not be the ones that were fitted with.
     """
 
-    def __init__(self, head: Head, classes: Classes, numbering: Numbering, outputs: int) -> None:
-        if classes.outputs != outputs:  # the match was made for other logits than these
-            classes = replace(classes, match=None, reads_logits=False)
+    def __init__(self, head: "Head", numbering: Numbering, outputs: int | None = None) -> None:
+        classes = head.class_map(numbering)
+        if outputs is not None and outputs != classes.outputs:
+            classes = replace(classes, match=None, trusts_logits=False, outputs=outputs)
         self.head = head
         self.classes = classes
-        self.outputs = outputs
-        self.gives_outputs = numbering == "outputs" and outputs > 0
+        self.reads_logits = classes.reads_logits
         self._fitted = head.require_fitted()
-        self._history = self._fitted.history
-        self._label_of = classes.label_of(outputs)
 
-    @property
-    def reads_logits(self) -> bool:
-        """Whether the logits have a say in the label."""
-        if self.gives_outputs:
-            return True
-        return self._logits_tell_classes and any(self._allowed_outputs())
+    @classmethod
+    def for_samples(cls, head: "Head", samples: Samples, numbering: Numbering) -> "LabelRule":
+        """Return the rule for `samples`. Those with no logits are labelled as by the bare head."""
+        return cls(head, numbering, samples.outputs) if samples.outputs else cls(head, "data")
 
-    def best_output(self, scores: Tensor) -> Tensor | None:
-        """Return the best output that may be given, from `scores` `(batch, outputs)`.
-
-        The result is None if the logits have no say.
-        """
-        if not self.reads_logits:
+    def best_output(self, logits: Tensor | None) -> Tensor | None:
+        """Return the best output that may be given, or None if the `logits` have no say."""
+        if logits is None or not self.reads_logits:
             return None
-        allowed = self._allowed_outputs()
+        allowed = self.classes.allowed_outputs()
         if not all(allowed):
-            scores = scores.masked_fill(~torch.tensor(allowed, device=scores.device), -torch.inf)
-        return scores.argmax(dim=1)
-
-    def softmax_doubt(self, scores: Tensor) -> Tensor:
-        """Return the baseline's score `(batch,)`, which falls as the largest softmax rises.
-
-        Where the logits give the label, only the outputs that may be given count.
-        """
-        scores = scores.cpu().double()
-        are_probabilities = (scores >= 0).all() and (scores.sum(dim=1) - 1).abs().max() < ROUNDING
-        logits = scores.log() if are_probabilities else scores
-        allowed = self._allowed_outputs()
-        if self.reads_logits and sum(allowed) > 1 and len(allowed) == scores.shape[1]:
-            logits = logits[:, allowed]
-        # As log odds, since a sure network's softmax rounds to 1.
-        top, best = logits.max(dim=1, keepdim=True)
-        return (logits.scatter(1, best, -torch.inf).logsumexp(dim=1) - top[:, 0]).nan_to_num()
+            logits = logits.masked_fill(~torch.tensor(allowed, device=logits.device), -torch.inf)
+        return logits.argmax(dim=1)
 
     def judge(self, embeddings: Tensor, best_output: Tensor | None) -> Verdict:
-        """Return the head's verdict, with this rule's label where the image is known."""
-        verdict = self.head(embeddings)
+        """Return the head's verdict, with this rule's label where the sample is known."""
         if best_output is None:
-            return verdict
+            return self.head(embeddings)
+        with muted("labels_without_logits"):
+            verdict = self.head(embeddings)
         label = self.classify(embeddings, best_output)
         return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
 
     def classify(self, embeddings: Tensor, best_output: Tensor | None) -> Tensor:
-        """Return the label `(batch,)` that each image would get if nothing were rejected."""
+        """Return the label `(batch,)` that each sample would get if nothing were rejected."""
         if best_output is None:
             return self.head.classify(embeddings)
         label = best_output.to(self.head.device)
-        if not self.gives_outputs:
-            label = torch.tensor(self._label_of, device=label.device)[label]
-        taught = self._taught_classes()
+        if not self.classes.gives_outputs:
+            label = torch.tensor(self.classes.label_of_outputs(), device=label.device)[label]
+        taught = self.classes.taught()
         if self._fitted.vote is None or not taught:
             return label
 
-        points = self._fitted.normalizer(embeddings.to(label.device))
-        winner = self._fitted.matcher.choose_taught(points, taught)
+        points = self._fitted.normalizer(self._fitted.check(embeddings, finite=False))
+        winner = self._fitted.matcher.choose_taught(points, list(taught))
         if winner is None:
-            bank = self._fitted.bank
-            old_weight = self._old_weight(taught)
-            winner = self._fitted.vote(points, bank, taught, old_weight, self.head.backend)
+            voters = self._fitted.bank, list(taught), self._old_weight(len(taught))
+            winner = self._fitted.vote(points, *voters, self.head.backend)
         label = torch.where(winner >= 0, winner, label)
-        for taught_label in taught:
-            if self._number(taught_label) != taught_label:
-                label = label.masked_fill(winner == taught_label, self._number(taught_label))
+        for own, given in taught.items():
+            if given != own:
+                label = label.masked_fill(winner == own, given)
         return label
 
-    def classify_samples(self, samples: Samples) -> Tensor:
-        """Return what `classify` does, on the CPU, for samples with only their best outputs."""
+    def judge_samples(self, samples: Samples) -> Verdict:
+        """Return what `judge` does, on the CPU."""
         if samples.ranking is None or not self.reads_logits:
-            return self.classify(samples.embeddings, None).cpu()
-        allowed = torch.tensor(self._allowed_outputs())
+            verdict = self.judge(samples.embeddings, self.best_output(samples.logits))
+            return Verdict(*(field.cpu() for field in verdict))
+        with muted("labels_without_logits"):
+            verdict = self.judge_samples(Samples(samples.embeddings))
+        label = self.classify_samples(samples)
+        return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
+
+    def classify_samples(self, samples: Samples) -> Tensor:
+        """Return what `classify` does, on the CPU."""
+        if samples.ranking is None or not self.reads_logits:
+            return self.classify(samples.embeddings, self.best_output(samples.logits)).cpu()
+        allowed = torch.tensor(self.classes.allowed_outputs())
         output = best_ranked(samples.ranking, allowed)
         label = self.classify(samples.embeddings, output.clamp(min=0)).cpu()
-        if self.gives_outputs or int((~allowed).sum()) < samples.ranking.shape[1]:
+        if self.classes.gives_outputs or int((~allowed).sum()) < samples.ranking.shape[1]:
             return label
         # Where no fitted class is among the best outputs, the embedding has to tell.
-        return label.where(output >= 0, self.classify(samples.embeddings, None).cpu())
-
-    def judge_samples(self, samples: Samples) -> Verdict:
-        """Return what `judge` does, for samples that keep only their best outputs."""
-        verdict = self.head(samples.embeddings)
-        if samples.ranking is None or not self.reads_logits:
-            return verdict
-        label = self.classify_samples(samples).to(verdict.label.device)
-        return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
+        with muted("labels_without_logits"):
+            return label.where(output >= 0, self.head.classify(samples.embeddings).cpu())
 
     def is_right(self, samples: Samples) -> Tensor | None:
         """Return whether each sample gets the label of its class, or None if it has no class."""
-        truth = self.classes.encode_held_out(samples)
+        truth = self.classes.encode(samples)
         if truth is None:
             return None
-        class_of = self._class_of_labels()
-        given = [class_of.get(label, -1) for label in self.classify_samples(samples).tolist()]
-        return torch.tensor(given, dtype=torch.int64) == truth
+        return self.classes.as_data_labels(self.classify_samples(samples)) == truth
 
-    def class_names(self) -> ClassNames:
-        """Return the name behind each label that this rule can give."""
-        names = self.classes.names
-        match = self.classes.match
-        class_of = self._class_of_labels()
-        is_unmatched = match is None or match.relation in ("unrelated", "single")
-        if self.gives_outputs and is_unmatched and not self.classes.reads_logits:
-            # Output 0 is then not the class 0, and must not get its name.
-            class_of = {label: own for label, own in class_of.items() if label >= self.outputs}
-        active = set(self._history.classes) & names.keys()
-        named = {label: names[own] for label, own in sorted(class_of.items()) if own in active}
-        return ClassNames(named, self.outputs if self.gives_outputs and names else 0)
+    def max_softmax_score(self, samples: Samples) -> Tensor | None:
+        """Return the score `(n,)` of the baseline MSP, which falls as the largest softmax rises.
 
-    def differs_from_data(self) -> bool:
-        """Return whether `labels="data"` would give other labels than this rule does."""
-        if not self.gives_outputs:
-            return False
-        if not self._logits_tell_classes:
-            return True
-        ever_fitted = {*self._history.classes, *self._history.forgotten}
-        pairs = enumerate(self._label_of)
-        return any(label != output or label not in ever_fitted for output, label in pairs)
+        The logits are the network's, or else those of the head's layer. With neither it is None.
+        """
+        layer = self.head.fitted_layer
+        if samples.logits is not None:
+            parts: Iterable[Tensor] = samples.logits.split(BLOCK_ROWS)
+        elif layer is not None:
+            rows = self._fitted.check(samples.embeddings)
+            parts = (layer(upcast(part)) for part in rows.split(BLOCK_ROWS))
+        else:
+            return None
+        return torch.cat([self._log_odds_against_top(part.cpu().double()) for part in parts])
 
-    @property
-    def _logits_tell_classes(self) -> bool:
-        # Logits that match no numbering may be kept for the score, but cannot choose a class.
-        match = self.classes.match
-        return self.classes.reads_logits and match is not None and match.relation != "unrelated"
+    def _log_odds_against_top(self, scores: Tensor) -> Tensor:
+        """Return the log odds against the top class, since a sure network's softmax rounds to 1.
 
-    def _class_of_labels(self) -> dict[int, int]:
-        """Return the head's label for the class behind each label of this rule."""
-        if not self.gives_outputs:
-            return {label: label for label in self._history.classes}
-        taught = {self._number(label): label for label in self._taught_classes()}
-        return taught | dict(enumerate(self._label_of))
+        Where the logits give the label, only the outputs that may be given count.
+        """
+        are_probabilities = (scores >= 0).all() and (scores.sum(dim=1) - 1).abs().max() < ROUNDING
+        logits = scores.log() if are_probabilities else scores
+        allowed = self.classes.allowed_outputs()
+        if self.reads_logits and sum(allowed) > 1 and len(allowed) == scores.shape[1]:
+            logits = logits[:, allowed]
+        top, best = logits.max(dim=1, keepdim=True)
+        return (logits.scatter(1, best, -torch.inf).logsumexp(dim=1) - top[:, 0]).nan_to_num()
 
-    def _allowed_outputs(self) -> list[bool]:
-        if self.gives_outputs:
-            forgotten = set(self._history.forgotten)
-            return [label not in forgotten for label in self._label_of]
-        fitted = set(self._history.classes)
-        return [label in fitted for label in self._label_of]
-
-    def _taught_classes(self) -> list[int]:
-        """Return the classes from `partial_fit` that have no output."""
-        return [label for label in self._history.added if label not in self._label_of]
-
-    def _number(self, taught_label: int) -> int:
-        """Return the label to give a taught class. A named one never shares an output's number."""
-        is_named = taught_label in self.classes.names
-        if self.gives_outputs and is_named and taught_label < self.outputs:
-            return max(self.outputs, max(self.classes.names) + 1) + taught_label
-        return taught_label
-
-    def _old_weight(self, taught: list[int]) -> int:
+    def _old_weight(self, n_taught: int) -> int:
         """Return for how many classes the vote of a row from `fit` counts."""
-        history = self._history
         match = self.classes.match
         has_dummy_label = match is not None and match.relation == "single"
-        is_one_class = has_dummy_label and len(history.classes) == len(taught) + 1
+        is_one_class = has_dummy_label and len(self.classes.fitted) == n_taught + 1
         # Without real labels, all the network's classes stand in the bank as one.
-        return self.outputs if is_one_class or not history.labelled else 1
+        return self.classes.outputs if is_one_class or not self._fitted.history.labelled else 1
 
 
 def best_ranked(ranking: Tensor, allowed: Tensor) -> Tensor:

@@ -8,66 +8,64 @@ from typing import Any, get_args
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import count, one_of, optional
-from .._support.rollback import rollback_on_error
-from .._support.warnings import warn
-from ..bank.sampling import in_sample
-from ..classifier.matching import origin_of, require_head
-from ..classifier.numbering import warn_of_numbering
+from .._support import count, one_of, optional, rollback_on_error, warn
+from ..classifier.matching import provenance_of, require_head, warn_of_numbering
 from ..classifier.preparation import PreprocessingSources
-from ..data.images import as_image_set, as_prepare
-from ..data.reading import resolve
-from ..data.samples import Samples, join_samples
-from ..data.targets import is_unknown
-from ..heads import Head, Verdict
-from ..heads.learning import calibrate_head, fit_head
+from ..data import Samples, as_image_set, as_prepare, as_source, hold_out, is_unknown
+from ..evaluation.figures import Results
+from ..heads import Head, learning
 from ..heads.loading import default_head
-from ..heads.provenance import Origin
-from ..labels.classes import Numbering
-from ..labels.rule import LabelRule
+from ..labels import LabelRule, Numbering
 from ..networks.layers import Output
 from .figures import log_figures
 from .flavours import Callback
 from .loaders import distributed_size, flatten_loaders, gather_samples, require_repeatable
 from .reader import (
     Reader,
+    copy_weights,
     network_name,
     require_negative_labels,
     training_loaders,
+    using_weights,
     validation_loaders,
 )
-from .results import Results
-from .weights import copy_weights, using_weights
 
 STATE_KEY = "OpenSetCallback"
 DEV_RUN_SAMPLES = 256  # under `fast_dev_run`, which should stay fast
-FEWEST_TO_SPLIT = 4  # calibration needs two different scores, and takes half
+CALIBRATION_SHARE = 0.5  # the other half gives the false-rejection rate
+FEWEST_TO_SPLIT = 4  # calibration needs two different scores
 
 
 class OpenSetCallback(Callback):
     """At each validation and test, fits a head on the present weights and logs open-set metrics.
 
-        Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])
+    Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`.
 
     Args:
         head: The head to fit; by default the one that `attach` would choose.
         unknown: A loader or folder of unknown images, or a dict of named ones. Evaluation samples
             with a negative label are unknowns too.
         bank: The known images to fit on, best without augmentation. By default the training data.
-        layer, output, labels: As in `attach`.
-        preprocessing: For data given as folders, and for the head to record. By default it is the
-            transform of the evaluation data, if that can be read.
-        calibration: Held-out known images. By default half the known evaluation samples
-            calibrate, and the other half give the false-rejection rate.
-        by_class: Calibrate each class on its own; see `Head.calibrate`.
+        layer: As in `attach`.
+        calibration: Held-out known images. By default half the known evaluation samples calibrate,
+            and the other half give the false-rejection rate.
         max_bank: Embed a uniform sample of at most this many images for the bank.
         every: Evaluate at the first validation, at every n-th after it, and in the last epoch.
         network: The name of the submodule that maps images to logits, if `forward` does not.
         prefix: Starts the logged names. By default "open_set"; for a second callback "open_set_2".
+        output: As in `attach`.
+        by_class: Calibrate each class on its own; see `Head.calibrate`.
+        labels: As in `attach`.
+        preprocessing: For data given as folders, and for the head to record. By default it is the
+            transform of the evaluation data, if that can be read.
 
     Attributes:
         head: The head of the latest evaluation, or from the checkpoint that was resumed.
         results: The verdicts of the latest evaluation.
+
+    Raises:
+        ValueError: If a set is empty, or the head is sharded.
+        TypeError: If a set is an iterator, which one evaluation would use up.
     """
 
     output: Output | None = None
@@ -101,7 +99,7 @@ class OpenSetCallback(Callback):
         for name, data in ("bank", bank), ("calibration", calibration), *self.unknown.items():
             if data is not None:
                 require_repeatable(data, name)
-        resolve(bank, needs_classes=True)  # raises an error now, and not after an epoch
+        as_source(bank, needs_classes=True)  # raises an error now, and not after an epoch
         self.bank = bank
         self.calibration = calibration
         self.layer = layer
@@ -124,7 +122,7 @@ class OpenSetCallback(Callback):
     @property
     def class_names(self) -> dict[int, str]:
         """The name behind each label in `results`."""
-        return self._rule(self.labels or "data").class_names() if self.head.is_fitted else {}
+        return self.head.class_map(self.labels or "data").class_names()
 
     @property
     def state_key(self) -> str:
@@ -159,9 +157,7 @@ class OpenSetCallback(Callback):
         if loaders:
             self._check_sources(loaders)
         else:
-            warn(
-                "OpenSetCallback has nothing to do in fit; add validation data and validation_step"
-            )
+            warn("no_validation")
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         """Start to collect batches, if this validation is one to evaluate."""
@@ -192,7 +188,7 @@ class OpenSetCallback(Callback):
             if not self._batches:  # new weights, which may have a new final layer too
                 self._seen_weights = copy_weights(self._reader.network)
                 self._reader.found = None
-            self._batches[dataloader_idx].append(self._reader.embed(batch))
+            self._batches[dataloader_idx] += self._reader.embed([batch])
 
     on_test_batch_end = on_validation_batch_end
 
@@ -216,7 +212,7 @@ class OpenSetCallback(Callback):
             return  # a run that was resumed at the very end of a validation
         with rollback_on_error(self.head), using_weights(self._reader.network, weights):
             limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
-            self.results = self._evaluate(join_samples(samples), limit, loaders)
+            self.results = self._evaluate(Samples.join(samples), limit, loaders)
         self._fitted_at = trainer.global_step
         found = self.results.metrics(self._logs_each_set or len(self.results.unknown) > 1)
         named = {f"{self.prefix}/{key}": value for key, value in found.items()}
@@ -245,7 +241,7 @@ class OpenSetCallback(Callback):
         numbering = self.labels or "outputs"
         rule = self._fit(limit, loaders)
         # Early in training the outputs are poor, which says nothing about their numbering.
-        if self.labels is None and head.classes != list(range(rule.outputs)):
+        if self.labels is None and head.classes != list(range(rule.classes.outputs)):
             warn_of_numbering(rule)
 
         unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
@@ -257,21 +253,24 @@ class OpenSetCallback(Callback):
         if n == 0:
             raise ValueError("every evaluation label is negative; include known samples")
         if not unknown:
-            warn("this evaluation met no negative label; pass unknown=, or evaluate more batches")
+            warn("no_unknowns")
 
         held_out = None
         measured = torch.ones(n, dtype=torch.bool)
         if self.calibration is not None:
             held_out = reader.read([self.calibration], "calibration", limit)
         elif n >= FEWEST_TO_SPLIT:
-            measured = ~in_sample(torch.arange(n), n // 2, head.seed)
+            measured = ~hold_out(
+                Samples(samples.embeddings), CALIBRATION_SHARE, head.seed
+            ).is_held_out
             held_out = samples.select(~measured)
         if held_out is not None:
-            calibrate_head(head, held_out, numbering, self.by_class, progress=False)
+            learning.calibrate(head, held_out, numbering, self.by_class)
 
-        verdicts = {name: self._judge(part) for name, part in unknown.items()}
+        judge = LabelRule(head, self.labels or "data").judge_samples
+        verdicts = {name: judge(part) for name, part in unknown.items()}
         threshold = None if head.is_calibrated_by_class else head.threshold
-        return Results(self._judge(samples), verdicts, rule.is_right(samples), measured, threshold)
+        return Results(judge(samples), verdicts, rule.is_right(samples), measured, threshold)
 
     def _fit(self, limit: int | None, loaders: list[Any]) -> LabelRule:
         """Fit the head on the bank, and return the rule by which the deployed model would label."""
@@ -288,20 +287,12 @@ class OpenSetCallback(Callback):
             reader.preparation.choose_range(images.images)
         bank = reader.read(data, "the bank", bank_size, head.seed)
 
-        origin = replace(origin_of(reader.network, found), numbering=self.labels)
+        provenance = replace(provenance_of(reader.network, found), numbering=self.labels)
         if not reader.changes_batches:
-            origin = self._sources.record(origin, reader.preparation)
+            provenance = self._sources.record(provenance, reader.preparation)
         head.to(reader.module.device)
-        fit_head(head, bank, origin, found, will_calibrate=True, progress=False)
-        return self._rule(self.labels or "outputs")
-
-    def _rule(self, numbering: Numbering) -> LabelRule:
-        classes = Origin.of(self.head).classes
-        return LabelRule(self.head, classes, numbering, classes.outputs)
-
-    def _judge(self, samples: Samples) -> Verdict:
-        verdict = self._rule(self.labels or "data").judge_samples(samples)
-        return Verdict(*(field.cpu() for field in verdict))
+        learning.fit(head, bank, provenance, found, will_calibrate=True)
+        return LabelRule(head, self.labels or "outputs")
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:

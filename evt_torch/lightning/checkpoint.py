@@ -22,7 +22,13 @@ def load_classifier(
         path: A checkpoint that loads with `weights_only=True`.
         module: The `LightningModule`'s class, or an instance, which is copied.
         prefix: Which callback's head to take, if there were several.
-        arguments: For the class, beyond the hyperparameters that it saved.
+        **arguments: For the class, beyond the hyperparameters that it saved.
+
+    Returns:
+        The model, in eval mode.
+
+    Raises:
+        ValueError: If the checkpoint holds no head, or one from another step than its weights.
     """
     checkpoint = read_torch_file(Path(path))
     state = _callback_state(checkpoint, path, prefix)

@@ -7,8 +7,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .. import plots
-from .results import Results
+from ..evaluation.figures import Results
+from ..evaluation.page import drawings
 
 Sink: TypeAlias = Callable[[str, Figure], object]
 
@@ -21,7 +21,9 @@ def log_figures(trainer: Any, results: Results, prefix: str) -> None:
     sinks = [sink for sink in found if sink is not None]
     if not sinks:
         return
-    for name, figure in _draw(results).items():
+    for name, draw in drawings(results).items():
+        figure = Figure(figsize=(5, 4), layout="constrained")
+        draw(ax=figure.subplots())
         for sink in sinks:
             sink(f"{prefix}/{name}", figure)
 
@@ -41,25 +43,6 @@ def _sink(logger: Any, step: int) -> Sink | None:
     if hasattr(getattr(logger, "experiment", None), "add_figure"):
         return lambda name, figure: logger.experiment.add_figure(name, figure, step, close=False)
     return None
-
-
-def _draw(results: Results) -> dict[str, Figure]:
-    """Return the figures that `results` allow, by name."""
-    figures: dict[str, Figure] = {}
-
-    def axes(name: str) -> Any:
-        figures[name] = Figure(figsize=(5, 4), layout="constrained")
-        return figures[name].subplots()
-
-    known = results.known.score
-    unknown = {name: v.score for name, v in results.unknown.items()}
-    plots.histogram(known, unknown or None, threshold=results.threshold, ax=axes("scores"))
-    plots.rejection_rate(results.known.p_value[results.measured], ax=axes("rejection_rate"))
-    if unknown:
-        plots.roc(known, unknown, ax=axes("roc"))
-    if unknown and results.correct is not None:
-        plots.oscr(known, unknown, results.correct, ax=axes("oscr_curve"))
-    return figures
 
 
 def _image(figure: Figure) -> Image.Image:

@@ -2,9 +2,9 @@
 
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from .._support.extras import import_extra
+from .._environment import import_extra
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Callback
@@ -17,7 +17,3 @@ else:
 
     class Callback(*(package.Callback for package in _packages)):
         """A callback of every flavour that is installed."""
-
-
-def has_own_forward(module: Any) -> bool:
-    return not type(module).forward.__module__.startswith(("lightning.", "pytorch_lightning."))

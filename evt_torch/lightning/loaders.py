@@ -11,12 +11,9 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
-from .._support.randomness import loader_generator
-from ..bank.sampling import in_sample
-from ..data.batches import BATCH_SIZE, as_loader
-from ..data.distributed import all_gather, rank_and_size
-from ..data.images import as_image_set
-from ..data.samples import Samples, join_samples
+from .._support import is_close, loader_generator
+from ..bank import in_sample
+from ..data import BATCH_SIZE, Samples, all_gather, as_image_set, as_loader, rank_and_size
 
 TOLERANCE = 1e-3  # relative; two devices may round the same data differently
 
@@ -113,21 +110,16 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
     `size` is the length of the data set if the ranks took its samples in turns. What lies
     beyond that is a sampler's padding. Otherwise the ranks may all have read the same data.
     """
-    every = all_gather(join_samples(batches) if batches else None)
+    every = all_gather(Samples.join(batches) if batches else None)
     by_rank = {rank: share for rank, share in enumerate(every) if share is not None}
     shares = list(by_rank.values())
     if not shares:
         return None
-    if size is None and all(_is_same(share, shares[0]) for share in shares[1:]):
+    first = shares[0].embeddings
+    if size is None and all(is_close(share.embeddings, first, TOLERANCE) for share in shares[1:]):
         return shares[0]
     turns = [
         torch.arange(len(share.embeddings)) * len(every) + rank for rank, share in by_rank.items()
     ]
     turn, order = torch.cat(turns).sort()
-    return join_samples(shares).select(order if size is None else order[turn < size])
-
-
-def _is_same(first: Samples, second: Samples) -> bool:
-    a = first.embeddings
-    b = second.embeddings
-    return a.shape == b.shape and bool((a - b).norm() <= TOLERANCE * b.norm())
+    return Samples.join(shares).select(order if size is None else order[turn < size])

@@ -1,18 +1,29 @@
-"""Finding the trainer's data, and embedding it on the trainer's device and in its precision."""
+"""Finding the trainer's data, and embedding it with its device, its precision and its weights.
 
-from collections.abc import Iterator
+Callbacks such as `WeightAveraging` swap other weights in for validation, and may have swapped them
+out again by the time that this one fits its head.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from .._support.randomness import preserved_randomness
-from ..data.batches import iterate_batches
-from ..data.datasets import class_names_of
-from ..data.distributed import all_gather
-from ..data.images import Preparation, as_image_set
-from ..data.samples import Samples, join_samples
-from ..data.targets import is_unknown
+from .._support import preserved_randomness
+from ..data import (
+    DataReader,
+    NetworkInputs,
+    Preparation,
+    Samples,
+    all_gather,
+    as_image_set,
+    class_names_of,
+    is_unknown,
+)
+from ..networks.embedding import embed_batches
 from ..networks.forward_pass import Outputs, run_network, signature_of
 from ..networks.layers import (
     Output,
@@ -23,8 +34,7 @@ from ..networks.layers import (
     unwrap,
 )
 from ..networks.locating import FoundEmbedding, find_embedding
-from ..networks.locating.checks import linear_from
-from .flavours import has_own_forward
+from ..networks.locating.final_layers import linear_from
 from .loaders import flatten_loaders, gather_samples, local_share
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
@@ -62,7 +72,7 @@ class Reader:
         self.module = module
         self.output = output
         self.network = unwrap(module.get_submodule(network))
-        self.signature = signature_of(self.network).without_labels()
+        self._source = DataReader(signature_of(self.network).without_labels(), Preparation())
         if isinstance(layer, str):  # a name in the module will do as well as one in the network
             layer = (dict(module.named_modules()) | layers_by_name(module)).get(layer, layer)
         self.layer = None if layer is None else named_layer(self.network, layer).layer
@@ -71,18 +81,20 @@ class Reader:
         self.found: FoundEmbedding | None = None
         self.preparation = Preparation()  # for folders; the callback sets it at each evaluation
 
-    def embed(self, batch: Any) -> Samples:
-        """Embed a batch that the trainer has already moved and cast."""
-        ((inputs, targets),) = iterate_batches([batch], self.signature)
+    def embed(self, batches: Iterable[Any]) -> Iterator[Samples]:
+        """Embed batches that the trainer has already moved and cast, to samples on the CPU."""
+        blocks = embed_batches(self._source.batches(batches), self._run, torch.device("cpu"))
+        return map(Samples.ranked, blocks)
+
+    def _run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
+        """Run the network on one batch, which also finds the embedding if that is not known."""
         inputs = inputs.map(torch.clone)
         precision = self.trainer.precision_plugin
         with preserved_randomness(self.module.device), precision.forward_context():
-            if self.found is None:
-                self.found = find_embedding(self.network, inputs, targets, self.layer, self.output)
-                outputs = self.found.outputs
-            else:
-                outputs = run_network(self.network, inputs, self.found.source)
-        return Samples.of(outputs, targets)._replace(embeddings=outputs.embeddings.cpu())
+            if self.found is not None:
+                return run_network(self.network, inputs, self.found.source)
+            self.found = find_embedding(self.network, inputs, targets, self.layer, self.output)
+        return self.found.outputs
 
     def agree_on_embedding(self) -> FoundEmbedding:
         """Return the embedding that all ranks found. One that had no batch takes the others'."""
@@ -105,9 +117,9 @@ class Reader:
                 batches, size = local_share(data, limit, seed)
                 samples = []
                 count = 0
-                for batch in self._prepared(batches):
-                    samples.append(self.embed(batch))
-                    count += len(samples[-1].embeddings)
+                for block in self.embed(self._prepared(batches)):
+                    samples.append(block)
+                    count += len(block)
                     if limit is not None and count >= limit:
                         break
             part = gather_samples(samples, size)
@@ -116,7 +128,7 @@ class Reader:
                 parts.append(self.named(part, data))
         if not parts:
             raise ValueError(f"{name} gave no samples; pass a loader that can be read repeatedly")
-        return join_samples(parts)
+        return Samples.join(parts)
 
     @property
     def changes_batches(self) -> bool:
@@ -127,15 +139,14 @@ class Reader:
 
     def named(self, samples: Samples, data: Any) -> Samples:
         """Return `samples` with the class names of the `data` that they come from."""
-        return samples if self.changes_batches else samples.named(class_names_of(data))
+        return samples if self.changes_batches else samples.with_class_names(class_names_of(data))
 
     def has_negative_label(self, data: Any) -> bool:
         """Return whether this rank's share of `data` has a sample that is marked unknown."""
         with preserved_randomness(self.module.device, getattr(data, "dataset", data)):
-            batches = iterate_batches(
-                self._prepared(local_share(data, None).batches), self.signature
-            )
-            return any(targets is not None and is_unknown(targets).any() for _, targets in batches)
+            batches = self._source.batches(self._prepared(local_share(data, None).batches))
+            each = (batch.samples.targets for batch in batches)
+            return any(targets is not None and is_unknown(targets).any() for targets in each)
 
     def _as_dataset(self, data: Any) -> Any:
         images = as_image_set(data)
@@ -188,3 +199,38 @@ def require_negative_labels(reader: Reader, loaders: list[Any]) -> None:
             "OpenSetCallback has no unknowns; pass a loader of them as unknown=, "
             "or give them a negative label in the evaluation data"
         )
+
+
+def has_own_forward(module: Any) -> bool:
+    return not type(module).forward.__module__.startswith(("lightning.", "pytorch_lightning."))
+
+
+def copy_weights(network: nn.Module) -> list[Tensor]:
+    return [weight.detach().to("cpu", copy=True) for weight in _weights(network)]
+
+
+@contextmanager
+def using_weights(network: nn.Module, weights: list[Tensor] | None) -> Iterator[None]:
+    """Put `weights` into the network for a while. A rank that has none takes another's."""
+    if any(all_gather(weights is None)):
+        weights = next(other for other in all_gather(weights) if other is not None)
+    pairs = zip(_weights(network), weights or (), strict=False)
+    swapped = [(ours, ours.detach().clone(), x) for ours, x in pairs if _differs(ours, x)]
+    try:
+        for ours, _, wanted in swapped:
+            ours.data.copy_(wanted)
+        yield
+    finally:
+        for ours, former, _ in swapped:
+            ours.data.copy_(former)
+
+
+def _weights(network: nn.Module) -> list[Tensor]:
+    """Return the parameters, and the buffers that are saved. Others may change their shape."""
+    state = network.state_dict(keep_vars=True).values()
+    plain = {id(x): x for x in state if type(x) in (Tensor, nn.Parameter) and not x.is_quantized}
+    return list(plain.values())
+
+
+def _differs(ours: Tensor, theirs: Tensor) -> bool:
+    return ours.shape == theirs.shape and not torch.equal(ours.cpu(), theirs)

@@ -7,6 +7,8 @@ import difflib
 import math
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -15,19 +17,24 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .._support.extras import import_extra
-from .._support.warnings import warn
-from ..data.images.preprocessing import Prepare, Preprocessing
+from .._environment import import_extra
+from .._support import warn
+from ..data import Prepare, Preprocessing, as_prepare
 from ..saving.files import refuse_program
-from .checkpoints import STOCK_CLASSES, State, averaged_key, load_checkpoint, read_checkpoint
-from .hugging_face import load_pretrained
+from .checkpoints import STOCK_CLASSES, Checkpoint, State, load_checkpoint, read_checkpoint
 
 _AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
 _OWN = "FILE.py:FUNCTION"
 
 
+# A head file can name the network, so nothing in its repository may cause code to run: no remote
+# code, no pickled weights, and no attention kernel that its configuration picks from the hub.
+_NO_CODE = {"trust_remote_code": False}
+_SAFE_WEIGHTS = {"use_safetensors": True, "attn_implementation": None}
+
+
 class NamedNetwork(NamedTuple):
-    """The arguments of `load_network`, and the `transform_input` of GoogLeNet and Inception."""
+    """The arguments with which `open_network` builds a network again."""
 
     name: str
     weights: str = "DEFAULT"
@@ -62,15 +69,21 @@ def open_network(
 ) -> LoadedNetwork:
     """Build a network. What the arguments leave open is taken from the one that a head has `saved`.
 
-    A file of weights that is no longer where it was is looked for beside `head_path`.
+    Args:
+        name: A torchvision name, "timm:NAME", "hf:NAME", or "FILE.py:FUNCTION" to run that file.
+        weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
+        transform_input: Whether GoogLeNet and Inception scale their input.
+        saved: What a head records of its network.
+        head_path: A file of weights that is no longer where it was is looked for beside this.
+        averaged: Take the averaged weights (EMA) from a file that has them beside the raw ones.
     """
     name = name or _saved_name(saved)
     if saved is not None:
         weights = weights or _find_weights(saved.weights, head_path)
         transform_input = saved.transform_input if transform_input is None else transform_input
     weights = weights or "DEFAULT"
-    averaged = averaged and find_averaged(name, weights) is not None
-    module, prepare = load_network(name, weights, averaged)
+    checkpoint = read_checkpoint(weights, averaged, is_timm=name.startswith("timm:"))
+    module, prepare = _build(name, checkpoint)
 
     if not hasattr(module, "transform_input"):
         transform_input = None
@@ -83,7 +96,8 @@ def open_network(
         weights = str(Path(weights).resolve())
     if name.startswith("hf:") and Path(name.removeprefix("hf:")).is_dir():
         name = f"hf:{Path(name.removeprefix('hf:')).resolve()}"
-    return LoadedNetwork(module, NamedNetwork(name, weights, transform_input, averaged), prepare)
+    description = NamedNetwork(name, weights, transform_input, checkpoint.is_averaged)
+    return LoadedNetwork(module, description, prepare)
 
 
 def _saved_name(saved: NamedNetwork | None) -> str:
@@ -112,36 +126,21 @@ def is_own_network(name: str) -> bool:
     return name.rpartition(":")[0].lower().endswith(".py")
 
 
-def find_averaged(name: str, weights: str) -> str | None:
-    """Return the key of any averaged weights that the network `name` should take from a file."""
-    is_file = Path(weights).is_file()
-    return averaged_key(Path(weights), name.startswith("timm:")) if is_file else None
-
-
-def load_network(
-    name: str, weights: str = "DEFAULT", averaged: bool = True
-) -> tuple[nn.Module, Prepare | None]:
-    """Return the network in eval mode, and the preprocessing of its hub weights if it has some.
-
-    Args:
-        name: A torchvision name, "timm:NAME", "hf:NAME", or "FILE.py:FUNCTION" to run that file.
-        weights: A name such as "IMAGENET1K_V1", or a file with any number of classes.
-        averaged: Take the averaged weights (EMA) from a file that has them beside the raw ones.
-    """
-    key = find_averaged(name, weights) if averaged else None
-    preprocessing: Prepare | None = None
+def _build(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare | None]:
+    """Return the network in eval mode, and the preprocessing of its hub weights if it has some."""
+    prepare: Prepare | None = None
     if is_own_network(name):
-        network = _from_own_code(name, weights, key)
+        network = _from_own_code(name, checkpoint)
     elif name.startswith("hf:"):
-        network, preprocessing = _from_transformers(name.removeprefix("hf:"), weights)
+        network, prepare = _from_transformers(name.removeprefix("hf:"), checkpoint.weights)
     elif name.startswith("timm:"):
-        network, preprocessing = _from_timm(name.removeprefix("timm:"), weights, key)
+        network, prepare = _from_timm(name.removeprefix("timm:"), checkpoint)
     else:
-        network, preprocessing = _from_torchvision(name, weights, key)
-    return network.eval(), preprocessing
+        network, prepare = _from_torchvision(name, checkpoint)
+    return network.eval(), prepare
 
 
-def _from_torchvision(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
+def _from_torchvision(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Preprocessing]:
     """Build a torchvision classifier with hub weights or a checkpoint, and its recipe."""
     if not name.isidentifier() and Path(name).is_file():
         refuse_program(Path(name))
@@ -153,10 +152,11 @@ def _from_torchvision(name: str, weights: str, key: str | None) -> tuple[nn.Modu
             f"{name!r} is not a torchvision classifier; use a name such as "
             f"{_suggest(name, names)}, or timm:NAME, hf:NAME or {_OWN}"
         )
+    weights = checkpoint.weights
     hub = models.get_model_weights(name).__members__
     if weights in hub:
         return _download(models.get_model, name, weights=hub[weights]), _recipe(hub[weights])
-    state = _checkpoint(weights, key, f"one of {', '.join(hub)}")
+    state = checkpoint.require_state(f"one of {', '.join(hub)}")
     options = _builder_options(name, state)
     network = models.get_model(name, **options)
     _load(network, state, weights, name)
@@ -185,17 +185,17 @@ def _recipe(weights: Any) -> Preprocessing:
     return Preprocessing(*sizes, recipe.mean, recipe.std, recipe.interpolation.value)
 
 
-def _from_timm(name: str, weights: str, key: str | None) -> tuple[nn.Module, Preprocessing]:
+def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Preprocessing]:
     """Build a timm model with its pretrained weights or a checkpoint, and return its recipe too."""
     timm = import_extra("timm", "timm")
     if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
         raise ValueError(
             f"{name!r} is not a timm model; use a name such as {_suggest(name, timm.list_models())}"
         )
-    if weights == "DEFAULT":
+    if checkpoint.weights == "DEFAULT":
         network = _download(timm.create_model, name, pretrained=True)
     else:
-        network = _timm_with(timm, name, _checkpoint(weights, key, "DEFAULT"), weights)
+        network = _timm_with(timm, name, checkpoint.require_state("DEFAULT"), checkpoint.weights)
     return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
 
 
@@ -223,7 +223,7 @@ def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
     if mode == "squash":
         return replace(recipe, resize=(resize, resize))
     if mode != "center":
-        warn(f"timm pads the images for {name}; here their centre is cropped instead")
+        warn("padded_in_timm", name=name)
     return recipe
 
 
@@ -236,8 +236,8 @@ def _from_transformers(name: str, weights: str) -> tuple[nn.Module, Prepare]:
     return load_pretrained(name)
 
 
-def _from_own_code(name: str, weights: str, key: str | None) -> nn.Module:
-    """Run FILE.py, call its FUNCTION, and load any `weights` into the network that it returns."""
+def _from_own_code(name: str, checkpoint: Checkpoint) -> nn.Module:
+    """Run FILE.py, call its FUNCTION, and load any weights into the network that it returns."""
     file, _, function = name.rpartition(":")
     if not Path(file).is_file():
         raise FileNotFoundError(f"the file {file} does not exist; check the path")
@@ -257,16 +257,12 @@ def _from_own_code(name: str, weights: str, key: str | None) -> nn.Module:
         ) from error
     if not isinstance(network, nn.Module):
         raise TypeError(f"{name} returned {type(network).__name__}; return an nn.Module")
-    if weights != "DEFAULT":
-        mismatch = f"{weights} does not fit {name} ({{}}); build the network as in training"
-        load_checkpoint(network, _checkpoint(weights, key, "none"), mismatch, is_stock=False)
+    if checkpoint.weights != "DEFAULT":
+        mismatch = (
+            f"{checkpoint.weights} does not fit {name} ({{}}); build the network as in training"
+        )
+        load_checkpoint(network, checkpoint.require_state("none"), mismatch, is_stock=False)
     return network
-
-
-def _checkpoint(weights: str, key: str | None, alternative: str) -> State:
-    if not Path(weights).is_file():
-        raise ValueError(f"the weights {weights} are no file; give one, or {alternative}")
-    return read_checkpoint(Path(weights), key)
 
 
 def _load(network: nn.Module, state: State, weights: str, name: str) -> None:
@@ -285,3 +281,64 @@ def _download(build: Any, name: str, **options: Any) -> nn.Module:
 
 def _suggest(name: str, names: list[str]) -> str:
     return ", ".join(difflib.get_close_matches(name.lower(), names) or ["resnet50"])
+
+
+def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
+    """Return the network in float32, with its classifier if it has one, and its preprocessing."""
+    transformers = import_extra("transformers", "hf")
+    try:
+        config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
+        _make_whole_image_encoder(config)
+        processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
+        with _no_bars_in_logs(transformers.logging):
+            network, report = _model_class(transformers, config).from_pretrained(
+                name, config=config, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
+            )
+    except Exception as error:  # the hub's client has errors of its own
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(
+            f"cannot load hf:{name} ({reason}); name an image model with safetensors weights and "
+            "an image processor, or build the network yourself and attach that"
+        ) from error
+    _check_missing_weights(network, sorted(report["missing_keys"]), name)
+    if hasattr(network, "vision_model") and hasattr(network, "text_model"):
+        network = network.vision_model  # of CLIP and its like
+    return network.float(), as_prepare(processor)
+
+
+@contextmanager
+def _no_bars_in_logs(logging: Any) -> Iterator[None]:
+    """Hide transformers' progress bars unless a terminal shows them."""
+    hides = logging.is_progress_bar_enabled() and not (sys.stderr and sys.stderr.isatty())
+    if hides:
+        logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if hides:
+            logging.enable_progress_bar()
+
+
+def _make_whole_image_encoder(config: Any) -> None:
+    """Change `config` so that the network encodes all of an image, or raise an error."""
+    for kind in config.architectures or ():
+        if "Detection" in kind or "Segmentation" in kind:
+            raise ValueError(f"{kind} is neither an image classifier nor a backbone")
+    if hasattr(config, "mask_ratio"):
+        config.mask_ratio = 0.0  # a masked autoencoder hides random patches, even in eval mode
+
+
+def _model_class(transformers: Any, config: Any) -> Any:
+    is_classifier = any("ForImageClassification" in kind for kind in config.architectures or ())
+    return transformers.AutoModelForImageClassification if is_classifier else transformers.AutoModel
+
+
+def _check_missing_weights(network: Any, missing: list[str], name: str) -> None:
+    """Refuse weights that transformers made up at random, as they would differ at each load."""
+    if missing and all(key.startswith("pooler.") for key in missing):
+        network.pooler = None  # as for DINO's ViTs; the tokens are averaged instead
+    elif missing:
+        raise ValueError(
+            f"hf:{name} has no weights for {missing[0]!r}; "
+            "build the network yourself, with the class that it was trained as, and attach that"
+        )

@@ -1,10 +1,15 @@
-"""Loading a checkpoint, as training scripts save them, into a network."""
+"""Loading a checkpoint, as training scripts save them, into a network.
+
+The final layer may have any number of classes, be missing, or stand in a `Sequential` with a
+`Dropout`. torchvision's ViTs take their image size from the weights, and DenseNet's old key names
+are read. From torch 2.5 on, the file may also hold an `argparse.Namespace`.
+"""
 
 import re
 from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,26 +23,39 @@ _LEGACY_DENSENET = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12]\.)")
 State = dict[str, Tensor]
 
 
-def averaged_key(path: Path, is_timm: bool) -> str | None:
-    """Return the key of the averaged weights (EMA) in a checkpoint, which timm itself prefers.
+class Checkpoint(NamedTuple):
+    """The `weights` as they were named, and the `state` in them if they are a file.
 
-    torchvision's script saves a "model_ema" too, but does not use it by default.
+    That `is_averaged` if it is the moving average (EMA) of a training run.
     """
-    saved = read_torch_file(path, mapped=True)
-    keys = ("state_dict_ema", "model_ema") if is_timm else ("state_dict_ema",)
-    if not isinstance(saved, Mapping):
-        return None
-    return next((key for key in keys if isinstance(saved.get(key), Mapping)), None)
+
+    weights: str
+    state: State | None = None
+    is_averaged: bool = False
+
+    def require_state(self, alternative: str) -> State:
+        if self.state is None:
+            raise ValueError(f"the weights {self.weights} are no file; give one, or {alternative}")
+        return self.state
 
 
-def read_checkpoint(path: Path, key: str | None = None) -> State:
-    """Return the weights in a file, also where they lie under `key` or a usual one."""
-    saved = read_torch_file(path)
+def read_checkpoint(weights: str, averaged: bool, is_timm: bool) -> Checkpoint:
+    """Read `weights` if they are a file, also where they lie under a usual key.
+
+    `averaged` weights are preferred, as timm does. torchvision's script saves a "model_ema" too,
+    but does not use it by default.
+    """
+    if not Path(weights).is_file():
+        return Checkpoint(weights)
+    saved = read_torch_file(Path(weights))
     if not isinstance(saved, Mapping):
-        raise ValueError(f"{path} holds a {type(saved).__name__}; save network.state_dict()")
-    keys = _STATE_KEYS if key is None else (key,)
-    saved = next((saved[x] for x in keys if isinstance(saved.get(x), Mapping)), saved)
-    return {str(name): value for name, value in saved.items() if isinstance(value, Tensor)}
+        raise ValueError(f"{weights} holds a {type(saved).__name__}; save network.state_dict()")
+    averaged_keys = ("state_dict_ema", "model_ema") if is_timm else ("state_dict_ema",)
+    keys = (*averaged_keys, *_STATE_KEYS) if averaged else _STATE_KEYS
+    key = next((key for key in keys if isinstance(saved.get(key), Mapping)), None)
+    entries = saved if key is None else saved[key]
+    state = {str(name): value for name, value in entries.items() if isinstance(value, Tensor)}
+    return Checkpoint(weights, state, key in averaged_keys)
 
 
 def load_checkpoint(network: nn.Module, state: State, mismatch: str, is_stock: bool) -> None:

@@ -1,4 +1,10 @@
-"""From a layer's activations to one vector per image, leaving out padding."""
+"""From a layer's activations to one vector per image, leaving out padding.
+
+The channel axis is the one that matches the width of the nearest convolution, norm or linear layer.
+Where that is ambiguous, maps are read as `(batch, channels, height, width)`. If a sequence is
+shorter than its mask, as for sound, the network's own rule shortens the mask; without one it is
+scaled, with a warning.
+"""
 
 import inspect
 from typing import Any
@@ -6,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.warnings import warn
-from ..data.batches import NetworkInputs
+from .._support import warn
+from ..data import NetworkInputs
 
 _CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
 
@@ -132,21 +138,14 @@ def real_positions(network: nn.Module, inputs: NetworkInputs, length: int) -> Te
     if n_inputs not in inputs.main.shape[1:]:
         return None  # it belongs to another input
     if length > n_inputs:
-        warn(
-            "the layer gives more positions than the mask has, so padding enters their mean; "
-            "name a layer that gives one vector for each sample with layer="
-        )
+        warn("mask_too_short")
         return None
 
     positions = torch.arange(length, device=mask.device)
     shorten: Any = getattr(network, "_get_feat_extract_output_lengths", None)
     if shorten is not None and int(shorten(torch.tensor(n_inputs))) == length:
         return positions < shorten(mask.sum(dim=1)).clamp(min=1)[:, None]
-    warn(
-        "the layer gives fewer positions than the mask has, and they are assumed to be spread "
-        "evenly over the input, to leave out padding; if they are not, name a layer that gives one "
-        "vector for each sample with layer="
-    )
+    warn("mask_too_long")
     return mask[:, positions * n_inputs // length]
 
 

@@ -9,14 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.hashing import hash_integers
-from .._support.randomness import preserved_randomness
-from .._support.tensors import subsample
-from ..data.batches import NetworkInputs
+from .._support import hash_integers, is_close, preserved_randomness, subsample
+from ..data import NetworkInputs
 from .forward_pass import Outputs, device_of, run_network
 from .layers import EmbeddingSource, layers_by_name
 from .locating import find_embedding
-from .locating.checks import is_close
 
 SAVED_VALUES = 64  # of the output, and of the embedding
 LEAST_TOLERANCE = 5e-3  # relative; TF32 on a GPU errs by a fifth of this

@@ -1,29 +1,61 @@
-"""A faster copy of a convolutional network, with BatchNorm folded in and the channels last.
+"""Running a network faster: in half precision, or as a copy with BatchNorm folded in.
 
-The network itself is never changed, so it can still be saved, trained or exported.
+The network itself is never changed, so it can still be saved, trained or exported. The copy is
+checked against it, and made anew when the weights change. A network with hooks, or one that the
+copy does not reproduce, runs as it is.
 """
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
-from ..data.batches import NetworkInputs
-from .forward_pass import Outputs, run_network, to_network
-from .hooks import hooked_pass
+from .._support import is_close, warn
+from ..data import NetworkInputs
+from .forward_pass import Outputs, hooked_pass, run_network, to_network
 from .layers import EmbeddingSource
-from .locating.checks import is_close
-from .precision import Precision, autocast
+
+Precision: TypeAlias = Literal["float32", "bfloat16"]
+PRECISIONS = get_args(Precision)
+
 
 FEWEST_CONVOLUTIONS = 8  # a transformer has one, and would gain nothing from a copy
 CPU_PIXELS = 8 * 224**2  # at once, so that the activations stay in the processor's cache
 TOLERANCE = 1e-3  # relative; folding rounds differently, and TF32 on a GPU more so
+
+
+def usable_precision(wanted: Precision, device: torch.device) -> Precision:
+    """Return `wanted`, or with a warning "float32" if the device could only imitate it."""
+    if wanted == "float32" or has_bfloat16(device):
+        return wanted
+    warn("no_bfloat16", device=device.type)
+    return "float32"
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Return whether `device` multiplies in bfloat16 with instructions of its own."""
+    if device.type == "cuda":
+        return torch.version.hip is not None or torch.cuda.get_device_capability(device)[0] >= 8
+    if device.type != "cpu":
+        return False
+    # torch has no public test. Its oneDNN test passes for any AVX-512, which only imitates it.
+    if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)())
+    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def autocast(precision: Precision, device: torch.device) -> AbstractContextManager[Any]:
+    """Return the context in which a network runs in this `precision`. Its weights do not change."""
+    if precision == "float32":
+        return nullcontext()
+    return torch.autocast(device.type, torch.bfloat16)
 
 
 class _Tuned(NamedTuple):

@@ -10,10 +10,9 @@ from matplotlib.ticker import LogFormatter
 from torch import Tensor
 
 from .. import stats
-from .._support.checks import count, rate
-from .._support.tensors import subsample
-from ..data.arrays import Data, as_rows
-from ..fitting.leave_one_out import match_bank_rows
+from .._support import count, rate, subsample
+from ..data import Data, as_rows
+from ..fitting import match_bank_rows
 from ..heads import Head
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend
 
@@ -39,7 +38,10 @@ def hill(
         known: Embeddings `(n, columns)` that were held out from `fit`.
         unknown: Those of unknown samples, or a dict of named sets.
         max_k: The largest k to show.
-        ax: Where to draw; by default a new figure. It is returned.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     fitted = _require_head(head).require_fitted()
     whole = fitted.whole_bank(head.backend)
@@ -71,6 +73,13 @@ def tail_qq(head: Head, *, ax: Axes | None = None) -> Axes:
 
     That is the GPD of the top calibration scores; before `calibrate`, GEVC's Weibull or the GPD
     of each leave-one-out statistic. Points above the line mean too many rejections at small α.
+
+    Args:
+        head: A fitted head.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     tails = _tails(_require_head(head))
     ax = axes(ax, "fitted quantile / mean", "observed quantile / mean")
@@ -97,7 +106,10 @@ def boundary(
         points: `(n, 2)`, which set the range. They are drawn once on each `ax`.
         alphas: A line is drawn for each; by default the head's own.
         label: The head's name in the legend. To compare heads, draw them on one `ax`.
-        ax: Where to draw; by default a new figure. It is returned.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     width = _require_head(head).require_fitted().bank.rows.shape[1]
     if width != 2:

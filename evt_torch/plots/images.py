@@ -11,9 +11,7 @@ from matplotlib.axes import Axes
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..data.arrays import as_tensor
-from ..data.batches import IMAGE_KEYS
-from ..data.images import find_images, read_for_display
+from ..data import IMAGE_KEYS, as_tensor, find_images, read_for_display
 from ..diagnostics.inspection import Explanation
 from .style import axes
 
@@ -34,9 +32,14 @@ def neighbours(
 
     Args:
         image: The query, as a PIL image, a file's path, or a tensor or array in any range.
-        explanation: From `explain`, for a batch in which the query has the place `index`.
+        explanation: From `explain`, for a batch that holds the query.
         fitted_images: What was given to `fit`, in that order: a folder, dataset, tensor or list.
+        index: The query's place in that batch.
         names: Of the classes, by label.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     if isinstance(fitted_images, str | Path):
         fitted_images = find_images(Path(fitted_images)).images

@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 
 from .. import metrics
-from ..data.arrays import Data, as_scores
+from ..data import Data, as_scores
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend, named, percent
 
 BINS = 40
@@ -21,7 +21,10 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
         known: The scores `(n,)` of known samples.
         unknown: Those of unknown samples, or a dict of named sets.
         label: The name of a single set. To compare methods, give each its own, on one `ax`.
-        ax: Where to draw; by default a new figure. It is returned.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     curves = {
         f"{name} (AUROC {metrics.auroc(known, scores):.1%})": metrics.roc_curve(known, scores)
@@ -35,7 +38,18 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
 def oscr(
     known: Data, unknown: Sets, correct: Data, *, label: str = "unknown", ax: Axes | None = None
 ) -> Axes:
-    """Plot OSCR curves, with the arguments of `roc` and `correct` as in `metrics.oscr_curve`."""
+    """Plot the share of knowns accepted and right against the share of unknowns accepted.
+
+    Args:
+        known: The scores `(n,)` of known samples.
+        unknown: Those of unknown samples, or a dict of named sets.
+        correct: For each known sample, whether its label is right if nothing is rejected.
+        label: The name of a single set, as in `roc`.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
     curves = {}
     for name, scores in named(unknown, label).items():
         area = metrics.oscr(known, scores, correct)
@@ -58,7 +72,10 @@ def histogram(
         known: The scores `(n,)` of known samples.
         unknown: Those of unknown samples, or a dict of named sets.
         threshold: Where to draw a line, such as `head.threshold`.
-        ax: Where to draw; by default a new figure. It is returned.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     sets = [(name, as_scores(s, name).numpy()) for name, s in known_first(known, unknown)]
     marks = [] if threshold is None or math.isinf(threshold) else [threshold]
@@ -84,7 +101,10 @@ def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
     Args:
         p_values: `(n,)`, of known samples that neither `fit` nor `calibrate` saw; or a dict of
             named sets.
-        ax: Where to draw; by default a new figure. It is returned.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     sets = {name: as_scores(p, name) for name, p in named(p_values, "known").items()}
     if any(((p < 0) | (p > 1)).any() for p in sets.values()):

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from matplotlib.axes import Axes
 
-from ..data.arrays import Data
+from ..data import Data
 
 # Okabe and Ito's palette, which survives colour blindness.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

@@ -1,10 +1,10 @@
-"""Writing files atomically, and reading tensors from them without running any code."""
+"""Writing files atomically, and reading them with no code run and their sizes checked first."""
 
 import os
 import pickle
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,10 +13,16 @@ from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import torch
 from safetensors.torch import load_file
-
-from .limits import check_contents, check_size
+from torch import Tensor
 
 _ONNX_START = re.compile(rb"\x08[\x03-\x1f]\x12[\x01-\x7f][a-zA-Z]")  # its version, its producer
+
+
+ALWAYS_ALLOWED = 2**30  # bytes
+MAX_GROWTH = 100  # times the file's size; real embeddings compress less than tenfold
+MAX_COLUMNS = 2**20  # far beyond any embedding; more means that rows and columns are swapped
+MAX_DEPTH = 100  # well within Python's limit on recursion
+ITEM_BYTES = 8  # for a number, or a container itself
 
 
 def require_paths(paths: Iterable[Path]) -> None:
@@ -31,6 +37,15 @@ def require_writable(path: Path) -> None:
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder {path.parent} does not exist; create it first")
+
+
+def require_new(path: Path, may_be_empty_folder: bool = False) -> None:
+    """Raise an error if writing to `path` would fail, or would overwrite anything."""
+    if may_be_empty_folder and path.is_dir() and not any(path.iterdir()):
+        return
+    if path.exists():
+        raise FileExistsError(f"{path} exists, and is not overwritten; give a new name")
+    require_writable(path)
 
 
 @contextmanager
@@ -50,6 +65,18 @@ def atomic_write(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())  # or a power cut could leave the new name on no data
         draft.chmod(mode)
         draft.replace(path)
+
+
+@contextmanager
+def filling_folder(folder: Path) -> Iterator[Path]:
+    """Yield a temporary folder, whose entries move into a new or empty `folder` on success."""
+    require_new(folder, may_be_empty_folder=True)
+    folder = folder.resolve()
+    with TemporaryDirectory(prefix=".writing-", dir=folder.parent) as temporary:
+        yield Path(temporary)
+        folder.mkdir(exist_ok=True)
+        for entry in list(Path(temporary).iterdir()):
+            entry.rename(folder / entry.name)
 
 
 def read_torch_file(path: Path, mapped: bool = False) -> Any:
@@ -116,3 +143,50 @@ def _zip_members(path: Path) -> list[ZipInfo]:
     with suppress(Exception), ZipFile(path) as archive:  # the file's reader will report damage
         return archive.infolist()
     return []
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 atomically. Bytes of a file name that are no text become escapes."""
+    with atomic_write(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def check_size(path: Path, declared: int) -> None:
+    """Raise an error if a file declares far more bytes than it has."""
+    size = path.stat().st_size
+    if declared > max(ALWAYS_ALLOWED, MAX_GROWTH * size):
+        raise ValueError(
+            f"{path} has {size:,} bytes but declares {declared:,}, over the limit of 1 GiB or "
+            f"{MAX_GROWTH} times its size; if that is real, save it without compression or views"
+        )
+
+
+def check_columns(path: Path, count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"{path} has {count:,} columns, over the limit of {MAX_COLUMNS:,}; "
+            "give one row for each sample"
+        )
+
+
+def check_contents(path: Path, contents: Any) -> None:
+    """Raise an error if a file's contents would be too large as dense copies.
+
+    Views, sparse tensors and repeated lists count as large as their copies would be.
+    """
+    sizes: dict[int, int] = {}
+
+    def size(item: Any, depth: int) -> int:
+        """Return the bytes that a copy of `item` would take."""
+        if isinstance(item, Tensor):
+            return max(item.numel(), *item.shape, 1) * item.element_size()
+        if not isinstance(item, Mapping | list | tuple | set):
+            return len(item) if isinstance(item, str | bytes) else ITEM_BYTES
+        if depth > MAX_DEPTH:
+            raise ValueError(f"{path} is nested over {MAX_DEPTH} deep; save a flat dict of tensors")
+        if id(item) not in sizes:
+            parts = item.values() if isinstance(item, Mapping) else item
+            sizes[id(item)] = ITEM_BYTES + sum(size(part, depth + 1) for part in parts)
+        return sizes[id(item)]
+
+    check_size(path, size(contents, 1))

@@ -1,4 +1,22 @@
-"""Fitted state: modules that are built whole, never edited, and describe their own layout."""
+"""Fitted state: modules that are built whole, never edited, and describe their own layout.
+
+A layout is a tree whose nodes are {"record", "fields"}, {"list"}, {"value"} or {"tensor", "shape"}.
+A tensor's name is its path in that tree, under the saved names of `names.py`:
+
+    fitted.normalizer.*    the centre and spread of the columns
+    fitted.bank.*          the normalised `rows` in order of arrival, with their `labels`, former
+                           `lengths`, `source` positions and `digest`
+    fitted.lens.*          `Fused`'s linear layer, class statistics and terms, or `EVM`'s Weibulls
+    fitted.groups.N.*      each test's distribution, and the leave-one-out neighbours behind it
+    fitted.usable          where needed, the distinct rows
+    fitted.ballot.*        where needed, the vote on new classes
+    fitted.adaptation.*    after `adapt`: the kept examples and traffic, and the regression
+    calibration.*          the calibration scores with their tail
+    held_out.*             the calibration rows, and any thresholds by class
+
+A head file leaves out the class statistics of a bank with at least 128 columns and at most twice as
+many rows, and loading computes them again. So a change to that computation is a change of format.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +26,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self, dataclass_transform
 
-from .._support.tensors import Wide, to_device, upcast
+from .._support import Wide, to_device, upcast
 from .names import saved_names
 
 RECORD_TYPES: dict[str, type["Record"]] = {}  # by saved name

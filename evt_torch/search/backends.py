@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 import torch
 
-from .._support.extras import install_command
+from .._environment import install_command
 from . import torch_backend
 from .request import Proposer
 

@@ -8,10 +8,8 @@ few queries for which it cannot are searched again, with more candidates and at 
 import torch
 from torch import Tensor
 
-from .._support.synchronizing import is_any
-from .._support.tensors import blocks, has_values, joined, row_blocks, split, upcast
-from .._support.tracing import is_exporting
-from . import torch_backend, traced
+from .._support import blocks, has_values, is_any, is_exporting, joined, row_blocks, split, upcast
+from . import torch_backend
 from .backends import Backend, choose_backend
 from .request import Neighbours, Proposer, Request, computed_bound
 from .screens import search_screened
@@ -31,7 +29,7 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     if not 1 <= k <= needed <= len(bank):
         raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
     if is_exporting():
-        return traced.nearest(request, k, min(candidate_count(request, k), len(bank)))
+        return _nearest_in_graph(request, k, min(candidate_count(request, k), len(bank)))
     if not has_values(bank):
         backend = "torch"
 
@@ -123,3 +121,26 @@ def distances(queries: Tensor, bank: Tensor, rows: Tensor) -> Tensor:
 
     query_blocks = split(upcast(queries)[:, None], by_query)
     return joined(list(map(measure, split(rows, by_query), query_blocks)))
+
+
+def _nearest_in_graph(request: Request, k: int, count: int) -> Neighbours:
+    """Search as one graph with no branch, for export.
+
+    There is no second round for uncertain queries, so the `count` candidates come from one product
+    in the widest type that the graph may use.
+    """
+    queries = upcast(request.queries)
+    bank = upcast(request.bank)
+    apparent = torch.nn.functional.linear(-2 * queries, bank, (bank * bank).sum(dim=1))
+    rows = apparent.topk(count, largest=False).indices
+    gaps = upcast(request.bank[rows]) - queries[:, None]
+    distance = (gaps * gaps).sum(dim=2).sqrt()
+    # topk is not stable, so ties are broken by counting the candidates that come before each.
+    before = rows[:, None, :] < rows[:, :, None]
+    keys = [distance] if request.labels is None else [request.labels[rows], distance]
+    for key in keys:
+        other = key[:, None, :]
+        own = key[:, :, None]
+        before = (other < own) | ((other == own) & before)
+    order = torch.where(before, 1.0, 0.0).sum(dim=2).topk(k, largest=False).indices
+    return Neighbours(distance.gather(1, order), rows.gather(1, order))

@@ -14,8 +14,7 @@ import faiss
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, joined
-from .._support.warnings import warn
+from .._support import blocks, joined, warn
 from . import torch_backend
 from .request import Candidates, Request
 
@@ -67,7 +66,7 @@ def propose(request: Request, count: int) -> Candidates:
     try:
         parts = [_in_tiles(queries[x], bank, count) for x in blocks(len(queries), GPU_QUERIES)]
     except RuntimeError as error:  # as when torch's cache holds the memory
-        warn(f"FAISS failed ({str(error)[:200]}), so torch searches; backend='torch' skips the try")
+        warn("faiss_failed", error=str(error)[:200])
         return torch_backend.propose(request, count)
     squared, rows = zip(*parts, strict=True)
     return Candidates(joined(squared), joined(rows))

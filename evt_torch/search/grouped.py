@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.synchronizing import is_any
-from .._support.tensors import blocks, joined, stack_padded
+from .._support import blocks, is_any, joined, stack_padded
 from .backends import Backend
 from .exact import RETRY_GROWTH, candidate_count, distances, nearest
 from .request import Neighbours, Request, computed_bound

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, row_blocks, upcast
+from .._support import blocks, row_blocks, upcast
 from .request import Request, computed_bound
 from .torch_backend import input_rounding, squared_distance_tiles
 

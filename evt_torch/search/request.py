@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._support.tensors import upcast
+from .._support import upcast
 
 EXTRA_ROUNDINGS = 8  # in the roots, squares and sums around a product's own, with some to spare
 

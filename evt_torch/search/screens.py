@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._support.synchronizing import check_now
-from .._support.warnings import warn
+from .._support import check_now, warn
 from .request import Neighbours, Request
 
 if TYPE_CHECKING:
@@ -86,10 +85,7 @@ def _giving_up_on_error() -> Iterator[None]:
     except Exception as error:  # a broken Numba, or a cache of it, raises all kinds
         _has_failed = True
         reason = str(error).strip().partition("\n")[0]
-        warn(
-            f"Numba cannot be loaded or run ({type(error).__name__}: {reason}), so searches are "
-            "slower; set NUMBA_CACHE_DIR to an empty folder that is writable, or reinstall numba"
-        )
+        warn("numba_failed", error=f"{type(error).__name__}: {reason}")
 
 
 @cache

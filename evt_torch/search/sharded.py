@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.tensors import upcast
-from ..data.distributed import all_gather_tensors
+from .._support import upcast
+from ..data import all_gather_tensors
 from . import exact
 from .backends import Backend
 from .request import Neighbours, Request

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._support.tensors import blocks, joined, wide_dtype
-from .._support.tracing import is_exporting
+from .._support import blocks, is_exporting, joined, wide_dtype
 from .request import Candidates, Request
 
 QUERY_TILE = 1024

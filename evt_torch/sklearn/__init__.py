@@ -12,13 +12,10 @@ from sklearn.preprocessing import LabelEncoder
 from sklearn.utils import check_consistent_length, check_random_state, validation
 from typing_extensions import Self
 
-from .._support.checks import one_of
-from .._support.rollback import rollback_on_error
-from .._support.warnings import DataWarning, muted, warn
-from ..bank.normalizer import Normalize
-from ..calibration.sequences import OVERLAP, SEQUENCE, are_windows, is_sequence
-from ..data.arrays import are_descriptive
-from ..fitting.lone_rows import LONE_ROWS
+from .._support import one_of, rollback_on_error, warn, warn_of
+from ..bank import Normalize
+from ..calibration.checks import check_independence
+from ..data import are_descriptive
 from ..heads import EVM, GPDC, Fused, Head, Verdict
 from ..heads.loading import METHODS
 
@@ -27,8 +24,6 @@ __all__ = ["NoveltyDetector"]
 AUTO_SHARE = 0.2  # held out by default, which leaves most rows to the bank
 AUTO_REJECTED = 2  # held-out rows above the threshold; with fewer it would be too noisy
 SCALER_ROUNDING = 1e-3  # of the means and deviations that a `StandardScaler` leaves in float32
-
-_REMEDY = "set calibration=None, and call calibrate on separate rows"
 
 
 class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
@@ -41,8 +36,8 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         method: "gevc" or "gpdc"; or "fused" or "evm", which need classes as `y`.
         k: The neighbours of "gpdc" and "evm"; None is their default.
         normalize: As for a head. "auto" also takes standardised columns for those of a table.
-        calibration: The share of the rows that `fit` holds out, to guarantee `alpha`. "auto" is
-            a fifth if that makes 2 / alpha rows, and else none. None holds out nothing, for
+        calibration: The share of the rows that `fit` holds out, to guarantee `alpha`. "auto" is a
+            fifth if that makes 2 / alpha rows, and else none. None holds out nothing, for
             `calibrate` to follow.
         max_bank: Keep a uniform sample of at most this many rows.
         random_state: Picks the held-out rows and that sample.
@@ -50,6 +45,11 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
     Attributes:
         head_: The fitted head.
         offset_: `decision_function` is `score_samples` less this.
+
+    Examples:
+        >>> from evt_torch.sklearn import NoveltyDetector
+        >>> NoveltyDetector().fit(z).predict(z_new[[0, -1]]).tolist()
+        [1, -1]
     """
 
     _estimator_type = "outlier_detector"  # for scikit-learn before 1.6
@@ -74,7 +74,18 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
-        """Learn the inliers `X`. "gevc" and "gpdc" ignore `y`."""
+        """Learn the inliers.
+
+        Args:
+            X: The inliers `(n, columns)`.
+            y: Their classes. "gevc" and "gpdc" ignore them.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If a setting is not valid, or the method needs `y` and there is none.
+        """
         with rollback_on_error(self):  # validation replaces the feature names before the fit
             self.head_ = self._fit_head(self._rows(X, reset=True, ensure_min_samples=3), y)
         self._set_offset()
@@ -85,6 +96,15 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
 
         Use it where a share of the fitted rows is not really held out: after a supervised step,
         or if they form a sequence. For a pipeline, pass `pipeline[:-1].transform(X)`.
+
+        Args:
+            X: The inliers `(n, columns)`.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
         """
         validation.check_is_fitted(self)
         self.head_.calibrate(self._rows(X, reset=False), progress=False)
@@ -92,19 +112,59 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return self
 
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Return minus the head's score for each row of `X`: lower is more novel."""
+        """Score each row.
+
+        Args:
+            X: Rows `(n, columns)`.
+
+        Returns:
+            Minus the head's score: lower is more novel.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+        """
         return -self._verdict(X).score.double().cpu().numpy()
 
     def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Return `score_samples` less `offset_`, which is negative for outliers."""
+        """Score each row against the threshold.
+
+        Args:
+            X: Rows `(n, columns)`.
+
+        Returns:
+            `score_samples` less `offset_`, which is negative for outliers.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> NDArray[np.int_]:
-        """Return 1 for each row of `X` that is an inlier, and -1 for an outlier."""
+        """Judge each row.
+
+        Args:
+            X: Rows `(n, columns)`.
+
+        Returns:
+            1 for an inlier, and -1 for an outlier.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+        """
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def p_values(self, X: ArrayLike) -> NDArray[np.float32]:
-        """Return the share of inliers that score at least as novel as each row of `X`."""
+        """Compute the p-value of each row.
+
+        Args:
+            X: Rows `(n, columns)`.
+
+        Returns:
+            The share of inliers that score at least as novel.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+        """
         return self._verdict(X).p_value.cpu().numpy()
 
     def __sklearn_tags__(self) -> Any:
@@ -127,44 +187,27 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
 
     def _fit_head(self, rows: Any, y: ArrayLike | None) -> Head:
         """Fit a new head on `rows`, and calibrate it on those that are held out."""
-        random = check_random_state(self.random_state)
-        n = rows.shape[0]
-        head = self._make_head(seed=int(random.randint(2**31 - 1)))
+        head = self._make_head(seed=int(check_random_state(self.random_state).randint(2**31 - 1)))
         if self.normalize == "auto" and self._is_table(rows):
             head.normalize = "standardize"
-        n_held_out = self._n_held_out(n)
-        is_held_out = random.permutation(n) < n_held_out
-        has_overlap = n_held_out > 0 and isinstance(rows, np.ndarray) and are_windows(rows)
-        if has_overlap:
-            is_held_out = np.arange(n) >= n - n_held_out
-
         labels = None
         if isinstance(head, Fused | EVM):
             if y is None:
                 raise ValueError(f"method={self.method!r} needs classes; pass y, or use 'gevc'")
             check_consistent_length(rows, y)
-            labels = LabelEncoder().fit_transform(y)[~is_held_out]
-        with muted(LONE_ROWS if n_held_out else None):
-            head.fit(rows[~is_held_out], labels, progress=False)
-        if n_held_out:
-            head.calibrate(rows[is_held_out], progress=False)
-        if self.calibration is not None:
-            self._check_independence(head, has_overlap, has_labels=y is not None)
-        return head
+            labels = LabelEncoder().fit_transform(y)
+        share = self._share(rows.shape[0])
+        head.fit(rows, labels, calibration=share, progress=False)
+        if self.calibration is None:
+            return head
 
-    def _check_independence(self, head: Head, has_overlap: bool, has_labels: bool) -> None:
-        """Warn if the fitted rows are unlike new ones, so that they cannot set the threshold."""
-        step = supervised_step_before(self) if has_labels else None
+        # The fitted rows set the threshold, so they have to be like new ones.
+        step = None if y is None else supervised_step_before(self)
         if step is not None:
-            warn(
-                f"the pipeline's step {step!r} has learnt from the labels of all these rows, so "
-                f"none is held out, and more than alpha may be rejected; {_REMEDY}",
-                DataWarning,
-            )
-        if has_overlap:
-            warn(f"{OVERLAP}; {_REMEDY}", DataWarning)
-        elif is_sequence(head.require_fitted(), head.backend):
-            warn(f"{SEQUENCE}; {_REMEDY}", DataWarning)
+            warn("supervised_step", step=step)
+        if share is None:  # with one, the head has checked this
+            warn_of(check_independence(head.require_fitted(), False, head.backend))
+        return head
 
     def _is_table(self, rows: Any) -> bool:
         """Return whether the columns have names, or have lost them in a `StandardScaler`."""
@@ -186,18 +229,16 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
             alpha=self.alpha, normalize=self.normalize, max_bank=self.max_bank, seed=seed, **k
         )
 
-    def _n_held_out(self, n: int) -> int:
-        """Return how many of `n` rows the setting `calibration` holds out."""
+    def _share(self, n: int) -> float | None:
+        """Return the share of `n` rows that the setting `calibration` holds out, if any."""
         share = self.calibration
         if share == "auto":
-            return round(AUTO_SHARE * n) if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else 0
-        if share is None:
-            return 0
-        if not (isinstance(share, Real) and 0 < float(share) < 1):
+            return AUTO_SHARE if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else None
+        if share is not None and not (isinstance(share, Real) and 0 < float(share) < 1):
             raise ValueError(
                 f"calibration={share!r} is not valid; use 'auto', None or a share between 0 and 1"
             )
-        return max(round(float(share) * n), 1)
+        return None if share is None else float(share)
 
 
 def supervised_step_before(estimator: Any) -> str | None:

@@ -1,10 +1,19 @@
 """Pure, batched tensor functions. They hold no state and keep their input's device."""
 
+from .extremes import (
+    Quantiles,
+    ball_radius,
+    fit_gpd,
+    fit_upper_tail,
+    fit_weibull,
+    gpd_log_survival,
+    hill_shape,
+    tail_quantiles,
+    weibull_log_hazard,
+    weibull_quantiles,
+)
 from .intervals import auroc_interval, binomial_p_value, wilson_interval
 from .p_values import conformal_p_value, count_at_least, count_below, interpolated_log_survival
-from .quantiles import Quantiles, tail_quantiles, weibull_quantiles
-from .tail import ball_radius, fit_gpd, fit_upper_tail, gpd_log_survival, hill_shape
-from .weibull import fit_weibull, weibull_log_hazard
 
 __all__ = [
     "Quantiles",

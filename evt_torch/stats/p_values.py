@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.tensors import ratio
-from .._support.tracing import is_exporting
+from .._support import is_exporting, ratio
 
 
 def count_at_least(sample: Tensor) -> tuple[Tensor, Tensor]:

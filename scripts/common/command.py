@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from evt_torch.data.options import parse_count
+from evt_torch.flags import parse_count
 from evt_torch.saving.files import atomic_write, require_writable
 
 

@@ -12,7 +12,7 @@ from samples import assert_same, pictures, small_cnn
 from torch import nn
 
 import evt_torch as evt
-from evt_torch.data.images import sets
+from evt_torch.data import sources
 from evt_torch.networks import tuning
 from evt_torch.networks.layers import EmbeddingSource
 from evt_torch.networks.tuning import run_tuned
@@ -66,7 +66,7 @@ def test_a_network_that_folding_would_change_runs_as_it_is():
 
 
 def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: True)
+    monkeypatch.setattr("evt_torch.networks.tuning.has_bfloat16", lambda _: True)
     network = small_cnn().eval()
     images, _ = pictures()
     model = evt.attach(network, precision="bfloat16").fit(images)
@@ -83,7 +83,7 @@ def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
         evt.attach(network, evt.load(tmp_path / "head"), precision="float32").precision == "float32"
     )
 
-    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: False)
+    monkeypatch.setattr("evt_torch.networks.tuning.has_bfloat16", lambda _: False)
     with pytest.warns(UserWarning, match="no instructions for bfloat16") as caught:
         found = evt.attach(network, evt.load(tmp_path / "head")).embed(images.split(24)).embeddings
     assert len(caught) == 1
@@ -114,12 +114,12 @@ def test_an_interrupted_fit_goes_on_where_it_stopped(cli, photo_folder, monkeypa
     expected = table(cli(score).out), evt.load("head").metadata
     Path("head").unlink()
 
-    decoded, stop, read_batches = [], 95, sets.read_batches
-    monkeypatch.setattr(sets, "read_batches", counting)
+    decoded, stop, read_batches = [], 95, sources.read_batches
+    monkeypatch.setattr(sources, "read_batches", counting)
     assert "run the command again" in cli(f"{FIT} --batch-size 10", status=130).err
     decoded, stop = [], 999
     assert "03.png" in cli(f"{FIT} --batch-size 10").err
-    assert sum(decoded) == 9 + 30  # the batch that shows the embedding, and half of train
+    assert sum(decoded) == 9 + 20  # the batch that shows the embedding, and a third of train
     assert (table(cli(score).out), evt.load("head").metadata) == expected
     assert not list(Path().glob(".head*"))
 

@@ -13,7 +13,7 @@ import torch
 from cli_parts import Page, assert_rows_equal, table
 from PIL import Image
 from safetensors.torch import save_file
-from samples import HEADS, blob_classifier, blobs, queries, small_cnn
+from samples import HEADS, blob_classifier, blobs, queries, read_image, small_cnn
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 from torchvision import models
@@ -21,10 +21,10 @@ from torchvision import models
 import evt_torch as evt
 from evt_torch.bank.normalizer import NORMALIZATIONS
 from evt_torch.cli import main
-from evt_torch.cli.rates import compare_with_alpha
-from evt_torch.cli.reading import numpy_files, samples
-from evt_torch.cli.score import as_text
-from evt_torch.data.images import Preprocessing, read_image
+from evt_torch.cli.console import as_cell
+from evt_torch.data.files import array_files, feature_file
+from evt_torch.data.images import Preprocessing
+from evt_torch.metrics import compare_with_alpha
 
 Z, LABELS = blobs()
 
@@ -137,7 +137,7 @@ ERRORS = {
     "between 0 and 1": "fit train.npz -o head --alpha 5",
     "invalid choice": "fit train.npz -o head --head best",
     "not available here": "score head train.npz --device abacus",
-    "required: --unknown": "evaluate head --known train.npz",
+    "required: --known": "evaluate head --unknown train.npz",
 }
 
 
@@ -149,7 +149,7 @@ def test_an_error_is_one_line_and_harms_no_file(cli, sets, message, tmp_path):
     (tmp_path / "notes.txt").touch()
     (tmp_path / "cut.npz").write_bytes((tmp_path / "train.npz").read_bytes()[:500])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    is_usage = message in ("invalid choice", "not available here", "required: --unknown")
+    is_usage = message in ("invalid choice", "not available here", "required: --known")
     out, err = cli(ERRORS[message], status=1 + is_usage)
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
@@ -175,8 +175,8 @@ def test_help_does_not_wait_for_torch():
 
 
 def test_several_files_are_scored_in_blocks_and_named(cli, sets, monkeypatch):
-    monkeypatch.setattr(samples, "BLOCK_ROWS", 7)
-    monkeypatch.setattr(numpy_files, "SMALL_BYTES", 0)
+    monkeypatch.setattr(feature_file, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(array_files, "SMALL_BYTES", 0)
     new = queries(40)
     np.save("a.npy", np.asfortranarray(new))
     np.savez_compressed("b.npz", embeddings=new, names=[f"n{i}" for i in range(40)])
@@ -238,9 +238,9 @@ def test_the_report_opens_with_a_verdict(cli, sets, tmp_path):
 
 def test_names_stay_text_in_a_spreadsheet():
     for name in "=1+1", " @x", "-2", "+a.png", "007", "1e5", "3-4", "1.10", "'quoted", "\tx":
-        assert as_text(name) == f"'{name}"
+        assert as_cell(name) == f"'{name}"
     for name in "cat", "7", "001.png", "a=b", "été", "e":
-        assert as_text(name) == name
+        assert as_cell(name) == name
 
 
 CLASSES = ("=<s>rosé", "green leaf", "blue & co")
@@ -289,7 +289,7 @@ def test_a_folder_is_scored_as_the_library_would(cli, album):
     assert [float(row["score"]) for row in rows] == pytest.approx(expected, rel=1e-2, abs=1e-2)
 
 
-def test_the_report_is_self_contained_and_keeps_names_as_text(cli, album, tmp_path):
+def test_the_report_is_self_contained_and_keeps_names_as_cell(cli, album, tmp_path):
     sets = "--known", album / "known", "--unknown", album / "flat"
     cli("evaluate --alpha 0.3 --report page.html", album / "head", *sets)
     page = Page(tmp_path / "page.html")

@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from samples import HEADS, assert_same, blobs, queries
 
 import evt_torch as evt
-from evt_torch.saving import limits
+from evt_torch.saving import files
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +54,7 @@ OVERSIZED = {
 
 @pytest.mark.parametrize("name", OVERSIZED)
 def test_declared_sizes_are_checked_first(cli, name, monkeypatch):
-    monkeypatch.setattr(limits, "ALWAYS_ALLOWED", 2**21)
+    monkeypatch.setattr(files, "ALWAYS_ALLOWED", 2**21)
     OVERSIZED[name](name)
     err = cli("score head", name, status=1).err
     assert f"evt-torch: {name} " in err

@@ -10,7 +10,7 @@ from cli_parts import assert_rows_equal, table
 from samples import blobs, queries
 
 import evt_torch as evt
-from evt_torch.cli.reading import samples
+from evt_torch.data.files import feature_file
 
 FEATURES = ["höhe", "b", "c", "mass (g)"]
 
@@ -45,7 +45,7 @@ SAVED = {
 
 @pytest.fixture
 def expected(cli, monkeypatch):
-    monkeypatch.setattr(samples, "BLOCK_ROWS", 7)
+    monkeypatch.setattr(feature_file, "BLOCK_ROWS", 7)
     TRAIN.to_csv("train.csv", index=False)
     cli("fit train.csv -o head")
     return evt.Fused().fit(TRAIN[FEATURES], TRAIN["label"])(NEW[FEATURES])

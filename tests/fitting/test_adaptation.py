@@ -144,6 +144,21 @@ def test_traffic_with_no_unknowns_changes_nothing(make_head, name):
         head.reset_adaptation().adapt(unknown=look_alikes(20, 0))
 
 
+@pytest.mark.parametrize("calibrates_last", [False, True])
+def test_known_traffic_that_is_taken_for_unknown_gives_a_warning(calibrates_last):
+    # A fifth of the known inputs are of a kind that the bank lacks.
+    held_out, logged = traffic(800, seed=4), traffic(400, seed=5)
+    head = evt.GEVC().fit(*blobs(450, COLUMNS))
+    steps = [lambda: head.calibrate(held_out), lambda: head.adapt(traffic=logged)]
+    first, second = reversed(steps) if calibrates_last else steps
+    first()
+    with pytest.warns(evt.DataWarning, match="reset_adaptation") as caught:
+        second()
+    assert [x.message.kind for x in caught] == ["known_traffic"]
+    assert "reset_adaptation" in head.summary()
+    assert "reset_adaptation" not in head.reset_adaptation("traffic").summary()
+
+
 def test_unknowns_that_cluster_more_tightly_than_the_knowns_are_no_repeats(head):
     rows = look_alikes(300, 0, shift=5.5)
     rows = rows.mean(0) + 0.6 * (rows - rows.mean(0))

@@ -153,7 +153,8 @@ def test_a_failed_call_changes_nothing(make_head, monkeypatch):
         "5 columns": lambda: head.partial_fit(z[:, :5], labels),
         "fitted with labels": lambda: head.partial_fit(z),
         "no class 1": lambda: head.forget(1),
-        "one integer": lambda: head.forget("cat"),
+        "one integer": lambda: head.forget(1.5),
+        "no class 'cat'; name one of 0, 3, 6": lambda: head.forget("cat"),
         "got 0 known rows; first calibrate": lambda: head.forget(0),
     }.items():
         with pytest.raises(ValueError, match=message):

@@ -44,7 +44,7 @@ BAD_FITS = [
     (Z, LABELS[:-1], r"shape \(299,\) but there are 300 rows"),
     (Z, np.eye(7)[LABELS], "argmax"),
     (Z, np.where(np.arange(300) == 4, np.nan, LABELS), "not whole numbers in row 4"),
-    (Z, LABELS.astype(str), "encode them"),
+    (Z, LABELS[:-1].astype(str), "give one name for each sample"),
 ]
 
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from common import stored
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
 import evt_torch as evt
+from scripts.common import stored
 
 
 def test_gpdc_leave_one_out_matches_evtclass(data_folder, letters, backend):

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from common.simulated_gpu import DEVICE, SimulatedGpu, count
 from samples import HEADS, assert_same, blob_classifier, blobs, pictures, queries, small_cnn
 from torch.utils.data import TensorDataset
 
@@ -21,6 +20,7 @@ from evt_torch.data import batches, distributed
 from evt_torch.fitting import state
 from evt_torch.heads.fused import matcher
 from evt_torch.search import torch_backend
+from scripts.common.simulated_gpu import DEVICE, SimulatedGpu, count
 
 
 def live(head):

@@ -2,15 +2,15 @@
 
 import pickle
 
-import cifar100
 import numpy as np
 import pytest
 import torch
-from common import cifar_backbone, cifar_data
 from PIL import Image
 from torchvision.datasets import CIFAR100
 
 import evt_torch as evt
+from scripts.common import cifar_backbone, cifar_data
+from scripts.tools import cifar100
 
 NAMES = [f"class {number}" for number in range(10)]
 

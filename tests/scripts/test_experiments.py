@@ -4,30 +4,31 @@ import argparse
 import re
 from pathlib import Path
 
-import adaptation
-import benchmark
-import carry_over
-import discovery
-import embeddings
-import few_classes
-import few_examples
-import fused_weights
-import incremental
-import labels as labels_script
 import numpy as np
-import oletter
-import peers
 import pytest
-import real_banks
-import real_data
-import simulated
-import thyroid
 import torch
-from common import stored, timing, uci
 from samples import blob_classifier, blobs, queries
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
+
+from scripts.benchmarks import (
+    adaptation,
+    benchmark,
+    carry_over,
+    discovery,
+    embeddings,
+    few_classes,
+    few_examples,
+    incremental,
+    peers,
+    real_banks,
+    real_data,
+)
+from scripts.benchmarks import labels as labels_script
+from scripts.common import stored, timing, uci
+from scripts.paper import oletter, simulated, thyroid
+from scripts.tools import fused_weights
 
 
 def cells(text, name):
@@ -214,7 +215,7 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
     monkeypatch.setattr(benchmark, "IMAGENET", (900, 200, 5))
     benchmark.main([str(folder), "--growth", "--imagenet", "Fused", "--rounds", "1"])
     assert capsys.readouterr().out.count("`Fused`") == 3
-    monkeypatch.setattr("common.contenders.F.normalize", lambda x: x)
+    monkeypatch.setattr("scripts.common.contenders.F.normalize", lambda x: x)
     with pytest.raises(SystemExit, match="differ from FAISS's"):
         benchmark.main([str(folder), "--rounds", "1"])
 

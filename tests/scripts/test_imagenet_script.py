@@ -1,18 +1,18 @@
 """From class folders to the table, on five classes of coloured noise."""
 
-import compare
-import deployment
-import imagenet
 import numpy as np
 import pytest
 import torch
-from common import stored
-from common.cifar_data import Images
 from PIL import Image
 from samples import torchrun
 from torchvision import models
 
-from evt_torch.data.images import sets
+import evt_torch as evt
+from evt_torch.data import sources
+from scripts.benchmarks import deployment
+from scripts.common import stored
+from scripts.common.cifar_data import Images
+from scripts.tools import compare, imagenet
 
 
 @pytest.fixture(scope="module")
@@ -51,12 +51,12 @@ def test_an_interrupted_run_resumes_and_a_changed_file_is_noticed(
             embedded.append(len(batch.positions))
             yield batch
 
-    embedded, stop, read_batches = [], None, sets.read_batches
-    monkeypatch.setattr(sets, "read_batches", counting)
-    expected = run(tmp_path / "whole")
+    embedded, stop, read_batches = [], None, sources.read_batches
+    monkeypatch.setattr(sources, "read_batches", counting)
+    with pytest.warns(evt.DataWarning, match="n00/0.JPEG: damaged"):
+        expected = run(tmp_path / "whole")
     assert "Images: 62 train, 25 calibration, 38 known, 42 unknown" in expected.out
     assert float(expected.out.partition("| GEVC")[2].split("|")[1]) > 90
-    assert "n00/0.JPEG: damaged" in expected.err
 
     stop = 2
     with pytest.raises(KeyboardInterrupt):
@@ -79,7 +79,7 @@ def test_a_second_folder_of_unknowns_and_export(root, tmp_path):
 
 def test_two_processes_print_the_table_of_one(root, tmp_path, capsys):
     imagenet.main(flags(root, tmp_path))
-    assert torchrun(imagenet.__file__, *flags(root, tmp_path)) == capsys.readouterr().out
+    assert torchrun("-m", imagenet.__name__, *flags(root, tmp_path)) == capsys.readouterr().out
 
 
 def test_classes_are_matched_to_the_outputs_that_they_prefer():
@@ -113,7 +113,9 @@ def test_a_download_is_written_as_class_folders(tmp_path, monkeypatch):
     images = Images(
         torch.randint(256, (4, 3, 32, 32), dtype=torch.uint8), torch.tensor([0, 1, 1, 0])
     )
-    monkeypatch.setattr("common.cifar_data.download", lambda _: (["ant", "bee"], images, images))
+    monkeypatch.setattr(
+        "scripts.common.cifar_data.download", lambda _: (["ant", "bee"], images, images)
+    )
     folder = compare.download_cifar100(tmp_path)
     found = np.array(Image.open(folder / "test/bee/00002.png"))
     np.testing.assert_array_equal(found, images.pixels[2].permute(1, 2, 0))

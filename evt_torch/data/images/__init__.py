@@ -1,16 +1,13 @@
 """From folders of image files to batches for a network."""
 
-from .decoding import UnreadableImage, read_for_display, read_image
-from .folders import IMAGE_SUFFIXES, Folder, composed, find_images
-from .loading import Batch, Preparation, read_batches
-from .preprocessing import Prepare, Preprocessing
-from .sets import ImageSet, as_image_set
-from .transforms import as_prepare, read_transform
+from .decoding import UnreadableImage, read_for_display
+from .loading import DecodedBatch, Preparation, read_batches
+from .preprocessing import Prepare, Preprocessing, as_prepare, read_transform
+from .sets import IMAGE_SUFFIXES, ImageSet, as_image_set, composed, find_images
 
 __all__ = [
     "IMAGE_SUFFIXES",
-    "Batch",
-    "Folder",
+    "DecodedBatch",
     "ImageSet",
     "Preparation",
     "Prepare",
@@ -22,6 +19,5 @@ __all__ = [
     "find_images",
     "read_batches",
     "read_for_display",
-    "read_image",
     "read_transform",
 ]

@@ -14,10 +14,18 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..._support.randomness import loader_generator
-from ..._support.warnings import warn
-from .decoding import DECODING_THREAD, UnreadableImage, as_rgb, opened
-from .depth import choose_range, deep_values, extremes, is_deep
+from ..._deprecated import as_viewed
+from ..._support import OpenSetWarning, loader_generator, make_warning, warn_of
+from .decoding import (
+    DECODING_THREAD,
+    UnreadableImage,
+    as_rgb,
+    choose_range,
+    deep_values,
+    extremes,
+    is_deep,
+    opened,
+)
 from .preprocessing import Prepare, Preprocessing
 
 RANGE_SAMPLE = 256  # images, spread through the data
@@ -25,23 +33,13 @@ RANGE_SAMPLE = 256  # images, spread through the data
 RawImage: TypeAlias = str | PathLike[str] | Image.Image
 
 
-Loss: TypeAlias = Literal["cropped", "no range", "clipped"]
+Loss: TypeAlias = Literal["cropped", "no_value_range", "clipped"]
 
 LEAST_KEPT = 0.4  # of the long side; the usual crop keeps half of a 16:9 photo
 TOLERATED_CROPPED = 0.1  # of the images, as any collection of photos has some panoramas
 
-_MESSAGES: dict[Loss, str] = {
-    "cropped": f"the centre crop cuts off over {1 - LEAST_KEPT:.0%} of the length of {{}}, so "
-    "anything at their ends is missed; fit with crop=False or --crop none to keep whole images",
-    "no range": "the values of {} are 16-bit or floats, but no range was chosen for them at fit, "
-    "so each is scaled from 0 to 1, 255 or 65535 by a guess; fit on such images, or give a "
-    "Preprocessing with a value_range, or --range",
-    "clipped": "the values of {} are 16-bit or floats, which ImageFolder cuts down to 8 bits; "
-    "fit on the folder's path instead, which chooses a range for them",
-}
 
-
-class Batch(NamedTuple):
+class DecodedBatch(NamedTuple):
     """The `pixels` of the images at `positions`, and the reason for each file that `failed`.
 
     `losses` has an entry for each way in which one of the images lost much of what it shows.
@@ -64,12 +62,12 @@ class Preparation:
 
     Attributes:
         prepare: The preprocessing; None if it is not known.
-        doubt: A warning to give when it is first used.
+        warnings: To issue when it is first used.
         is_confirmed: Whether the call's images are known to get this preprocessing.
     """
 
     prepare: Prepare | None = None
-    doubt: str | None = None
+    warnings: Sequence[OpenSetWarning] = ()
     is_confirmed: bool = False
 
     def require(self) -> Prepare:
@@ -79,9 +77,8 @@ class Preparation:
                 "paths and PIL images need the network's preprocessing, which is not known; pass "
                 "the transform that it was validated with as preprocessing=, or pass tensors"
             )
-        if self.doubt is not None:
-            warn(self.doubt)
-        self.doubt = None
+        warn_of(self.warnings)
+        self.warnings = ()
         self.is_confirmed = True
         return self.prepare
 
@@ -103,7 +100,7 @@ def prepare_image(item: RawImage, prepare: Prepare) -> tuple[Tensor, list[Loss]]
     recipe = prepare if isinstance(prepare, Preprocessing) else Preprocessing(None, None)
     with opened(item) as image:
         was_deep = is_deep(image)
-        rgb = as_rgb(image, recipe.as_viewed, recipe.value_range)
+        rgb = as_rgb(image, as_viewed(prepare), recipe.value_range)
     pixels = prepare(rgb)
     if not isinstance(pixels, Tensor):
         raise TypeError(
@@ -128,9 +125,9 @@ def read_batches(
     workers: int = 0,
     start: int = 0,
     pins_memory: bool = False,
-) -> Iterator[Batch]:
+) -> Iterator[DecodedBatch]:
     """Yield the images in order from the position `start` on, decoded by this many processes."""
-    batches = _Batches(images, prepare, batch_size, start)
+    batches = _DecodedBatches(images, prepare, batch_size, start)
     options: Any = {"num_workers": workers, "pin_memory": pins_memory}
     loader = DataLoader(batches, None, generator=loader_generator(), **options)
     # The user's own function may not be safe in a thread, as when it draws random numbers.
@@ -139,7 +136,7 @@ def read_batches(
     return iter(loader)
 
 
-def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _read_ahead(batches: Iterator[DecodedBatch]) -> Iterator[DecodedBatch]:
     """Decode each batch in a thread while the network works on the one before."""
     with ThreadPoolExecutor(1, DECODING_THREAD) as thread:
         ahead = thread.submit(next, batches, None)
@@ -151,7 +148,7 @@ def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
             yield batch
 
 
-class _Batches(Dataset[Batch]):
+class _DecodedBatches(Dataset[DecodedBatch]):
     """A data set whose items are whole batches, so that a worker can skip unreadable files."""
 
     def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int, start: int) -> None:
@@ -162,7 +159,7 @@ class _Batches(Dataset[Batch]):
     def __len__(self) -> int:
         return len(self.blocks)
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> DecodedBatch:
         pixels = {}
         failed = {}
         losses = []
@@ -172,7 +169,9 @@ class _Batches(Dataset[Batch]):
                 losses += lost
             except UnreadableImage as error:
                 failed[position] = str(error)
-        return Batch(_stacked(list(pixels.values()), self.prepare), list(pixels), failed, losses)
+        return DecodedBatch(
+            _stacked(list(pixels.values()), self.prepare), list(pixels), failed, losses
+        )
 
 
 def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
@@ -199,14 +198,14 @@ def find_losses(image: Image.Image, was_deep: bool, recipe: Preprocessing) -> li
     if was_deep and not recipe.as_viewed:
         losses.append("clipped")
     elif was_deep and recipe.value_range is None:
-        losses.append("no range")
+        losses.append("no_value_range")
     return losses
 
 
-def describe_losses(losses: Counter[Loss], n_images: int) -> list[str]:
-    """Return a warning for each loss that matters among this many images."""
+def check_losses(losses: Counter[Loss], n_images: int, name: str) -> list[OpenSetWarning]:
+    """Return a warning for each loss that matters among this many images of the data `name`."""
     return [
-        _MESSAGES[loss].format(f"{count:,} of the {n_images:,} images")
+        make_warning(loss, count=count, n=n_images, share=1 - LEAST_KEPT, data=name)
         for loss, count in losses.items()
         if loss != "cropped" or count > TOLERATED_CROPPED * n_images
     ]

@@ -1,122 +1,133 @@
 """Folders, paths and PIL images as one kind of data set."""
 
-import math
+import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from PIL import Image
 from torch.utils.data import Dataset
 
-from ..._support.warnings import DataWarning, warn
-from ..options import IMAGE_BATCH_SIZE
-from ..targets import as_targets
-from .decoding import UnreadableImage
-from .folders import Folder, find_images, find_splits
-from .loading import (
-    Batch,
-    Loss,
-    RawImage,
-    describe_losses,
-    is_raw_image,
-    prepare_image,
-    read_batches,
-)
+from ..._support import note, warn, warn_of
+from ..arrays import as_targets
+from ..samples import Samples
+from .decoding import UnreadableImage, is_image_file
+from .loading import DecodedBatch, Loss, RawImage, check_losses, is_raw_image, prepare_image
 from .preprocessing import Prepare
 
 FILES_NAMED = 3  # in a message about many
 
+Unreadable: TypeAlias = Literal["raise", "warn", "list"]
+"""What a pass does about a file that it cannot read. With "list", its caller tells the user."""
+
+
+# With the types that may not decode, so that they are reported as unreadable images.
+IMAGE_SUFFIXES = frozenset(
+    {".avif", ".bmp", ".gif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".png", ".webp"}
+    | {".pbm", ".pgm", ".pnm", ".ppm", ".tif", ".tiff"}
+    | {".arw", ".cr2", ".cr3", ".dng", ".heic", ".heif", ".jxl", ".nef", ".svg"}
+)
+_CLUTTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "icon\r"})
+
+TRAIN = ("train", "training")
+VALIDATION = ("val", "valid", "validation")
+_SPLITS = (*TRAIN, *VALIDATION, "test", "testing", "dev", "eval", "calibration")
+
 
 @dataclass
 class ImageSet:
-    """Images that have not been decoded yet, with one of the `targets` for each, if any.
+    """Images that have not been decoded yet, and what the present pass over them has found.
 
     Attributes:
-        folder: Where the images were found, if in a single folder.
-        doubt: Why the subfolders cannot be the classes, if there are some and they cannot.
-        report: Takes a line on each file that is passed over. By default there is one warning.
-        unreadable: After a pass, the reason for each image that was left out, by position.
-        done: How many images the present pass has been through.
+        images: Paths and PIL images.
+        targets, groups: One for each image, if any; see `Samples`.
+        root: The folder that they all lie in, within which they are then named.
+        others: The files beside them that are no images.
+        unclear_classes: Why the subfolders cannot be the classes, if they cannot.
+        done: How many images the pass has been through.
+        unreadable: The reason for each of those that was left out, by position.
+        losses: How many of them have lost much in each way.
     """
 
-    images: Sequence[RawImage]
+    images: Sequence[Any]
     targets: np.ndarray | None = None
-    folder: Folder | None = None
-    doubt: str | None = None
-    batch_size: int = IMAGE_BATCH_SIZE
-    workers: int = 0
-    report: Callable[[str], None] | None = None
-    unreadable: dict[int, str] = field(default_factory=dict)
+    groups: np.ndarray | None = None
+    root: Path | None = None
+    others: Sequence[Path] = ()
+    unclear_classes: str | None = None
     done: int = 0
-
-    @classmethod
-    def from_folder(cls, folder: Folder) -> "ImageSet":
-        """Return the images of `folder`, whose top subfolders are their classes."""
-        classes = folder.classes()
-        if all(classes):
-            return cls(folder.images, np.array(classes, dtype=object), folder)
-        if not any(classes):
-            return cls(folder.images, None, folder)
-        doubt = (
-            f"{folder.root} holds images both in subfolders and beside them; "
-            "put each in its class's folder"
-        )
-        return cls(folder.images, None, folder, doubt)
+    unreadable: dict[int, str] = field(default_factory=dict)
+    losses: Counter[Loss] = field(default_factory=Counter)
 
     def __len__(self) -> int:
         return len(self.images)
 
-    @property
-    def n_batches(self) -> int:
-        return math.ceil(len(self) / self.batch_size)
-
-    def select(self, mask: np.ndarray) -> "ImageSet":
-        """Return the images where `mask` is true."""
-        images = [self.images[position] for position in np.flatnonzero(mask).tolist()]
-        targets = None if self.targets is None else self.targets[mask]
-        return replace(self, images=images, targets=targets, unreadable={})
-
-    def readable_files(self) -> list[Path]:
-        """Return the file behind each row of the last pass, for a set that consists of files."""
-        return [
-            cast(Path, path)
-            for position, path in enumerate(self.images)
-            if position not in self.unreadable
-        ]
-
-    def require_clear_classes(self) -> None:
-        """Raise an error if there are subfolders that cannot be the classes."""
-        if self.doubt:
-            raise ValueError(self.doubt)
-
     def has_only_files(self) -> bool:
         return not any(isinstance(image, Image.Image) for image in self.images)
 
-    def batches(
-        self, prepare: Prepare, may_skip: bool, start: int = 0, pins_memory: bool = False
-    ) -> Iterator[Batch]:
-        """Yield the prepared images from the position `start` on.
+    def describe(self, positions: list[int]) -> Samples:
+        """Return what is known of these images before they are embedded."""
+        files = [self.file(position) for position in positions]
+        return Samples(
+            targets=None if self.targets is None else self.targets[positions],
+            groups=None if self.groups is None else self.groups[positions],
+            names=np.array([self.name(position) for position in positions], dtype=object),
+            files=None if None in files else np.array(files, dtype=object),
+            source=self.root,
+        )
 
-        Unreadable files are skipped if allowed, and else an error.
-        """
-        self.unreadable = {at: why for at, why in self.unreadable.items() if at < start}
-        self.done = start
-        losses: Counter[Loss] = Counter()
-        batching = self.batch_size, self.workers, start, pins_memory
-        for batch in read_batches(self.images, prepare, *batching):
-            self.done += len(batch.positions) + len(batch.failed)
-            losses.update(batch.losses)
-            self.unreadable |= batch.failed
-            if self.unreadable and (not may_skip or len(self) == 1):
-                raise UnreadableImage(self._failures()[0])
-            if batch.positions:
-                yield batch
-        self._report_skipped()
-        for message in describe_losses(losses, len(self) - start):
-            warn(message, DataWarning)
+    def file(self, position: int) -> Path | None:
+        """Return the path of an image, or None for a PIL image."""
+        image = self.images[position]
+        return None if isinstance(image, Image.Image) else Path(image)
+
+    def name(self, position: int) -> str:
+        """Return the path of an image within `root`, or as given, or else its position."""
+        path = self.file(position)
+        if path is None:
+            return str(position)
+        return composed((path.relative_to(self.root) if self.root else path).as_posix())
+
+    def subfolders(self) -> list[str | None]:
+        """Return the top subfolder of each image, or None for one that lies in `root` itself."""
+        parts = (self.name(position).partition("/") for position in range(len(self)))
+        return [top if slash else None for top, slash, _ in parts]
+
+    def start_pass(self) -> None:
+        """Drop what an earlier pass has found."""
+        self.done = 0
+        self.unreadable = {}
+        self.losses = Counter()
+
+    def take_in(self, batch: DecodedBatch, on_unreadable: Unreadable) -> None:
+        """Count the next batch of the pass."""
+        self.done += len(batch.positions) + len(batch.failed)
+        self.losses.update(batch.losses)
+        self.unreadable |= batch.failed
+        if self.unreadable and on_unreadable == "raise":
+            raise UnreadableImage(f"{self._failures()[0]}; remove it, or call predict instead")
+
+    def end_pass(self, on_unreadable: Unreadable) -> None:
+        """Tell of the files that were passed over, and warn of what the preprocessing lost."""
+        where = f"in {self.root}" if self.root else "given"
+        failures = self._failures()
+        if len(failures) == len(self) and on_unreadable != "list":
+            raise UnreadableImage(none_is_readable(failures, where))
+        if len(failures) < len(self):
+            for position, reason in self.unreadable.items():
+                note("unreadable_image", image=self.images[position], reason=reason)
+            facts = {"count": len(failures), "n": len(self), "where": where}
+            if failures and on_unreadable == "warn":
+                warn("unreadable_images", **facts, first="; ".join(failures[:FILES_NAMED]))
+            elif failures:
+                note("unreadable_count", **facts)
+        if self.others:
+            names = ", ".join(path.name for path in self.others[:FILES_NAMED])
+            note("other_files", count=len(self.others), where=where, first=names)
+        warn_of(check_losses(self.losses, len(self), "images"))
 
     def as_dataset(self, prepare: Prepare) -> Dataset[Any]:
         """Return a data set of the prepared images, with their targets if they have any."""
@@ -124,25 +135,6 @@ class ImageSet:
 
     def _failures(self) -> list[str]:
         return [f"cannot read {self.images[at]}: {why}" for at, why in self.unreadable.items()]
-
-    def _report_skipped(self) -> None:
-        """Tell of the files that were passed over, and raise an error if no image was read."""
-        where = f"in {self.folder.root}" if self.folder and self.folder.root.parts else "given"
-        failures = self._failures()
-        count = f"{len(failures)} of {len(self)} images {where} are unreadable"
-        if self.report is not None:
-            for failure in failures:
-                self.report(failure)
-            if self.folder and self.folder.others:
-                names = ", ".join(map(self.folder.name, self.folder.others[:FILES_NAMED]))
-                others = f"{len(self.folder.others)} file(s) {where} that are no images"
-                self.report(f"passed over {others}: {names}")
-        if len(failures) == len(self):
-            raise ValueError(f"none of the {len(self)} images {where} can be read; {failures[0]}")
-        if failures and self.report is not None:
-            self.report(count)
-        elif failures:
-            warn(f"{count} and were left out; {'; '.join(failures[:FILES_NAMED])}", DataWarning)
 
 
 @dataclass(eq=False)
@@ -163,6 +155,13 @@ class _PreparedImages(Dataset[Any]):
         except UnreadableImage as error:
             raise UnreadableImage(f"cannot read {image}: {error}; remove the file") from error
         return pixels if targets is None else (pixels, targets[index])
+
+
+def none_is_readable(failures: Sequence[str], where: str) -> str:
+    """Return the error message for images of which each is one of the `failures`."""
+    if len(failures) == 1:
+        return failures[0]
+    return f"none of the {len(failures)} images {where} can be read; {failures[0]}"
 
 
 def as_image_set(data: Any) -> ImageSet | None:
@@ -195,10 +194,10 @@ def _from_one(item: RawImage) -> ImageSet:
         raise FileNotFoundError(f"{path} does not exist; check the path")
     if not path.is_dir():
         return ImageSet([path])
-    images = ImageSet.from_folder(find_images(path))
+    images = find_images(path)
     parts = find_splits(path)
     if parts:
-        images.doubt = (
+        images.unclear_classes = (
             f"{path} holds the parts {', '.join(sorted(parts))} of a data set, and not its "
             "classes; give the folder of one part"
         )
@@ -208,14 +207,17 @@ def _from_one(item: RawImage) -> ImageSet:
 def _from_several(items: list[RawImage]) -> ImageSet:
     """Join folders and single images. They have targets only if all lie in class folders."""
     parts = [_from_one(item) for item in items]
-    images = [image for part in parts for image in part.images]
-    doubt = next((part.doubt for part in parts if part.doubt), None)
+    images = ImageSet([image for part in parts for image in part.images])
+    images.others = [path for part in parts for path in part.others]
+    images.unclear_classes = next(filter(None, (part.unclear_classes for part in parts)), None)
     targets = [part.targets for part in parts if part.targets is not None]
     if len(targets) == len(parts):
-        return ImageSet(images, np.concatenate(targets), doubt=doubt)
-    if targets:
-        doubt = "only some of the images are in class folders; put each in its class's folder"
-    return ImageSet(images, doubt=doubt)
+        images.targets = np.concatenate(targets)
+    elif targets:
+        images.unclear_classes = (
+            "only some of the images are in class folders; put each in its class's folder"
+        )
+    return images
 
 
 def _labelled(images: Any, labels: Any) -> ImageSet:
@@ -244,3 +246,86 @@ def _is_images_and_names(data: Any) -> bool:
         return False
     second = data[0][1]
     return is_raw_image(second) and (not isinstance(second, str) or Path(second).is_file())
+
+
+def composed(name: str) -> str:
+    """Return `name` in Unicode's NFC, since macOS may store an é as an e and an accent."""
+    return unicodedata.normalize("NFC", name)
+
+
+def find_images(root: Path) -> ImageSet:
+    """Return the images under `root`, whose top subfolders are their classes.
+
+    Hidden files, and what file managers leave behind, are passed over in silence.
+    """
+    if not root.is_dir():
+        raise FileNotFoundError(f"the folder {root} does not exist; check the path")
+    paths: list[Path] = []
+    others: list[Path] = []
+    has_subfolders = any(map(Path.is_dir, root.iterdir()))
+    for path in _walk(root, frozenset()):
+        is_image = not path.suffix or path.suffix.lower() in IMAGE_SUFFIXES
+        if not path.suffix and path.parent == root and has_subfolders:
+            is_image = is_image_file(path)  # a LICENSE beside class folders is no stray image
+        (paths if is_image else others).append(path)
+    if not paths:
+        raise ValueError(f"{root} holds no images; give a folder of files such as .jpg or .png")
+
+    images = ImageSet(paths, root=root, others=others)
+    classes = images.subfolders()
+    if all(classes):
+        images.targets = np.array(classes, dtype=object)
+    elif any(classes):
+        images.unclear_classes = (
+            f"{root} holds images both in subfolders and beside them, such as "
+            f"{paths[classes.index(None)].name}; put each in its class's folder"
+        )
+    return images
+
+
+def find_splits(root: Path) -> dict[str, Path]:
+    """Return the folders such as "train" and "val", if `root` holds those in place of classes."""
+    folders = _subfolders(root)
+    splits = {name: path for name, path in folders.items() if name in _SPLITS}
+    # One such name among others is a class, as of vehicles.
+    is_train_alone = len(folders) == 1 and any(
+        name in TRAIN and _subfolders(path) for name, path in splits.items()
+    )
+    return splits if len(splits) > 1 or is_train_alone else {}
+
+
+def find_train_and_validation(root: Path) -> tuple[Path, Path | None] | None:
+    """Return the training and validation folders, if `root` holds such parts and not classes."""
+    splits = find_splits(root)
+    if not splits:
+        return None
+    train = next((splits[name] for name in TRAIN if name in splits), None)
+    validation = next((splits[name] for name in VALIDATION if name in splits), None)
+    if train is None:
+        raise ValueError(
+            f"{root} holds the parts {', '.join(sorted(splits))} of a data set, and not its "
+            "classes; give the folder of the training images"
+        )
+    return train, validation
+
+
+def _subfolders(root: Path) -> dict[str, Path]:
+    paths = root.iterdir() if root.is_dir() else ()
+    return {x.name.lower(): x for x in paths if x.is_dir() and not x.name.startswith((".", "__"))}
+
+
+def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
+    """Yield the files under `folder` in order, following links but not in a circle.
+
+    Data sets are often assembled from links.
+    """
+    real = folder.resolve()
+    if real in ancestors:
+        return
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith(".") or path.name.lower() in _CLUTTER:
+            continue
+        if path.is_dir():
+            yield from _walk(path, ancestors | {real})
+        else:
+            yield path

@@ -1,7 +1,5 @@
 """`Fused`: which linear layer it uses, if any, and how it is fitted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import deepcopy
 from typing import cast
 
@@ -9,21 +7,22 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from ..._support.tensors import to_float32, upcast
-from ...bank.base import Bank
-from ...bank.sampling import in_sample
-from ...bank.subset import BankSubset
-from ...fitting.copies import without_many_copies
-from ...fitting.leave_one_out import LeaveOneOut
-from ...fitting.lone_rows import is_gallery
-from ...fitting.scoring import Matcher, Scorer
-from ...fitting.state import FittedState
-from ...fitting.updates import BankUpdate
-from ...labels.matching import LabelMatch, check_accuracy
+from ..._deprecated import DeprecatedFusedMembers
+from ..._support import OpenSetWarning, to_float32, upcast
+from ...bank import Bank, BankSubset, in_sample
+from ...fitting import (
+    BankUpdate,
+    FittedState,
+    LeaveOneOut,
+    Matcher,
+    Scorer,
+    is_gallery,
+    without_many_copies,
+)
+from ...labels import LabelMatch, check_accuracy
 from ...search import Backend
 from ...stats import binomial_p_value
-from ..base import Head
-from ..module import Options
+from ..base import Head, Options
 from .logits import LinearLayer
 from .matcher import FusedMatcher
 from .terms import FusedScorer
@@ -34,17 +33,26 @@ LEAST_LEAD = 0.03  # in accuracy; where classes are single clusters, the row sel
 SIGNIFICANCE = 0.001  # low, as Fused is the better head when in doubt
 
 
-class Fused(Head):
+class Fused(DeprecatedFusedMembers, Head):
     """Rejects a point on the joint evidence of neighbours, class centres and logits.
 
-    The statistics are the distance to the nearest bank row, three measures of how the point lies
-    to the class centres after whitening, and with a linear layer four of the logits. Each is
-    standardised to t by its leave-one-out values, and adds w log(1 + eᵗ⁺ᵇ). That has no upper
-    limit but is never negative, so one low value cannot cancel the others. The p-value is the
-    share of bank rows whose leave-one-out sum is as high, and the score is -log of that.
+    Each term is a published OOD score, or a close relative of one:
 
-    From 400 classes up, the logits judge better alone: only the nearest row and two of their
-    statistics count then.
+    | name in `explain` | published score |
+    |---|---|
+    | nearest distance | KNN with k = 1 (Sun et al., 2022) |
+    | far from class centres | Mahalanobis (Lee et al., 2018); on rows of length 1, Mahalanobis++ |
+    | wide angle to class centres | the maximum cosine with a class mean, here after whitening |
+    | between class centres | relative Mahalanobis, RMD (Ren et al., 2021), with one covariance |
+    | near a decision boundary | fDBD (Liu and Qin, 2024) |
+    | low logits | the energy score (Liu et al., 2020), after ReAct's clipping |
+    | flat logits | the energy score of logits less their mean |
+    | no clear top logit | MaxLogit (Hendrycks et al., 2022), of standardised logits |
+
+    The last four need a linear layer. Each is standardised to t by its leave-one-out values, and
+    adds w log(1 + eᵗ⁺ᵇ). That has no upper limit but is never negative, so one low value cannot
+    cancel the others. The p-value is the share of bank rows whose leave-one-out sum is as high, and
+    the score is -log of that. From 400 classes up, only KNN, fDBD and the centred energy count.
 
     With no layer, the label is that of the centre at the smallest angle after whitening, unless
     the nearest row labels more of the bank's own rows rightly.
@@ -52,15 +60,16 @@ class Fused(Head):
     Args:
         linear: The classifier's final layer, whose input the embeddings are. `fit` copies its
             weights. Without one, `fit` needs labels. `attach` finds the layer itself.
+        **options: The keywords of `Head`, such as `alpha`.
 
-    See `Head` for the other arguments.
+    Raises:
+        TypeError: If `linear` is not an `nn.Linear`.
     """
 
     _kind = "Fused"
     max_leave_one_out = 4096  # every change to the bank computes their statistics again
     _linears: tuple[nn.Linear, ...] = ()  # in a tuple, so as not to become submodules
     _borrows_linear = False  # whether they came from `set_final_layer`
-    _label_match: LabelMatch | None = None  # only within `using_match`
 
     def __init__(self, linear: nn.Linear | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -70,20 +79,6 @@ class Fused(Head):
                 "pass the classifier's final layer, such as resnet.fc"
             )
         self._linears = () if linear is None else (linear,)
-
-    @property
-    def fitted_layer(self) -> LinearLayer | None:
-        """The copy of the linear layer, which `attach` checks against the network."""
-        return cast(FusedMatcher, self.require_fitted().matcher).layer
-
-    @contextmanager
-    def using_match(self, match: LabelMatch | None) -> Iterator[None]:
-        """Within this block, take `match` for how the labels relate to the network's outputs."""
-        self._label_match = match
-        try:
-            yield
-        finally:
-            vars(self).pop("_label_match", None)
 
     def _use_linears(self, linears: tuple[nn.Linear, ...]) -> None:
         if self._borrows_linear or not self._linears:
@@ -109,8 +104,9 @@ class Fused(Head):
 
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
         """Fit the statistics that need no neighbours, with a copy of the final layer if any."""
+        match = self._given_match or update.match
         if update.old and isinstance(update.old.matcher, FusedMatcher):
-            return update.old.matcher.updated(update, self._label_match)
+            return update.old.matcher.updated(update, match)
         layers = self._layers()
         if not layers:
             if not update.history.labelled:
@@ -126,13 +122,13 @@ class Fused(Head):
         normalizer = deepcopy(update.normalizer)  # a saved file cannot share tensors
         layer = LinearLayer(weight=weight, bias=bias, normalizer=normalizer)
         # A layer that the user gave may have other outputs than the network.
-        return FusedMatcher.fit(update, layer, self._label_match if self._borrows_linear else None)
+        return FusedMatcher.fit(update, layer, match if self._borrows_linear else None)
 
-    def _findings(self, fitted: FittedState) -> dict[str, str]:
+    def _check_fit(self, fitted: FittedState) -> list[OpenSetWarning]:
         rule = cast(FusedMatcher, fitted.matcher).rule
         if rule is None or self._borrows_linear:  # `attach` checks the network itself
-            return {}
-        return check_accuracy(LabelMatch(*rule.match), fitted.bank.labels, "use GEVC")
+            return []
+        return check_accuracy(LabelMatch(*rule.match), fitted.bank.labels, "low_accuracy_of_layer")
 
     def _fit_scorer(self, sample: LeaveOneOut) -> Scorer:
         """Standardise the statistics on the `sample`, and choose how to label."""

@@ -1,19 +1,40 @@
-"""Four measures of how sure the classifier's final layer is of an embedding."""
+"""The classifier's final layer: how sure it is of an embedding, and which output a bank row has.
+
+As in ReAct (Sun, Guo and Li, 2021), the logits come from a clipped embedding: each value is kept
+within a high quantile of the bank's deviations from the column medians.
+
+Only the logits of the bank's classes count. Without labels, or with ones that do not match outputs
+one to one, the largest logit gives each row its class.
+"""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, matmul, ratio, upcast
-from ...bank.normalizer import Normalizer
+from ..._support import Wide, hash_integers, matmul, ratio, to_float32, upcast
+from ...bank import Bank, Normalizer
+from ...fitting import BankUpdate, row_chunks
+from ...labels import LabelMatch, match_labels
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
+from .terms import CENTRED_ENERGY, ENERGY, FDBD, MAX_LOGIT
 
 CLIP_QUANTILE = 0.98  # the few largest activations make unknowns look sure
 LARGEST_VALUE = 1e30  # leaves a float32 product room for its sum
 CLIP_AGREEMENT = 0.8  # of the predictions must survive clipping, or it is left off
+
+
+SAMPLE_ROWS = 4096  # whose logits are computed at each change of the bank
+ROWS_PER_OUTPUT = 16  # at least, without labels, so that each known output shows
+ROWS_PER_LABEL = 10  # at least, so that each label's usual output shows
+# Without labels, an output counts as known if it has this share of a typical class's rows ...
+COMMON_SHARE = 2 / 3
+# ... or this many rows, whose mean margin over the common classes reaches this quantile of theirs.
+RARE_ROWS = 3
+RARE_MARGIN = 0.25
 
 
 class LinearLayer(Record):
@@ -71,8 +92,8 @@ class LogitStatistics(Record):
     def forward(self, embeddings: Tensor, names: Collection[str] = ()) -> dict[str, Tensor]:
         """Return four statistics `(points,)` by name, each higher where the layer is less sure.
 
-        They are the negatives of fDBD's margin, of the log-sum-exp, of its lead over the mean
-        logit, and of the top logit's z-score. The last is left out if it is not among any `names`.
+        They are minus fDBD's margin, the energy score, the energy of the centred logits, and minus
+        the top logit's z-score. The last is left out if it is not among any `names`.
         """
         if self.limits is not None:
             embeddings = embeddings.clamp(*self.limits.unbind())
@@ -84,16 +105,110 @@ class LogitStatistics(Record):
         log_sum = to_top.exp().sum(dim=1).log()
         mean = to_top.mean(dim=1)
         statistics = {
-            "near a decision boundary": ratio(to_boundaries, from_mean),
-            "low logits": -(top + log_sum),
-            "flat logits": mean - log_sum,
+            FDBD: ratio(to_boundaries, from_mean),
+            ENERGY: -(top + log_sum),
+            CENTRED_ENERGY: mean - log_sum,
         }
-        if not names or "no clear top logit" in names:
+        if not names or MAX_LOGIT in names:
             deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
-            statistics["no clear top logit"] = ratio(mean, deviations / math.sqrt(len(self.bias)))
+            statistics[MAX_LOGIT] = ratio(mean, deviations / math.sqrt(len(self.bias)))
         return statistics
 
     def _logits(self, embeddings: Tensor) -> Tensor:
         if self.limits is None and self.weight.dtype != embeddings.dtype:
             embeddings = embeddings.clamp(-LARGEST_VALUE, LARGEST_VALUE)
         return upcast(matmul(embeddings, self.weight.T)) + self.bias
+
+
+class ClassRule(Record):
+    """The `classes` of the ascending `labels`: an output, a number beyond them, or -1.
+
+    Rows with -1 belong to the largest of the `known_outputs`. `match` is a `LabelMatch`. It
+    `is_given` if an attached classifier found it, and else found here.
+    """
+
+    labels: Tensor
+    classes: Tensor
+    known_outputs: Tensor
+    match: Sequence[Any]
+    is_given: bool | None = None
+
+    @classmethod
+    def fit(cls, update: BankUpdate, layer: LinearLayer, given: LabelMatch | None) -> "ClassRule":
+        """Find each label's output from a sample of the bank, unless the match is `given`."""
+        bank = update.bank
+        added = update.history.added
+        outputs = len(layer.bias)
+        rows = _sample(bank, outputs, update.history.seed)
+
+        def logits(rows: Tensor) -> Iterator[Tensor]:
+            for some in row_chunks(rows):  # in float32, and in place to keep autocast out
+                z = to_float32(layer.normalizer.restore(bank.points(some)))
+                yield layer.bias.repeat(len(z), 1).addmm_(z, layer.weight.T)
+
+        predicted = torch.cat([block.argmax(dim=1) for block in logits(rows)])
+        match = given or match_labels(bank.labels[rows], predicted, outputs, added)
+
+        labels = bank.labels.unique()
+        output_of = match.output_of()
+        if match.is_one_to_one:
+            classes = [output_of.get(label, outputs + label) for label in labels.tolist()]
+        else:
+            is_new = set(added) - output_of.keys()
+            classes = [outputs + label if label in is_new else -1 for label in labels.tolist()]
+        by_label = labels.new_tensor(classes)
+        asked = by_label[torch.searchsorted(labels, bank.labels[rows])] < 0
+        known = _known_outputs(predicted[asked], logits(rows[asked]), outputs)
+        is_given = given is not None
+        return cls(
+            labels=labels, classes=by_label, known_outputs=known, match=match, is_given=is_given
+        )
+
+    def forward(self, embeddings: Tensor, labels: Tensor, layer: LinearLayer) -> Tensor:
+        """Return the class of each bank row, from its label or else from its logits."""
+        classes = self.classes[torch.searchsorted(self.labels, labels)]
+        if not (classes < 0).any():
+            return classes
+        logits = layer(embeddings).masked_fill(~self.known_outputs, -torch.inf)
+        return classes.where(classes >= 0, logits.argmax(dim=1))
+
+    def agrees_with(self, other: "ClassRule") -> bool:
+        """Return whether both rules give the same classes to the labels that both know."""
+        ours = self.classes[torch.isin(self.labels, other.labels)]
+        theirs = other.classes[torch.isin(other.labels, self.labels)]
+        return torch.equal(ours, theirs) and torch.equal(self.known_outputs, other.known_outputs)
+
+
+def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
+    """Return some rows of every label, the same whichever way the data was split into batches."""
+    order = hash_integers(bank.positions, seed).argsort()
+    labels, by_label = bank.labels[order].sort(stable=True)
+    rank = torch.arange(len(bank), device=labels.device) - torch.searchsorted(labels, labels)
+    n_labels = int((rank == 0).sum())
+    size = SAMPLE_ROWS // n_labels if n_labels > 1 else max(SAMPLE_ROWS, ROWS_PER_OUTPUT * outputs)
+    return order[by_label][rank < max(size, ROWS_PER_LABEL)]
+
+
+def _known_outputs(predicted: Tensor, logits: Iterator[Tensor], outputs: int) -> Tensor:
+    """Return a mask of the outputs whose classes the unlabelled rows come from.
+
+    A few mistakes must not count: they fall on the classes that look most alike, whose logits
+    would then make exactly the hardest unknowns look known.
+    """
+    counts = predicted.bincount(minlength=outputs)
+    if len(predicted) == 0:
+        return torch.ones_like(counts, dtype=torch.bool)
+    typical_count = counts[predicted].sort().values[len(predicted) // 2]
+    is_common = counts >= COMMON_SHARE * typical_count
+    rivals = is_common | (is_common.sum() < 2)  # a single class has to be compared with all
+    margin = torch.cat([_margin(block, rivals) for block in logits])
+    mean_margin = margin.new_zeros(outputs).index_add_(0, predicted, margin) / counts
+    is_sure = mean_margin >= margin[is_common[predicted]].quantile(RARE_MARGIN)
+    return is_common | ((counts >= RARE_ROWS) & is_sure)
+
+
+def _margin(logits: Tensor, rivals: Tensor) -> Tensor:
+    """Return each row's margin: its top logit minus the best other logit among `rivals`."""
+    top, index = logits.max(dim=1, keepdim=True)
+    others = logits.masked_fill(~rivals, -torch.inf).scatter(1, index, -torch.inf)
+    return top[:, 0] - others.amax(dim=1)

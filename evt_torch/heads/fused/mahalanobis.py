@@ -1,13 +1,22 @@
-"""How a point lies to the class centres, under one shared covariance."""
+"""How a point lies to the class centres, under one shared covariance.
+
+A bank row is left out of the covariance and of its centre in closed form, which keeps the rate
+honest with fewer rows than columns.
+
+The mean of few rows is rough. If a small class has c rows and the median class m, then
+v (1/c - 1/m) is taken off squared distances to its centre, where v is a new row's whitened
+variance.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._support.tensors import Wide, blocks, has_values, matmul, ratio, upcast
-from ...bank.base import Bank
+from ..._support import Wide, blocks, has_values, matmul, ratio, upcast
+from ...bank import Bank
 from ...saving.records import Record
+from .terms import MAHALANOBIS, MAX_COSINE, RELATIVE_MAHALANOBIS
 
 RIDGE = 0.1  # of the mean variance, added in every direction; it serves where rows are few
 MOST_SEPARATION = 16  # a squared distance after whitening, per column; float32 cancels beyond it
@@ -211,9 +220,9 @@ def _statistics(
     if xc.shape[1] == 1:  # a single centre is the origin, but for rounding
         angle = excess = torch.zeros_like(distance)
     statistics = {
-        "far from class centres": distance,
-        "wide angle to class centres": angle,
-        "between class centres": excess,
+        MAHALANOBIS: distance,
+        MAX_COSINE: angle,
+        RELATIVE_MAHALANOBIS: excess,
     }
     return CentreMatches(statistics, nearest, most_aligned)
 

@@ -4,17 +4,13 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._support.tensors import blocks, upcast
-from ...bank.base import Bank
-from ...bank.normalizer import Points
-from ...bank.sampling import in_sample
-from ...fitting.scoring import Matcher
-from ...fitting.updates import BankUpdate
-from ...labels.matching import LabelMatch
-from .classes import ClassRule
-from .logits import CLIP_QUANTILE, LinearLayer, LogitStatistics
+from ..._support import blocks, upcast
+from ...bank import Bank, Points, in_sample
+from ...fitting import BankUpdate, Matcher
+from ...labels import LabelMatch
+from .logits import CLIP_QUANTILE, ClassRule, LinearLayer, LogitStatistics
 from .mahalanobis import ClassMoments, Mahalanobis
-from .terms import MANY_CLASSES, WITH_LOGITS, WITH_MANY_LOGITS, WITHOUT_LOGITS, Terms
+from .terms import MAHALANOBIS, MANY_CLASSES, WITH_LOGITS, WITH_MANY_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096  # rows that are held in float64 at once
 CLIP_ROWS = 512  # enough for one quantile of all their values
@@ -201,7 +197,7 @@ class FusedMatcher(Matcher):
 
     def describe(self) -> dict[str, str]:
         evidence = "how far an input is from the fitted samples"
-        if "far from class centres" in self.terms:
+        if MAHALANOBIS in self.terms:
             evidence += " and from the classes' centres"
         if self.logit_statistics is not None:
             evidence += ", and how unsure the network's final layer is"

@@ -1,4 +1,10 @@
-"""The terms of `Fused`, and their weighted sum."""
+"""The terms of `Fused`, and their weighted sum.
+
+With a linear layer, these statistics are left out because they add under 0.2 points of mean AUROC,
+or harm some networks: more neighbours, neighbours after whitening, statistics standardised per
+class, square roots of the features, the embedding's length or sparsity, class centres among the
+logits, and GEN's entropy. With no layer, a softmax over the centres adds nothing either.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -7,11 +13,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._support.tensors import Wide, is_among, softplus, upcast
-from ...bank.base import Bank
-from ...bank.subset import Matches
-from ...fitting.distribution import EmpiricalDistribution
-from ...fitting.scoring import Scorer
+from ..._support import Wide, is_among, softplus, upcast
+from ...bank import Bank, Matches
+from ...fitting import EmpiricalDistribution, Scorer
 from ...saving.records import stack_fields
 
 
@@ -25,29 +29,39 @@ class Term(NamedTuple):
 Terms: TypeAlias = Mapping[str, Sequence[float]]
 """A `Term` for each statistic's name, the nearest distance first. Heads save their own copy."""
 
-# The tables come from scripts/fused_weights.py. docs/results.md says on which tasks.
+# Each statistic under its published name. `explain` and saved heads call it by the text.
+KNN = "nearest distance"
+MAHALANOBIS = "far from class centres"
+MAX_COSINE = "wide angle to class centres"
+RELATIVE_MAHALANOBIS = "between class centres"
+FDBD = "near a decision boundary"
+ENERGY = "low logits"
+CENTRED_ENERGY = "flat logits"
+MAX_LOGIT = "no clear top logit"
+
+# The tables come from scripts/tools/fused_weights.py. docs/results.md says on which tasks.
 WITH_LOGITS: Terms = {
-    "nearest distance": Term(0.06, -0.4),
-    "far from class centres": Term(0.37, -1.0),
-    "wide angle to class centres": Term(0.08, -0.4),
-    "between class centres": Term(0.12, -0.3),
-    "near a decision boundary": Term(0.10, -0.4),
-    "low logits": Term(0.08, -0.3),
-    "flat logits": Term(0.15, -0.3),
-    "no clear top logit": Term(0.05, -0.3),
+    KNN: Term(0.06, -0.4),
+    MAHALANOBIS: Term(0.37, -1.0),
+    MAX_COSINE: Term(0.08, -0.4),
+    RELATIVE_MAHALANOBIS: Term(0.12, -0.3),
+    FDBD: Term(0.10, -0.4),
+    ENERGY: Term(0.08, -0.3),
+    CENTRED_ENERGY: Term(0.15, -0.3),
+    MAX_LOGIT: Term(0.05, -0.3),
 }
 # A softmax over many classes is a good judge by itself, and better without clipping.
 WITH_MANY_LOGITS: Terms = {
-    "nearest distance": Term(0.16, -0.7),
-    "near a decision boundary": Term(0.24, -0.6),
-    "flat logits": Term(0.60, -0.8),
+    KNN: Term(0.16, -0.7),
+    FDBD: Term(0.24, -0.6),
+    CENTRED_ENERGY: Term(0.60, -0.8),
 }
 MANY_CLASSES = 400  # between 150, where the first table is better, and 1,000, where this one is
 WITHOUT_LOGITS: Terms = {
-    "nearest distance": Term(0.10, -0.5),
-    "far from class centres": Term(0.34, -0.7),
-    "wide angle to class centres": Term(0.16, -0.4),
-    "between class centres": Term(0.39, -0.4),
+    KNN: Term(0.10, -0.5),
+    MAHALANOBIS: Term(0.34, -0.7),
+    MAX_COSINE: Term(0.16, -0.4),
+    RELATIVE_MAHALANOBIS: Term(0.39, -0.4),
 }
 
 # The columns that follow the matcher's extra statistics.

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._support.warnings import warn
-from ...data.batches import NetworkInputs
+from ..._support import is_close, warn
+from ...data import NetworkInputs
 from ..forward_pass import Outputs, at_least_one, require_batch_first, run_network, to_network
 from ..layers import EmbeddingSource, Output, no_final_layer
 from ..pooling import as_float
-from .checks import determines_output, is_close
 from .final_layers import (
     MOST_CANDIDATES,
     FinalLayers,
     calls_after,
+    determines_output,
     final_linear,
     find_final_layers,
     find_free_matrix,
@@ -81,7 +81,7 @@ def find_embedding(
     Args:
         network: The classifier or feature extractor.
         inputs: A real batch. An empty one is replaced by a dummy sample.
-        targets: Its labels, which settle some doubtful cases.
+        targets: Its labels, which settle some unclear cases.
         layer, output: The user's choices, if any.
         keeps_pooler: Read a text model's pooler, on which a head may have been fitted already.
     """
@@ -89,11 +89,7 @@ def find_embedding(
     recording = _record_either_way(network, inputs, layer)
     inputs = recording.inputs
     if recording.has_averaged_logits and layer is None and output != "embedding":
-        warn(
-            "the network gives scores for each box, pixel or token. They are averaged into one "
-            "vector, in which a small unknown part hardly shows; score each part's own embedding "
-            "with a bare head, or name a layer with layer=, or pass output='embedding'"
-        )
+        warn("averaged_logits")
     final = None if output == "embedding" else find_final_layers(recording)
     if output is None:
         decision = _decide(recording, final, targets if n else None)
@@ -101,11 +97,7 @@ def find_embedding(
         decision = _Decision(output, f"output={output!r} says so")
     if not decision.is_certain:
         guess = "logits" if decision.output == "logits" else "an embedding"
-        warn(
-            "cannot tell whether the network returns logits or an embedding, and took it for "
-            f"{guess}, as {decision.reason}; "
-            "pass output='logits' or output='embedding' to settle it"
-        )
+        warn("unclear_output", guess=guess, reason=decision.reason)
 
     has_logits = decision.output == "logits"
     if layer is not None:
@@ -149,10 +141,7 @@ def _at_output(recording: Recording, reason: str, keeps_pooler: bool) -> _Locati
         reason = "the mean of its tokens tells more than the pooler, which layer='pooler' reads"
         return _Location(EmbeddingSource(tokens.name, "output", "embedding", reason=reason))
     if tokens is not None:
-        warn(
-            "the head does not say what it was fitted on, so the network's pooler_output is "
-            f"assumed; pass layer={tokens.name!r} for the mean of the tokens, or layer='pooler'"
-        )
+        warn("assumed_pooler", tokens=tokens.name)
     source = EmbeddingSource("", "output", "embedding", reason=reason)
     return _Location(source, as_float(recording.output))
 
@@ -315,10 +304,7 @@ def _locate(recording: Recording, final: FinalLayers | None) -> _Location:
         may_be_source = call.takes_vectors or call is last
         if may_be_source and determines_output(recording, call.module, "input"):
             return _input_of(call, _CHECKED)
-    warn(
-        f"found no layer that the logits are computed from alone, and took the input of "
-        f"{last.name!r} for the embedding; name the layer that gives it with layer="
-    )
+    warn("assumed_layer", layer=last.name)
     reason = "it is the last layer with weights, though not the only way to the logits"
     return _input_of(last, reason)
 

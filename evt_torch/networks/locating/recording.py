@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from ...data.batches import NetworkInputs
-from ..forward_pass import main_output, not_run, output_rows
-from ..hooks import hooked_pass
+from ..._support import is_close
+from ...data import NetworkInputs
+from ..forward_pass import hooked_pass, main_output, not_run, output_rows
 from ..layers import Output, get_layer, has_matrix, layers_by_name
 from ..pooling import as_float, pool_input, pool_output
 
@@ -124,7 +124,7 @@ def _ends_in_scores(layers: list[Call], output: Tensor, rows: Tensor) -> bool:
     """
     last = [call for call in layers[-LAST_LAYERS:] if call.width == rows.shape[1]]
     rows = as_float(rows)
-    is_raw = any((x.outputs[0] - rows).norm() < RESIZING_ERROR * rows.norm() for x in last)
+    is_raw = any(is_close(call.outputs[0], rows, RESIZING_ERROR) for call in last)
     values = as_float(output)
     are_probabilities = bool(((values > 0) & (values <= 1)).all())
     return is_raw or (len(last) > 0 and are_probabilities)

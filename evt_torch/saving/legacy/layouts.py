@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._support.hashing import hash_rows
+from ..._support import hash_rows
 from ..records import RECORD_TYPES, Record
 
 LATER_SETTINGS = {"max_bank": None, "seed": 0, "bank_dtype": "float32", "sharded": False}

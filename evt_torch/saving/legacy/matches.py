@@ -9,14 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..._support.tensors import has_values
-from ..._support.warnings import warn
-from ...bank.sampling import in_sample
+from ..._support import has_values, warn
+from ...bank import in_sample
 from ...classifier.matching import last_layer
-from ...heads import Fused, Head
-from ...heads.provenance import Origin
-from ...labels.classes import Numbering
-from ...labels.matching import LabelMatch, match_labels
+from ...heads import Head
+from ...labels import LabelMatch, Numbering, match_labels
 from ...networks.layers import EmbeddingSource, layers_by_name, plain_name
 
 MATCHED_ROWS = 16_384  # over ten for each of ImageNet's classes
@@ -27,27 +24,23 @@ def match_named_classes(head: Head, network: nn.Module, numbering: Numbering | N
 
     `numbering` is the user's choice, if there is one.
     """
-    origin = Origin.of(head)
-    classes = origin.classes
-    source = origin.source
+    provenance = head.provenance
+    classes = provenance.classes
+    source = provenance.source
     has_no_logits = source is not None and source.output == "embedding"
     if not classes.names or classes.match is not None or has_no_logits:
         return
-    numbering = numbering or origin.numbering
+    numbering = numbering or provenance.numbering
     if numbering == "data":
         return
     match = _match_from_bank(head, network, source)
     if match is not None and match.relation not in ("unrelated", "single"):
         classes = replace(classes, match=match, outputs=len(match.label_of))
-        replace(origin, classes=classes).write(head)
+        replace(provenance, classes=classes).write(head)
     elif numbering is None:
         if source is not None or match is not None:
-            warn(
-                "the head's classes do not match the network's outputs, so `label` is one of the "
-                "classes, as on the command line; pass labels='data' to confirm that, or "
-                "labels='outputs' for the index of the top output"
-            )
-        replace(origin, numbering="data").write(head)
+            warn("numbered_by_data")
+        replace(provenance, numbering="data").write(head)
 
 
 def _match_from_bank(
@@ -74,7 +67,7 @@ def _final_layer(
     head: Head, network: nn.Module, source: EmbeddingSource | None
 ) -> tuple[Tensor, Tensor | None] | None:
     """Return the weight and bias that turn the head's embeddings into the logits, if known."""
-    if source is not None and isinstance(head, Fused) and head.fitted_layer is not None:
+    if source is not None and head.fitted_layer is not None:
         return head.fitted_layer.weight, head.fitted_layer.bias
     if source is None:
         layer = last_layer(network)

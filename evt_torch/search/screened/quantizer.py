@@ -1,4 +1,9 @@
-"""From rows to short codes whose distances bound theirs from below."""
+"""From rows to short codes whose distances bound theirs from below.
+
+A row's code is its projection on a principal subspace, and the length of the rest. It is rotated,
+which evens out the columns, and rounded to bytes. The distance of two codes, less their measured
+rounding errors, is the bound.
+"""
 
 import math
 from typing import NamedTuple

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import blocks, subsample
+from ..._support import blocks, subsample
 from ..request import Neighbours, Request
 from . import kernels
 from .kernels import BYTE_OFFSET, PADDING_NORM, QUERY_BLOCK, Codes, Rows

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-from ..._support.startup import FIRST_PROCESS
+from ..._environment import FIRST_PROCESS
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 

@@ -1,4 +1,9 @@
-"""Choosing the length of the codes from the data, or finding that no length pays."""
+"""Choosing the length of the codes from the data, or finding that no length pays.
+
+A trial with a few bank rows picks it. Data that spreads over many directions keeps all its columns
+as bytes. A bank that is small enough keeps such codes beside short ones, for the queries that the
+short ones do not narrow down.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import subsample
+from ..._support import subsample
 from ..request import Neighbours, Request
 from .products import HAS_VNNI
 from .quantizer import Quantizer

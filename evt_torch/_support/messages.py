@@ -1,0 +1,231 @@
+"""The English of every warning and note, by its kind. A message names the cause, then the remedy.
+
+A message is a template for `str.format`, or a function of the facts.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+Messages: TypeAlias = dict[str, str | Callable[..., str]]
+
+_AUGMENTED = "fewer unknowns will be caught; use the transform that new inputs will get"
+_NEAR_DUPLICATES = "many bank rows have near-duplicates, such as other views or frames"
+_RENUMBER = "number the classes as for fit; with ImageFolder, both need the same subfolders"
+_SEPARATE_ROWS = "hold out no share, and calibrate on separate rows"
+_NAME_A_LAYER = "name a layer that gives one vector for each sample with layer="
+_CANNOT_TELL = "cannot tell whether the network returns logits or an embedding, and took it for"
+_NEAR_CHANCE = (
+    "the network's accuracy on the fitted data is {accuracy:.1%}, near chance however the labels "
+    "are numbered; check the preprocessing and the weights. If the labels are not the network's "
+    "classes, "
+)
+
+
+def _leak(copies: int, n: int, share_in_bank: float, were_dropped: bool) -> str:
+    text = f"{copies} of the {n} calibration rows are in the bank, or nearly so"
+    if share_in_bank < 1:
+        text += f", and max_bank kept only {share_in_bank:.1%} of the fitted rows"
+    text += ", and were left out" if were_dropped else ", so too many new inputs may be rejected"
+    return f"{text}; calibrate on data that was held out from fit and from the network's training"
+
+
+DATA_WARNINGS: Messages = {
+    # Images.
+    "augmentation": "{changed} of {n} samples of the {data} changed when read again, so random "
+    "augmentation is on, and " + _AUGMENTED,
+    "new_when_read_again": "{new} of {n} samples of the {data} were new when read again. Unless "
+    "the loader draws from a larger set, random augmentation is on, and " + _AUGMENTED,
+    "cropped": "the centre crop cuts off over {share:.0%} of the length of {count:,} of the {n:,} "
+    "images, so anything at their ends is missed; fit with crop=False or --crop none to keep whole "
+    "images",
+    "no_value_range": "the values of {count:,} of the {n:,} images are 16-bit or floats, but no "
+    "range was chosen for them at fit, so each is scaled from 0 to 1, 255 or 65535 by a guess; fit "
+    "on such images, or give a Preprocessing with a value_range, or --range",
+    "clipped": "the values of {count:,} of the {n:,} images are 16-bit or floats, which "
+    "ImageFolder cuts down to 8 bits; fit on the folder's path instead, which chooses a range for "
+    "them",
+    "other_transform": "the {data} are prepared ({theirs}) otherwise than the model's other images "
+    "({ours}), which shifts the scores; use one transform for all",
+    "unreadable_images": "{count} of {n} images {where} are unreadable and were left out; {first}",
+    # Tables and labels.
+    "index": "the column {column!r} is pandas's index, but counts as a feature, so new rows may "
+    "all be rejected; drop it, or pass table.to_pandas()",
+    "counter_column": "the column {column!r} seems to number the rows, but counts as a feature, so "
+    "new rows may all be rejected; name it with name_column= or ignore_columns=, which are "
+    "--name-column and --ignore-columns",
+    "missing_label": "{path} has the label {label!r} in row {row}, and it counts as a class; if it "
+    "is a missing value, drop such rows",
+    "similar_class_names": "{first!r} and {second!r} count as two classes; if they are one, spell "
+    "them alike",
+    "foreign_known": "{count:,} of the {n:,} known samples are of classes that the head does not "
+    "have, such as {label}, so the figures count unknowns as known; give them the label -1",
+    "low_accuracy": _NEAR_CHANCE + "there is nothing to do",
+    "low_accuracy_of_outputs": _NEAR_CHANCE + "pass labels='data', or output='embedding' if its "
+    "final layer is a projection",
+    "low_accuracy_of_layer": _NEAR_CHANCE + "use GEVC",
+    "flat_logits": _CANNOT_TELL + " logits, though they are flat and not numbered like the labels; "
+    "pass output='logits' or output='embedding' to settle it. labels='data' makes each label one "
+    "of your classes either way",
+    # The bank.
+    "near_duplicates": _NEAR_DUPLICATES + "; {removed:,} of {n:,} were left out as copies. Keep "
+    "each such group on one side when you split off calibration data",
+    "near_duplicates_in_shards": _NEAR_DUPLICATES + ", so too many inputs will be rejected; keep "
+    "one of each",
+    "near_duplicates_needed": _NEAR_DUPLICATES + ", and without them {error}",
+    "lone_rows": "{count:,} of the {n:,} fitted rows are alone in their class, so the head cannot "
+    "tell how much a class varies, and accepts most unknowns until you calibrate it on further "
+    "samples of known classes",
+    # Calibration.
+    "leak": _leak,
+    "added": "{count} of the {n} calibration rows are in the bank since partial_fit, and are "
+    "scored as if they were not, which keeps alpha only roughly; calibrate on rows that were never "
+    "fitted",
+    "traffic": "{count:,} of the rows given to adapt as traffic are calibration rows too; they are "
+    "scored as if left out, which keeps alpha only roughly, so keep the two sets apart",
+    "known_traffic": "adapt has taken known inputs in the traffic for unknowns: {share:.0%} of the "
+    "calibration rows resemble them, so far fewer real unknowns will be caught; call "
+    'reset_adaptation("traffic"), and give examples as unknown= instead',
+    "calibration_rows_as_unknown": "{count:,} of the rows given to adapt as unknown are "
+    "calibration rows too, and are not learnt from, as that would void the guarantee; keep the two "
+    "sets apart",
+    "foreign": "{count} of the {n} calibration rows are of classes that the head was not fitted "
+    "on, and were left out, as they would hide unknowns; fit on those classes too, or give them "
+    "the label -1",
+    "renumbered_labels": "{count} of the {n} calibration labels are numbered otherwise than the "
+    "bank's, such as {given} for its class {label}, and were renumbered; " + _RENUMBER,
+    "replaced_labels": "only {agreement:.0%} of the calibration labels are those of the nearest "
+    "bank rows, which were taken in their place; " + _RENUMBER,
+    "few_calibration_rows": "with {n} calibration rows, alpha={alpha:g} rests on an approximate "
+    "tail; pass at least {needed} rows for a guarantee",
+    "few_rows_in_a_class": "with {n} calibration rows for some classes, alpha={alpha:g} rests on "
+    "an approximate tail; calibrate again, which pools the classes with under {needed}",
+    "overlapping_windows": "the rows are overlapping windows of one signal, so the last ones were "
+    "held out in place of a random share. Overlapping rows are not independent, so alpha holds "
+    "only roughly; " + _SEPARATE_ROWS,
+    "sequence": "many rows lie nearest to the one before or after them, as in a sequence of frames "
+    "or windows. A share of such rows is not really held out, so far more than alpha may be "
+    "rejected; " + _SEPARATE_ROWS,
+    "supervised_step": "the pipeline's step {step!r} has learnt from the labels of all these rows, "
+    "so none is held out, and more than alpha may be rejected; set calibration=None, and call "
+    "calibrate on separate rows",
+    "maybe_trained_on": "the calibration rows are a share of the fitted data, whose classes the "
+    "network knows. If it was trained on them, more than alpha will be rejected; then calibrate on "
+    "other samples",
+}
+
+OTHER_WARNINGS: Messages = {
+    # Networks.
+    "unclear_output": _CANNOT_TELL + " {guess}, as {reason}; pass output='logits' or "
+    "output='embedding' to settle it",
+    "averaged_logits": "the network gives scores for each box, pixel or token. They are averaged "
+    "into one vector, in which a small unknown part hardly shows; score each part's own embedding "
+    "with a bare head, or name a layer with layer=, or pass output='embedding'",
+    "assumed_pooler": "the head does not say what it was fitted on, so the network's pooler_output "
+    "is assumed; pass layer={tokens!r} for the mean of the tokens, or layer='pooler'",
+    "assumed_layer": "found no layer that the logits are computed from alone, and took the input "
+    "of {layer!r} for the embedding; name the layer that gives it with layer=",
+    "mask_too_short": "the layer gives more positions than the mask has, so padding enters their "
+    "mean; " + _NAME_A_LAYER,
+    "mask_too_long": "the layer gives fewer positions than the mask has, and they are assumed to "
+    "be spread evenly over the input, to leave out padding; if they are not, " + _NAME_A_LAYER,
+    "no_bfloat16": "this {device} has no instructions for bfloat16, which would be many times "
+    "slower, so the network runs in float32; set the precision to float32 to silence this",
+    "other_network": "the head does not fit this network: {mismatch}; load the weights that it was "
+    "fitted with before attaching it, or fit a new head",
+    "other_final_layer": "the linear layer given to Fused does not reproduce the network's logits "
+    "from the embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC",
+    # Preprocessing.
+    "padded_in_timm": "timm pads the images for {name}; here their centre is cropped instead",
+    "unrecorded_preprocessing": "the head does not record how its images were prepared, so the "
+    "network's default is assumed; pass the preprocessing that it was fitted with as "
+    "preprocessing=",
+    "other_preprocessing": "the images are prepared ({given}) otherwise than those that the head "
+    "was fitted on ({recorded}), so alpha may not hold; use one way, or fit again",
+    "assumed_preprocessing": "the {silent} does not record how its images are prepared, so this is "
+    "assumed: {steps}. If that is wrong, give --resize, --crop, --mean, --std and --interpolation",
+    # Labels.
+    "numbered_by_outputs": "label is the index of the network's top output, but {relation}; pass "
+    "labels='data' to get one of your classes, or labels='outputs' to keep the index",
+    "numbered_by_data": "the head's classes do not match the network's outputs, so `label` is one "
+    "of the classes, as on the command line; pass labels='data' to confirm that, or "
+    "labels='outputs' for the index of the top output",
+    "shared_number": "the new class {label} will be given the same label as output {label}, which "
+    "is class {owner}; number new classes from {outputs} up",
+    "labels_without_logits": "the model labels an image by the network's logits, which this head "
+    "cannot compute, so it may give the image's embedding another label; give the images to the "
+    "model, or fit Fused on a network that ends in a linear layer. Scores and verdicts are the "
+    "same",
+    # Text tables.
+    "assumed_encoding": "{path} is not UTF-8, and is read as cp1252; if names look wrong, give "
+    "encoding= or --encoding",
+    "assumed_thousands": "{cell} in {path} is read as thousands, since the fitted table had "
+    "decimal commas; if that is wrong, give decimal= or --decimal",
+    "assumed_header": "line {line} of {path} has only numbers, but is taken for its header",
+    "unclosed_quote": "the quote in line {line} of {path} is not closed there, and is read as a "
+    "plain character, since the next lines are whole rows",
+    "columns_by_order": "{nameless} has no column names, so the columns of {path} are taken in "
+    "their order",
+    # The rest.
+    "stale_calibration": "this head was saved without its calibration rows, so its calibration "
+    "cannot follow the bank; call calibrate again",
+    "cache_not_written": "cannot write to {folder} ({error}), so this pass cannot be resumed",
+    "faiss_failed": "FAISS failed ({error}), so torch searches; backend='torch' skips the try",
+    "numba_failed": "Numba cannot be loaded or run ({error}), so searches are slower; set "
+    "NUMBA_CACHE_DIR to an empty folder that is writable, or reinstall numba",
+    "onnx_not_run": "onnxruntime cannot run the graph here ({error}); compare it with the model "
+    "yourself",
+    "onnx_differs": "the exported graph differs from the model on {count} of {n} {samples}, so "
+    "alpha may not hold in it. float32 may be too coarse for these values: centre and scale them "
+    "first, or use torch.export, which keeps float64",
+    "no_validation": "OpenSetCallback has nothing to do in fit; add validation data and "
+    "validation_step",
+    "no_unknowns": "this evaluation met no negative label; pass unknown=, or evaluate more batches",
+}
+
+NOTES: Messages = {
+    "unreadable_image": "cannot read {image}: {reason}",
+    "unreadable_count": "{count} of {n} images {where} are unreadable",
+    "other_files": "passed over {count} file(s) {where} that are no images: {first}",
+    "no_header": "{path} has no header, so its columns go by their numbers, from 0",
+    "negative_labels": "{count:,} rows have a negative label, which marks an unknown, and are left "
+    "out; if they are a class, number the classes from 0, or give them names",
+    "held_out": "holding out {count:,} samples to calibrate on. The network must not have trained "
+    "on them; if it has, more than alpha will be rejected",
+    "unnamed_group": "{name} keeps that name as a class; to give it another, forget it and teach "
+    "it again",
+    "added_to_class": "Added to {name}: {count:,} samples.",
+    "taught_class": "Taught {name}: {count:,} samples.",
+    "taught_and_calibrated": "Taught {name}: {count:,} samples; {held_out:,} more were held out to "
+    "calibrate, and {rejected} of those are rejected.",
+}
+
+# What head files call a warning, where that is not its kind. These never change.
+SAVED_KEYS = {
+    "augmentation": "augmentation of the {data}",
+    "new_when_read_again": "augmentation of the {data}",
+    "counter_column": "counter {column}",
+    "clipped": "depth of the {data}",
+    "other_transform": "preprocessing of the {data}",
+    "low_accuracy": "accuracy",
+    "low_accuracy_of_outputs": "accuracy",
+    "low_accuracy_of_layer": "accuracy",
+    "flat_logits": "output",
+    "near_duplicates": "twins",
+    "near_duplicates_in_shards": "twins",
+    "near_duplicates_needed": "twins",
+    "renumbered_labels": "labels",
+    "replaced_labels": "labels",
+    "overlapping_windows": "sequence",
+}
+
+
+def in_english(kind: str, facts: Mapping[str, Any]) -> str:
+    """Return the message of this `kind`, with its `facts` filled in."""
+    message = DATA_WARNINGS.get(kind) or OTHER_WARNINGS.get(kind) or NOTES[kind]
+    return message.format(**facts) if isinstance(message, str) else message(**facts)
+
+
+def list_some(items: Sequence[Any], limit: int = 6) -> str:
+    """Return `items` as text. If there are more than `limit`, the middle is left out."""
+    shown = [*items[: limit - 3], "...", items[-1]] if len(items) > limit else items
+    return ", ".join(map(str, shown))

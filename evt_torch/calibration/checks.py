@@ -1,0 +1,258 @@
+"""Whether calibration rows are really held out from the bank, and labelled as that is.
+
+Copies of rows that `fit` was given are left out. Rows that `partial_fit` added later, as when false
+alarms are taught, are seldom a random choice. Dropping them would take the highest scores out of
+the calibration, and so lower the threshold. They stay, and are scored as if not in the bank.
+
+A random share of a sequence has its neighbours in time in the bank, which later inputs will not
+have. So the threshold comes out far too low.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support import OpenSetWarning, make_warning, subsample, to_float32
+from ..bank import Points, kept_share
+from ..fitting import (
+    NEAR,
+    ROUNDED,
+    FittedState,
+    count_occurrences,
+    low_dimension_factor,
+    low_distance,
+    nearest_distances,
+    score_left_out,
+    searchable,
+)
+from ..labels import LabelMatch, match_labels
+from ..search import Backend
+from ..stats import binomial_p_value
+
+# Data may repeat by nature, so copies count only if there are far more than among the bank's rows:
+# at least `EXCESS_FACTOR` times as many, plus `EXCESS_DEVIATIONS`, plus `FEWEST_COPIES`.
+EXCESS_FACTOR = 1.5  # the two sets may differ a little
+EXCESS_DEVIATIONS = 4  # chance all but never reaches this
+FEWEST_COPIES = 3  # for where the bank has none, and so no deviation
+UNSEEN_NEAR_COPIES = 2  # credited to the bank, since distinct rows are sometimes `NEAR`
+LEAST_LEAK = 0.02  # of the calibration rows; fewer move the rate by less than its noise
+FEWEST_LEFT = 20  # rows, without which the default alpha cannot be reached
+
+
+ADDED_SIGNIFICANCE = 0.01  # lets one taught row show from a bank of a hundred on
+
+
+PROBED_ROWS = 256
+LEAST_EXCESS = 0.25  # of rows that lie nearest to the next or last; fewer leave the rate near alpha
+SEQUENCE_SIGNIFICANCE = (
+    1e-4  # matters in small banks only, where rows are often side by side by chance
+)
+
+
+NO_CLASS = -2  # for rows whose class the bank lacks, where their own label names another
+FEWEST_ROWS = 30  # with fewer, right labels can look like noise
+LEAST_KNOWN_SHARE = 0.5  # if most labels are of no fitted class, they are numbered otherwise
+# One label for all rows is a dummy, unless the head agrees with it this often.
+DUMMY_AGREEMENT = 0.5
+DUMMY_TIMES_CHANCE = 2
+CLUSTERING = 0.5  # of the way from chance to full agreement between neighbours
+
+
+def find_leak(
+    distances: Tensor, fitted: FittedState, backend: Backend
+) -> tuple[Tensor, list[OpenSetWarning]]:
+    """Return a mask of the calibration rows to leave out as copies, and any warning of copies.
+
+    `distances` `(rows,)` are those from the calibration rows to the bank.
+    """
+    n = len(distances)
+    nothing = torch.zeros_like(distances, dtype=torch.bool)
+    share_in_bank = kept_share(fitted.history.cutoff)
+    is_copy = _excess_copies(distances, fitted, backend)
+    leak = partial(make_warning, "leak", n=n, share_in_bank=share_in_bank)
+    if is_copy is None:
+        # Even where repeats are natural, a set that is mostly exact copies deserves a word.
+        copies = int((distances == 0).sum())
+        return nothing, [leak(copies=copies, were_dropped=False)] if copies > n / 2 else []
+
+    # Under `max_bank` most leaked rows are not in the bank, and would stay among the others.
+    copies = int(is_copy.sum())
+    can_drop = n - copies >= max(FEWEST_LEFT, n * (1 - share_in_bank))
+    return is_copy if can_drop else nothing, [leak(copies=copies, were_dropped=can_drop)]
+
+
+def _excess_copies(distances: Tensor, fitted: FittedState, backend: Backend) -> Tensor | None:
+    """Return a mask of the copies if there are far more than the bank explains, and else None."""
+    n = len(distances)
+    within_bank = nearest_distances(fitted, backend)
+    positive = within_bank[within_bank > 0]
+    typical = float(positive.nanmedian()) if len(positive) else 0.0
+    typical /= low_dimension_factor(fitted)
+    least_excess = LEAST_LEAK * kept_share(fitted.history.cutoff) * n
+
+    for share, unseen in (NEAR, UNSEEN_NEAR_COPIES), (ROUNDED, 0):
+        radius = share * typical
+        is_copy = distances <= radius
+        copies = int(is_copy.sum())
+        expected = n * (int((within_bank <= radius).sum()) + unseen) / len(within_bank)
+        deviation = math.sqrt(expected * (1 + n / len(within_bank)))
+        bound = EXCESS_FACTOR * expected + EXCESS_DEVIATIONS * deviation + FEWEST_COPIES
+        if copies >= bound and copies - expected >= least_excess:
+            return is_copy
+    return None
+
+
+class AddedRows(NamedTuple):
+    """The calibration rows that are in the bank through `partial_fit`.
+
+    Attributes:
+        positions: Of their copies in the bank.
+        scores: For every calibration row, its score without its copy, or -inf if it has none.
+    """
+
+    positions: Tensor
+    scores: Tensor
+
+
+def find_added_rows(
+    points: Points,
+    distances: Tensor,
+    earlier: Tensor | None,
+    since: int | None,
+    fitted: FittedState,
+    backend: Backend,
+) -> AddedRows | None:
+    """Find the calibration rows that were added to the bank, if there are any.
+
+    Args:
+        points: The calibration rows.
+        distances: From each of them to the bank.
+        earlier: The `positions` that were found before, if any.
+        since: The first position that the present update has brought, if there is one.
+    """
+    if earlier is None and since is None:
+        return None
+    radius = ROUNDED * low_distance(fitted, backend) / low_dimension_factor(fitted)
+    with_copy = (distances <= radius).nonzero()[:, 0]
+    if len(with_copy) == 0:
+        return None
+    copies = searchable(fitted, backend).nearest(points.select(with_copy), 1).row
+    positions = fitted.bank.positions[copies]
+
+    is_added = torch.isin(positions, positions[:0] if earlier is None else earlier)
+    if since is not None and _are_too_many_new(positions[~is_added], since, fitted):
+        is_added |= positions >= since
+    if not is_added.any():
+        return None
+
+    added = with_copy[is_added]
+    left_out, _ = score_left_out(fitted, copies[is_added], backend)
+    scores = torch.full_like(distances, -torch.inf, dtype=torch.float32)
+    scores[added] = to_float32(fitted.penalized(left_out, points.select(added)))
+    return AddedRows(positions[is_added], scores)
+
+
+def _are_too_many_new(positions: Tensor, since: int, fitted: FittedState) -> bool:
+    """Return whether the copies at these `positions` gather among the bank's new rows.
+
+    Where data repeats by nature, they are spread over old and new rows alike.
+    """
+    n_new = int((positions >= since).sum())
+    new_share = float((fitted.bank.positions >= since).sum()) / len(fitted.bank)
+    if n_new == 0 or new_share == 1:
+        return n_new > 0
+    return binomial_p_value(n_new, len(positions), new_share) < ADDED_SIGNIFICANCE
+
+
+def check_independence(
+    fitted: FittedState, has_overlap: bool, backend: Backend
+) -> list[OpenSetWarning]:
+    """Return a warning if a share of the fitted rows has its neighbours in time in the bank."""
+    if has_overlap:
+        return [make_warning("overlapping_windows")]
+    return [make_warning("sequence")] if is_sequence(fitted, backend) else []
+
+
+def is_sequence(fitted: FittedState, backend: Backend) -> bool:
+    """Return whether bank rows lie nearest to the rows beside them far more often than by chance.
+
+    Rows that are sorted by class or by a column do so too, but are no sequence.
+    """
+    bank = fitted.bank
+    whole = searchable(fitted, backend)
+    probed = subsample(whole.index, PROBED_ROWS)
+    points = bank.points(probed)
+    steps = points.rows.diff(dim=0)
+    is_sorted = (steps >= 0).all(dim=0) ^ (steps <= 0).all(dim=0)  # a constant column is both
+    if is_sorted.any():
+        return False
+
+    n_beside = int(((whole.nearest(points, 1).row - probed).abs() == 1).sum())
+    class_sizes = count_occurrences(bank.labels)[probed]
+    chance = float(torch.clamp(2 / class_sizes, max=1).mean())
+    if n_beside < math.ceil((chance + LEAST_EXCESS) * len(probed)):
+        return False
+    return binomial_p_value(n_beside, len(probed), chance) < SEQUENCE_SIGNIFICANCE
+
+
+def correct_labels(
+    given: Tensor, predicted: Tensor, fitted: FittedState
+) -> tuple[Tensor, list[OpenSetWarning]]:
+    """Return the labels as the bank numbers them, and a warning if that is not as `given`.
+
+    `predicted` holds the head's own label for each row.
+    """
+    if not fitted.history.labelled or len(given) == 0:
+        return given, []
+    classes = given.new_tensor(fitted.history.classes)
+    is_known = torch.isin(given, classes)
+
+    # The classes play the part of a network's outputs. Labels are matched by their index in a list
+    # that starts with those, so that labels which are right match the output of their own number.
+    labels = torch.cat([classes, given[~is_known].unique()])
+    order = labels.argsort()
+    index = order[torch.searchsorted(labels[order], given)]
+    foreign = range(len(classes), len(labels))
+    match = match_labels(index, torch.searchsorted(classes, predicted), len(classes), foreign)
+
+    if match.relation in ("shifted", "reordered"):
+        renumbered = _class_of_each(labels, classes, match)[index]
+        is_moved = renumbered != given
+        examples = (is_moved & (renumbered >= 0)).nonzero()[:, 0]
+        if len(examples):
+            first = examples[0]
+            example = {"given": int(given[first]), "label": int(renumbered[first])}
+            facts = {"count": int(is_moved.sum()), "n": len(given), **example}
+            return renumbered, [make_warning("renumbered_labels", **facts)]
+
+    agreement = float((given == predicted).float().mean())
+    least_agreement = min(DUMMY_TIMES_CHANCE / len(classes), DUMMY_AGREEMENT)
+    is_dummy = match.relation == "single" and agreement < least_agreement
+    is_noise = is_dummy or match.relation in ("unrelated", "grouped")
+    is_mostly_foreign = is_known.float().mean() < LEAST_KNOWN_SHARE
+    if is_mostly_foreign or (is_noise and len(given) >= FEWEST_ROWS and _labels_cluster(fitted)):
+        return predicted, [make_warning("replaced_labels", agreement=agreement)]
+    return given, []
+
+
+def _class_of_each(labels: Tensor, classes: Tensor, match: LabelMatch) -> Tensor:
+    """Return the class that `match` gives each of the `labels`, or `NO_CLASS`."""
+    found = torch.full_like(labels, NO_CLASS)
+    for class_index, label_index in enumerate(match.label_of):
+        if 0 <= label_index < len(labels):
+            found[label_index] = classes[class_index]
+    return found
+
+
+def _labels_cluster(fitted: FittedState) -> bool:
+    """Return whether bank rows mostly have their best match's label, so that others should too."""
+    detector, *others = fitted.each_detector()
+    if others or detector.sample_rows is None or detector.sample_matches is None:
+        return False
+    labels = fitted.bank.labels
+    agreement = (labels[detector.sample_rows] == labels[detector.sample_matches.row]).float().mean()
+    chance = (labels.unique(return_counts=True)[1] / len(labels)).square().sum()
+    return bool(agreement - chance > CLUSTERING * (1 - chance))

@@ -1,0 +1,62 @@
+"""What the commands print: one-line messages on standard error, and CSV."""
+
+import csv
+import io
+import re
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TextIO
+
+from ..saving.files import atomic_write
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
+_NUMBER_OR_DATE = re.compile(r"[\d\s.,:/%]*\d[\d\s.,:/%eE+\-]*")
+_PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
+
+
+def say(message: str) -> None:
+    """Print `message` on standard error as one line, whatever a file name in it holds."""
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split("\n")))
+    print(f"evt-torch: {line}", file=sys.stderr)
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty()
+
+
+def escape_unprintable() -> None:
+    """Let both streams print any name: what their encoding lacks becomes an escape."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def as_cell(name: str) -> str:
+    """Return `name`, with an apostrophe in front if a spreadsheet would run or rewrite it."""
+    is_rewritten = _NUMBER_OR_DATE.fullmatch(name) and not _PLAIN_INTEGER.fullmatch(name)
+    return f"'{name}" if _FORMULA.match(name) or is_rewritten else name
+
+
+def write_csv(rows: Iterable[tuple[str, ...]], output: Path | None, bom: bool = False) -> None:
+    """Write `rows` in UTF-8, to standard output or atomically to a file."""
+    encoding = "utf-8-sig" if bom else "utf-8"
+    if output is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        _write_rows(rows, sys.stdout)
+        return
+    with (
+        atomic_write(output) as draft,
+        draft.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
+    ):
+        _write_rows(rows, file)
+
+
+def _write_rows(rows: Iterable[tuple[str, ...]], file: TextIO) -> None:
+    plain = csv.writer(file, lineterminator="\n")
+    # Some locales split cells at semicolons, and csv does not quote those or a lone return.
+    quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    for row in rows:
+        (quoted if re.search(r"[;\t\r]", "".join(row)) else plain).writerow(row)
+    file.flush()

@@ -1,0 +1,153 @@
+"""From paths and flags to what Python takes: a head, its model, and sources of samples."""
+
+import argparse
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from .._support import warn
+from ..classifier import OpenSetClassifier
+from ..classifier.attaching import open_network_for
+from ..data import (
+    IMAGE_SUFFIXES,
+    FeatureFile,
+    Prepare,
+    Preprocessing,
+    Samples,
+    is_table,
+    preprocessing_from,
+)
+from ..flags import has_preprocessing_flags
+from ..heads import Head, load
+from ..heads.reading import read_for
+from ..labels import Numbering
+from ..saving.files import require_paths, require_writable
+from .console import shows_progress
+
+
+class Inputs:
+    """Translates the `arguments` of one command, for this `head`."""
+
+    def __init__(self, arguments: argparse.Namespace, head: Head) -> None:
+        self.arguments = arguments
+        self.head = head
+        self.labels: Numbering | None = "data" if head.is_fitted else None  # a new fit's default
+
+    @classmethod
+    def for_saved_head(cls, arguments: argparse.Namespace) -> "Inputs":
+        head = load(arguments.head, device=arguments.device)
+        if arguments.alpha is not None:
+            head.alpha = arguments.alpha
+        return cls(arguments, head)
+
+    @cached_property
+    def model(self) -> OpenSetClassifier:
+        """The head with its network, which is built only once there are images."""
+        flags = self.arguments
+        if not flags.model and self.head.provenance.network is None:
+            raise ValueError("images need a network; name it with --model and --weights")
+        network = open_network_for(self.head, flags.model, flags.weights, flags.transform_input)
+        return OpenSetClassifier(
+            network,
+            self.head,
+            output=flags.returns,
+            precision=flags.precision,
+            labels=self.labels,
+            preprocessing=self._preprocessing(network.prepare),
+            batch_size=flags.batch_size,
+            workers=flags.workers,
+        )
+
+    def model_or_head(self, *paths: Path) -> Any:
+        """Return the model if any of the `paths` holds images, and else the bare head."""
+        require_paths(paths)
+        return self.model if any(map(is_images, paths)) else self.head
+
+    def source(self, path: Path, key: str | None = None, has_labels: bool = False) -> Any:
+        """Return `path` itself if it holds images, and else how the flags say to read it.
+
+        `key` takes the place of `--key`. `--labels` is meant for the input that `has_labels`.
+        """
+        if is_images(path):
+            return path
+        flags = self.arguments
+        labels = flags.labels if has_labels else None
+        return FeatureFile(
+            path,
+            key=key or flags.key,
+            labels=flags.label_column or flags.labels if is_table(path) else labels,
+            name_column=flags.name_column,
+            ignore_columns=flags.ignore_columns,
+            decimal=flags.decimal,
+            encoding=flags.encoding,
+        )
+
+    def each_key(self, paths: Sequence[Path], keys: Sequence[str] | None) -> list[Any]:
+        """Return the sources in `paths`, one for each of any `keys` where a path has keys."""
+        return [
+            self.source(path, key)
+            for path in paths
+            for key in (keys if keys and not is_images(path) else [None])
+        ]
+
+    def runs(self, paths: Sequence[Path]) -> Iterator[tuple[str, Any]]:
+        """Yield the sources in `paths`, each with a prefix that tells its rows' names apart.
+
+        Images that follow each other form one source, in which they are named as they were given.
+        """
+        require_paths(paths)
+        for are_images, run in groupby(paths, is_images):
+            if len(paths) == 1:
+                yield "", self.source(paths[0])
+            elif are_images:
+                yield "", list(run)
+            else:
+                yield from ((f"{path.as_posix()}:", self.source(path)) for path in run)
+
+    def unlabelled(self, source: Any) -> Samples:
+        """Return the embedded samples of a source, without their classes."""
+        if isinstance(source, FeatureFile):
+            return read_for(self.head, source, reads_labels=False)
+        return replace(self.model.embed_known(source, shows_progress()), targets=None)
+
+    def _preprocessing(self, default: Prepare | None) -> Prepare:
+        """Return what the head records, or else the network's `default`, changed by any flags."""
+        arguments = self.arguments
+        head = self.head
+        provenance = head.provenance
+        prepare = provenance.preprocessing or default or Preprocessing()
+        if has_preprocessing_flags(arguments):
+            if not isinstance(prepare, Preprocessing):
+                raise ValueError(
+                    "the network's image processor takes steps that the flags cannot describe; "
+                    "leave out --resize, --crop, --range, --mean, --std and --interpolation"
+                )
+            prepare = preprocessing_from(arguments, prepare)
+
+        is_recorded = provenance.preprocessing is not None or provenance.has_default_preprocessing
+        is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
+        is_hubs_own = default is not None and not head.is_fitted
+        if not (is_recorded or is_spelt_out or is_hubs_own):
+            silent = "head" if head.is_fitted else "network"
+            steps = (
+                prepare.describe() if isinstance(prepare, Preprocessing) else "the hub's processor"
+            )
+            warn("assumed_preprocessing", silent=silent, steps=steps)
+        return prepare
+
+
+def is_images(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
+
+
+def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> None:
+    """Raise an error, before the work starts, if the output cannot be written or is an input."""
+    if output is None:
+        return
+    require_writable(output)
+    for path in map(Path, filter(None, inputs)):
+        if output.is_file() and path.exists() and output.samefile(path):
+            raise ValueError(f"the output {output} is also an input; give it another name")

@@ -1,1 +1,0 @@
-"""What `evt-torch evaluate` prints and draws."""

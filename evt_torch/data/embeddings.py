@@ -1,0 +1,147 @@
+"""Embeddings as a bare head takes them: in memory, from a loader, or in a file."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import compress
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._environment import import_extra
+from .._support import OpenSetWarning, make_warning, note, warn
+from ..saving.files import require_paths
+from .arrays import Data, as_classes, as_rows, check_index, column_names, is_unknown
+from .datasets import check_repeatable
+from .files.array_files import read_embeddings
+from .files.feature_file import FeatureFile, FittedTable, is_table
+from .samples import Samples
+from .streams import is_large_array
+
+EmbeddingData: TypeAlias = (
+    Data | tuple[Data, Data | None] | Iterable[Any] | str | PathLike[str] | FeatureFile
+)
+"""Embeddings or other features, in any form that a bare head takes.
+
+- An array `(rows, columns)`: a tensor, a NumPy array (also memory-mapped), a sparse matrix, a
+  DataFrame, an Arrow table or nested lists.
+- A pair `(embeddings, labels)`, as `OpenSetClassifier.embed` returns.
+- A `DataLoader` or an iterator, whose batches are embeddings, such pairs, or dicts with the keys
+  "embeddings" and "labels".
+- The path of a file of embeddings or of a table, or a `FeatureFile` that says how to read it.
+"""
+
+
+COUNTER_ROWS = 4096  # from the start, which bounds the time
+FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
+_NO_LABEL = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")  # as R, Excel or SQL write it
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
+
+
+def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True) -> Samples:
+    """Return the samples in an array, a table, a pair of embeddings and labels, or a loader.
+
+    Their values are checked only when they are used. Warnings call them the `name`.
+    """
+    is_pair = isinstance(data, tuple) and len(data) == 2 and getattr(data[0], "ndim", 0) == 2
+    if isinstance(data, DataLoader | Iterator):
+        samples = Samples.join((_read_batch(batch, reads_labels) for batch in data), max_bytes=None)
+    else:
+        samples = _read_batch(data if is_pair else (data, None), reads_labels)
+    if labels is not None and samples.targets is not None:
+        raise ValueError("the embeddings have labels already; pass no others")
+    if not reads_labels:  # nor does it matter then if they change when read again
+        return samples
+    found = check_repeatable(data, lambda batch: _read_batch(batch, False).embeddings, name)
+    return replace(with_labels(samples, labels), warnings=check_index(data) + found)
+
+
+def with_labels(samples: Samples, labels: Any) -> Samples:
+    """Return the samples with these class names or numbers, unless those are None."""
+    return samples if labels is None else replace(samples, targets=as_classes(labels, len(samples)))
+
+
+def _read_batch(batch: Any, reads_labels: bool) -> Samples:
+    """Return the samples in one batch of embeddings. A large array is not converted."""
+    if isinstance(batch, dict):
+        if "embeddings" not in batch:
+            raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")
+        batch = batch["embeddings"], batch.get("labels")
+    parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
+    rows, labels, *_ = parts
+    device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")
+    embeddings = rows if is_large_array(rows) else as_rows(rows, device, check=False)
+    samples = Samples(embeddings, columns=column_names(rows))
+    return with_labels(samples, labels if reads_labels else None)
+
+
+def file_blocks(
+    file: FeatureFile, fitted: FittedTable | None, reads_labels: bool
+) -> Iterator[Samples]:
+    """Return the file's samples in blocks. `fitted` is None if they are for a first fit."""
+    path = Path(file.path)
+    require_paths([path])
+    if not is_table(path):
+        return read_embeddings(path, file.key, file.labels, reads_labels)
+    import_extra("pyarrow", "tables")
+    from .files.tables import read_table
+
+    return read_table(file, fitted, reads_labels)
+
+
+def read_file(
+    file: FeatureFile, fitted: FittedTable | None, reads_labels: bool, expects_names: bool
+) -> Samples:
+    """Return all the file's samples.
+
+    A table's labels are text. Unless the head `expects_names`, whole numbers count as numbers.
+    """
+    samples = Samples.join(file_blocks(file, fitted, reads_labels), max_bytes=None)
+    targets = samples.targets
+    if targets is not None and targets.dtype == object and not expects_names:
+        _check_missing_labels(Path(file.path), targets.tolist())
+        numbers = [_WHOLE_NUMBER.fullmatch(label) for label in targets]
+        if is_table(file.path) and all(numbers):
+            samples = replace(
+                samples, targets=np.array([int(x[1]) for x in numbers if x], np.int64)
+            )
+    if fitted is not None:
+        return replace(samples, columns=None)  # they were matched by name, in any letter case
+    n_negative = 0 if samples.targets is None else int(is_unknown(samples.targets).sum())
+    if n_negative:  # -1 may have been meant for a class
+        note("negative_labels", count=n_negative)
+    return replace(samples, warnings=_check_counters(samples))
+
+
+def _check_missing_labels(path: Path, labels: list[str]) -> None:
+    """Refuse a label such as NA among numbers, and warn of it among names, where it may be one."""
+    distinct = set(labels)
+    missing = {label for label in distinct if label.lower() in _NO_LABEL}
+    if not missing:
+        return
+    row = next(row for row, label in enumerate(labels) if label in missing)
+    if all(map(_WHOLE_NUMBER.fullmatch, distinct - missing)):
+        raise ValueError(
+            f"{path} has the label {labels[row]!r} in row {row}, which is a missing value; "
+            "fill it in, or drop the row"
+        )
+    warn("missing_label", path=path, label=labels[row], row=row)
+
+
+def _check_counters(table: Samples) -> list[OpenSetWarning]:
+    """Return a warning for each column that numbers the rows, such as a named index in CSV."""
+    if table.columns is None or len(table) < FEWEST_COUNTED:
+        return []
+    values = torch.as_tensor(table.embeddings[:COUNTER_ROWS]).double()
+    steps = values.diff(dim=0)
+    is_in_order = (steps > 0).all(dim=0) | (steps < 0).all(dim=0)
+    gaps = values.sort(dim=0).values.diff(dim=0)
+    is_shuffled = (gaps > 0).all(dim=0) & (gaps.median(dim=0).values == 1)
+    is_counter = (values == values.round()).all(dim=0) & (is_in_order | is_shuffled)
+    counters = compress(table.columns, is_counter.tolist())
+    return [make_warning("counter_column", column=column) for column in counters]

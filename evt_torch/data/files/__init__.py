@@ -1,0 +1,1 @@
+"""Files of embeddings, and tables of features."""

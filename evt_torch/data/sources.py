@@ -1,0 +1,156 @@
+"""The one source of batches for a network, from folders, images in memory, loaders and tensors."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._support import OpenSetWarning, track
+from ..flags import IMAGE_BATCH_SIZE
+from .arrays import as_targets
+from .batches import LABEL_KEYS, NetworkInputs, Signature, as_images, as_loader, split_batch
+from .datasets import FirstPass, check_repeatable, class_names_of, has_own_batches
+from .files.feature_file import FeatureFile
+from .images import ImageSet, Preparation, Preprocessing, as_image_set, read_batches
+from .images.loading import RawImage, is_raw_image
+from .images.sets import Unreadable
+from .samples import Samples
+
+ImageData: TypeAlias = RawImage | Tensor | np.ndarray | Dataset[Any] | Iterable[Any] | FeatureFile
+"""Images or other inputs of a network, in any form that an attached classifier takes.
+
+- A folder, whose top subfolders are the classes, if it has any.
+- A path or a PIL image; a list or iterator of them; `(images, labels)`; `[(image, label), ...]`.
+- A `DataLoader` or other iterable of batches: tensors, tuples or dicts.
+- A torch or Hugging Face `Dataset`.
+- A tensor of prepared images, alone or as `(images, labels)`.
+- A `FeatureFile` of embeddings that the network has given earlier.
+"""
+
+
+class Batch(NamedTuple):
+    """A network's `inputs`, and what their source says about these `samples`."""
+
+    inputs: NetworkInputs
+    samples: Samples
+
+
+@dataclass(frozen=True)
+class DataReader:
+    """Turns data, as `as_source` returns it, into the inputs of a network with this `signature`.
+
+    Attributes:
+        will_check: Whether `check_repeatable` follows, which needs hashes of some loaders' samples.
+        batch_size: For all data but loaders, which have their own.
+        workers: The number of processes that decode image files.
+    """
+
+    signature: Signature
+    preparation: Preparation
+    on_unreadable: Unreadable = "raise"
+    reads_labels: bool = True
+    will_check: bool = False
+    pins_memory: bool = False
+    batch_size: int | None = None
+    workers: int = 0
+    _first_passes: dict[int, FirstPass] = field(default_factory=dict)  # by the data's id
+
+    def batches(self, data: Any, resumes: bool = False) -> Iterator[Batch]:
+        """Yield the batches of a whole data set, or if it `resumes`, of the images not yet done."""
+        self.signature.without_labels()
+        if isinstance(data, ImageSet):
+            yield from self._image_batches(data, resumes)
+            return
+        class_names = class_names_of(data)
+        loader = as_loader(data, self.batch_size)
+        first_pass = None
+        if self.will_check and has_own_batches(loader):
+            first_pass = FirstPass()
+            self._first_passes[id(data)] = first_pass
+        for batch in track(loader, "embedding"):
+            inputs, labels = split_batch(batch, self.signature, self.preparation)
+            has_targets = self.reads_labels and labels is not None
+            targets = as_targets(labels, len(inputs.main)) if has_targets else None
+            if first_pass is not None:
+                first_pass.add(inputs.main)
+            yield Batch(inputs, Samples(targets=targets).with_class_names(class_names))
+
+    def call_inputs(
+        self, images: Any, more: tuple[Any, ...], named: dict[str, Any]
+    ) -> NetworkInputs:
+        """Return the inputs in the arguments of one call of a model."""
+        if images is None or isinstance(images, Mapping):
+            images = {**(images or {}), **named}
+        elif not isinstance(images, tuple | list):
+            return tensor_inputs(as_images(images), more, named)
+        elif len(images) == 0:  # as from an empty folder; the result has no rows either
+            images = as_images([Image.new("RGB", (1, 1))], self.preparation)[:0]
+        return split_batch(images, self.signature, self.preparation)[0]
+
+    def first_inputs(self, example: Any) -> NetworkInputs:
+        """Return the inputs in one batch, or in the first batch of paths or PIL images."""
+        example = as_source(example)
+        if isinstance(example, ImageSet):
+            return next(self._image_batches(example)).inputs
+        return split_batch(example, self.signature, self.preparation)[0]
+
+    def check_repeatable(self, data: Any, name: str) -> list[OpenSetWarning]:
+        """Return a warning if `data` gives other images each time that it is read."""
+        if id(data) in self._first_passes:
+            return self._first_passes[id(data)].compare(data, self._images_of, name)
+        loader = data
+        if isinstance(data, ImageSet):
+            if isinstance(self.preparation.prepare, Preprocessing):
+                return []  # a recipe has no random steps
+            loader = data.as_dataset(self.preparation.require())
+        return check_repeatable(as_loader(loader), self._images_of, name)
+
+    def _images_of(self, batch: Any) -> Tensor:
+        return split_batch(batch, self.signature, self.preparation)[0].main
+
+    def _image_batches(self, images: ImageSet, resumes: bool = False) -> Iterator[Batch]:
+        """Decode the images, and keep `images` informed of how far the pass has come."""
+        if not resumes:
+            images.start_pass()
+        size = self.batch_size or IMAGE_BATCH_SIZE
+        batching = size, self.workers, images.done, self.pins_memory
+        decoded = read_batches(images.images, self.preparation.require(), *batching)
+        for batch in track(decoded, "embedding", math.ceil((len(images) - images.done) / size)):
+            images.take_in(batch, self.on_unreadable)
+            if batch.positions:
+                yield Batch(NetworkInputs((batch.pixels,), {}), images.describe(batch.positions))
+        images.end_pass(self.on_unreadable)
+
+
+def tensor_inputs(images: Tensor, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:
+    """Return the inputs of a call whose first argument is a tensor. Labels are dropped."""
+    kwargs = {name: value for name, value in named.items() if name not in LABEL_KEYS}
+    return NetworkInputs((as_images(images), *more), kwargs)
+
+
+def as_source(data: Any, needs_classes: bool = False) -> Any:
+    """Return folders, paths and PIL images as an `ImageSet`, and other data as it was.
+
+    If the caller `needs_classes`, subfolders that cannot be the classes are an error.
+    """
+    if isinstance(data, Iterator):
+        data = _look_into(data)
+    images = as_image_set(data)
+    if images is None:
+        return data
+    if needs_classes and images.unclear_classes:
+        raise ValueError(images.unclear_classes)
+    return images
+
+
+def _look_into(items: Iterator[Any]) -> Any:
+    """Return a list if the items are images, as from `Path.glob`, and else an equal iterator."""
+    for first in items:
+        return [first, *items] if is_raw_image(first) else chain([first], items)
+    return items

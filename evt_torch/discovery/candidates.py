@@ -1,0 +1,180 @@
+"""`Candidates`: the groups that `discover` finds, as text, as folders and as contact sheets."""
+
+import shutil
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support import muted
+from ..data import Samples
+from ..evaluation.html import FittedImages, thumbnail, title_for, whole_page
+from ..labels import LabelRule
+from ..saving.files import filling_folder, write_text
+
+if TYPE_CHECKING:
+    from ..heads import Head
+
+SHOWN = 32  # of a group's images
+SHOWN_LAST = 8  # of those, the least typical, among which strays would be
+KNOWN_SHOWN = 4
+
+
+class CandidateClass(NamedTuple):
+    """One group of samples that may be a new class.
+
+    Attributes:
+        name: Such as "group-00", which is also that of its folder.
+        rows: The positions of its samples in `Candidates.names`, the most typical first.
+        n_rejected: How many of them the head rejects already.
+        nearest_class: The name of the class that most of them would get.
+        nearest_label: The label of that class.
+        nearest_positions: The fitted rows of that class that lie nearest to the group's mean.
+    """
+
+    name: str
+    rows: list[int]
+    n_rejected: int
+    nearest_class: str
+    nearest_label: int
+    nearest_positions: list[int]
+
+
+class Candidates:
+    """What `find_candidates` returns. Printing it gives a line on each group.
+
+    Attributes:
+        groups: The candidate classes, the clearest first.
+        names: The name of each sample that could be read, as `predict` gives it.
+    """
+
+    def __init__(self, head: "Head", samples: Samples, numbers: Tensor) -> None:
+        self._head = head.with_records()
+        self._files = samples.files
+        names = range(len(samples)) if samples.names is None else samples.names
+        self.names = list(map(str, names))
+        numbers = numbers.cpu()
+        n_groups = max(numbers.tolist(), default=-1) + 1
+        self.groups = [_describe(head, samples, numbers, number) for number in range(n_groups)]
+
+    def save_folders(self, folder: str | PathLike[str]) -> None:
+        """Copy each group's images into a subfolder, for you to name and give to `teach`.
+
+        Args:
+            folder: A new or empty folder. If copying fails, it stays as it was.
+
+        Raises:
+            FileExistsError: If it holds anything already.
+            ValueError: If the samples were no image files.
+        """
+        if self._files is None:
+            raise ValueError("the samples are no image files; take each group's rows instead")
+        with filling_folder(Path(folder)) as draft:
+            for group in self.groups:
+                _copy_files(self._files[group.rows].tolist(), draft / group.name)
+
+    def to_html(self, *, train: str | PathLike[str] | None = None) -> str:
+        """Build the page that `save_report` writes.
+
+        Args:
+            train: The fitted folder, if it has moved or the head does not record it.
+
+        Returns:
+            The whole HTML.
+        """
+        fitted = FittedImages(self._head, train)
+        body = "\n".join(self._section(group, fitted) for group in self.groups)
+        title = title_for(self._head, "Candidate classes", "for")
+        return whole_page(title, self._overview(), body)
+
+    def save_report(
+        self, path: str | PathLike[str], *, train: str | PathLike[str] | None = None
+    ) -> None:
+        """Write one HTML page with each group's images, beside the known class nearest to it.
+
+        Args:
+            path: The file. If writing fails, an earlier one stays whole.
+            train: The fitted folder, if it has moved or the head does not record it.
+        """
+        write_text(Path(path), self.to_html(train=train))
+
+    def __repr__(self) -> str:
+        found, *caveats = self._overview()
+        return "\n".join([found, *(f"{x.name}: {self._size_of(x)}" for x in self.groups), *caveats])
+
+    def _overview(self) -> list[str]:
+        """Return a line on what was found, and any on how far to trust it."""
+        n = len(self.names)
+        if not self.groups:
+            return [f"No new class stands out among the {n:,} samples."]
+        n_grouped = sum(len(group.rows) for group in self.groups)
+        count = len(self.groups)
+        lines = [f"Found {count} candidate class(es), with {n_grouped:,} of the {n:,} samples."]
+        if not self._head.is_calibrated:
+            lines.append("The head is not calibrated, so some may be known classes.")
+        return lines
+
+    def _size_of(self, group: CandidateClass) -> str:
+        """Return a group's size and its relation to the known classes, in words."""
+        text = f"{len(group.rows):,} samples, of which {group.n_rejected:,} are rejected today"
+        if len(self._head.classes) < 2:
+            return text
+        return f"{text}; the nearest known class is {group.nearest_class}"
+
+    def _section(self, group: CandidateClass, fitted: FittedImages) -> str:
+        """Return the HTML of one group beside the nearest known class."""
+        rows = group.rows
+        order = "The most typical come first."
+        if len(rows) > SHOWN:
+            n_first = SHOWN - SHOWN_LAST
+            rows = rows[:n_first] + rows[-SHOWN_LAST:]
+            order = f"These are the {n_first} most typical, and then the {SHOWN_LAST} least."
+        heading = f"<h2>{group.name}</h2><p>{escape(self._size_of(group))}. {order}</p>"
+        if self._files is None:
+            return f"{heading}<p><code>{escape(', '.join(self.names[x] for x in rows))}</code></p>"
+
+        members = [thumbnail(file, "", file.name) for file in self._files[rows]]
+        known = [fitted.thumbnail(at, group.nearest_label) for at in group.nearest_positions]
+        return (
+            f'{heading}<div class="pair"><div class="sheet">{"".join(members)}</div>'
+            f'<div class="sheet known">{"".join(known)}</div></div>'
+        )
+
+
+def _describe(head: "Head", samples: Samples, numbers: Tensor, number: int) -> CandidateClass:
+    """Return the group that `discover` has given this `number`."""
+    fitted = head.require_fitted()
+    is_member = numbers == number
+    members = samples.select(is_member)
+    rule = LabelRule.for_samples(head, members, "data")
+    with muted("labels_without_logits"):  # the nearest class is only a hint
+        label = int(rule.classify_samples(members).mode().values)
+        n_rejected = int(head(members.embeddings).unknown.sum())
+    rows = fitted.normalizer(fitted.check(members.embeddings)).rows
+    centre = rows.mean(dim=0)
+    order = (rows - centre).norm(dim=1).argsort(stable=True).cpu()
+    known = fitted.bank.select(fitted.bank.labels == label)
+    nearest = (known.rows.float() - centre).norm(dim=1).argsort()[:KNOWN_SHOWN]
+    return CandidateClass(
+        name=f"group-{number:02}",
+        rows=torch.nonzero(is_member)[order, 0].tolist(),
+        n_rejected=n_rejected,
+        nearest_class=head.class_names[label],
+        nearest_label=label,
+        nearest_positions=known.positions[nearest].tolist(),
+    )
+
+
+def _copy_files(paths: list[Path], folder: Path) -> None:
+    """Copy files into a new `folder`, with a number after any name that is taken."""
+    folder.mkdir()
+    for path in paths:
+        copy = folder / path.name
+        number = 1
+        while copy.exists():
+            number += 1
+            copy = folder / f"{path.stem}-{number}{path.suffix}"
+        shutil.copyfile(path, copy)

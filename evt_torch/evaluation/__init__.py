@@ -1,0 +1,1 @@
+"""What a head makes of samples: plain answers, and an evaluation with its text, JSON and HTML."""

@@ -1,0 +1,97 @@
+"""Reading any `EmbeddingData` as samples for a given head."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from .._support import muted
+from ..data import (
+    FeatureFile,
+    FittedTable,
+    Samples,
+    fail_together,
+    file_blocks,
+    is_table,
+    read_file,
+    read_in_memory,
+    with_labels,
+)
+
+if TYPE_CHECKING:
+    from .base import Head
+
+
+def read_for(
+    head: "Head",
+    data: Any,
+    labels: Any = None,
+    *,
+    name: str = "fitted data",
+    reads_labels: bool = True,
+    is_first_fit: bool = False,
+) -> Samples:
+    """Return all the samples in `data`. Unless it `is_first_fit`, they have the fitted columns.
+
+    `labels` stand in for any that a file has. Warnings call the data by this `name`.
+    """
+
+    def read() -> Samples:
+        if isinstance(data, Samples):
+            return data
+        file = _as_file(data)
+        if file is None:
+            return read_in_memory(data, labels, name, reads_labels)
+        table = None if is_first_fit else _fitted_table(head)
+        expects_names = not is_first_fit and bool(head.class_names)
+        reads_own_labels = reads_labels and labels is None
+        return with_labels(read_file(file, table, reads_own_labels, expects_names), labels)
+
+    def read_and_check() -> Samples:
+        return read() if is_first_fit else _checked(head, read())
+
+    return fail_together(read_and_check) if head.sharded else read_and_check()
+
+
+def blocks_for(head: "Head", data: Any) -> Iterator[Samples]:
+    """Yield the samples in `data` without their labels, and those of a file in blocks."""
+    file = _as_file(data)
+    if file is None:
+        yield read_for(head, data, reads_labels=False)
+        return
+    for block in file_blocks(file, _fitted_table(head), reads_labels=False):
+        yield _checked(head, replace(block, columns=None))
+
+
+def read_unknown(head: "Head", data: Any) -> Samples:
+    """Return samples of unknowns. A file's labels are read if they are sound, but not needed."""
+    file = _as_file(data)
+    if file is None:
+        return read_for(head, data)
+    if file.key not in (None, "embeddings") and not (file.labels or is_table(file.path)):
+        file = replace(file, labels=f"{file.key}_labels")  # plain "labels" may be the knowns'
+    with suppress(ValueError), muted("missing_label"):
+        return read_for(head, file)
+    return read_for(head, file, reads_labels=False)
+
+
+def _as_file(data: Any) -> FeatureFile | None:
+    if isinstance(data, str | PathLike):
+        return FeatureFile(data)
+    return data if isinstance(data, FeatureFile) else None
+
+
+def _fitted_table(head: "Head") -> FittedTable:
+    return FittedTable(head.require_fitted().history.columns, head.provenance.decimal)
+
+
+def _checked(head: "Head", samples: Samples) -> Samples:
+    """Return `samples` if they have the fitted columns. The error names their file."""
+    try:
+        head.require_fitted().check_columns(samples.embeddings.shape[1], samples.columns)
+    except ValueError as error:
+        if samples.source is None:
+            raise
+        raise ValueError(f"{samples.source}: {error}") from error
+    return samples

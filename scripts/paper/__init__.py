@@ -1,0 +1,1 @@
+"""The experiments of Vignotto and Engelke's paper."""

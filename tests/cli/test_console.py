@@ -1,0 +1,64 @@
+"""What the command says when it fails, and how it prints names that a console lacks."""
+
+import io
+import sys
+
+import numpy as np
+import photos
+import pytest
+from samples import blobs
+
+import evt_torch as evt
+from evt_torch.cli import main
+
+Z, LABELS = blobs()
+
+
+@pytest.fixture(autouse=True)
+def _head(cli):
+    np.savez("train.npz", embeddings=Z, labels=np.array(["żubr", "猫", "b"])[LABELS // 3])
+    cli("fit train.npz -o head --calibration 0.3")
+
+
+@pytest.mark.parametrize(
+    "line", ["--traceback score head absent.npy", "score head absent.npy --traceback"]
+)
+def test_traceback_shows_where_an_error_arose(cli, line):
+    *trace, last = cli(line, status=1).err.splitlines()
+    assert trace[0].startswith("Traceback")
+    assert last == "evt-torch: absent.npy does not exist; check the path"
+
+
+def test_only_the_networks_own_errors_are_blamed_on_it(cli, photo_folder, monkeypatch):
+    line = f"fit {photo_folder}/train -o other --model {photos.__file__}:in_order --mean 0 --std 1"
+    assert "failed on inputs of the shape (32, 3, 2, 2)" in cli(line, "--crop", 2, status=1).err
+    for error in RuntimeError, KeyError:
+
+        def fail(*_, error=error):
+            raise error("no luck")
+
+        monkeypatch.setattr(evt.Fused, "_fit_scorer", fail)
+        (text,) = cli(line, "--crop", 8, status=1).err.splitlines()
+        assert text.startswith(f"evt-torch: {error.__name__}: ")
+        assert text.endswith("--traceback shows where")
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("fit train.npz -o other", rb"\u017cubr"),
+        ("teach head new.npz", rb"Taught \u0142o\u015b"),
+        ("forget head b", rb"\u732b"),
+        ("evaluate head --known known.npz --unknown new.npz", rb"\u0142o\u015b"),
+        ("score head known.npz", "żubr".encode()),
+        ("discover head new.npz", "łoś 7".encode()),
+    ],
+)
+def test_any_name_is_printed_on_any_console(line, expected, monkeypatch):
+    names = [f"łoś {number}" for number in range(40)]
+    np.savez("new.npz", embeddings=Z[:40] + 9, labels=["łoś"] * 40, names=names)
+    np.savez("known.npz", embeddings=blobs(seed=4)[0])
+    for name in "stdout", "stderr":
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(line.split()) == 0
+    assert expected in sys.stdout.buffer.getvalue()
