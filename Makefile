@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-gpu
+.PHONY: demo test lint docs test-gpu
 
 demo: .venv/installed-cpu
 	.venv/bin/evt-torch demo
@@ -12,6 +12,14 @@ lint: .venv/installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# The pages keep their places in the repository, so the same links work there and on the site.
+docs: .venv/installed-dev
+	rm -rf build/pages
+	mkdir -p build/pages/scripts
+	cp -R README.md docs notebooks build/pages
+	cp scripts/README.md build/pages/scripts
+	PATH="$(CURDIR)/.venv/bin:$$PATH" mkdocs build  # mkdocstrings formats signatures with ruff
 
 # In an environment of its own, because faiss-gpu and faiss-cpu overwrite each other's files.
 test-gpu: .venv-gpu/installed
