@@ -46,7 +46,7 @@ from ..data import (
     tensor_inputs,
 )
 from ..diagnostics.inspection import Audit, Explanation
-from ..diagnostics.summary import describe_model, describe_network, format_lines
+from ..diagnostics.summary import describe_model, format_lines
 from ..discovery.candidates import Candidates
 from ..evaluation.answers import Answer, answer_each, unreadable_answers
 from ..evaluation.evaluation import Evaluation, name_sets
@@ -548,8 +548,7 @@ class OpenSetClassifier(nn.Module):
                 else embed(data)
                 for name, data in sources.items()
             }
-            network = describe_network(self.network, unwrap(self.classifier))
-            return Evaluation(self.head, samples, sets, self.labels, network)
+            return Evaluation(self.head, samples, sets, self.labels, unwrap(self.classifier))
 
     def discover(self, traffic: ImageData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled images that may be new classes; see `Head.discover`.

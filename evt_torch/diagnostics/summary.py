@@ -334,8 +334,8 @@ def describe_model(
     """Return the lines of a model's summary by title: those on the network, then the head's."""
     source = source or head.provenance.source
     lines = {}
-    if network is not None:
-        lines["Network"] = describe_network(network)
+    if name := describe_network(network):
+        lines["Network"] = name
     if prepare is not None:
         lines["Images"] = _describe_images(prepare, network)
     lines["Embedding"] = _describe_embedding(head, source)
@@ -344,10 +344,10 @@ def describe_model(
     return lines | describe_head(head, numbering, source)
 
 
-def describe_network(network: NamedNetwork | None, module: nn.Module | None = None) -> str:
-    """Return a named `network` with its weights, or else the class of the `module`."""
+def describe_network(network: NamedNetwork | None, module: nn.Module | None = None) -> str | None:
+    """Return a named `network` with its weights, or else the class of any `module`."""
     if network is None:
-        return f"a {type(module).__name__}"
+        return None if module is None else f"a {type(module).__name__}"
     name, weights, transform_input, averaged = network
     if weights != "DEFAULT":
         kind = "averaged weights (EMA) of" if averaged else "weights"

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support import muted, warn
 from ..data import ARRAY_SUFFIXES, FeatureFile, Samples, is_table, is_unknown
+from ..diagnostics.summary import describe_network
 from ..labels import LabelRule, Numbering
 from ..saving.files import require_writable, write_text
 from .figures import Results, compute_figures, judge
@@ -37,13 +38,12 @@ class Evaluation:
         known: Samples,
         unknown: Mapping[str, Samples],
         numbering: Numbering = "data",
-        network: str | None = None,
+        module: nn.Module | None = None,
     ) -> None:
         head = head.with_records()
         known, negative = _without_negative_labels(known)
         unknown = {**unknown, "negative labels": negative} if negative else unknown
         self._head = head
-        self._network = network
         self._known = judge(head, known, numbering)
         self._unknown = {name: judge(head, samples, numbering) for name, samples in unknown.items()}
         truth, correct = _check_labels(head, known, numbering)
@@ -54,7 +54,9 @@ class Evaluation:
             measured=torch.ones(len(known), dtype=torch.bool),
             threshold=None if head.is_calibrated_by_class else head.threshold,
         )
-        self._figures = compute_figures(head, self._known, self._unknown, truth, correct)
+        named = head.provenance.network
+        network = describe_network(named and named.without_paths(), module)
+        self._figures = compute_figures(head, self._known, self._unknown, truth, correct, network)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures as JSON data, which is what `evt-torch evaluate --json` prints.
@@ -97,9 +99,7 @@ class Evaluation:
         require_writable(Path(path))
         judged = self._known, list(self._unknown.values())
         fitted_images = FittedImages(self._head, train)
-        page = render(
-            self._head, self._network, self._figures, self.results, *judged, fitted_images
-        )
+        page = render(self._head, self._figures, self.results, *judged, fitted_images)
         write_text(Path(path), page)
 
     def __repr__(self) -> str:

@@ -87,6 +87,7 @@ def compute_figures(
     unknown: dict[str, Judged],
     truth: Tensor | None,
     correct: Tensor | None,
+    network: str | None,
 ) -> Figures:
     """Return the metrics of all unknowns together, and under "sets" those of each set.
 
@@ -94,10 +95,9 @@ def compute_figures(
     would get theirs if nothing were rejected.
     """
     rejected = known.verdict.unknown
-    network = head.provenance.network
     sets = list(unknown.values())
     figures: Figures = {"alpha": head.alpha, "is_calibrated": head.is_calibrated}
-    figures["network"] = network and network.without_paths().name
+    figures["network"] = network
     figures["known"] = len(rejected)
     figures |= _against(known, sets, truth, correct)
     figures["rate_against_alpha"] = metrics.compare_with_alpha(

@@ -56,19 +56,17 @@ class _Mistake(NamedTuple):
 
 def render(
     head: "Head",
-    network: str | None,
     figures: Figures,
     results: Results,
     known: Judged,
     unknown: list[Judged],
     fitted_images: FittedImages,
 ) -> str:
-    """Return the whole page. `network` names the one that embedded the samples, if one did."""
+    """Return the whole page."""
     mistakes = _find_mistakes(known, unknown, results.correct)
     galleries = (_gallery(*kind, head, fitted_images) for kind in mistakes.items())
     body = fill_template(
         "page.html",
-        network=escape(f"The samples were embedded by {network}." if network else ""),
         head=escape(repr(head)),
         metrics=_metrics(figures) if unknown else "",
         unknown_classes=_by_class("Catch", _ON_UNKNOWN_CLASSES, unknown_class_table(figures)),

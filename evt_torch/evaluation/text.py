@@ -99,7 +99,7 @@ def alpha_table(figures: Figures) -> list[list[str]]:
     columns = figures["by_alpha"]
     titles = {"false_rejection_rate": "knowns lost", "unknowns_caught": "unknowns rejected"}
     rows = [[titles[key], *(f"{x[key]:.1%}" for x in columns)] for key in titles if key in figures]
-    return [["with --alpha", *(f"{x['alpha']:g}" for x in columns)], *rows]
+    return [["with alpha", *(f"{x['alpha']:g}" for x in columns)], *rows]
 
 
 def describe_alpha_to_catch(figures: Figures) -> str:

@@ -141,6 +141,17 @@ def test_a_loaded_model_reports_its_network_each_class_of_unknowns_and_its_neigh
     assert not any(x in text for x in ("skybrick/", "skymoss/"))
 
 
+def test_an_evaluation_names_any_network_once_and_without_its_path():
+    named = evt.attach(f"{Path('nets.py').resolve()}:reordered", preprocessing=RECIPE)
+    named.fit("train", calibration="val")
+    assert named.evaluate("test").to_dict()["network"] == "nets.py:reordered"
+    assert named.head.evaluate(named.embed("test")).to_dict()["network"] == "nets.py:reordered"
+
+    own = fitted()
+    own.evaluate("test").save_report("page.html")
+    assert Path("page.html").read_text("utf-8").count(f"a {type(own.classifier).__name__}") == 1
+
+
 def test_a_loader_of_known_images_is_matched_by_its_names():
     shutil.rmtree("test/brick")
     figures = fitted().evaluate(DataLoader(ImageFolder("test", RECIPE), 16)).to_dict()
