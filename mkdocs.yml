@@ -28,6 +28,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
+            group_by_category: false
             line_length: 80
             members: false
             members_order: source

@@ -14,6 +14,8 @@ from nbclient import NotebookClient
 from samples import blobs, pictures, queries, small_cnn
 from torch.utils.data import DataLoader, TensorDataset
 
+import evt_torch as evt
+
 ROOT = Path(__file__).parents[1]
 README, GUIDE = ROOT / "README.md", ROOT / "docs/guide.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md")), ROOT / "scripts/README.md"]
@@ -21,8 +23,10 @@ SHOWN_NETWORK = "hf:facebook/dinov2-small"  # the tests take a smaller one
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    text = page.read_text(encoding="utf-8")
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    return slugs + re.findall(r"^::: (.*)", text, re.MULTILINE)  # entries of the reference
 
 
 def code_in(page, language):
@@ -36,6 +40,7 @@ def example_names():
         "classifier": small_cnn(),
         "train_loader": DataLoader(TensorDataset(*pictures()), 16),
         "val_loader": DataLoader(TensorDataset(*pictures(100)), 16),
+        "recent_loader": DataLoader(TensorDataset(*pictures(60)), 16),
         "images": torch.randn(4, 3, 8, 8),
     } | {"z": z, "labels": labels, "z_held_out": blobs(seed=2)[0], "z_new": queries()}
     names |= dict(zip(("z_more", "labels_more"), blobs(seed=3), strict=True))
@@ -78,33 +83,30 @@ def guide_folders(cli, photo_folder):
                 shutil.copy(path, Path(target, folder.name))
     Path("inbox").mkdir()
     shutil.copy("photos/train/moss/00.png", "inbox/00.jpg")
+    shutil.copytree("photos/test", "traffic")
 
 
 def test_the_readme_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
     names = example_names()
     for code in code_in(README, "python"):
         exec(code.replace(SHOWN_NETWORK, hub_network), names)
-    assert capsys.readouterr().out.startswith("moss\n")
+    assert capsys.readouterr().out.startswith("00.jpg moss\n")
+    assert Path("report.html").is_file()
 
 
-def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, cli, capsys):
+def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
     assert not code_in(GUIDE, "py")  # such code would not be run
     names = {}
     for code in code_in(GUIDE, "python"):
+        if ".teach(" in code:  # three images give no group, so this stands for the user's work
+            shutil.copytree("strangers/plum", "candidates/dingo")
         exec(code.replace(SHOWN_NETWORK, hub_network), names)
     printed = capsys.readouterr().out
     assert "00.jpg: moss" in printed
-    assert printed.endswith("\nmoss\n")  # from the ONNX file
-
-    commands = [code for code in code_in(GUIDE, "sh") if code.startswith("evt-torch ")]
-    for command in commands:
-        line = command.removeprefix("evt-torch ").replace("\\\n", "")
-        if line.startswith("teach"):  # one image gives no group, so this stands for the user's work
-            shutil.copytree("strangers/plum", "candidates/dingo")
-        cli(line.replace(SHOWN_NETWORK, hub_network))
-    assert "00.jpg,moss," in Path("scores.csv").read_text()
+    assert "\nmoss\n" in printed  # from the ONNX file
     assert Path("report.html").is_file()
     assert Path("candidates.html").is_file()
+    assert "dingo" in evt.load("head.safetensors").class_names.values()
 
 
 @pytest.fixture(scope="module")

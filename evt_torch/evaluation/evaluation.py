@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Evaluation:
-    """What `evaluate` returns. Printing it gives the findings as text.
+    """What `evaluate` returns. Printing it gives the figures as text.
 
     It keeps the head as it was, so later changes to that do not show here. Intervals are at 95%:
     Wilson's for a rate, and for the AUROC the same with DeLong's variance.
@@ -68,7 +68,7 @@ class Evaluation:
         | key | value |
         |---|---|
         | `known`, `unknown` | how many samples there are |
-        | `alpha`, `is_calibrated`, `network` | what the head records |
+        | `alpha`, `is_calibrated`, `network` | the settings that were measured |
         | `intervals` | `[low, high]` for `auroc`, `accuracy` and the two rates |
         | `rate_against_alpha` | from `metrics.compare_with_alpha` |
         | `by_alpha` | the two rates at several values of `alpha` |
