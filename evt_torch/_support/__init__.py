@@ -1,7 +1,7 @@
 """Small helpers that every other folder may use."""
 
 from .checks import Check, count, one_of, optional, rate, storage_type, whole_number
-from .contexts import rollback_on_error
+from .contexts import rollback_on_error, setting
 from .hashing import hash_integers, hash_rows
 from .messages import list_some
 from .progress import progress_bars, track
@@ -79,6 +79,7 @@ __all__ = [
     "ratio",
     "rollback_on_error",
     "row_blocks",
+    "setting",
     "softplus",
     "split",
     "squared_distances",

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._support import muted
 from ..data import Samples
 from ..evaluation.html import FittedImages, thumbnail, title_for, whole_page
-from ..labels import LabelRule
+from ..labels import LabelRule, judge_by_bank
 from ..saving.files import filling_folder, write_text
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ KNOWN_SHOWN = 4
 
 
 class CandidateClass(NamedTuple):
-    """One group of samples that may be a new class.
+    """Describes one group of samples that may be a new class.
 
     Attributes:
         name: Such as "group-00", which is also that of its folder.
@@ -44,7 +44,7 @@ class CandidateClass(NamedTuple):
 
 
 class Candidates:
-    """What `find_candidates` returns. Printing it gives a line on each group.
+    """Holds the possible new classes from `find_candidates`. Print it for a line on each.
 
     Attributes:
         groups: The candidate classes, the clearest first.
@@ -152,7 +152,7 @@ def _describe(head: "Head", samples: Samples, numbers: Tensor, number: int) -> C
     rule = LabelRule.for_samples(head, members, "data")
     with muted("labels_without_logits"):  # the nearest class is only a hint
         label = int(rule.classify_samples(members).mode().values)
-        n_rejected = int(head(members.embeddings).unknown.sum())
+    n_rejected = int(judge_by_bank(head, members.embeddings).unknown.sum())
     rows = fitted.normalizer(fitted.check(members.embeddings)).rows
     centre = rows.mean(dim=0)
     order = (rows - centre).norm(dim=1).argsort(stable=True).cpu()

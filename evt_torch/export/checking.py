@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._environment import import_extra
-from .._support import muted, subsample, to_float32, warn
+from .._support import subsample, to_float32, warn
 from ..heads import Head
+from ..labels import judge_by_bank
 
 EMBEDDINGS = "head_input"  # an output that only this check keeps
 CHECKED_ROWS = 256
@@ -42,8 +43,7 @@ def check_calibration_rows(
     index = subsample(torch.arange(len(head.held_out.rows), device=head.device), CHECKED_ROWS)
     points = head.held_out.points.select(index)
     rows = to_float32(head.require_fitted().normalizer.restore(points))
-    with muted("labels_without_logits"):
-        expected = head(rows).score
+    expected = judge_by_bank(head, rows).score
     _cut(program.model, embeddings)
     program.save(path, external_data=True)
 

@@ -56,7 +56,7 @@ from ..fitting import (
     remove_class,
     remove_rows,
 )
-from ..labels import ClassMap, LabelRule, Numbering, Verdict
+from ..labels import ClassMap, LabelRule, Numbering, Verdict, skips_layer
 from ..saving.head_files import write_head_file
 from ..saving.legacy.layouts import LATER_SETTINGS, upgrade
 from ..saving.records import describe
@@ -870,8 +870,9 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
     def _forward(self, embeddings: Data) -> Verdict:
         fitted = self.require_fitted()
         score, _, label = fitted(embeddings, self.backend)
-        by_layer = self._classify_by_layer(embeddings)
-        label = label if by_layer is None else by_layer
+        if is_exporting() or not skips_layer.get():
+            by_layer = self._classify_by_layer(embeddings)
+            label = label if by_layer is None else by_layer
         p_value = self.p_value(score, embeddings)
         unknown = p_value <= self.alpha
         return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)

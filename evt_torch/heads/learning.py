@@ -18,7 +18,7 @@ from ..calibration.checks import check_independence
 from ..data import Samples, Split, all_gather, hold_out
 from ..diagnostics.summary import Accuracy, label_state
 from ..fitting import add_rows, count_occurrences, new_bank
-from ..labels import ClassMap, LabelMatch, LabelRule, Numbering
+from ..labels import ClassMap, LabelMatch, LabelRule, Numbering, judge_by_bank
 from ..networks.locating import FoundEmbedding
 from ..networks.locating.final_layers import LINEAR_TOLERANCE, fit_output
 from ..saving.legacy.provenance import COMMAND_LINE_KEYS
@@ -278,8 +278,7 @@ def _tell_of_lessons(
                 "added_to_class" if label in old_classes else "taught_class", name=name, count=count
             )
             continue
-        with muted("labels_without_logits"):
-            rejected = int(head(held_out).unknown.sum())
+        rejected = int(judge_by_bank(head, held_out).unknown.sum())
         facts = {"name": name, "count": count, "held_out": len(held_out), "rejected": rejected}
         note("taught_and_calibrated", **facts)
 

@@ -6,7 +6,7 @@ numberings: class name, label and output. `rule` labels new samples.
 
 from .classes import ClassMap, Numbering, require_no_strangers
 from .matching import LabelMatch, check_accuracy, match_labels
-from .rule import LabelRule, Verdict, best_ranked
+from .rule import LabelRule, Verdict, best_ranked, judge_by_bank, skips_layer
 
 __all__ = [
     "ClassMap",
@@ -16,6 +16,8 @@ __all__ = [
     "Verdict",
     "best_ranked",
     "check_accuracy",
+    "judge_by_bank",
     "match_labels",
     "require_no_strangers",
+    "skips_layer",
 ]

@@ -1,13 +1,14 @@
 """The one rule by which a fitted model labels an image."""
 
 from collections.abc import Iterable
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support import exportable, muted, upcast
+from .._support import exportable, is_exporting, muted, setting, upcast
 from ..data import Samples
 from .classes import Numbering
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
 ROUNDING = 0.01  # of a sum of probabilities in half precision
 BLOCK_ROWS = 4096  # whose logits are held in float64 at once
+
+# Not an argument, since users' hooks and subclasses expect the call `head(embeddings)`.
+skips_layer: ContextVar[bool] = ContextVar("evt_torch_skips_layer", default=False)
 
 
 @exportable
@@ -34,6 +38,14 @@ class Verdict(NamedTuple):
     score: Tensor
     p_value: Tensor
     unknown: Tensor
+
+
+def judge_by_bank(head: "Head", embeddings: Tensor) -> Verdict:
+    """Return the head's verdict with the bank's labels, which spares it from computing logits."""
+    if is_exporting():  # a trace cannot set the variable
+        return head(embeddings)
+    with setting(skips_layer, True):
+        return head(embeddings)
 
 
 class LabelRule:
@@ -75,8 +87,7 @@ class LabelRule:
         """Return the head's verdict, with this rule's label where the sample is known."""
         if best_output is None:
             return self.head(embeddings)
-        with muted("labels_without_logits"):
-            verdict = self.head(embeddings)
+        verdict = judge_by_bank(self.head, embeddings)
         label = self.classify(embeddings, best_output)
         return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
 
@@ -103,17 +114,17 @@ class LabelRule:
         return label
 
     def judge_samples(self, samples: Samples) -> Verdict:
-        """Return what `judge` does, on the CPU."""
+        """Return the verdict on each sample, with this rule's label, on the CPU."""
         if samples.ranking is None or not self.reads_logits:
             verdict = self.judge(samples.embeddings, self.best_output(samples.logits))
-            return Verdict(*(field.cpu() for field in verdict))
-        with muted("labels_without_logits"):
-            verdict = self.judge_samples(Samples(samples.embeddings))
-        label = self.classify_samples(samples)
-        return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
+        else:
+            verdict = judge_by_bank(self.head, samples.embeddings)
+            label = self.classify_samples(samples).masked_fill(verdict.unknown.cpu(), -1)
+            verdict = verdict._replace(label=label)
+        return Verdict(*(field.cpu() for field in verdict))
 
     def classify_samples(self, samples: Samples) -> Tensor:
-        """Return what `classify` does, on the CPU."""
+        """Return the label that each sample would get if nothing were rejected, on the CPU."""
         if samples.ranking is None or not self.reads_logits:
             return self.classify(samples.embeddings, self.best_output(samples.logits)).cpu()
         allowed = torch.tensor(self.classes.allowed_outputs())

@@ -17,6 +17,7 @@ from torchvision.datasets import ImageFolder
 
 import evt_torch as evt
 from evt_torch.data import sources
+from evt_torch.heads import base
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 MODEL = "--model nets.py:reordered"
@@ -195,6 +196,17 @@ def test_a_head_labels_an_embedding_as_its_model_labels_the_image(cli, network):
     np.save("rows.npy", rows)
     printed = [row["label"] or None for row in table(cli("score head rows.npy").out)]
     assert printed == [row.class_name for row in model.predict(images)]
+
+
+def test_a_head_computes_no_logits_where_the_network_has_given_them(monkeypatch):
+    model, images, products = fitted(), blends(), []
+    matmul = base.matmul
+    monkeypatch.setattr(base, "matmul", lambda *factors: products.append(1) or matmul(*factors))
+    model(images)
+    model.predict(images)
+    assert products == []
+    model.head(model.embed(images).embeddings)
+    assert products == [1]
 
 
 def test_a_head_without_the_layer_says_that_its_labels_may_differ(cli):
