@@ -38,7 +38,7 @@ class _Context(NamedTuple):
 
 
 class Calibrated(NamedTuple):
-    """What `calibrate` gives: the three records of a head, and how its own labels fared.
+    """Holds a head's three records after calibration, and whether its own labels were right.
 
     `fitted` is the state that was given, unless `adapt` had some of the rows as unknowns and has
     to unlearn them. `is_right` covers the rows of fitted classes, if they came with sound labels.

@@ -101,7 +101,7 @@ class Prediction(NamedTuple):
 
 
 class Embedded(NamedTuple):
-    """What `embed` returns: `embeddings` `(n, columns)`, and `labels` `(n,)` or None."""
+    """Holds the `embeddings` `(n, columns)` from `embed`, and their `labels` `(n,)` or None."""
 
     embeddings: Tensor
     labels: Tensor | None

@@ -85,7 +85,6 @@ def _pick(classes: Tensor, share: float, seed: int, most_per_class: int | None) 
 
 def are_windows(rows: np.ndarray) -> bool:
     """Return whether each row repeats values of the one before it, in other columns."""
-    rows = np.asarray(rows[:COMPARED_ROWS], dtype=np.float64)
     if len(rows) < FEWEST_COMPARED:
         return False
     earlier = _unit_columns(rows[:-1])

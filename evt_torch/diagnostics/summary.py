@@ -28,12 +28,10 @@ from ..networks.layers import EmbeddingSource
 from ..search import Backend
 from ..stats import binomial_p_value
 
-TRIED_ROWS = 4096  # enough for a standard error below one point
-
-
 if TYPE_CHECKING:
     from ..heads import Head
 
+TRIED_ROWS = 4096  # enough for a standard error below one point
 LINE_WIDTH = 100
 COLUMNS_SHOWN = 12
 CLASSES_SHOWN = 12  # of those that lose more than alpha

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class Answer(NamedTuple):
-    """What `predict` says about one sample. For a file that cannot be read, most fields are None.
+    """Holds one sample's class and verdict, from `predict`, or the error if it cannot be read.
 
     Attributes:
         name: An image's path: within the folder if one was given, and else as it was given. A

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Evaluation:
-    """What `evaluate` returns. Printing it gives the figures as text.
+    """Holds the rates, the accuracy and the OOD metrics from `evaluate`. Print it to read them.
 
     It keeps the head as it was, so later changes to that do not show here. Intervals are at 95%:
     Wilson's for a rate, and for the AUROC the same with DeLong's variance.

@@ -60,7 +60,7 @@ def pooled(verdicts: Iterable[Verdict]) -> Verdict:
 
 
 class Judged(NamedTuple):
-    """One set's `samples`, the head's `verdict` on them, and the `classes` behind its labels.
+    """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
 
     `max_softmax` is the score of that baseline, where there are logits.
     """

@@ -47,7 +47,7 @@ _ON_UNKNOWN_CLASSES = (
 
 
 class _Mistake(NamedTuple):
-    """One `row` of a set that got a wrong answer, with its `score`."""
+    """Points to one `row` of a set that got a wrong answer, with its `score`."""
 
     score: float
     judged: Judged

@@ -35,7 +35,7 @@ _SIXTEEN_BIT_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
 
 
 class UnreadableImage(ValueError):
-    """Its message says what is wrong with the file."""
+    """An image file cannot be decoded. The message says why."""
 
 
 def read_for_display(path: Path) -> Image.Image:
