@@ -5,6 +5,7 @@ It is one of torchvision, timm or transformers, or the user's own.
 
 import difflib
 import math
+import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -185,7 +186,7 @@ def _recipe(weights: Any) -> Preprocessing:
     return Preprocessing(*sizes, recipe.mean, recipe.std, recipe.interpolation.value)
 
 
-def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Preprocessing]:
+def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare]:
     """Build a timm model with its pretrained weights or a checkpoint, and return its recipe too."""
     timm = import_extra("timm", "timm")
     if ":" in name or not timm.is_model(name):  # so also no "hf-hub:", which a head file could name
@@ -196,7 +197,11 @@ def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Preprocess
         network = _download(timm.create_model, name, pretrained=True)
     else:
         network = _timm_with(timm, name, checkpoint.require_state("DEFAULT"), checkpoint.weights)
-    return network, _timm_recipe(timm.data.resolve_model_data_config(network), name)
+    config = timm.data.resolve_model_data_config(network)
+    _, height, width = config["input_size"]
+    if height != width or config["crop_pct"] > 1:  # timm scales or pads these as no recipe does
+        return network, timm.data.create_transform(**config)
+    return network, _timm_recipe(config, name)
 
 
 def _timm_with(timm: Any, name: str, state: State, weights: str) -> nn.Module:
@@ -217,7 +222,7 @@ def _timm_with(timm: Any, name: str, state: State, weights: str) -> nn.Module:
 def _timm_recipe(config: dict[str, Any], name: str) -> Preprocessing:
     """Return the recipe that timm's data configuration describes."""
     crop = config["input_size"][-1]
-    resize = max(math.floor(crop / config["crop_pct"]), crop)
+    resize = math.floor(crop / config["crop_pct"])
     recipe = Preprocessing(resize, crop, config["mean"], config["std"], config["interpolation"])
     mode = config.get("crop_mode", "center")
     if mode == "squash":
@@ -286,11 +291,13 @@ def _suggest(name: str, names: list[str]) -> str:
 def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
     """Return the network in float32, with its classifier if it has one, and its preprocessing."""
     transformers = import_extra("transformers", "hf")
+    if name.startswith("timm/") and not Path(name).is_dir():
+        raise ValueError(f"hf:{name} is a timm model; name it as timm:{name.removeprefix('timm/')}")
     try:
         config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
         _make_whole_image_encoder(config)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
-        with _no_bars_in_logs(transformers.logging):
+        with _no_bars_in_logs(transformers.logging), _no_converted_weights():
             network, report = _model_class(transformers, config).from_pretrained(
                 name, config=config, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
             )
@@ -304,6 +311,21 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
     if hasattr(network, "vision_model") and hasattr(network, "text_model"):
         network = network.vision_model  # of CLIP and its like
     return network.float(), as_prepare(processor)
+
+
+@contextmanager
+def _no_converted_weights() -> Iterator[None]:
+    """Keep transformers from taking weights out of a pull request, where a repository has none."""
+    name = "DISABLE_SAFETENSORS_CONVERSION"
+    before = os.environ.get(name)
+    os.environ[name] = "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = before
 
 
 @contextmanager
@@ -321,6 +343,8 @@ def _no_bars_in_logs(logging: Any) -> Iterator[None]:
 
 def _make_whole_image_encoder(config: Any) -> None:
     """Change `config` so that the network encodes all of an image, or raise an error."""
+    if config.model_type == "timm_wrapper":
+        raise ValueError(f"it is a timm model, to be named as timm:{config.architecture}")
     for kind in config.architectures or ():
         if "Detection" in kind or "Segmentation" in kind:
             raise ValueError(f"{kind} is neither an image classifier nor a backbone")
@@ -336,7 +360,7 @@ def _model_class(transformers: Any, config: Any) -> Any:
 def _check_missing_weights(network: Any, missing: list[str], name: str) -> None:
     """Refuse weights that transformers made up at random, as they would differ at each load."""
     if missing and all(key.startswith("pooler.") for key in missing):
-        network.pooler = None  # as for DINO's ViTs; the tokens are averaged instead
+        network.pooler = None  # as for DINO's ViTs; the class token is read instead
     elif missing:
         raise ValueError(
             f"hf:{name} has no weights for {missing[0]!r}; "
