@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
@@ -37,11 +37,26 @@ def require_writable(path: Path) -> None:
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder {path.parent} does not exist; create it first")
+    if path.exists() and not path.is_file():  # a pipe or a device is written in place
+        return
+    _require_writable_folder(path.resolve().parent)
+
+
+def _require_writable_folder(folder: Path) -> None:
+    """Try it, since permissions do not show a read-only disk."""
+    try:
+        TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise PermissionError(
+            f"cannot write to the folder {folder} ({error.strerror}); choose another"
+        ) from error
 
 
 def require_new(path: Path, may_be_empty_folder: bool = False) -> None:
     """Raise an error if writing to `path` would fail, or would overwrite anything."""
     if may_be_empty_folder and path.is_dir() and not any(path.iterdir()):
+        _require_writable_folder(path)
+        _require_writable_folder(path.resolve().parent)  # where it is filled
         return
     if path.exists():
         raise FileExistsError(f"{path} exists, and is not overwritten; give a new name")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..._environment import install_command
 
@@ -32,6 +32,18 @@ OVERSHOOT = 0.1  # of a usual range, by which filters or noise may pass its ends
 STRAY_PERCENT = 0.1  # of an image's pixels at either end, which may be dead or hot
 MARGIN = 0.25  # of the fitted values' span on either side, so that new extremes still show
 _SIXTEEN_BIT_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
+_SIXTEEN_BIT_GREY_AND_ALPHA = "LA;16B"
+
+_TURNS = {  # that set an image upright, by its EXIF orientation
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+SIDEWAYS = (5, 6, 7, 8)  # the orientations that swap the width and the height
 
 
 class UnreadableImage(ValueError):
@@ -52,6 +64,7 @@ def read_for_display(path: Path) -> Image.Image:
 def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
     """Yield the image, not yet decoded. An error on a file becomes `UnreadableImage`."""
     if isinstance(path, Image.Image):
+        _load_if_sideways_tiff(path)
         yield path
         return
     path = Path(path)
@@ -63,6 +76,7 @@ def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
         with _without_pillows_warnings(), Image.open(path, formats=formats) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
+            _load_if_sideways_tiff(image)
             yield image
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
@@ -72,6 +86,39 @@ def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
         raise UnreadableImage("damaged, or of a type that Pillow cannot read") from None
     except Exception as error:  # decoders raise many types on damaged data
         raise UnreadableImage(str(error) or type(error).__name__) from error
+
+
+def _load_if_sideways_tiff(image: Any) -> None:
+    """Decode such a file without mapping it, as Pillow would map it with its sides swapped."""
+    is_mappable = image.format == "TIFF" and image.tile and not _has_hidden_bits(image)
+    if is_mappable and orientation_of(image) in SIDEWAYS:
+        filename = image.filename
+        image.filename = ""
+        try:
+            image.load()
+        finally:
+            image.filename = filename
+
+
+def orientation_of(image: Image.Image) -> int:
+    """Return the image's EXIF orientation. As in a viewer, a damaged one counts as upright."""
+    with suppress(Exception):  # Pillow raises many types on odd metadata
+        orientation = image.getexif().get(ExifTags.Base.Orientation)
+        if orientation in _TURNS:
+            return int(orientation)
+    return 1
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Return the image turned by its tag. `exif_transpose` rewrites all tags, and fails on some."""
+    image.load()  # which turns a TIFF, and drops its tag
+    turn = _TURNS.get(orientation_of(image))
+    if turn is None:
+        return image
+    turned = image.transpose(turn)
+    # Without the metadata, by which a user's own step would turn it again.
+    turned.info = {key: x for key, x in image.info.items() if key == "transparency"}
+    return turned
 
 
 @contextmanager
@@ -109,7 +156,7 @@ def as_rgb(
     # With no range, 16-bit colours keep their high bytes. `convert` would clip greys at 255.
     if is_deep(image) and (value_range is not None or not image.mode.startswith("RGB")):
         image = _scaled(image, deep_values(image), value_range)
-    image = ImageOps.exif_transpose(image)
+    image = _upright(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
@@ -118,7 +165,7 @@ def as_rgb(
 def _scaled(image: Image.Image, values: np.ndarray, value_range: ValueRange | None) -> Image.Image:
     """Return the `values` of a deep `image` in 8 bits, with its EXIF orientation."""
     scaled = to_eight_bits(values, value_range or guess_range(values, image.mode))
-    scaled.getexif()[ExifTags.Base.Orientation] = image.getexif().get(ExifTags.Base.Orientation, 1)
+    scaled.getexif()[ExifTags.Base.Orientation] = orientation_of(image)
     return scaled
 
 
@@ -131,20 +178,22 @@ def is_image_file(path: Path) -> bool:
 
 def is_deep(image: Image.Image) -> bool:
     """Return whether the image has more than 8 bits in a channel."""
-    return image.mode.startswith(("I", "F")) or _colour_mode(image) is not None
+    return image.mode.startswith(("I", "F")) or _has_hidden_bits(image)
 
 
 def deep_values(image: Image.Image) -> np.ndarray:
     """Return the values of a deep image as floats, `(height, width)` or with 3 colours last."""
-    colour_mode = _colour_mode(image)
-    if colour_mode is None:
+    if not _has_hidden_bits(image):
         return np.asarray(image, dtype=np.float32)
+    if image.format == "PPM":
+        return _ppm_values(image)
+    colour_mode = _SIXTEEN_BIT_COLOUR.fullmatch(_raw_mode(image))
+    if colour_mode is None:  # grey and alpha, whose four bytes can be read as four channels
+        channels = _read_as(image, "RGBA")
+        return 256 * channels[..., 0] + channels[..., 1]
     # Pillow keeps only the high bytes. Told the other byte order, it keeps the low ones.
     order = colour_mode[2].replace("N", sys.byteorder[0].upper())
-    swapped = colour_mode[1] + ("L" if order == "B" else "B")
-    with Image.open(image.filename) as again:  # type: ignore[attr-defined]
-        again.tile = [_with_raw_mode(tile, swapped) for tile in again.tile]
-        low = np.asarray(again, dtype=np.float32)
+    low = _read_as(image, colour_mode[1] + ("L" if order == "B" else "B"))
     return (256 * np.asarray(image, dtype=np.float32) + low)[..., :3]
 
 
@@ -184,14 +233,38 @@ def choose_range(all_extremes: Sequence[ValueRange]) -> ValueRange:
     return low - margin, high + margin
 
 
-def _colour_mode(image: Image.Image) -> re.Match[str] | None:
-    """Return the layout of a file with 16-bit colours, unless Pillow has decoded it already."""
-    tiles = getattr(image, "tile", None)
-    if not (tiles and getattr(image, "filename", None)):
-        return None
-    options = tiles[0][3]
-    raw_mode = options[0] if isinstance(options, tuple) and options else options
-    return _SIXTEEN_BIT_COLOUR.fullmatch(str(raw_mode))
+def _has_hidden_bits(image: Any) -> bool:
+    """Return whether Pillow would cut a file's 16 bits down to 8, and has not yet done so."""
+    if not (getattr(image, "tile", None) and getattr(image, "filename", None)):
+        return False
+    if image.format == "PPM":
+        decoder, _, _, options = image.tile[0]
+        return image.mode == "RGB" and decoder != "raw" and options[-1] > 255
+    raw_mode = _raw_mode(image)
+    return raw_mode == _SIXTEEN_BIT_GREY_AND_ALPHA or bool(_SIXTEEN_BIT_COLOUR.fullmatch(raw_mode))
+
+
+def _raw_mode(image: Any) -> str:
+    """Return how the file lays out its pixels."""
+    options = image.tile[0][3]
+    return str(options[0] if isinstance(options, tuple) and options else options)
+
+
+def _read_as(image: Any, raw_mode: str) -> np.ndarray:
+    """Decode the image's file again, as if its pixels had this layout."""
+    with Image.open(image.filename) as again:
+        again.tile = [_with_raw_mode(tile, raw_mode) for tile in again.tile]
+        return np.asarray(again, dtype=np.float32)
+
+
+def _ppm_values(image: Any) -> np.ndarray:
+    """Return the colours of a 16-bit PPM file, on the scale that Pillow gives to a grey one."""
+    decoder, _, offset, options = image.tile[0]
+    if decoder != "ppm":
+        raise UnreadableImage("16-bit colours written as text; save it as binary PPM or as PNG")
+    values = np.fromfile(image.filename, ">u2", 3 * image.height * image.width, offset=offset)
+    white = options[-1]
+    return values.reshape(image.height, image.width, 3) * np.float32(USUAL_WHITES[-1] / white)
 
 
 def _with_raw_mode(tile: Any, raw_mode: str) -> Any:
