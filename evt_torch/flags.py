@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-IMAGE_BATCH_SIZE = 32
 NO_CROP = "none"
 INTERPOLATIONS = ("nearest", "bilinear", "bicubic", "lanczos", "box", "hamming")
 
@@ -33,9 +32,9 @@ def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any
     add("--mean", type=float, nargs="+", metavar="X", help="subtracted from pixels in [0, 1]")
     add("--std", type=float, nargs="+", metavar="X", help="then divides them")
     add("--interpolation", choices=INTERPOLATIONS, metavar="FILTER", help="such as bicubic")
-    hint = "default: %(default)s"
-    add("--batch-size", type=parse_count, default=IMAGE_BATCH_SIZE, metavar="N", help=hint)
-    add("--workers", type=int, default=0, metavar="N", help="processes that decode images")
+    add("--batch-size", type=parse_count, metavar="N", help="default: as suits the device")
+    hint = "processes that decode images (default: 0, which uses a thread for each core)"
+    add("--workers", type=int, default=0, metavar="N", help=hint)
     return group
 
 

@@ -70,10 +70,10 @@ def pictures(n=48, side=8):
     return torch.randn(n, 3, side, side), torch.arange(n) % 3
 
 
-def torchrun(*arguments):
-    """What two processes on this machine print."""
-    line = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
-    line += ["--local-addr=127.0.0.1", *map(str, arguments)]
+def torchrun(*arguments, ranks=2):
+    """What this many processes on this machine print."""
+    line = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+    line += ["--standalone", "--local-addr=127.0.0.1", *map(str, arguments)]
     one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
     return subprocess.check_output(line, text=True, timeout=200, env=one_thread)
 

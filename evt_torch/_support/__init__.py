@@ -29,6 +29,7 @@ from .tensors import (
     wide_dtype,
     with_submodules,
 )
+from .threads import map_ahead, thread_count, thread_pool
 from .tracing import call_eagerly, exportable, float32_only, is_exporting, is_float32_only
 from .warnings import (
     DataWarning,
@@ -68,6 +69,7 @@ __all__ = [
     "loader_generator",
     "lowest_float32",
     "make_warning",
+    "map_ahead",
     "matmul",
     "muted",
     "note",
@@ -86,6 +88,8 @@ __all__ = [
     "stack_padded",
     "storage_type",
     "subsample",
+    "thread_count",
+    "thread_pool",
     "to_device",
     "to_float32",
     "track",

@@ -46,6 +46,11 @@ DATA_WARNINGS: Messages = {
     "them",
     "other_transform": "the {data} are prepared ({theirs}) otherwise than the model's other images "
     "({ours}), which shifts the scores; use one transform for all",
+    "other_size": "the network gets images of {size} pixels, but all that the head knows had "
+    "{fitted}, so alpha may not hold; resize them to that, or add a Resize to the preprocessing",
+    "one_share": "the loader gives only one process's share of its data, and the others' cannot be "
+    "fetched, so the result is of that share alone; pass a loader with no such sampler, or a plain "
+    "DistributedSampler after torch.distributed.init_process_group",
     "unreadable_images": "{count} of {n} images {where} are unreadable and were left out; {first}",
     # Tables and labels.
     "index": "the column {column!r} is pandas's index, but counts as a feature, so new rows may "
@@ -134,6 +139,15 @@ OTHER_WARNINGS: Messages = {
     "fitted with before attaching it, or fit a new head",
     "other_final_layer": "the linear layer given to Fused does not reproduce the network's logits "
     "from the embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC",
+    "idle_gpu": "the network runs on the CPU, while a GPU ({device}) is idle; pass device='auto' "
+    "to attach, or device='cpu' to silence this",
+    # Several processes.
+    "no_process_group": "this is one of several processes, but each embeds all the images; to "
+    "share them, call torch.distributed.init_process_group first",
+    "ranks_absent": "not all ranks made this call within {seconds:g} seconds, so this one embeds "
+    "all the images itself; to share them, make the call on every rank",
+    "ranks_differ": "the ranks' networks differ, so each embeds all the images itself, and gets a "
+    "result of its own; give all the same weights, also those of BatchNorm's running statistics",
     # Preprocessing.
     "padded_in_timm": "timm pads the images for {name}; here their centre is cropped instead",
     "unrecorded_preprocessing": "the head does not record how its images were prepared, so the "
@@ -168,7 +182,8 @@ OTHER_WARNINGS: Messages = {
     # The rest.
     "stale_calibration": "this head was saved without its calibration rows, so its calibration "
     "cannot follow the bank; call calibrate again",
-    "cache_not_written": "cannot write to {folder} ({error}), so this pass cannot be resumed",
+    "cache_not_written": "cannot use the cache in {folder} ({error}), so these images will be "
+    "embedded again next time; delete it if it is damaged, or give a folder that can be written",
     "faiss_failed": "FAISS failed ({error}), so torch searches; backend='torch' skips the try",
     "numba_failed": "Numba cannot be loaded or run ({error}), so searches are slower; set "
     "NUMBA_CACHE_DIR to an empty folder that is writable, or reinstall numba",
@@ -186,6 +201,9 @@ NOTES: Messages = {
     "unreadable_image": "cannot read {image}: {reason}",
     "unreadable_count": "{count} of {n} images {where} are unreadable",
     "other_files": "passed over {count} file(s) {where} that are no images: {first}",
+    "cache_outdated": "some embeddings in {folder} are not what the network gives now, and are "
+    "made again",
+    "smaller_batches": "memory ran out, so the network now takes {size} at a time",
     "no_header": "{path} has no header, so its columns go by their numbers, from 0",
     "negative_labels": "{count:,} rows have a negative label, which marks an unknown, and are left "
     "out; if they are a class, number the classes from 0, or give them names",

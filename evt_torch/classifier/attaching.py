@@ -3,13 +3,14 @@
 from os import PathLike, fspath
 from typing import Any
 
+import torch
 from torch import nn
 
 from ..heads import Head
 from ..labels import Numbering
 from ..networks.by_name import LoadedNetwork, open_network
 from ..networks.layers import Output
-from ..networks.tuning import Precision
+from ..networks.precision import Precision
 from .matching import require_head
 from .model import OpenSetClassifier
 
@@ -25,6 +26,7 @@ def attach(
     crop: bool = True,
     precision: Precision | None = None,
     weights: str | PathLike[str] | None = None,
+    device: str | torch.device | None = None,
     batch_size: int | None = None,
     workers: int = 0,
 ) -> OpenSetClassifier:
@@ -51,16 +53,20 @@ def attach(
         precision: "bfloat16" runs the network under autocast, where the device has instructions for
             that. The default is what `head` was fitted in, or else "float32".
         weights: For a named network: a checkpoint file, or the name of torchvision's weights.
-        batch_size: How many images the network gets at once. By default 32 of image files, and 64
-            of a data set or a tensor. A loader keeps its own.
-        workers: The number of processes that decode image files. With 0, a thread does.
+        device: Where to move the network and the head. "auto" takes CUDA, or else MPS, or else the
+            CPU; under torchrun, each process's own GPU. With MPS the head stays on the CPU. By
+            default the network stays where it is.
+        batch_size: How many images the network gets at once. By default it suits the device, and a
+            loader keeps its own. Any batch is halved until it fits in memory.
+        workers: The number of processes that decode image files. With 0, a thread for each core
+            does.
 
     Returns:
         The model. Fit it, unless `head` is fitted already.
 
     Raises:
         ValueError: If the network cannot be built, has no such layer, or does not belong to a head
-            from a file.
+            from a file, or if the device is not available.
         TypeError: If it is neither a name nor an `nn.Module`, or is TorchScript.
 
     Examples:
@@ -84,6 +90,7 @@ def attach(
         preprocessing=preprocessing,
         crop=crop,
         precision=precision,
+        device=device,
         batch_size=batch_size,
         workers=workers,
     )

@@ -5,17 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from .._support import OpenSetWarning, has_values, is_close, make_warning, subsample, warn, warn_of
+from .._support import has_values, is_close, make_warning, subsample, warn, warn_of
 from ..heads import Head
+from ..heads.origins import SAME_WEIGHTS, are_same_weights
 from ..heads.provenance import Provenance
-from ..labels import LabelRule, check_accuracy
+from ..labels import LabelRule
 from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from ..networks.locating import FoundEmbedding
 from ..networks.recognition import answers_alike, make_probe, with_answer
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
 VALUES_PER_WEIGHT = 16  # any training moves so many by more than the tolerance
-TOLERANCE = 0.02  # lets a cast to bfloat16 pass
 
 
 def require_head(head: object) -> None:
@@ -33,9 +33,8 @@ def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | 
 
 def provenance_of(network: nn.Module, found: FoundEmbedding) -> Provenance:
     """Return what a head needs to recognise the network that it is fitted through."""
-    fingerprint = [values.tolist() for values in _sampled_weights(network)]
     probe = None if found.example is None else make_probe(found.example)
-    provenance = Provenance(found.source, fingerprint, probe)
+    provenance = Provenance(found.source, _fingerprint(network), probe)
     # The answer costs a pass. It can wait for `save`, unless adapters may be merged before that.
     has_adapters = any(hasattr(module, "merge") for module in network.modules())
     return with_probe_answered(provenance, network) if has_adapters else provenance
@@ -51,9 +50,24 @@ def with_probe_answered(provenance: Provenance, network: nn.Module) -> Provenanc
 
 
 def _has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
-    ours = _sampled_weights(network)
-    saved = [torch.tensor(values) for values in provenance.fingerprint or ()]
-    return len(ours) == len(saved) and all(map(_is_close, ours, saved))
+    return are_same_weights(_fingerprint(network), provenance.fingerprint or ())
+
+
+def require_own_embeddings(
+    provenance: Provenance, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+) -> None:
+    """Raise an error unless embeddings with this `provenance` are what a model would make."""
+    source = provenance.source
+    assert source is not None
+    if not _has_fingerprint(network, provenance):
+        mismatch = "a network with other weights"
+    elif named and named.is_named and (named.layer, named.side) != (source.layer, source.side):
+        mismatch = f"the {source.describe()}, and not from layer {named.layer!r}"
+    elif output not in (None, source.output):
+        mismatch = f"a model with output={source.output!r}"
+    else:
+        return
+    raise ValueError(f"the embeddings are from {mismatch}; embed the images with this model")
 
 
 def source_of(
@@ -135,7 +149,7 @@ def _other_weights(
         is_same = _has_fingerprint(network, provenance)
     elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
-        is_same = any(_is_close(weight, layer.weight) for weight in weights)
+        is_same = any(is_close(weight, layer.weight, SAME_WEIGHTS) for weight in weights)
     if not is_same and provenance.probe is not None and provenance.source is not None:
         is_same = answers_alike(network, provenance.probe, provenance.source)
     return None if is_same else "it was fitted on a network with other weights"
@@ -153,29 +167,11 @@ def _is_readable(weight: Tensor) -> bool:
     return is_plain and has_values(weight)
 
 
-def _sampled_weights(network: nn.Module) -> list[Tensor]:
+def _fingerprint(network: nn.Module) -> list[list[float]]:
     """Return a few values from weights all through the network. A hash would not survive a cast."""
     weights = [w for w in network.parameters() if _is_readable(w) and w.ndim > 1 and w.numel()]
     chosen = weights[:: len(weights) // SAMPLED_WEIGHTS + 1] + weights[-1:]
-    return [subsample(w.detach().flatten(), VALUES_PER_WEIGHT).float().cpu() for w in chosen]
-
-
-def _is_close(ours: Tensor, theirs: Tensor) -> bool:
-    return is_close(ours, theirs, TOLERANCE)
-
-
-def check_logits(rule: LabelRule, may_be_projection: bool) -> list[OpenSetWarning]:
-    """Return a warning if the labels speak against the network, or against its being logits."""
-    classes = rule.classes
-    match = classes.match
-    if match is None:
-        return []
-    if may_be_projection and match.relation in ("reordered", "grouped") and classes.gives_outputs:
-        return [make_warning("flat_logits")]
-    if not classes.gives_outputs and len(classes.fitted) != classes.outputs:
-        return []  # a stock network on other classes, which is a common and sound use
-    kind = "low_accuracy_of_outputs" if classes.gives_outputs else "low_accuracy"
-    return check_accuracy(match, rule.head.require_fitted().bank.labels, kind)
+    return [subsample(w.detach().flatten(), VALUES_PER_WEIGHT).float().tolist() for w in chosen]
 
 
 def warn_of_numbering(rule: LabelRule) -> None:

@@ -1,13 +1,14 @@
 """A trained classifier and a head, joined into a model that can answer "unknown"."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import torch
@@ -28,15 +29,16 @@ from .._support import (
 )
 from ..data import (
     EMPTY_DATA,
-    Batch,
     Data,
     DataReader,
+    Embedded,
     FeatureFile,
     ImageData,
     ImageSet,
     NetworkInputs,
     Preparation,
     Prepare,
+    Preprocessing,
     Samples,
     Unreadable,
     as_prepare,
@@ -53,23 +55,35 @@ from ..evaluation.evaluation import Evaluation, name_sets
 from ..heads import Head, learning
 from ..heads.learning import pass_final_layer
 from ..heads.loading import default_head
+from ..heads.origins import check_input_size, origin_of, read_origin
 from ..heads.provenance import Provenance
-from ..heads.reading import read_for, read_unknown
+from ..heads.reading import blocks_for, read_for, read_unknown
+from ..heads.trust import check_logits
 from ..labels import LabelRule, Numbering, Verdict
 from ..networks.by_name import LoadedNetwork, NamedNetwork
-from ..networks.embedding import EmbeddingCache, embed_batches
+from ..networks.cache import hash_network
+from ..networks.devices import choose_device, head_device, move_by_choice
+from ..networks.embedding import Embedder, Run
 from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
 from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from ..networks.locating import FoundEmbedding, find_embedding
-from ..networks.tuning import PRECISIONS, Precision, autocast, run_tuned, usable_precision
+from ..networks.precision import (
+    HALF_ROUNDING,
+    PRECISIONS,
+    Precision,
+    autocast,
+    rounding,
+    usable_precision,
+)
+from ..networks.running import Runner
 from ..saving.legacy.matches import match_named_classes
 from ..saving.state_dicts import read_header, write_header
 from .matching import (
-    check_logits,
     check_network,
     guess_final_layer,
     provenance_of,
     require_head,
+    require_own_embeddings,
     source_of,
     unchecked_source,
     warn_of_numbering,
@@ -78,6 +92,8 @@ from .matching import (
 from .preparation import PreprocessingSources, check_transform
 
 _KIND = "OpenSetClassifier"
+
+Folder: TypeAlias = str | PathLike[str]
 
 
 @exportable
@@ -98,13 +114,6 @@ class Prediction(NamedTuple):
     score: Tensor
     p_value: Tensor
     unknown: Tensor
-
-
-class Embedded(NamedTuple):
-    """Holds the `embeddings` `(n, columns)` from `embed`, and their `labels` `(n,)` or None."""
-
-    embeddings: Tensor
-    labels: Tensor | None
 
 
 class OpenSetClassifier(nn.Module):
@@ -137,6 +146,7 @@ class OpenSetClassifier(nn.Module):
         preprocessing: Any = None,
         crop: bool = True,
         precision: Precision | None = None,
+        device: str | torch.device | None = None,
         batch_size: int | None = None,
         workers: int = 0,
     ) -> None:
@@ -157,6 +167,7 @@ class OpenSetClassifier(nn.Module):
         self._precision = one_of(None, *PRECISIONS)("precision", precision)
         self._batch_size = optional(count)("batch_size", batch_size)
         self._workers = whole_number("workers", workers)
+        chosen_device = None if device is None else choose_device(device)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
         self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
         if not crop:
@@ -168,7 +179,10 @@ class OpenSetClassifier(nn.Module):
         if self.source is None and output != "embedding":
             require_final_layer(network)
         self.classifier = classifier
-        self.head = head.to(device=device_of(classifier))
+        if chosen_device is not None:  # only now, so that a refused call has moved nothing
+            move_by_choice(network, chosen_device)
+        network_device = chosen_device or device_of(classifier)
+        self.head = head.to(device=network_device and head_device(network_device))
         guess_final_layer(self.head, network, self.source)
         if head.is_from_file:
             match_named_classes(self.head, network, self._chosen_numbering())
@@ -183,21 +197,22 @@ class OpenSetClassifier(nn.Module):
         *,
         calibration: ImageData | float | None = None,
         by_class: bool = False,
-        cache: str | PathLike[str] | None = None,
+        cache: Folder | None = None,
         progress: bool = True,
     ) -> Self:
         """Fit the head on the classifier's embeddings. The classifier is left as it was.
 
         Args:
             data: Known images, best without augmentation. Images with a negative label are left
-                out. An unreadable file is left out, with a warning.
+                out. An unreadable file is left out, with a warning. With what `embed` gave, the
+                network does not run.
             calibration: Held-out known images, or a share of `data` such as 0.2, which is picked
                 from each class by the head's `seed`. **The network must not have trained on them**,
                 so a share suits a pretrained network. With neither, more than `alpha` of new images
                 may be rejected.
             by_class: As in `Head.calibrate`.
-            cache: A folder for the embeddings of image files. A fit that was stopped goes on from
-                there, and another on the same files and network reads them again.
+            cache: A folder in which the embeddings of image files are kept. Any call that is given
+                it runs the network only on the images that it lacks, and on a few to check it.
             progress: Show a bar if the work is long.
 
         Returns:
@@ -205,7 +220,7 @@ class OpenSetClassifier(nn.Module):
 
         Raises:
             ValueError: If the data is empty or too small, its folders cannot be the classes, or
-                image files have no known preprocessing.
+                image files have no known preprocessing, or embeddings are of another network.
             FileNotFoundError: If a path does not exist.
 
         Examples:
@@ -219,18 +234,22 @@ class OpenSetClassifier(nn.Module):
         # Calibration data lead, as training data may be augmented.
         preparation = self._sources.for_fit(self.head, held_out, train)
         if isinstance(train, ImageSet):
-            preparation.choose_range(train.images)
-        reader = self._reader(preparation, on_unreadable="warn", will_check=True)
-        folder = None if cache is None else Path(cache)
+            preparation.complete(train.images)
+        embedder = self._embedder(cache, preparation, on_unreadable="warn", will_check=True)
+        reader = embedder.reader
         with progress_bars(progress), rollback_on_error(self, self.head):
-            found, started = self._start_fit(train, reader)
-            # The smaller set goes next, so that a fault in it shows before the long pass.
             embedded = held_out
-            if not isinstance(held_out, FeatureFile | None):
-                embedded = self._embed_all(held_out, reader, cache=folder)
-            samples = self._embed_all(train, reader, max_bytes=None, cache=folder, started=started)
+            if isinstance(train, FeatureFile | Samples):
+                samples, provenance, found = self._read_for_fit(train)
+            else:
+                found, started = self._start_pass(train, embedder, self._find_for_fit)
+                # The smaller set goes next, so that a fault in it shows before the long pass.
+                if not isinstance(held_out, FeatureFile | Samples | None):
+                    embedded = _joined(held_out, embedder.embed(held_out))
+                samples = _joined(train, started, max_bytes=None)
+                provenance = self._sources.record(self._provenance(found), preparation)
 
-            provenance = self._sources.record(self._new_provenance(found, samples), preparation)
+            provenance = replace(provenance, numbering=self._numbering_for_fit(samples))
             learning.fit(
                 self.head,
                 samples,
@@ -245,20 +264,28 @@ class OpenSetClassifier(nn.Module):
             self.head.add_warnings(of_logits)
             if not of_logits:  # they name the keyword too
                 self._warn_of_numbering()
-            if held_out is not None:
-                learning.calibrate(
-                    self.head, self._embed_all(embedded, reader), self.labels, by_class
-                )
+            if isinstance(embedded, FeatureFile | Samples):
+                learning.calibrate(self.head, read_for(self.head, embedded), self.labels, by_class)
                 self._check_data(held_out, "calibration data", reader)
+            elif held_out is not None:  # images, which are prepared as the embedded ones were
+                self.calibrate(held_out, by_class=by_class, cache=cache, progress=progress)
         return self
 
-    def calibrate(self, data: ImageData, *, by_class: bool = False, progress: bool = True) -> Self:
+    def calibrate(
+        self,
+        data: ImageData,
+        *,
+        by_class: bool = False,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> Self:
         """Calibrate the fitted head on held-out known images; see `Head.calibrate`.
 
         Args:
             data: Known images that neither the head nor the network was trained on. An unreadable
                 file is left out, with a warning.
             by_class: As in `Head.calibrate`.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -269,20 +296,23 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted()
         data = as_source(data)
-        reader = self._reader(on_unreadable="warn", will_check=True)
+        embedder = self._embedder(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            learning.calibrate(self.head, self._embed_all(data, reader), self.labels, by_class)
+            learning.calibrate(self.head, self._embed_all(data, embedder), self.labels, by_class)
             self._sources.complete(self.head, data)
-            self._check_data(data, "calibration data", reader)
+            self._check_data(data, "calibration data", embedder.reader)
         return self
 
-    def partial_fit(self, data: ImageData, *, progress: bool = True) -> Self:
+    def partial_fit(
+        self, data: ImageData, *, cache: Folder | None = None, progress: bool = True
+    ) -> Self:
         """Add known images; see `Head.partial_fit`. The network is not trained.
 
         A name or label that was not fitted is a new class, which `forward` gives from then on.
 
         Args:
             data: Further known images. An unreadable file is left out, with a warning.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -292,15 +322,16 @@ class OpenSetClassifier(nn.Module):
             ValueError: If they have no labels, though `fit` had some.
         """
         if not self.head.is_fitted:
-            return self.fit(data, progress=progress)
-        return self._add(learning.add, data, progress)
+            return self.fit(data, cache=cache, progress=progress)
+        return self._add(learning.add, data, cache, progress)
 
-    def teach(self, data: ImageData, *, progress: bool = True) -> Self:
+    def teach(self, data: ImageData, *, cache: Folder | None = None, progress: bool = True) -> Self:
         """Add classes or images, and extend the calibration to the new classes; see `Head.teach`.
 
         Args:
             data: Labelled images, such as a folder with one subfolder for each class. An unreadable
                 file is left out, with a warning.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -315,7 +346,7 @@ class OpenSetClassifier(nn.Module):
             'lemon'
         """
         self.head.require_fitted().require_unsharded("teach")
-        return self._add(learning.teach, data, progress)
+        return self._add(learning.teach, data, cache, progress)
 
     def forget(
         self,
@@ -345,6 +376,7 @@ class OpenSetClassifier(nn.Module):
         *,
         unknown: ImageData | None = None,
         traffic: ImageData | None = None,
+        cache: Folder | None = None,
         progress: bool = True,
     ) -> Self:
         """Learn to catch unknowns like those seen; see `Head.adapt`. Labels are ignored.
@@ -352,6 +384,7 @@ class OpenSetClassifier(nn.Module):
         Args:
             unknown: Images that should be rejected.
             traffic: Unlabelled images, as they came and whatever their verdict.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -363,7 +396,7 @@ class OpenSetClassifier(nn.Module):
         """
         given = {"unknown": unknown, "traffic": traffic}
         rows = {
-            kind: self._unlabelled(data, "warn", progress)
+            kind: self._unlabelled(data, "warn", cache, progress)
             for kind, data in given.items()
             if data is not None
         }
@@ -412,11 +445,14 @@ class OpenSetClassifier(nn.Module):
         self.head.require_fitted()
         return self._predict(self._run_call(images, more, named))
 
-    def predict(self, data: ImageData, *, progress: bool = True) -> list[Answer]:
+    def predict(
+        self, data: ImageData, *, cache: Folder | None = None, progress: bool = True
+    ) -> list[Answer]:
         """Classify images, and return the answers in plain Python values.
 
         Args:
             data: The images. Any labels are ignored.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -434,28 +470,32 @@ class OpenSetClassifier(nn.Module):
         """
         source = as_source(data)
         with progress_bars(progress):
-            answers = [answer for answer in self.predict_iter(source) if answer.error is None]
+            answers = [x for x in self.predict_iter(source, cache=cache) if x.error is None]
         if isinstance(source, ImageSet):
             for position, answer in unreadable_answers(source).items():
                 answers.insert(position, answer)
         return answers
 
-    def predict_iter(self, data: ImageData) -> Iterator[Answer]:
+    def predict_iter(self, data: ImageData, *, cache: Folder | None = None) -> Iterator[Answer]:
         """Yield what `predict` returns, batch by batch, so that memory does not grow with the data.
 
         Args:
             data: The images.
+            cache: As in `fit`.
 
         Yields:
             The answer for each readable image, and then for each unreadable one.
         """
         self.head.require_fitted().require_unsharded("predict with")
         source = as_source(data)
-        if isinstance(source, FeatureFile):
-            yield from self.head.predict_iter(source)
-            return
-        batches = self._reader(on_unreadable="list", reads_labels=False).batches(source)
-        yield from answer_each(self.head, self._embed(batches), self.labels)
+        if isinstance(source, FeatureFile | Samples):
+            blocks = blocks_for(self.head, source)
+        else:
+            embedder = self._embedder(
+                cache, keeps_logits=True, on_unreadable="list", reads_labels=False
+            )
+            blocks = self._blocks(source, embedder)
+        yield from answer_each(self.head, blocks, self.labels)
         if isinstance(source, ImageSet):
             yield from unreadable_answers(source).values()
 
@@ -478,27 +518,54 @@ class OpenSetClassifier(nn.Module):
         rule, best_output = self.read_logits(outputs)
         return rule.classify(outputs.embeddings, best_output)
 
-    def embed(self, data: ImageData, *, progress: bool = True) -> Embedded:
+    def embed(
+        self,
+        data: ImageData,
+        *,
+        skip_unreadable: bool = False,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> Embedded:
         """Run the network alone, to keep its embeddings or to try several heads on them.
 
         Args:
             data: The images.
+            skip_unreadable: Leave out a file that cannot be read, with a warning.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
-            The embeddings on the head's device, and any labels. A class that the head knows by name
-                has its label there.
+            The embeddings and any labels. Every call takes the result in place of the images.
 
         Raises:
-            ValueError: If a file cannot be read.
+            ValueError: If a file cannot be read, and is not to be skipped.
+
+        Examples:
+            >>> embedded = model.embed("photos/train")
+            >>> embedded.names[0], embedded.embeddings.shape[0]
+            ('brick/00.png', 60)
+            >>> evt.attach(network, evt.GPDC(k=5), labels="data").fit(embedded).class_names
+            {0: 'brick', 1: 'moss', 2: 'sky'}
         """
+        data = as_source(data)
+        if isinstance(data, FeatureFile | Samples):
+            raise ValueError("these are embeddings already; pass them to fit or to any other call")
+        preparation = self._sources.for_embedding(self.head, data)
+        on_unreadable = "warn" if skip_unreadable else "raise"
+        embedder = self._embedder(
+            cache, preparation, keeps_logits=True, on_unreadable=on_unreadable
+        )
         with progress_bars(progress), rollback_on_error(self, self.head):
-            samples = self._embed_all(as_source(data), self.reader())
+            found, started = self._start_pass(data, embedder, self._find_as_fitted)
+            samples = _joined(data, started)
+        provenance = self._sources.record(self._provenance(found), preparation)
+        samples = replace(samples, origin=origin_of(provenance, found, data))
+
         classes = self.head.provenance.classes
         if classes.names:  # else the data's own numbers are all that there is to go by
             classes = self.head.class_map()
         labels = classes.with_new_names(samples).encode(samples)
-        return Embedded(samples.embeddings, None if labels is None else labels.to(self.head.device))
+        return Embedded.of(samples, None if labels is None else labels.to(self.head.device))
 
     # Looking into it.
 
@@ -507,6 +574,7 @@ class OpenSetClassifier(nn.Module):
         known: ImageData,
         unknown: ImageData | Mapping[str, ImageData] | None = None,
         *,
+        cache: Folder | None = None,
         progress: bool = True,
     ) -> Evaluation:
         """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
@@ -519,6 +587,7 @@ class OpenSetClassifier(nn.Module):
                 an unknown. An unreadable file is left out, with a warning.
             unknown: Images of no known class, a list of folders, or a dict of named sets. If they
                 have classes of their own, the catch is given for each.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -538,8 +607,8 @@ class OpenSetClassifier(nn.Module):
         # All are listed first, so that a wrong path shows before the long pass.
         source = as_source(known)
         sources = {name: as_source(data) for name, data in name_sets(unknown).items()}
-        reader = self._reader(on_unreadable="warn")
-        embed = partial(self._embed_all, reader=reader, max_bytes=None, keeps_logits=True)
+        embedder = self._embedder(cache, keeps_logits=True, on_unreadable="warn")
+        embed = partial(self._embed_all, embedder=embedder, max_bytes=None)
         with progress_bars(progress):
             samples = embed(source)
             sets = {
@@ -550,11 +619,14 @@ class OpenSetClassifier(nn.Module):
             }
             return Evaluation(self.head, samples, sets, self.labels, unwrap(self.classifier))
 
-    def discover(self, traffic: ImageData, *, progress: bool = True) -> Tensor:
+    def discover(
+        self, traffic: ImageData, *, cache: Folder | None = None, progress: bool = True
+    ) -> Tensor:
         """Find groups of unlabelled images that may be new classes; see `Head.discover`.
 
         Args:
             traffic: Images as they came, whatever their verdict. Any labels are ignored.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -564,14 +636,18 @@ class OpenSetClassifier(nn.Module):
             RuntimeError: If the head is not fitted.
             ValueError: If a file cannot be read.
         """
-        return self.head.discover(self._unlabelled(traffic, "raise", progress), progress=progress)
+        samples = self._unlabelled(traffic, "raise", cache, progress)
+        return self.head.discover(samples, progress=progress)
 
-    def find_candidates(self, traffic: ImageData, *, progress: bool = True) -> Candidates:
+    def find_candidates(
+        self, traffic: ImageData, *, cache: Folder | None = None, progress: bool = True
+    ) -> Candidates:
         """Find the groups that `discover` does, for you to look at, name and `teach`.
 
         Args:
             traffic: Images as they came, whatever their verdict. An unreadable file is left out,
                 with a warning.
+            cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -586,7 +662,7 @@ class OpenSetClassifier(nn.Module):
             ['group-00']
             >>> candidates.save_folders("candidates")
         """
-        samples = self._unlabelled(traffic, "warn", progress)
+        samples = self._unlabelled(traffic, "warn", cache, progress)
         return self.head.find_candidates(samples, progress=progress)
 
     def explain(self, images: ImageData, k: int = 3) -> Explanation:
@@ -728,6 +804,15 @@ class OpenSetClassifier(nn.Module):
                 weight.data.copy_(value)
             raise
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()`, but keep the head off a device that it does not belong on."""
+        device = fn(torch.empty(0, device=self._network_device())).device
+        if head_device(device) == device:
+            return super()._apply(fn, recurse)
+        self.classifier._apply(fn, recurse)
+        self.head.to(head_device(device))
+        return self
+
     def get_extra_state(self) -> Tensor:
         return write_header(kind=_KIND, tap=self.source)
 
@@ -759,33 +844,13 @@ class OpenSetClassifier(nn.Module):
 
     def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
         """Run the network once. The first pass finds the embedding, unless the head knows it."""
-        network = unwrap(self.classifier)
-        source = self.source
-        if source is None or source.output is None:
-            source = source_of(self.head, network, source)
-        if source is None or source.output is None:
-            if not is_exporting() and self.head.device.type != "meta":
-                found = call_eagerly(self._first_run, inputs, targets)
-                return self._in_precision(found, inputs)
-            source = unchecked_source(self.head, network, source)
-        elif source is not self.source and not is_exporting():
-            self.source = source
-        if is_exporting():
-            return run_network(network, inputs, source)
-
-        precision = call_eagerly(lambda: self.precision) if self._may_be_half() else "float32"
-        is_one_batch = len(inputs.args) == 1 and not inputs.kwargs and not source.takes_dict
-        are_images = is_one_batch and inputs.main.ndim == 4 and len(inputs.main) > 0
-        if self._named and are_images and not torch.compiler.is_compiling():
-            return run_tuned(network, inputs.main, source, precision)
-        with autocast(precision, self._network_device()):
-            return run_network(network, inputs, source)
+        return self._run(None, inputs, targets)
 
     def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
         """Return the embeddings of `data`, with its classes and the network's best outputs."""
-        max_bytes = None if cache else torch.inf
+        embedder = self._embedder(cache, on_unreadable="warn")
         with progress_bars(progress):
-            return self._embed_all(as_source(data), self.reader(may_skip=True), max_bytes, cache)
+            return self._embed_all(as_source(data), embedder, None if cache else torch.inf)
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
@@ -811,74 +876,116 @@ class OpenSetClassifier(nn.Module):
         return DataReader(
             signature_of(unwrap(self.classifier)),
             preparation or self._sources.for_new_images(self.head),
-            pins_memory=self._network_device().type == "cuda" and torch.cuda.is_available(),
+            device=self._network_device(),
             batch_size=self._batch_size,
             workers=self._workers,
             **options,
         )
 
-    def _embed(self, batches: Iterable[Batch]) -> Iterator[Samples]:
-        return embed_batches(batches, self.run, self.head.device)
+    def _embedder(
+        self,
+        cache: Folder | None,
+        preparation: Preparation | None = None,
+        keeps_logits: bool = False,
+        **options: Any,
+    ) -> Embedder:
+        """Return what makes the passes of one call. The `options` are those of its reader."""
+        reader = self._reader(preparation, **options)
+        network = unwrap(self.classifier)
+        precision = self.precision
+        tolerance = rounding(network, self._network_device(), precision)
+
+        def identify() -> str:
+            source = self._known_source()
+            prepare = reader.preparation.prepare
+            recipe = asdict(prepare) if isinstance(prepare, Preprocessing) else None
+            reading = source and [*source.place(), source.output]
+            return hash_network(network, [reading, recipe, precision, tolerance == HALF_ROUNDING])
+
+        return Embedder(
+            reader,
+            partial(self._run, self._runner()),
+            self.head.device,
+            identify,
+            tolerance,
+            cache_folder=None if cache is None else Path(cache),
+            keeps_logits=keeps_logits,
+            is_sharded=self.head.sharded,
+        )
+
+    def _blocks(self, data: Any, embedder: Embedder) -> Iterator[Samples]:
+        """Yield the samples of a source that has yet to be embedded, for the head as it is."""
+        first_run = embedder.run if self._known_source() is None else None
+        sizes = set()
+        for samples in embedder.embed(data, first_run):
+            if samples.input_size not in sizes:
+                check_input_size(self.head.provenance, samples.input_size)
+                sizes.add(samples.input_size)
+            yield samples
 
     def _embed_all(
-        self,
-        data: Any,
-        reader: DataReader,
-        max_bytes: float | None = torch.inf,
-        cache: Path | None = None,
-        started: Iterator[Samples] | None = None,
-        keeps_logits: bool = False,
+        self, data: Any, embedder: Embedder, max_bytes: float | None = torch.inf
     ) -> Samples:
-        """Return all the samples of a source. Those that are embeddings already are only read.
-
-        Args:
-            max_bytes: As in `Samples.join`.
-            cache: A folder from which a pass over image files goes on.
-            started: A pass over `data` that has begun already.
-            keeps_logits: If not, only the ranking of the best outputs is kept.
-        """
+        """Return all the samples of a source. Those that are embeddings already are only read."""
         if isinstance(data, FeatureFile | Samples):
-            return read_for(self.head, data, reads_labels=reader.reads_labels)
-        blocks = started or self._embed(reader.batches(data))
-        if cache is not None and isinstance(data, ImageSet) and data.has_only_files():
-            settings = reader.preparation.require(), self.source and self.source[:4], self.precision
-            saved = EmbeddingCache(cache, data, unwrap(self.classifier), settings)
-            rest = self._embed(reader.batches(data, resumes=True))
-            blocks = saved.resumed(blocks, rest, self.head.device)
-        samples = Samples.join(blocks if keeps_logits else map(Samples.ranked, blocks), max_bytes)
-        if not isinstance(data, ImageSet):
-            return samples
-        unreadable = {str(data.file(position)): why for position, why in data.unreadable.items()}
-        return replace(samples, unreadable=unreadable)
+            reads_labels = embedder.reader.reads_labels
+            return read_for(
+                self.head, data, reads_labels=reads_labels, keeps_logits=embedder.keeps_logits
+            )
+        return _joined(data, self._blocks(data, embedder), max_bytes)
 
-    def _start_fit(self, data: Any, reader: DataReader) -> tuple[FoundEmbedding, Iterator[Samples]]:
-        """Find the embedding on the first batch. Return it, and the pass that has thus begun."""
-        batches = reader.batches(data)
-        first = next(batches, None)
+    def _start_pass(
+        self, data: Any, embedder: Embedder, find: Callable[..., FoundEmbedding]
+    ) -> tuple[FoundEmbedding, Iterator[Samples]]:
+        """Let `find` take the first batch. Return what it found, and the pass that has begun."""
+        found = []
+
+        def first_run(inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
+            found.append(find(inputs, targets))
+            return self._outputs_of(found[0], inputs, embedder.run)
+
+        blocks = embedder.embed(data, first_run)
+        first = next(blocks, None)
         if first is None:
             raise ValueError(EMPTY_DATA)
-        found = self._find_embedding(first.inputs, first.samples.targets)
-        outputs = self._in_precision(found, first.inputs)
-        embedded = embed_batches([first], lambda *_: outputs, self.head.device)
-        return found, chain(embedded, self._embed(batches))
+        return found[0], chain([first], blocks)
 
-    def _unlabelled(self, data: ImageData, on_unreadable: Unreadable, progress: bool) -> Any:
+    def _read_for_fit(self, data: Any) -> tuple[Samples, Provenance, FoundEmbedding]:
+        """Return the samples that `embed` gave earlier, and what they say of this network."""
+        samples = read_for(self.head, data, is_first_fit=True)
+        if samples.origin is None:
+            raise ValueError(
+                "these embeddings do not say which network made them; pass what embed returned or "
+                "saved, unchanged, or fit a bare head on them"
+            )
+        provenance, found = read_origin(samples.origin, self.head.device)
+        require_own_embeddings(provenance, unwrap(self.classifier), self.source, self._output)
+        self.source = found.source
+        return samples, replace(provenance, network=self._named or provenance.network), found
+
+    def _unlabelled(
+        self, data: ImageData, on_unreadable: Unreadable, cache: Folder | None, progress: bool
+    ) -> Any:
         """Return the samples of unlabelled inputs."""
         self.head.require_fitted()
-        reader = self._reader(on_unreadable=on_unreadable, reads_labels=False)
+        embedder = self._embedder(cache, on_unreadable=on_unreadable, reads_labels=False)
         with progress_bars(progress), rollback_on_error(self):
-            return self._embed_all(as_source(data), reader, max_bytes=None)
+            return self._embed_all(as_source(data), embedder, max_bytes=None)
 
     def _add(
-        self, learn: Callable[[Head, Samples, Numbering], None], data: ImageData, progress: bool
+        self,
+        learn: Callable[[Head, Samples, Numbering], None],
+        data: ImageData,
+        cache: Folder | None,
+        progress: bool,
     ) -> Self:
         """Embed further known images, and let the head `learn` them."""
         data = as_source(data, needs_classes=True)
-        reader = self._reader(on_unreadable="warn", will_check=True)
+        embedder = self._embedder(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
             differed = self.label_rule().classes.differs_from_data()
-            learn(self.head, self._embed_all(data, reader, max_bytes=None), self.labels)
-            self._check_data(data, "fitted data", reader)
+            learn(self.head, self._embed_all(data, embedder, max_bytes=None), self.labels)
+            self._check_data(data, "fitted data", embedder.reader)
             if not differed:
                 self._warn_of_numbering()
         return self
@@ -897,12 +1004,56 @@ class OpenSetClassifier(nn.Module):
     def _run_call(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Outputs:
         """Run the network on the arguments of `forward`."""
         if isinstance(images, Tensor):
-            return self.run(tensor_inputs(images, more, named))
+            return self._run_batch(None, tensor_inputs(images, more, named))
         reader = self.reader()
         images = as_source(images)
+        if isinstance(images, FeatureFile | Samples):
+            samples = read_for(self.head, images, reads_labels=False, keeps_logits=True)
+            embeddings = torch.as_tensor(samples.embeddings)
+            output = embeddings if samples.logits is None else samples.logits
+            return Outputs(output, embeddings, samples.logits)
         if not isinstance(images, ImageSet):
-            return self.run(reader.call_inputs(images, more, named))
-        return Outputs.concatenate([self.run(batch.inputs) for batch in reader.batches(images)])
+            return self._run_batch(None, reader.call_inputs(images, more, named))
+        run = partial(self._run_batch, self._runner())
+        return Outputs.concatenate([run(batch.inputs) for batch in reader.batches(images)])
+
+    def _run_batch(self, runner: Runner | None, inputs: NetworkInputs) -> Outputs:
+        """Run one batch of a call of the model, and warn if its images have another size."""
+        if not is_exporting() and len(inputs.main) > 0:
+            call_eagerly(lambda: check_input_size(self.head.provenance, inputs.image_size))
+        return self._run(runner, inputs, None)
+
+    def _run(
+        self, runner: Runner | None, inputs: NetworkInputs, targets: np.ndarray | None
+    ) -> Outputs:
+        """Do what `run` says. The batches of one call share a `runner`."""
+        network = unwrap(self.classifier)
+        source = self._known_source()
+        if source is None:
+            if not is_exporting() and self.head.device.type != "meta":
+                found = call_eagerly(self._first_run, inputs, targets)
+                return self._outputs_of(found, inputs, partial(self._run, runner))
+            source = unchecked_source(self.head, network, self.source)
+        elif source is not self.source and not is_exporting():
+            self.source = source
+        if is_exporting():
+            return run_network(network, inputs, source)
+
+        precision = call_eagerly(lambda: self.precision) if self._may_be_half() else "float32"
+        if not torch.compiler.is_compiling():
+            return (runner or self._runner())(inputs, source, precision)
+        with autocast(precision, self._network_device()):
+            return run_network(network, inputs, source)
+
+    def _runner(self) -> Runner:
+        return Runner(unwrap(self.classifier), may_tune=self._named is not None)
+
+    def _known_source(self) -> EmbeddingSource | None:
+        """Return where the embedding is, if an earlier pass or the head says so."""
+        source = self.source
+        if source is None or source.output is None:
+            source = source_of(self.head, unwrap(self.classifier), source)
+        return None if source is None or source.output is None else source
 
     def _predict(self, outputs: Outputs) -> Prediction:
         verdict = call_eagerly(self._judge, outputs)
@@ -915,7 +1066,8 @@ class OpenSetClassifier(nn.Module):
     def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         """Find the embedding on a first batch, and check it against what a loaded head saved."""
         with rollback_on_error(self, self.head):
-            found = self._find_embedding(inputs, targets, keeps_pooler=self.head.is_fitted)
+            found = self._find(inputs, targets, self._output, keeps_pooler=self.head.is_fitted)
+            self.source = found.source
             saved = self.head.provenance.source
             if saved and self.head.is_from_file and saved.output != found.source.output:
                 raise ValueError(
@@ -926,18 +1078,48 @@ class OpenSetClassifier(nn.Module):
                 pass_final_layer(self.head, found)
         return found
 
-    def _find_embedding(
-        self, inputs: NetworkInputs, targets: np.ndarray | None, keeps_pooler: bool = False
-    ) -> FoundEmbedding:
-        layer = self.source.layer if self.source and self.source.is_named else None
-        network = unwrap(self.classifier)
-        found = find_embedding(network, inputs, targets, layer, self._output, keeps_pooler)
+    def _find_for_fit(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
+        """Find the embedding anew, whatever an earlier fit has read."""
+        found = self._find(inputs, targets, self._output)
         self.source = found.source
         return found
 
-    def _in_precision(self, found: FoundEmbedding, inputs: NetworkInputs) -> Outputs:
-        """Return the outputs for the first batch. The embedding is always found in float32."""
-        return self.run(inputs) if self._may_be_half() else found.outputs
+    def _find_as_fitted(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
+        """Return the embedding that the model reads already, with the layer that follows it."""
+        source = self._known_source()
+        if source is None:
+            return self._first_run(inputs, targets)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they were given when it was first found
+            found = self._find(inputs, targets, source.output)
+        if found.source.place() == source.place() and source.reads_any_mask:
+            return found._replace(source=source)
+        # An earlier release chose it, by other rules.
+        linear = found.linear if found.source.place() == source.place() else None
+        return found._replace(source=source, outputs=self.run(inputs), linear=linear)
+
+    def _find(
+        self,
+        inputs: NetworkInputs,
+        targets: np.ndarray | None,
+        output: Output | None,
+        keeps_pooler: bool = False,
+    ) -> FoundEmbedding:
+        """Call `find_embedding` on as much of the batch as fits in memory."""
+        layer = self.source.layer if self.source and self.source.is_named else None
+        network = unwrap(self.classifier)
+
+        def find(size: int) -> FoundEmbedding:
+            some_targets = None if targets is None else targets[:size]
+            part = inputs.split(size)[0]
+            return find_embedding(network, part, some_targets, layer, output, keeps_pooler)
+
+        return self._runner().within_memory(find, inputs)
+
+    def _outputs_of(self, found: FoundEmbedding, inputs: NetworkInputs, run: Run) -> Outputs:
+        """Return the first batch's outputs. It was `found` in float32, and perhaps on a part."""
+        is_whole = len(found.outputs.embeddings) == len(inputs.main)
+        return found.outputs if is_whole and not self._may_be_half() else run(inputs, None)
 
     def _may_be_half(self) -> bool:
         """Return whether bfloat16 is asked for. A compiler can follow this, unlike `precision`."""
@@ -954,15 +1136,15 @@ class OpenSetClassifier(nn.Module):
         self._inherited_labels = provenance.numbering
         self._sources = replace(self._sources, inherited=provenance.preprocessing)
 
-    def _new_provenance(self, found: FoundEmbedding, train: Samples) -> Provenance:
-        """Return what the head is to remember of the network, for a new fit on `train`."""
-        numbering = self._labels
-        if train.targets is not None:  # or a default would make other interfaces drop the outputs
-            numbering = numbering or self._inherited_labels or self._chosen_numbering()
+    def _provenance(self, found: FoundEmbedding) -> Provenance:
+        """Return what a head is to remember of the network."""
         provenance = provenance_of(unwrap(self.classifier), found)
-        return replace(
-            provenance, network=self._named, numbering=numbering, precision=self.precision
-        )
+        return replace(provenance, network=self._named, precision=self.precision)
+
+    def _numbering_for_fit(self, train: Samples) -> Numbering | None:
+        if train.targets is None:  # a default would make other interfaces drop the outputs
+            return self._labels
+        return self._labels or self._inherited_labels or self._chosen_numbering()
 
     def _chosen_numbering(self) -> Numbering | None:
         """Return the keyword, or else what the head saved, or else a named network's default."""
@@ -980,3 +1162,12 @@ class OpenSetClassifier(nn.Module):
         match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
         if "_inherited_labels" not in state:
             self._inherit()
+
+
+def _joined(data: Any, blocks: Iterator[Samples], max_bytes: float | None = torch.inf) -> Samples:
+    """Return the `blocks` of a pass over `data` as one, with the files that it could not read."""
+    samples = Samples.join(blocks, max_bytes)
+    if not isinstance(data, ImageSet):
+        return samples
+    unreadable = {str(data.file(position)): why for position, why in data.unreadable.items()}
+    return replace(samples, unreadable=unreadable)

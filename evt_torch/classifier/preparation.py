@@ -1,11 +1,10 @@
 """Which preprocessing a model applies to paths and PIL images, and which one its head records."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 from .._support import OpenSetWarning, make_warning
-from ..data import Preparation, Prepare, Preprocessing, are_alike, preprocessing_of
+from ..data import ImageSet, Preparation, Prepare, Preprocessing, are_same_steps, preprocessing_of
 from ..heads import Head
 from ..heads.provenance import Provenance
 
@@ -42,8 +41,10 @@ class PreprocessingSources:
         recorded = provenance.preprocessing
         if self.given is not None:
             given = self.given
-            if isinstance(given, Preprocessing) and recorded and given.value_range is None:
-                given = replace(given, value_range=recorded.value_range)
+            if isinstance(given, Preprocessing) and recorded:  # it may leave these to the fit
+                value_range = given.value_range or recorded.value_range
+                draft = recorded.draft if given.draft is None else given.draft
+                given = replace(given, value_range=value_range, draft=draft)
             return Preparation(given, _check_difference(given, recorded))
         if recorded is not None:
             return Preparation(recorded)
@@ -66,13 +67,25 @@ class PreprocessingSources:
             return Preparation(self.default)
         return Preparation(replace(recorded, value_range=None))  # that was the earlier data's
 
+    def for_embedding(self, head: Head, data: Any) -> Preparation:
+        """Return the preparation for `embed`: the fitted one, or else the one that a fit takes."""
+        preparation = self.for_new_images(head)
+        recipe = preprocessing_of(data) if self.given is None else None
+        if recipe is not None:
+            return Preparation(recipe, is_confirmed=True)
+        preparation.is_confirmed = self.given is not None
+        is_new = isinstance(data, ImageSet) and not head.is_fitted
+        if is_new and isinstance(preparation.prepare, Preprocessing):
+            preparation.prepare = preparation.prepare.with_draft()
+        return preparation
+
     def record(self, provenance: Provenance, preparation: Preparation) -> Provenance:
         """Return `provenance` with the preprocessing, if the images are known to have had it."""
         prepare = preparation.prepare if preparation.is_confirmed else None
         return replace(
             provenance,
             preprocessing=prepare if isinstance(prepare, Preprocessing) else None,
-            has_default_preprocessing=prepare is not None and prepare is self.default,
+            has_default_preprocessing=prepare is not None and prepare == self.default,
         )
 
     def complete(self, head: Head, calibration: Any = None) -> None:
@@ -88,7 +101,7 @@ class PreprocessingSources:
 def check_transform(data: Any, name: str, prepare: Prepare | None) -> list[OpenSetWarning]:
     """Return a warning if the transform of `data` is readable, and is not the model's `prepare`."""
     recipe = preprocessing_of(data)
-    if recipe is None or not isinstance(prepare, Preprocessing) or _are_same(recipe, prepare):
+    if recipe is None or not isinstance(prepare, Preprocessing) or are_same_steps(recipe, prepare):
         return []
     steps = {"theirs": recipe.describe(), "ours": prepare.describe()}
     return [make_warning("other_transform", data=name, **steps)]
@@ -96,13 +109,7 @@ def check_transform(data: Any, name: str, prepare: Prepare | None) -> list[OpenS
 
 def _check_difference(given: Prepare, recorded: Preprocessing | None) -> list[OpenSetWarning]:
     """Return a warning if the `given` preprocessing is a recipe other than the `recorded` one."""
-    if recorded is None or not isinstance(given, Preprocessing) or _are_same(given, recorded):
+    if recorded is None or not isinstance(given, Preprocessing) or are_same_steps(given, recorded):
         return []
     steps = {"given": given.describe(), "recorded": recorded.describe()}
     return [make_warning("other_preprocessing", **steps)]
-
-
-@lru_cache
-def _are_same(first: Preprocessing, second: Preprocessing) -> bool:
-    ranges = {first.value_range, second.value_range} - {None}
-    return first == second or (len(ranges) < 2 and are_alike(first, second))

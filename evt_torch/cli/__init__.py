@@ -22,13 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Late, so that --help and a wrong flag do not wait for torch.
     from .._support import listening
     from .console import escape_unprintable, say
+    from .ranks import on_ranks
 
     escape_unprintable()
     try:
         run = getattr(import_module(f".{arguments.module}", __name__), arguments.command)
         with warnings.catch_warnings(), listening(lambda _, text: say(text)):
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-            run(arguments)
+            on_ranks(run, arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

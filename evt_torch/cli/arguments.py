@@ -27,6 +27,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module, add_flags, summary in (
         ("fit", "fit", _fit, "fit a head on known samples, and save it"),
+        ("embed", "fit", _embed, "run the network once, and save what the other commands need"),
         ("score", "judge", _score, "write a verdict for each sample, as CSV"),
         ("evaluate", "judge", _evaluate, "measure a head on known samples, and any unknown ones"),
         ("adapt", "change", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
@@ -71,6 +72,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
     add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
     _add_input_options(parser, "calibration")
+
+
+def _embed(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("images", type=Path, nargs="+", metavar="IMAGES", help="images, or folders of them")
+    add("-o", "--output", type=Path, required=True, metavar="FILE.npz", help="the file to write")
+    add("--head", type=Path, metavar="HEAD", help="embed as this head's images were embedded")
+    parser.set_defaults(alpha=None)
+    _add_image_options(parser)
 
 
 def _score(parser: argparse.ArgumentParser) -> None:
@@ -174,7 +184,11 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
     add("--ignore-columns", metavar="COLUMN", default=[], help="not features either", **SEVERAL)
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma, if in doubt")
     add("--encoding", type=_encoding, help="of a text that is not Unicode (default: cp1252)")
+    _add_image_options(parser)
 
+
+def _add_image_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how images become embeddings."""
     hint = "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION"
     add = add_network_options(parser, hint).add_argument
     hint = "bfloat16 is faster where the device has it (default: as in fit, or float32)"
@@ -185,11 +199,13 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
         action=argparse.BooleanOptionalAction,
         help="Inception's and GoogLeNet's own scaling; turn it off if trained from scratch",
     )
+    hint = "a folder that keeps embeddings, so that no command makes one twice"
+    add("--cache", type=Path, metavar="DIR", help=hint)
     _add_device(parser)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
-    hint = "default: cuda if there is one, else cpu"
+    hint = "default: auto, which is cuda, or else mps, or else cpu"
     parser.add_argument("--device", type=_device, default="auto", help=hint)
 
 
@@ -216,11 +232,9 @@ def _encoding(text: str) -> str:
 
 def _device(text: str) -> Any:
     """Return the torch device that `text` names, if it works here."""
-    import torch
+    from ..networks.devices import choose_device  # late, as it loads torch
 
-    if text == "auto":
-        text = "cuda" if torch.cuda.is_available() else "cpu"
     try:
-        return torch.empty(0, device=text).device
-    except (AssertionError, RuntimeError) as error:
+        return choose_device(text)
+    except ValueError as error:
         raise argparse.ArgumentTypeError(f"{text} is not available here") from error

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from .._support import listening
 from ..data import Samples
 from ..heads import Head, load
+from ..networks.devices import head_device
 from ..saving.files import require_paths
 from .console import say, shows_progress
 from .inputs import Inputs, check_output
@@ -46,14 +47,15 @@ def teach(arguments: argparse.Namespace) -> None:
     lessons: list[str] = []  # they are true only once the head is saved
     with listening(lambda kind, text: lessons.append(text) if kind in _LESSONS else say(text)):
         source = inputs.source(path, has_labels=True)
-        inputs.model_or_head(path).teach(source, progress=shows_progress())
+        learner = inputs.model_or_head(path)
+        learner.teach(source, **inputs.options(learner))
     _save(inputs.head, arguments, lessons)
 
 
 def forget(arguments: argparse.Namespace) -> None:
     """Remove classes from the saved head."""
     check_output(arguments.output or arguments.head, [])
-    head = load(arguments.head, device=arguments.device)
+    head = load(arguments.head, device=head_device(arguments.device))
     for label in set(map(head.class_map().find, arguments.classes)):
         head.forget(label, progress=shows_progress())
     _save(head, arguments)

@@ -1,4 +1,4 @@
-"""`evt-torch fit`: from known samples to a head file."""
+"""`evt-torch fit` and `embed`: from samples to a head file, or to a file of embeddings."""
 
 import argparse
 import shutil
@@ -12,15 +12,17 @@ import torch
 from torch import nn
 
 from ..classifier import OpenSetClassifier
-from ..data import ImageSet, as_source, find_train_and_validation, pick, read_arrays
+from ..data import ImageSet, as_source, find_train_and_validation, pick, read_arrays, require_npz
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
 from ..heads.provenance import update_provenance
 from ..labels import require_no_strangers
+from ..networks.devices import head_device
 from ..networks.locating.final_layers import linear_from
 from ..saving.files import require_paths
 from .console import say, shows_progress
 from .inputs import Inputs, check_output, is_images
+from .ranks import is_writer, wait_for_ranks
 
 WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
@@ -37,14 +39,37 @@ def fit(arguments: argparse.Namespace) -> None:
 
     head = _make_head(arguments)
     inputs = Inputs(arguments, head)
-    with _resumable(arguments.output) as cache:
+    with _cache_for(arguments) as cache:
         fitted = _fit_images(inputs, cache) if arguments.train.is_dir() else _fit_file(inputs)
         update_provenance(head, uses_metadata=True)
+        wait_for_ranks()
+        if not is_writer():
+            return
         head.save(arguments.output)
     print(f"Saved {head!r}")
     print(fitted.summary())
     if not head.is_calibrated:
         say("without --calibration, the head may reject more known samples than --alpha says")
+
+
+def embed(arguments: argparse.Namespace) -> None:
+    """Embed images, and save them with their names, their classes and their network's record."""
+    require_npz(arguments.output)
+    check_output(arguments.output, [arguments.head, arguments.weights])
+    require_paths(arguments.images)
+    inputs = (
+        Inputs.for_saved_head(arguments) if arguments.head else Inputs(arguments, default_head())
+    )
+    images = arguments.images[0] if len(arguments.images) == 1 else arguments.images
+    with _cache_for(arguments) as cache:
+        options = {"skip_unreadable": True, "progress": shows_progress()}
+        embedded = inputs.model.embed(images, cache=cache, **options)
+        wait_for_ranks()
+        if not is_writer():
+            return
+        embedded.save(arguments.output)
+    n, columns = embedded.embeddings.shape
+    print(f"Saved {n:,} embeddings of {columns:,} columns in {arguments.output}")
 
 
 def _fit_images(inputs: Inputs, cache: Path) -> OpenSetClassifier:
@@ -70,7 +95,7 @@ def _fit_file(inputs: Inputs) -> Head:
         return inputs.head.fit(train, calibration=calibration, **options)
     inputs.head.fit(train, progress=shows_progress())
     inputs.labels = "data"
-    return inputs.model.calibrate(calibration, **options).head
+    return inputs.model.calibrate(calibration, cache=arguments.cache, **options).head
 
 
 def _calibration(inputs: Inputs) -> Any:
@@ -113,7 +138,7 @@ def _make_head(arguments: argparse.Namespace) -> Head:
     if arguments.linear:
         options["linear"] = _read_linear(arguments.linear)
     make: Any = default_head if not (arguments.head or arguments.linear) else METHODS[name]
-    return make(**options).to(arguments.device)
+    return make(**options).to(head_device(arguments.device))
 
 
 def _read_linear(path: Path) -> nn.Linear:
@@ -130,8 +155,12 @@ def _read_linear(path: Path) -> nn.Linear:
 
 
 @contextmanager
-def _resumable(output: Path) -> Iterator[Path]:
-    """Yield a folder for embeddings beside the `output`. It stays if long work was in vain."""
+def _cache_for(arguments: argparse.Namespace) -> Iterator[Path]:
+    """Yield `--cache`, or else a folder beside the output, which stays if long work was in vain."""
+    if arguments.cache is not None:
+        yield arguments.cache
+        return
+    output = arguments.output
     cache = output.with_name(f".{output.name}.resume")
     was_there = cache.exists()
     if was_there:
@@ -146,4 +175,5 @@ def _resumable(output: Path) -> Iterator[Path]:
         else:
             shutil.rmtree(cache, ignore_errors=True)
         raise
-    shutil.rmtree(cache, ignore_errors=True)
+    if is_writer():  # the other ranks end before it knows that the output has been written
+        shutil.rmtree(cache, ignore_errors=True)

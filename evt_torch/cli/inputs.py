@@ -24,6 +24,7 @@ from ..flags import has_preprocessing_flags
 from ..heads import Head, load
 from ..heads.reading import read_for
 from ..labels import Numbering
+from ..networks.devices import head_device
 from ..saving.files import require_paths, require_writable
 from .console import shows_progress
 
@@ -38,7 +39,7 @@ class Inputs:
 
     @classmethod
     def for_saved_head(cls, arguments: argparse.Namespace) -> "Inputs":
-        head = load(arguments.head, device=arguments.device)
+        head = load(arguments.head, device=head_device(arguments.device))
         if arguments.alpha is not None:
             head.alpha = arguments.alpha
         return cls(arguments, head)
@@ -57,6 +58,7 @@ class Inputs:
             precision=flags.precision,
             labels=self.labels,
             preprocessing=self._preprocessing(network.prepare),
+            device=flags.device,
             batch_size=flags.batch_size,
             workers=flags.workers,
         )
@@ -65,6 +67,11 @@ class Inputs:
         """Return the model if any of the `paths` holds images, and else the bare head."""
         require_paths(paths)
         return self.model if any(map(is_images, paths)) else self.head
+
+    def options(self, judge: Any) -> dict[str, Any]:
+        """Return the keywords for a call of what `model_or_head` gave."""
+        options: dict[str, Any] = {"progress": shows_progress()}
+        return options if judge is self.head else options | {"cache": self.arguments.cache}
 
     def source(self, path: Path, key: str | None = None, has_labels: bool = False) -> Any:
         """Return `path` itself if it holds images, and else how the flags say to read it.
@@ -111,7 +118,8 @@ class Inputs:
         """Return the embedded samples of a source, without their classes."""
         if isinstance(source, FeatureFile):
             return read_for(self.head, source, reads_labels=False)
-        return replace(self.model.embed_known(source, shows_progress()), targets=None)
+        samples = self.model.embed_known(source, shows_progress(), self.arguments.cache)
+        return replace(samples, targets=None)
 
     def _preprocessing(self, default: Prepare | None) -> Prepare:
         """Return what the head records, or else the network's `default`, changed by any flags."""
@@ -119,16 +127,18 @@ class Inputs:
         head = self.head
         provenance = head.provenance
         prepare = provenance.preprocessing or default or Preprocessing()
+        is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
         if has_preprocessing_flags(arguments):
-            if not isinstance(prepare, Preprocessing):
+            if not (isinstance(prepare, Preprocessing) or is_spelt_out):
                 raise ValueError(
                     "the network's image processor takes steps that the flags cannot describe; "
-                    "leave out --resize, --crop, --range, --mean, --std and --interpolation"
+                    "leave out --resize, --crop, --range, --mean, --std and --interpolation, or "
+                    "give a size, --mean and --std in its place"
                 )
+            prepare = prepare if isinstance(prepare, Preprocessing) else Preprocessing()
             prepare = preprocessing_from(arguments, prepare)
 
         is_recorded = provenance.preprocessing is not None or provenance.has_default_preprocessing
-        is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
         is_hubs_own = default is not None and not head.is_fitted
         if not (is_recorded or is_spelt_out or is_hubs_own):
             silent = "head" if head.is_fitted else "network"

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -19,6 +19,7 @@ from ..metrics import compare_with_alpha
 from ..saving.files import filling_folder, require_new, write_text
 from .console import as_cell, say, shows_progress, write_csv
 from .inputs import Inputs, check_output
+from .ranks import is_writer
 
 SCORE_HEADER = ("name", "label", "score", "p_value", "verdict")
 GROUPS_HEADER = ("name", "group", "nearest_class")
@@ -34,6 +35,9 @@ def score(arguments: argparse.Namespace) -> None:
     rows = _score_rows(inputs, verdicts)
     with progress_bars(shows_progress()):
         first = next(rows)  # before the header, so that an input that cannot be read prints nothing
+        if not is_writer():
+            deque(rows, maxlen=0)  # this rank's turns of the pass
+            return
         write_csv(chain([SCORE_HEADER, first], rows), output, arguments.bom)
     say(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
@@ -45,9 +49,10 @@ def evaluate(arguments: argparse.Namespace) -> None:
     inputs = Inputs.for_saved_head(arguments)
     known = inputs.source(arguments.known, arguments.known_key, has_labels=True)
     unknown = name_sets(inputs.each_key(arguments.unknown, arguments.unknown_key), are_sets=True)
-    result = inputs.model_or_head(*paths).evaluate(
-        known, unknown=unknown, progress=shows_progress()
-    )
+    judge = inputs.model_or_head(*paths)
+    result = judge.evaluate(known, unknown=unknown, **inputs.options(judge))
+    if not is_writer():
+        return
     if arguments.report:
         result.save_report(arguments.report, train=arguments.train)
     print(json.dumps(result.to_dict(), indent=2) if arguments.json else result)
@@ -91,8 +96,11 @@ def _score_rows(inputs: Inputs, verdicts: Counter[str]) -> Iterator[tuple[str, .
     """Yield the cells of each sample's row, and count the `verdicts`."""
     nameless = "" if inputs.head.class_names else "-1"
     for prefix, source in inputs.runs(inputs.arguments.inputs):
-        judge = inputs.head if isinstance(source, FeatureFile) else inputs.model
-        for answer in _some_readable(judge.predict_iter(source)):
+        if isinstance(source, FeatureFile):
+            answers = inputs.head.predict_iter(source)
+        else:
+            answers = inputs.model.predict_iter(source, cache=inputs.arguments.cache)
+        for answer in _some_readable(answers):
             name = as_cell(prefix + answer.name)
             if answer.error is not None:
                 yield name, "", "", "", "unreadable"

@@ -1,5 +1,6 @@
 """Sources of samples: reading, decoding, preparing and splitting what users pass."""
 
+from . import sharing
 from .arrays import (
     Data,
     are_descriptive,
@@ -25,12 +26,15 @@ from .distributed import (
     is_distributed,
     rank_and_size,
 )
+from .embedded import Embedded, require_npz
 from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory, with_labels
 from .files.array_files import ARRAY_SUFFIXES, pick, read_arrays
 from .files.feature_file import FeatureFile, FittedTable, is_table
 from .images import (
     IMAGE_SUFFIXES,
+    DecodedBatch,
     ImageSet,
+    Positions,
     Preparation,
     Prepare,
     Preprocessing,
@@ -41,9 +45,9 @@ from .images import (
     find_images,
     read_for_display,
 )
-from .images.preprocessing import are_alike, preprocessing_from
+from .images.preprocessing import are_alike, are_same_steps, preprocessing_from
 from .images.sets import Unreadable, find_train_and_validation, none_is_readable
-from .samples import Samples
+from .samples import Origin, Samples
 from .sources import Batch, DataReader, ImageData, as_source, tensor_inputs
 from .splitting import Split, as_share, hold_out
 from .streams import EMPTY_DATA, LabelledRows, RowSource, read_rows
@@ -57,6 +61,8 @@ __all__ = [
     "Batch",
     "Data",
     "DataReader",
+    "DecodedBatch",
+    "Embedded",
     "EmbeddingData",
     "FeatureFile",
     "FittedTable",
@@ -64,6 +70,8 @@ __all__ = [
     "ImageSet",
     "LabelledRows",
     "NetworkInputs",
+    "Origin",
+    "Positions",
     "Preparation",
     "Prepare",
     "Preprocessing",
@@ -79,6 +87,7 @@ __all__ = [
     "all_sum",
     "are_alike",
     "are_descriptive",
+    "are_same_steps",
     "as_flags",
     "as_image_set",
     "as_labels",
@@ -114,6 +123,8 @@ __all__ = [
     "read_in_memory",
     "read_rows",
     "require_finite",
+    "require_npz",
+    "sharing",
     "tensor_inputs",
     "with_labels",
 ]

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from .._support import loader_generator
+from .._support import blocks, loader_generator
 from .images import Preparation
-from .images.loading import is_raw_image, prepare_batch
+from .images.batching import prepare_batch
+from .images.loading import is_raw_image
 
 BATCH_SIZE = 64
 IMAGE_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x", "data", "input_ids")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
+_SETTING = bool | int | float | str | None
 
 
 class Signature(NamedTuple):
@@ -58,6 +60,29 @@ class NetworkInputs(NamedTuple):
 
         kwargs = {name: apply(x) for name, x in self.kwargs.items()}
         return self._replace(args=tuple(map(apply, self.args)), kwargs=kwargs)
+
+    @property
+    def image_size(self) -> tuple[int, ...] | None:
+        """The height and the width, if these are images."""
+        return tuple(self.main.shape[2:]) if self.main.ndim == 4 else None
+
+    def can_be_split(self) -> bool:
+        """Return whether each input is a tensor with a row for each sample, or a plain setting."""
+        rows = self.main.shape[:1]
+        return all(
+            x.shape[:1] == rows if isinstance(x, Tensor) else isinstance(x, _SETTING)
+            for x in (*self.args, *self.kwargs.values())
+        )
+
+    def split(self, size: int) -> list["NetworkInputs"]:
+        """Return parts of up to `size` samples. Several need inputs that `can_be_split`."""
+        if size >= len(self.main):
+            return [self]
+        return [self._select(block) for block in blocks(len(self.main), size)]
+
+    def _select(self, block: slice) -> "NetworkInputs":
+        entries = self.entries and NetworkInputs((), self.entries).map(lambda x: x[block]).kwargs
+        return self.map(lambda x: x[block])._replace(entries=entries)
 
     def in_one_dict(self) -> "NetworkInputs":
         """Return the inputs for a network that takes a whole dict, like a SentenceTransformer."""

@@ -30,7 +30,7 @@ EmbeddingData: TypeAlias = (
 
 - An array `(rows, columns)`: a tensor, a NumPy array (also memory-mapped), a sparse matrix, a
   DataFrame, an Arrow table or nested lists.
-- A pair `(embeddings, labels)`, as `OpenSetClassifier.embed` returns.
+- A pair `(embeddings, labels)`, or the `Embedded` from `OpenSetClassifier.embed`.
 - A `DataLoader` or an iterator, whose batches are embeddings, such pairs, or dicts with the keys
   "embeddings" and "labels".
 - The path of a file of embeddings or of a table, or a `FeatureFile` that says how to read it.
@@ -63,7 +63,9 @@ def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True)
 
 def with_labels(samples: Samples, labels: Any) -> Samples:
     """Return the samples with these class names or numbers, unless those are None."""
-    return samples if labels is None else replace(samples, targets=as_classes(labels, len(samples)))
+    if labels is None:
+        return samples
+    return replace(samples, targets=as_classes(labels, len(samples)), target_names=None)
 
 
 def _read_batch(batch: Any, reads_labels: bool) -> Samples:
@@ -95,13 +97,18 @@ def file_blocks(
 
 
 def read_file(
-    file: FeatureFile, fitted: FittedTable | None, reads_labels: bool, expects_names: bool
+    file: FeatureFile,
+    fitted: FittedTable | None,
+    reads_labels: bool,
+    expects_names: bool,
+    keeps_logits: bool,
 ) -> Samples:
-    """Return all the file's samples.
+    """Return all the file's samples, with any logits or else only their ranking.
 
     A table's labels are text. Unless the head `expects_names`, whole numbers count as numbers.
     """
-    samples = Samples.join(file_blocks(file, fitted, reads_labels), max_bytes=None)
+    blocks = file_blocks(file, fitted, reads_labels)
+    samples = Samples.join(blocks if keeps_logits else map(Samples.ranked, blocks), max_bytes=None)
     targets = samples.targets
     if targets is not None and targets.dtype == object and not expects_names:
         _check_missing_labels(Path(file.path), targets.tolist())

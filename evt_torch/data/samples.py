@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -15,9 +15,26 @@ from .streams import join_rows
 # All the logits of a large training set would not fit in memory. An image of a fitted class has
 # that class among this many of its best.
 RANKED_OUTPUTS = 32
+RANKED_AT_ONCE = 4096  # rows, which bounds the memory for sorting them
 
 # The fields of `Samples` that have an entry for each sample, beside the embeddings.
 _PER_SAMPLE = ("targets", "target_names", "names", "files", "groups", "logits", "ranking")
+
+
+class Origin(NamedTuple):
+    """Where the samples that `embed` gave come from, so that a fit on them needs no network.
+
+    Attributes:
+        record: What a head remembers of a network and its preprocessing, as JSON.
+        weight, bias: Of the linear layer from the embeddings to the logits, if there is one.
+        root, unclear_classes: As in `ImageSet`.
+    """
+
+    record: dict[str, Any]
+    weight: Tensor | None = None
+    bias: Tensor | None = None
+    root: Path | None = None
+    unclear_classes: str | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,8 @@ class Samples:
         logits: The network's score for each class, `(n, outputs)`.
         ranking: In their place, the outputs with the largest logits, best first, on the CPU.
         outputs: The number of classes that the network has; 0 where there are no logits.
+        input_size: The height and the width in which the network got all of them.
+        origin: Their network, if they were embedded in an earlier call.
         source: The folder or file that they all come from.
         columns: The names of a table's features.
         decimal: The decimal mark of a text table, if that is certain.
@@ -50,6 +69,8 @@ class Samples:
     logits: Tensor | None = None
     ranking: Tensor | None = None
     outputs: int = 0
+    input_size: tuple[int, ...] | None = None
+    origin: Origin | None = None
     source: Path | None = None
     columns: list[str] | None = None
     decimal: str | None = None
@@ -79,7 +100,9 @@ class Samples:
                 f"only {n_labelled} of {len(parts)} batches have labels; label all or none"
             )
         joined = {name: _joined([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
-        return replace(parts[0], embeddings=embeddings, **joined)
+        sizes = {part.input_size for part in parts}
+        input_size = sizes.pop() if len(sizes) == 1 else None
+        return replace(parts[0], embeddings=embeddings, input_size=input_size, **joined)
 
     def __len__(self) -> int:
         return len(self.embeddings)
@@ -93,9 +116,13 @@ class Samples:
         """Return a copy with a `ranking` in place of any `logits`."""
         if self.logits is None:
             return self
-        # Stable, so that the first of equal logits wins, as in `argmax`.
-        order = self.logits.float().argsort(dim=1, descending=True, stable=True)
-        return replace(self, logits=None, ranking=order[:, :RANKED_OUTPUTS].to("cpu", torch.int32))
+        ranking = torch.cat([_ranking(part) for part in self.logits.split(RANKED_AT_ONCE)])
+        return replace(self, logits=None, ranking=ranking)
+
+    def to(self, device: torch.device) -> "Samples":
+        """Return a copy with the embeddings and any logits on `device`."""
+        logits = None if self.logits is None else self.logits.to(device)
+        return replace(self, embeddings=self.embeddings.to(device), logits=logits)
 
     def with_class_names(self, class_names: Mapping[int, str]) -> "Samples":
         """Return a copy with `target_names`, if every known target has a name."""
@@ -111,11 +138,18 @@ class Samples:
         """Return a copy with one column of zeros for embeddings, which is cheap to copy."""
         return replace(self, embeddings=torch.zeros(len(self), 1, device="cpu"))
 
-    def select(self, which: Tensor) -> "Samples":
-        """Return the samples that a mask or an index on the CPU picks."""
+    def select(self, which: Tensor | slice) -> "Samples":
+        """Return the samples that a slice picks, or a mask or an index on the CPU."""
+        index = which if isinstance(which, slice) else which.numpy()
         present = {name: getattr(self, name) for name in ("embeddings", *_PER_SAMPLE)}
-        picked = {name: x[which.numpy()] for name, x in present.items() if x is not None}
+        picked = {name: x[index] for name, x in present.items() if x is not None}
         return replace(self, **picked)
+
+
+def _ranking(logits: Tensor) -> Tensor:
+    # Stable, so that the first of equal logits wins, as in `argmax`.
+    order = logits.float().argsort(dim=1, descending=True, stable=True)
+    return order[:, :RANKED_OUTPUTS].to("cpu", torch.int32)
 
 
 def _joined(parts: list[Any]) -> Any:

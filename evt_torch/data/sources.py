@@ -1,26 +1,50 @@
 """The one source of batches for a network, from folders, images in memory, loaders and tensors."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._support import OpenSetWarning, track
-from ..flags import IMAGE_BATCH_SIZE
 from .arrays import as_targets
-from .batches import LABEL_KEYS, NetworkInputs, Signature, as_images, as_loader, split_batch
+from .batches import (
+    BATCH_SIZE,
+    LABEL_KEYS,
+    NetworkInputs,
+    Signature,
+    as_images,
+    as_loader,
+    split_batch,
+)
 from .datasets import FirstPass, check_repeatable, class_names_of, has_own_batches
+from .embedded import Embedded
+from .files.array_files import ARRAY_SUFFIXES
 from .files.feature_file import FeatureFile
-from .images import ImageSet, Preparation, Preprocessing, as_image_set, read_batches
+from .images import (
+    DecodedBatch,
+    ImageSet,
+    Positions,
+    Preparation,
+    Preprocessing,
+    as_image_set,
+    read_batches,
+)
 from .images.loading import RawImage, is_raw_image
 from .images.sets import Unreadable
 from .samples import Samples
+from .sharing import in_batches
+from .uploading import as_gpu, uploaded
+
+# By the type of device. A GPU needs many images to be busy, and too large a batch is halved.
+IMAGE_BATCH_SIZES = {"cpu": 32, "mps": 64, "cuda": 128}
 
 ImageData: TypeAlias = RawImage | Tensor | np.ndarray | Dataset[Any] | Iterable[Any] | FeatureFile
 """Images or other inputs of a network, in any form that an attached classifier takes.
@@ -30,7 +54,7 @@ ImageData: TypeAlias = RawImage | Tensor | np.ndarray | Dataset[Any] | Iterable[
 - A `DataLoader` or other iterable of batches: tensors, tuples or dicts.
 - A torch or Hugging Face `Dataset`.
 - A tensor of prepared images, alone or as `(images, labels)`.
-- A `FeatureFile` of embeddings that the network has given earlier.
+- What `embed` has given, the path of its file, or a `FeatureFile` of the network's embeddings.
 """
 
 
@@ -40,6 +64,9 @@ class Batch(NamedTuple):
     inputs: NetworkInputs
     samples: Samples
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        return self._replace(inputs=self.inputs.map(function))
+
 
 @dataclass(frozen=True)
 class DataReader:
@@ -47,8 +74,9 @@ class DataReader:
 
     Attributes:
         will_check: Whether `check_repeatable` follows, which needs hashes of some loaders' samples.
+        device: The network's, which sets the batch size, and to which a GPU's batches are copied.
         batch_size: For all data but loaders, which have their own.
-        workers: The number of processes that decode image files.
+        workers: The number of processes that decode image files. With 0, threads do.
     """
 
     signature: Signature
@@ -56,19 +84,37 @@ class DataReader:
     on_unreadable: Unreadable = "raise"
     reads_labels: bool = True
     will_check: bool = False
-    pins_memory: bool = False
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     batch_size: int | None = None
     workers: int = 0
     _first_passes: dict[int, FirstPass] = field(default_factory=dict)  # by the data's id
 
-    def batches(self, data: Any, resumes: bool = False) -> Iterator[Batch]:
-        """Yield the batches of a whole data set, or if it `resumes`, of the images not yet done."""
+    @property
+    def image_batch_size(self) -> int:
+        return self.batch_size or IMAGE_BATCH_SIZES.get(self.device.type, IMAGE_BATCH_SIZES["cpu"])
+
+    def batches(self, data: Any) -> Iterator[Batch]:
+        """Return the batches of a whole data set."""
         self.signature.without_labels()
         if isinstance(data, ImageSet):
-            yield from self._image_batches(data, resumes)
-            return
+            return self._image_batches(data)
+        # Reading ahead in a live stream would hold each answer back until the next input.
+        gpu = None if isinstance(data, Iterator) else as_gpu(self.device)
+        return uploaded(self._loaded_batches(data), gpu)
+
+    def decode(self, images: ImageSet, batches: Iterable[Positions]) -> Iterator[DecodedBatch]:
+        """Return these `batches` of the images, which are decoded and copied to a GPU ahead."""
+        self.signature.without_labels()
+        gpu = as_gpu(self.device)
+        is_single = isinstance(batches, list) and len(batches) == 1
+        workers = 0 if is_single else self.workers  # starting them would take longer than the batch
+        decoded = read_batches(images.images, self.preparation.require(), batches, workers, gpu)
+        return uploaded(decoded, gpu)
+
+    def _loaded_batches(self, data: Any) -> Iterator[Batch]:
+        """Yield the batches of a loader, a data set or tensors."""
         class_names = class_names_of(data)
-        loader = as_loader(data, self.batch_size)
+        loader = as_loader(data, self.batch_size or max(self.image_batch_size, BATCH_SIZE))
         first_pass = None
         if self.will_check and has_own_batches(loader):
             first_pass = FirstPass()
@@ -114,17 +160,14 @@ class DataReader:
     def _images_of(self, batch: Any) -> Tensor:
         return split_batch(batch, self.signature, self.preparation)[0].main
 
-    def _image_batches(self, images: ImageSet, resumes: bool = False) -> Iterator[Batch]:
-        """Decode the images, and keep `images` informed of how far the pass has come."""
-        if not resumes:
-            images.start_pass()
-        size = self.batch_size or IMAGE_BATCH_SIZE
-        batching = size, self.workers, images.done, self.pins_memory
-        decoded = read_batches(images.images, self.preparation.require(), *batching)
-        for batch in track(decoded, "embedding", math.ceil((len(images) - images.done) / size)):
-            images.take_in(batch, self.on_unreadable)
-            if batch.positions:
-                yield Batch(NetworkInputs((batch.pixels,), {}), images.describe(batch.positions))
+    def _image_batches(self, images: ImageSet) -> Iterator[Batch]:
+        """Decode all the images, and keep `images` informed of what the pass has found."""
+        images.start_pass()
+        batches = in_batches(range(len(images)), self.image_batch_size)
+        for pixels, positions, failed, losses in self.decode(images, batches):
+            images.take_in(failed, losses, self.on_unreadable)
+            if positions:
+                yield Batch(NetworkInputs((pixels,), {}), images.describe(positions))
         images.end_pass(self.on_unreadable)
 
 
@@ -135,10 +178,15 @@ def tensor_inputs(images: Tensor, more: tuple[Any, ...], named: dict[str, Any]) 
 
 
 def as_source(data: Any, needs_classes: bool = False) -> Any:
-    """Return folders, paths and PIL images as an `ImageSet`, and other data as it was.
+    """Return folders, paths and PIL images as an `ImageSet`, and other inputs as they were.
 
-    If the caller `needs_classes`, subfolders that cannot be the classes are an error.
+    Embeddings become `Samples` or a `FeatureFile`. If the caller `needs_classes`, subfolders that
+    cannot be the classes are an error.
     """
+    if isinstance(data, Embedded):
+        return data.as_samples()
+    if isinstance(data, str | PathLike) and _is_array_file(Path(data)):
+        return FeatureFile(data)
     if isinstance(data, Iterator):
         data = _look_into(data)
     images = as_image_set(data)
@@ -147,6 +195,10 @@ def as_source(data: Any, needs_classes: bool = False) -> Any:
     if needs_classes and images.unclear_classes:
         raise ValueError(images.unclear_classes)
     return images
+
+
+def _is_array_file(path: Path) -> bool:
+    return path.suffix.lower() in ARRAY_SUFFIXES and path.is_file()
 
 
 def _look_into(items: Iterator[Any]) -> Any:

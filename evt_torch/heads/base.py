@@ -545,7 +545,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         self.require_fitted().require_unsharded("evaluate")
         with progress_bars(progress):
             sets = {name: read_unknown(self, data) for name, data in name_sets(unknown).items()}
-            return Evaluation(self, read_for(self, known, labels), sets)
+            return Evaluation(self, read_for(self, known, labels, keeps_logits=True), sets)
 
     def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled inputs that may be new classes.

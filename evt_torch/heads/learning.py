@@ -15,7 +15,7 @@ from torch import Tensor
 from .._support import is_close, make_warning, muted, note, upcast, warn, with_warnings
 from ..calibration import conformal
 from ..calibration.checks import check_independence
-from ..data import Samples, Split, all_gather, hold_out
+from ..data import Samples, Split, all_gather, hold_out, sharing
 from ..diagnostics.summary import Accuracy, label_state
 from ..fitting import add_rows, count_occurrences, new_bank
 from ..labels import ClassMap, LabelMatch, LabelRule, Numbering, judge_by_bank
@@ -24,8 +24,9 @@ from ..networks.locating.final_layers import LINEAR_TOLERANCE, fit_output
 from ..saving.legacy.provenance import COMMAND_LINE_KEYS
 from ..search import choose_backend
 from .fitting import fit_checked
+from .origins import read_origin
 from .provenance import Provenance, TrainingFiles, update_provenance
-from .trust import logits_know_classes
+from .trust import check_logits, logits_know_classes
 
 if TYPE_CHECKING:
     from .base import Head
@@ -48,9 +49,17 @@ def fit(
 ) -> None:
     """Fit `head` anew, and calibrate it on any `share` of the samples.
 
-    `provenance` and `found` describe the network that gave the samples, if one did.
+    `provenance` and `found` describe the network that gave the samples, if one did. Samples from
+    `embed` can say so themselves.
     """
     choose_backend(head.backend, head.device)  # raises an error now, if it is not there
+    _require_clear_classes(samples)
+    is_without_network = provenance is None
+    if is_without_network and samples.origin is not None:
+        provenance, found = read_origin(samples.origin, head.device)
+    training = _training_files(samples)
+    if head.sharded:
+        samples = sharing.own_part(samples)
     provenance = provenance or Provenance()
     numbering = provenance.numbering or "outputs"
     split = None if share is None else _split(head, samples, share)
@@ -78,7 +87,8 @@ def fit(
         provenance,
         classes=classes,
         head_reason=found and _head_reason(head, found, is_set_aside),
-        training=_training_files(samples),
+        input_size=samples.input_size,
+        training=training,
         decimal=samples.decimal,
         uses_metadata=uses_metadata,
     ).write(head)
@@ -88,12 +98,15 @@ def fit(
     elif rule.reads_logits:  # a head measures its own labels better, by leaving each sample out
         description = "fitted samples, which the network may have trained on"
         _save_accuracy(rule, _is_right(rule, samples), description)
+    if is_without_network and found is not None:  # a model makes this check itself
+        head.add_warnings(check_logits(rule, found.may_be_projection))
 
 
 @torch.inference_mode(False)
 def add(head: "Head", samples: Samples, numbering: Numbering) -> None:
     """Add `samples`, of known classes or new ones, to the fitted `head`."""
     fitted = head.require_fitted().require_unsharded("add to")
+    _require_clear_classes(samples)
     classes = head.class_map(numbering).extended(samples)
     training = head.provenance.training
     has_every_file = training is not None and len(training.files) == fitted.history.n_rows
@@ -128,11 +141,16 @@ def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
 @torch.inference_mode(False)
 def calibrate(head: "Head", samples: Samples, numbering: Numbering, by_class: bool) -> None:
     """Calibrate the fitted `head` on held-out `samples`, and measure its labels on them."""
+    if head.sharded:
+        samples = sharing.own_part(samples)
     classes = head.class_map(numbering)
     if samples.target_names is not None:  # so that rows of a further class count once it is taught
         classes = classes.with_new_names(samples)
     is_right = _calibrate(head, samples.embeddings, classes.encode(samples), by_class)
-    update_provenance(head, classes=classes)
+    input_size = head.provenance.input_size
+    if samples.input_size is not None and input_size is not None:
+        input_size = samples.input_size  # the one that `alpha` now holds for
+    update_provenance(head, classes=classes, input_size=input_size)
     head.add_warnings(samples.warnings, in_calibration=True)
     rule = LabelRule.for_samples(head, samples, numbering)
     if is_right is not None and rule.reads_logits:
@@ -195,10 +213,17 @@ def _of_all_ranks(samples: Samples) -> Samples:
 
 def _training_files(samples: Samples) -> TrainingFiles | None:
     """Return the file behind each sample, if they are the images of one folder."""
-    if samples.files is None or samples.source is None:
+    root = samples.source if samples.origin is None else samples.origin.root
+    if samples.files is None or root is None:
         return None
-    files = [file.relative_to(samples.source).as_posix() for file in samples.files]
-    return TrainingFiles(str(samples.source.resolve()), files)
+    files = [file.relative_to(root).as_posix() for file in samples.files]
+    return TrainingFiles(str(root.resolve()), files)
+
+
+def _require_clear_classes(samples: Samples) -> None:
+    """Raise an error if the samples were embedded from folders that cannot be their classes."""
+    if samples.origin is not None and samples.origin.unclear_classes:
+        raise ValueError(samples.origin.unclear_classes)
 
 
 def _calibrate(

@@ -12,7 +12,7 @@ from ..fitting import History
 from ..labels import ClassMap, LabelMatch, Numbering
 from ..networks.by_name import NamedNetwork
 from ..networks.layers import EmbeddingSource
-from ..networks.tuning import Precision
+from ..networks.precision import Precision
 from ..saving.legacy.provenance import listed_names, upgraded
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class Provenance:
         preprocessing: How the images were prepared, if that is known and can be written down.
         has_default_preprocessing: Whether they were prepared as the named network's hub says.
         precision: The precision that the network ran in.
+        input_size: The height and the width of the network's input, if the calibration images, or
+            else the fitted ones, all had the same.
         classes: The names of the classes, and their outputs.
         numbering: Whose numbering the labels have, if the user or the interface chose one.
         head_reason: Why this kind of head was fitted, for `summary`.
@@ -58,6 +60,7 @@ class Provenance:
     preprocessing: Preprocessing | None = None
     has_default_preprocessing: bool = False
     precision: Precision = "float32"
+    input_size: tuple[int, ...] | None = None
     classes: ClassMap = field(default_factory=ClassMap)
     numbering: Numbering | None = None
     head_reason: str | None = None
@@ -74,14 +77,10 @@ class Provenance:
         uses_metadata = saved.get("lists_classes", False)
         of_files = metadata if uses_metadata else saved
         classes = saved["classes"]
+        input_size = saved.get("input_size")
         return cls(
-            source=_build(EmbeddingSource, saved.get("tap")),
-            fingerprint=saved.get("weights"),
-            probe=saved.get("probe"),
-            network=_build(NamedNetwork, saved.get("network")),
-            preprocessing=_build(Preprocessing, saved.get("preprocessing")),
-            has_default_preprocessing=saved.get("has_default_preprocessing", False),
-            precision=saved.get("precision", "float32"),
+            **network_fields(saved),
+            input_size=input_size and tuple(input_size),
             classes=ClassMap(
                 names=listed_names(history, metadata) | dict(classes["names"]),
                 is_multi_label=classes["is_multi_label"],
@@ -98,12 +97,9 @@ class Provenance:
             uses_metadata=uses_metadata,
         )
 
-    def write(self, head: "Head") -> None:
-        """Store it in the fitted `head`."""
-        if self == head.provenance:
-            return
-        classes = self.classes
-        saved = {
+    def network_record(self) -> dict[str, Any]:
+        """Return the fields that say how an image becomes an embedding, as JSON."""
+        return {
             "tap": self.source and list(self.source),
             "weights": self.fingerprint,
             "probe": self.probe,
@@ -111,6 +107,16 @@ class Provenance:
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,
             "precision": self.precision,
+        }
+
+    def write(self, head: "Head") -> None:
+        """Store it in the fitted `head`."""
+        if self == head.provenance:
+            return
+        classes = self.classes
+        saved = {
+            **self.network_record(),
+            "input_size": self.input_size and list(self.input_size),
             "classes": {
                 # Pairs, since JSON would turn a dict's keys into text.
                 "names": [[label, name] for label, name in classes.names.items()],
@@ -133,6 +139,19 @@ class Provenance:
         fitted = head.require_fitted()
         origin = (fitted.history.origin or {}) | saved | of_files
         head.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
+
+
+def network_fields(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of `Provenance` that its `network_record` holds."""
+    return {
+        "source": _build(EmbeddingSource, saved.get("tap")),
+        "fingerprint": saved.get("weights"),
+        "probe": saved.get("probe"),
+        "network": _build(NamedNetwork, saved.get("network")),
+        "preprocessing": _build(Preprocessing, saved.get("preprocessing")),
+        "has_default_preprocessing": saved.get("has_default_preprocessing", False),
+        "precision": saved.get("precision", "float32"),
+    }
 
 
 def update_provenance(head: "Head", **changes: Any) -> None:

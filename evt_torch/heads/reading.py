@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from .._support import muted
 from ..data import (
+    Embedded,
     FeatureFile,
     FittedTable,
     Samples,
@@ -18,6 +20,7 @@ from ..data import (
     read_in_memory,
     with_labels,
 )
+from .origins import check_origin
 
 if TYPE_CHECKING:
     from .base import Head
@@ -31,22 +34,26 @@ def read_for(
     name: str = "fitted data",
     reads_labels: bool = True,
     is_first_fit: bool = False,
+    keeps_logits: bool = False,
 ) -> Samples:
     """Return all the samples in `data`. Unless it `is_first_fit`, they have the fitted columns.
 
-    `labels` stand in for any that a file has. Warnings call the data by this `name`.
+    `labels` stand in for any that a file has. Warnings call the data by this `name`. Unless the
+    caller `keeps_logits`, any that came with the data give way to their ranking.
     """
 
     def read() -> Samples:
-        if isinstance(data, Samples):
-            return data
+        if isinstance(data, Embedded | Samples):
+            samples = with_labels(data.as_samples() if isinstance(data, Embedded) else data, labels)
+            return samples if keeps_logits else samples.ranked()
         file = _as_file(data)
         if file is None:
             return read_in_memory(data, labels, name, reads_labels)
         table = None if is_first_fit else _fitted_table(head)
         expects_names = not is_first_fit and bool(head.class_names)
         reads_own_labels = reads_labels and labels is None
-        return with_labels(read_file(file, table, reads_own_labels, expects_names), labels)
+        samples = read_file(file, table, reads_own_labels, expects_names, keeps_logits)
+        return with_labels(samples, labels)
 
     def read_and_check() -> Samples:
         return read() if is_first_fit else _checked(head, read())
@@ -58,7 +65,7 @@ def blocks_for(head: "Head", data: Any) -> Iterator[Samples]:
     """Yield the samples in `data` without their labels, and those of a file in blocks."""
     file = _as_file(data)
     if file is None:
-        yield read_for(head, data, reads_labels=False)
+        yield read_for(head, data, reads_labels=False, keeps_logits=True)
         return
     for block in file_blocks(file, _fitted_table(head), reads_labels=False):
         yield _checked(head, replace(block, columns=None))
@@ -67,13 +74,14 @@ def blocks_for(head: "Head", data: Any) -> Iterator[Samples]:
 def read_unknown(head: "Head", data: Any) -> Samples:
     """Return samples of unknowns. A file's labels are read if they are sound, but not needed."""
     file = _as_file(data)
+    read = partial(read_for, head, keeps_logits=True)
     if file is None:
-        return read_for(head, data)
+        return read(data)
     if file.key not in (None, "embeddings") and not (file.labels or is_table(file.path)):
         file = replace(file, labels=f"{file.key}_labels")  # plain "labels" may be the knowns'
     with suppress(ValueError), muted("missing_label"):
-        return read_for(head, file)
-    return read_for(head, file, reads_labels=False)
+        return read(file)
+    return read(file, reads_labels=False)
 
 
 def _as_file(data: Any) -> FeatureFile | None:
@@ -87,9 +95,11 @@ def _fitted_table(head: "Head") -> FittedTable:
 
 
 def _checked(head: "Head", samples: Samples) -> Samples:
-    """Return `samples` if they have the fitted columns. The error names their file."""
+    """Return `samples` if they have the fitted columns and network. An error names their file."""
     try:
         head.require_fitted().check_columns(samples.embeddings.shape[1], samples.columns)
+        if samples.origin is not None:
+            check_origin(head.provenance, samples)
     except ValueError as error:
         if samples.source is None:
             raise

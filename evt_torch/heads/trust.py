@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import upcast
+from .._support import OpenSetWarning, make_warning, upcast
 from ..bank import in_sample
 from ..data import Samples, all_gather
-from ..labels import LabelMatch, best_ranked
+from ..labels import LabelMatch, LabelRule, best_ranked, check_accuracy
 from ..stats import binomial_p_value
 
 # These two keep the trial under a second.
@@ -100,3 +100,17 @@ def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     moments = ClassMoments.empty(rows).add(rows, rows, truth)
     centres = Mahalanobis.fit(moments, corrects_noise=False).left_out(rows, truth, moments)
     return moments.classes[centres.most_aligned] == truth
+
+
+def check_logits(rule: LabelRule, may_be_projection: bool) -> list[OpenSetWarning]:
+    """Return a warning if the labels speak against the network, or against its being logits."""
+    classes = rule.classes
+    match = classes.match
+    if match is None:
+        return []
+    if may_be_projection and match.relation in ("reordered", "grouped") and classes.gives_outputs:
+        return [make_warning("flat_logits")]
+    if not classes.gives_outputs and len(classes.fitted) != classes.outputs:
+        return []  # a stock network on other classes, which is a common and sound use
+    kind = "low_accuracy_of_outputs" if classes.gives_outputs else "low_accuracy"
+    return check_accuracy(match, rule.head.require_fitted().bank.labels, kind)

@@ -16,6 +16,7 @@ from ..evaluation.figures import Results
 from ..heads import Head, learning
 from ..heads.loading import default_head
 from ..labels import LabelRule, Numbering
+from ..networks.devices import head_device
 from ..networks.layers import Output
 from .figures import log_figures
 from .flavours import Callback
@@ -284,13 +285,13 @@ class OpenSetCallback(Callback):
         reader.preparation = self._sources.for_fit(head, *readable)
         images = as_image_set(self.bank)
         if images is not None:
-            reader.preparation.choose_range(images.images)
+            reader.preparation.complete(images.images)
         bank = reader.read(data, "the bank", bank_size, head.seed)
 
         provenance = replace(provenance_of(reader.network, found), numbering=self.labels)
         if not reader.changes_batches:
             provenance = self._sources.record(provenance, reader.preparation)
-        head.to(reader.module.device)
+        head.to(head_device(reader.module.device))
         learning.fit(head, bank, provenance, found, will_calibrate=True)
         return LabelRule(head, self.labels or "outputs")
 

@@ -83,8 +83,8 @@ class Reader:
 
     def embed(self, batches: Iterable[Any]) -> Iterator[Samples]:
         """Embed batches that the trainer has already moved and cast, to samples on the CPU."""
-        blocks = embed_batches(self._source.batches(batches), self._run, torch.device("cpu"))
-        return map(Samples.ranked, blocks)
+        blocks = embed_batches(self._source.batches(batches), self._run)
+        return (samples.ranked().to(torch.device("cpu")) for samples in blocks)
 
     def _run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
         """Run the network on one batch, which also finds the embedding if that is not known."""

@@ -1,123 +1,257 @@
-"""The one loop that runs a network over data, and a cache from which a stopped pass goes on."""
+"""The one loop that runs a network over data, with any cache, and shared among any processes."""
 
 import hashlib
-import json
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import replace
-from itertools import count
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import islice, tee
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
-from torch import Tensor, nn
 
-from .._support import warn
-from ..data import Batch, ImageSet, NetworkInputs, Samples
+from .._support import map_ahead, thread_count, thread_pool, track, warn
+from ..data import (
+    Batch,
+    DataReader,
+    DecodedBatch,
+    ImageSet,
+    NetworkInputs,
+    Positions,
+    Samples,
+    sharing,
+)
+from .cache import EmbeddingCache, Entry, Keys, key_of, spread
 from .forward_pass import Outputs
 
 Run: TypeAlias = Callable[[NetworkInputs, np.ndarray | None], Outputs]
 """Runs the network on one batch. The targets help a first pass to find the embedding."""
 
+FIRST_IMAGES = 8  # show the embedding as well as a whole batch, and are never taken from a cache
 
-def embed_batches(batches: Iterable[Batch], run: Run, device: torch.device) -> Iterator[Samples]:
-    """Yield the samples of each batch with their logits, and their embeddings on `device`."""
+
+def embed_batches(batches: Iterable[Batch], run: Run) -> Iterator[Samples]:
+    """Yield the samples of each batch with their embeddings and logits."""
     for inputs, samples in batches:
-        _, embeddings, logits = run(inputs, samples.targets)
-        outputs = 0 if logits is None else logits.shape[1]
-        yield replace(samples, embeddings=embeddings.to(device), logits=logits, outputs=outputs)
+        yield _with_outputs(samples, inputs, run)
 
 
-class EmbeddingCache:
-    """Keeps one file for each batch of `images`, in a subfolder of `cache`.
+def _with_outputs(samples: Samples, inputs: NetworkInputs, run: Run) -> Samples:
+    _, embeddings, logits = run(inputs, samples.targets)
+    outputs = 0 if logits is None else logits.shape[1]
+    return replace(
+        samples, embeddings=embeddings, logits=logits, outputs=outputs, input_size=inputs.image_size
+    )
 
-    That is named by a hash of the network, the `settings` and the files' sizes and dates. So
-    nothing is ever taken from a pass over other data.
+
+class _EmbeddedImages(NamedTuple):
+    """A `DecodedBatch` whose pixels have become `samples`, which have no names or classes yet."""
+
+    samples: Samples
+    positions: list[int]
+    failed: dict[int, str]
+    losses: list[list[Any]]
+
+    @classmethod
+    def of(cls, entries: Mapping[int, Entry], failed: dict[int, str]) -> "_EmbeddedImages":
+        """Join single images, in the order of their positions."""
+        positions = sorted(entries)
+        if not positions:
+            return cls(Samples(), [], failed, [])
+        embeddings, logits, losses, sizes = zip(*(entries[at] for at in positions), strict=True)
+        size = sizes[0] if len(set(sizes)) == 1 else None
+        samples = Samples(torch.stack(embeddings), input_size=size)
+        if logits[0] is not None:
+            samples = replace(samples, logits=torch.stack(logits), outputs=len(logits[0]))
+        return cls(samples, positions, failed, list(losses))
+
+    def entries(self) -> dict[int, Entry]:
+        """Return each image on its own, by its position."""
+        samples = self.samples.to(torch.device("cpu"))
+        logits = [None] * len(samples) if samples.logits is None else samples.logits
+        rows = zip(self.positions, samples.embeddings, logits, self.losses, strict=True)
+        size = samples.input_size
+        return {at: Entry(embedding, own, lost, size) for at, embedding, own, lost in rows}
+
+
+@dataclass
+class Embedder:
+    """Embeds the data of one call.
+
+    Attributes:
+        device: Where the embeddings are wanted.
+        identify: Returns what `hash_network` does, once the embedding has been found.
+        tolerance: By how much two passes over one image may differ.
+        cache_folder: Where to keep the embeddings of image files, if anywhere.
+        keeps_logits: If not, only the ranking of the best outputs is kept.
+        is_sharded: Whether the head joins what the ranks give it, whatever their networks.
     """
 
-    def __init__(self, cache: Path, images: ImageSet, network: nn.Module, settings: Any) -> None:
-        self.images = images
-        self.folder = cache / _hash_of(images, network, settings)
-        self.n_saved = 0
-        self.can_write = True
+    reader: DataReader
+    run: Run
+    device: torch.device
+    identify: Callable[[], str]
+    tolerance: float
+    cache_folder: Path | None = None
+    keeps_logits: bool = False
+    is_sharded: bool = False
 
-    def resumed(
-        self, whole: Iterator[Samples], rest: Iterator[Samples], device: torch.device
-    ) -> Iterator[Samples]:
-        """Yield the saved batches and then the `rest`, or with none saved the `whole` pass.
+    def embed(self, data: Any, first_run: Run | None = None) -> Iterator[Samples]:
+        """Yield the samples of a source block by block, in their order, on every rank.
 
-        Both are lazy passes over the images. Whatever they embed is saved.
+        Any `first_run` takes the first batch, on all ranks alike, so as to find the embedding.
         """
-        fresh = whole
-        start = 0
-        if self._path().exists():
-            yield from self._saved(device)
-            fresh = rest
-            start = self.images.done
-        for samples in map(Samples.ranked, fresh):
-            self._save(samples, start)
-            start = self.images.done
-            yield samples
+        if isinstance(data, ImageSet):
+            blocks = self._of_images(data, first_run)
+        elif sharing.is_dealt_out(data):
+            blocks = self._of_dealt_loader(data, first_run)
+        else:
+            blocks = self._of_batches(data, first_run)
+        return (self._thinned(samples).to(self.device) for samples in blocks)
 
-    def _saved(self, device: torch.device) -> Iterator[Samples]:
-        """Yield the batches that an earlier pass has saved, and mark their images as done."""
-        images = self.images
+    def _of_batches(self, data: Any, first_run: Run | None) -> Iterator[Samples]:
+        if sharing.gives_one_share(data) and self.reader.reads_labels and not self.is_sharded:
+            warn("one_share")
+        batches = self.reader.batches(data)
+        if first_run is not None:
+            yield from embed_batches(islice(batches, 1), first_run)
+        yield from embed_batches(batches, self.run)
+
+    def _of_dealt_loader(self, loader: Any, first_run: Run | None) -> Iterator[Samples]:
+        """Yield the loader's whole data set, of which its sampler would give one rank's share."""
+
+        def embed(batches: Sequence[range], run: Run = self.run) -> Iterator[Samples]:
+            return embed_batches(self.reader.batches(sharing.loader_of(loader, batches)), run)
+
+        batches = sharing.all_batches(loader)
+        if first_run is not None:
+            yield from embed(batches[:1], first_run)
+            batches = batches[1:]
+        if self._is_shared(batches, lambda: None):
+            yield from sharing.in_turns(lambda own: map(self._to_send, embed(own)), batches)
+        else:
+            yield from embed(batches)
+
+    def _of_images(self, images: ImageSet, first_run: Run | None) -> Iterator[Samples]:
+        """Yield the readable images, and keep `images` informed of what the pass has found."""
         images.start_pass()
-        for self.n_saved in count():
-            try:
-                with safe_open(self._path(), "pt") as file:
-                    notes = json.loads(file.metadata()["notes"])
-                    tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-            except (OSError, SafetensorError):  # this is where it stopped
-                return
-            images.unreadable |= dict(notes["unreadable"])
-            images.losses = Counter(notes.get("losses"))
-            positions = [x for x in range(images.done, notes["done"]) if x not in images.unreadable]
-            images.done = notes["done"]
-            yield replace(
-                images.describe(positions),
-                embeddings=tensors["embeddings"].to(device),
-                ranking=tensors.get("ranking"),
-                outputs=notes["outputs"],
-            )
+        for samples, positions, failed, losses in self._image_batches(images, first_run):
+            images.take_in(failed, losses, self.reader.on_unreadable)
+            if positions:
+                known = images.describe(positions)
+                outputs = ("embeddings", "logits", "ranking", "outputs", "input_size")
+                yield replace(known, **{name: getattr(samples, name) for name in outputs})
+        images.end_pass(self.reader.on_unreadable)
 
-    def _save(self, samples: Samples, start: int) -> None:
-        """Write the batch that reaches from `start` to where the images are done now."""
-        if not self.can_write:
-            return
-        unreadable = [(at, why) for at, why in self.images.unreadable.items() if at >= start]
-        notes = {"done": self.images.done, "unreadable": unreadable, "outputs": samples.outputs}
-        notes["losses"] = self.images.losses
-        tensors = {"embeddings": samples.embeddings, "ranking": samples.ranking}
-        kept = {key: x.cpu().contiguous() for key, x in tensors.items() if x is not None}
-        draft = self._path().with_suffix(".draft")
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            save_file(kept, draft, {"notes": json.dumps(notes)})
-            draft.replace(self._path())
-        except (OSError, SafetensorError) as error:
-            warn("cache_not_written", folder=self.folder, error=error)
-            self.can_write = False
-        self.n_saved += 1
+    def _image_batches(self, images: ImageSet, first_run: Run | None) -> Iterator[_EmbeddedImages]:
+        """Yield any first batch, and then the others from the cache, this rank or another."""
+        rest = range(len(images))
+        first = _EmbeddedImages.of({}, {})
+        # Labels that are numbers help to tell logits from features, the more the better.
+        has_numbers = images.targets is not None and images.targets.dtype != object
+        size = self.reader.image_batch_size
+        first_size = size if has_numbers else min(size, FIRST_IMAGES)
+        while first_run is not None and rest and not first.positions:
+            first = self._run_once(images, rest[:first_size], first_run)
+            rest = rest[first_size:]
+            yield first
 
-    def _path(self) -> Path:
-        return self.folder / f"{self.n_saved:07}.safetensors"
+        embed = partial(self._run_on, images)
+        if self.cache_folder is not None:
+            self._start_cache(images, rest, first)
+            embed = partial(self._run_with_cache, images)
+        batches = sharing.in_batches(rest, size)
+        is_shared = images.has_only_files() and self._is_shared(batches, lambda: _hash(images))
+
+        def to_send(own: Sequence[range]) -> Iterator[_EmbeddedImages]:
+            return (x._replace(samples=self._to_send(x.samples)) for x in embed(own))
+
+        embedded = sharing.in_turns(to_send, batches) if is_shared else embed(batches)
+        yield from track(embedded, "embedding", len(batches))
+
+    def _run_on(self, images: ImageSet, batches: Iterable[Positions]) -> Iterator[_EmbeddedImages]:
+        """Decode and run each of these `batches`."""
+        for decoded in self.reader.decode(images, batches):
+            yield _run_decoded(images, decoded, self.run)
+
+    def _run_once(self, images: ImageSet, positions: Positions, run: Run) -> _EmbeddedImages:
+        (decoded,) = self.reader.decode(images, [positions])
+        return _run_decoded(images, decoded, run)
+
+    # The cache.
+
+    @cached_property
+    def _cache(self) -> EmbeddingCache:
+        assert self.cache_folder is not None
+        return EmbeddingCache(self.cache_folder, self._identity, self.tolerance)
+
+    def _start_cache(self, images: ImageSet, rest: range, first: _EmbeddedImages) -> None:
+        """Check the cache on images from all over the `rest`, and add the `first` batch to it."""
+        self._look_up(images, _keys(images, spread(rest)))
+        self._cache.save(_keys(images, first.positions), first.entries())
+
+    def _look_up(self, images: ImageSet, keys: Keys) -> dict[int, Entry]:
+        def run_again(positions: Positions) -> dict[int, Entry]:
+            # One by one, as images from far apart may differ in size.
+            each = (self._run_once(images, [at], self.run).entries() for at in positions)
+            return {at: entry for entries in each for at, entry in entries.items()}
+
+        return self._cache.look_up(keys, run_again)
+
+    def _run_with_cache(
+        self, images: ImageSet, batches: Iterable[Positions]
+    ) -> Iterator[_EmbeddedImages]:
+        """Yield each of these `batches`, for which only the images that the cache lacks are run."""
+        threads = thread_count()
+        with thread_pool(threads) as pool:
+            all_keys = map_ahead(pool, partial(_keys, images), batches, threads)
+            # Decoding reads a few batches further than this loop.
+            looked_up, ahead = tee((keys, self._look_up(images, keys)) for keys in all_keys)
+            missing = ([at for at in keys if at not in found] for keys, found in ahead)
+            for (keys, found), fresh in zip(looked_up, self._run_on(images, missing), strict=True):
+                entries = fresh.entries()
+                self._cache.save(keys, entries)
+                yield _EmbeddedImages.of(found | entries, fresh.failed)
+
+    # Several processes.
+
+    @cached_property
+    def _identity(self) -> str:
+        return self.identify()
+
+    def _is_shared(self, batches: Sequence[range], describe_data: Callable[[], Any]) -> bool:
+        """Return whether the ranks take these `batches` in turns. One is not worth the wait."""
+
+        def describe() -> tuple[Any, Any]:
+            data = describe_data(), batches[0], batches[-1]
+            return data, None if self.is_sharded else self._identity
+
+        return len(batches) > 1 and sharing.ranks_share(describe)
+
+    def _thinned(self, samples: Samples) -> Samples:
+        return samples if self.keeps_logits else samples.ranked()
+
+    def _to_send(self, samples: Samples) -> Samples:
+        return self._thinned(samples).to(torch.device("cpu"))
 
 
-def _hash_of(images: ImageSet, network: nn.Module, settings: Any) -> str:
-    digest = hashlib.sha256(f"{network}{settings}".encode())
-    for weight in network.state_dict().values():
-        if isinstance(weight, Tensor):
-            plain = weight.dequantize() if weight.is_quantized else weight
-            digest.update(plain.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    for image in images.images:
-        path = Path(image)  # type: ignore[arg-type]
-        digest.update(ascii(path.absolute()).encode())
-        with suppress(OSError):  # a broken link
-            status = path.stat()
-            digest.update(f"{status.st_size} {status.st_mtime_ns}".encode())
-    return digest.hexdigest()[:16]
+def _run_decoded(images: ImageSet, decoded: DecodedBatch, run: Run) -> _EmbeddedImages:
+    pixels, positions, failed, losses = decoded
+    samples = Samples()
+    if positions:
+        targets = None if images.targets is None else images.targets[positions]
+        samples = _with_outputs(Samples(targets=targets), NetworkInputs((pixels,), {}), run)
+    return _EmbeddedImages(samples, positions, failed, losses)
+
+
+def _keys(images: ImageSet, positions: Positions) -> Keys:
+    return {position: key_of(images.file(position)) for position in positions}
+
+
+def _hash(images: ImageSet) -> bytes:
+    """Return a hash of all the paths, and of a few files: machines may keep others under them."""
+    digest = hashlib.sha256(ascii([str(path) for path in images.images]).encode())
+    for position in spread(range(len(images))):
+        digest.update(key_of(images.file(position)) or b"")
+    return digest.digest()

@@ -118,7 +118,10 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
     names = () if is_output else (source.layer, *source.more_layers)
     layers = [get_layer(network, name) for name in names]
     result = hooked_pass(network, inputs, {layer: hook_for(layer) for layer in layers})
-    output = output_rows(network, main_output(result)[0], inputs, source.reads_any_mask)
+    whole_output, _ = main_output(result)
+    output = output_rows(network, whole_output, inputs, source.reads_any_mask)
+    if source.reads_class_token:
+        output = whole_output[:, 0].clone()  # a view would keep all tokens in memory
     if is_output:
         return Outputs(output, as_float(output))
     if not captured:

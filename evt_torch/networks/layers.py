@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,8 @@ class EmbeddingSource(NamedTuple):
         takes_dict: Whether the network takes all its inputs in one dict.
         reads_any_mask: Whether padding is left out of a mean by any mask that can be found. Older
             heads were fitted with only a keyword `attention_mask` of the output's own length.
+        reads_class_token: Whether the network's output is read at its first token. Older heads
+            were fitted on the mean of all.
     """
 
     layer: str
@@ -33,12 +35,20 @@ class EmbeddingSource(NamedTuple):
     reason: str = ""
     takes_dict: bool = False
     reads_any_mask: bool = False
+    reads_class_token: bool = False
 
     @property
     def is_named(self) -> bool:
         return self.side == "output" and not self.reason
 
+    def place(self) -> list[Any]:
+        """Return the fields that say which activations are read, as JSON."""
+        layers = [plain_name(name) for name in (self.layer, *self.more_layers)]
+        return [layers, self.side, self.reads_class_token]
+
     def describe(self) -> str:
+        if self.reads_class_token:
+            return "class token of the network"
         names = " and ".join(map(repr, (self.layer, *self.more_layers)))
         return f"{self.side} of {names if self.layer else 'the network'}"
 

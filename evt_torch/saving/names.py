@@ -20,12 +20,12 @@ SAVED_PATHS: dict[str, list[str]] = {
         "heads.calibration.HeldOut",
         "fitting.calibration.held_out.CalibrationSet",
     ],
-    "classifier.model.Embedded": ["classifier.results.Embedded"],
     "classifier.model.Prediction": ["classifier.results.Prediction"],
     "classifier.model.OpenSetClassifier": ["classifier.OpenSetClassifier"],
     "classifier.preparation.PreprocessingSources": [
         "classifier.origin.preparation.PreprocessingSources"
     ],
+    "data.embedded.Embedded": ["classifier.results.Embedded", "classifier.model.Embedded"],
     "data.images.preprocessing.Preprocessing": ["inputs.images.preprocessing.Preprocessing"],
     "data.images.preprocessing._Processor": ["inputs.images.transforms._Processor"],
     "diagnostics.inspection.Audit": ["fitting.inspection.Audit"],

@@ -25,7 +25,7 @@ from PIL import Image
 import evt_torch as evt
 from evt_torch.data.images import find_images
 from evt_torch.networks.by_name import open_network
-from evt_torch.networks.tuning import PRECISIONS, has_bfloat16
+from evt_torch.networks.precision import PRECISIONS, has_bfloat16
 from scripts.common import stored
 from scripts.common.table import markdown
 from scripts.common.timing import seconds, seconds_per_batch
@@ -85,7 +85,7 @@ def compare_precisions(name: str, root: Path, side: int) -> dict[str, str]:
     for precision in PRECISIONS:
         model = evt.attach(name, precision=precision, preprocessing=evt.Preprocessing(side, side))
         # A processor with no such instructions gives the same values, only slowly.
-        with patch("evt_torch.networks.tuning.has_bfloat16", lambda _: True):
+        with patch("evt_torch.networks.precision.has_bfloat16", lambda _: True):
             rows[precision] = model.embed(images.images, progress=False).embeddings
 
     row = {"rejected": name}

@@ -4,7 +4,8 @@ Its tensors hold their values on the CPU, say that they are on `cuda:0`, and ref
 with CPU tensors or read by NumPy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 from unittest import mock
 
@@ -83,6 +84,90 @@ def _as(kind: type[Tensor], result: Any) -> Any:
             return x if type(x) is kind else x.as_subclass(kind)
 
     return tree_map_only(Tensor, convert, result)
+
+
+class SimulatedMachine(SimulatedGpu):
+    """Inside it, torch finds the simulated GPU, and networks can be moved to it.
+
+    What is copied on a side stream holds NaN until the main stream has waited for it.
+
+    Attributes:
+        most_images: A convolution over more runs out of memory.
+        log: "copy", "wait" and "compute", in the order in which they were asked for.
+    """
+
+    def __init__(self, most_images: float = torch.inf) -> None:
+        super().__init__()
+        self.most_images = most_images
+        self.log: list[str] = []
+        self._is_on_side_stream = False
+        self._in_flight: list[tuple[Tensor, Tensor]] = []
+
+    def __enter__(self) -> "SimulatedMachine":
+        self._patches = ExitStack()
+        cuda = {
+            "is_available": lambda: True,
+            "device_count": lambda: 1,
+            "device": lambda _: nullcontext(),
+            "get_rng_state": lambda _: None,
+            "set_rng_state": lambda *_: None,
+            "Stream": lambda _: self,
+            "current_stream": lambda _: self,
+            "stream": self._side_stream,
+        }
+        for patch in (
+            mock.patch.multiple(torch.cuda, **cuda),  # type: ignore[call-overload]
+            mock.patch.multiple(Tensor, pin_memory=_pin, record_stream=lambda *_: None),
+        ):
+            self._patches.enter_context(patch)
+        super().__enter__()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        self._patches.close()
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if func.__name__ == "_has_compatible_shallow_copy_type":
+            return False  # or a parameter would keep its type, which tells its device here
+        result = super().__torch_function__(func, types, args, kwargs)
+        if func.__name__ == "conv2d" and isinstance(result, GpuTensor):
+            if len(result) > self.most_images:
+                raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+            self.log.append("compute")
+        if func.__name__ == "to" and self._is_on_side_stream:
+            if not (getattr(args[0], "was_pinned", False) and kwargs["non_blocking"]):
+                raise RuntimeError("this copy would make the host wait")
+            self.log.append("copy")
+            arriving = torch.full_like(result, torch.nan).as_subclass(GpuTensor)
+            self._in_flight.append((arriving, result))
+            return arriving
+        return result
+
+    def record_event(self) -> list[tuple[Tensor, Tensor]]:
+        event, self._in_flight = self._in_flight, []
+        return event
+
+    def wait_event(self, event: list[tuple[Tensor, Tensor]]) -> None:
+        self.log.append("wait")
+        for arriving, values in event:
+            arriving.copy_(values)
+
+    @contextmanager
+    def _side_stream(self, _: Any) -> Iterator[None]:
+        self._is_on_side_stream = True
+        try:
+            yield
+        finally:
+            self._is_on_side_stream = False
+
+
+def _pin(x: Tensor) -> Tensor:
+    pinned = x.clone()
+    pinned.was_pinned = True  # type: ignore[attr-defined]
+    return pinned
 
 
 class Counts(TorchDispatchMode):

@@ -288,3 +288,30 @@ def test_a_network_from_the_hub_brings_its_preprocessing(hub_network):
 def test_arguments_that_cannot_be_meant(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         evt.attach(**arguments)
+
+
+def test_images_of_another_size_than_all_the_known_ones_are_a_warning():
+    def at_size(side):
+        return [Image.open(path).resize((side, side)) for path in files("val")]
+
+    unscaled = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.5, 0.25)])
+    attached(preprocessing=unscaled).fit("train").save("head")
+    model = attached(head=evt.load("head"))
+    model.predict("val")
+    large = at_size(40)
+    calls = model, model.predict, model.evaluate, model.partial_fit
+    for call in *calls, lambda _: model(torch.randn(2, 3, 40, 40)), model.calibrate:
+        with pytest.warns(evt.DataWarning, match="of 40 x 40 pixels, but .* had 15 x 19"):
+            call((at_size(40), names_of("val")) if call == model.partial_fit else large)
+    model.predict(large)  # the size that alpha now holds for
+
+    mixed = attached(preprocessing=unscaled, batch_size=1).fit(
+        [*at_size(12)[:30], *at_size(13)[30:]]
+    )
+    mixed.predict(large)
+
+
+@pytest.mark.parametrize("sizes", [(200_000, 224), (None, 9000), ((1, 10**9), None)])
+def test_no_recipe_asks_for_an_absurd_size(sizes):
+    with pytest.raises(ValueError, match="pixels; use a smaller size"):
+        evt.Preprocessing(*sizes)

@@ -1,5 +1,7 @@
 """Networks and data from timm, transformers, peft and datasets, built from small configs."""
 
+import os
+
 import datasets
 import peft
 import pytest
@@ -11,6 +13,8 @@ from samples import assert_same, pictures
 from torch import nn
 
 import evt_torch as evt
+from evt_torch.heads.provenance import update_provenance
+from evt_torch.networks.layers import EmbeddingSource
 
 SIZES = {
     "hidden_size": 48,
@@ -140,3 +144,64 @@ def test_padding_does_not_enter_a_mean_over_tokens():
     model = evt.attach(network, layer="encoder")
     shorter = {name: x[:, :9] for name, x in batch.items()}
     torch.testing.assert_close(model.embed(batch).embeddings, model.embed(shorter).embeddings)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: transformers.ViTModel(transformers.ViTConfig(**VISION), add_pooling_layer=False),
+        lambda: transformers.DeiTModel(transformers.DeiTConfig(**VISION), add_pooling_layer=False),
+        lambda: tiny("ViTMSNModel", **VISION),
+        lambda: timm.create_model("test_vit", num_classes=0, global_pool="", img_size=32),
+    ],
+)
+def test_a_transformer_with_no_pooler_is_read_at_its_class_token(build, tmp_path):
+    network, (x, y) = build().eval(), pictures(12, 32)
+    tokens = network(x)
+    tokens = getattr(tokens, "last_hidden_state", tokens).detach()
+    model = evt.attach(network).fit((x, y))
+    model.save(tmp_path / "head")
+    for reader in model, evt.attach(network, evt.load(tmp_path / "head")):
+        torch.testing.assert_close(reader.embed(x.split(5)).embeddings, tokens[:, 0])
+        assert "class token" in reader.summary()
+
+    # A head as earlier releases saved it, and one that was fitted on their embeddings.
+    update_provenance(model.head, source=EmbeddingSource(*model.source[:-1]))
+    for head in model.head, evt.GEVC().fit(tokens.mean(dim=1)):
+        found = evt.attach(network, head).embed(x).embeddings
+        torch.testing.assert_close(found, tokens.mean(dim=1))
+
+
+@pytest.mark.parametrize("change", [{"input_size": (3, 32, 48)}, {"crop_pct": 1.15}])
+def test_timms_rare_transforms_are_its_own(change, monkeypatch):
+    network = timm.create_model("test_resnet")
+    network.pretrained_cfg |= change
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: network)
+    image = Image.effect_noise((90, 70), 60).convert("RGB")
+    expected = timm.data.create_transform(**timm.data.resolve_model_data_config(network))(image)
+    assert_same(evt.attach("timm:test_resnet").preprocessing(image), expected)
+
+
+def test_what_transformers_cannot_give_as_one_image_tensor_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"name it as timm:resnet18\.a1_in1k"):
+        evt.attach("hf:timm/resnet18.a1_in1k")
+    transformers.TimmWrapperConfig(architecture="test_resnet").save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="timm:test_resnet"):
+        evt.attach(f"hf:{tmp_path}")
+    with pytest.raises(ValueError, match="checkpoint of a fixed size"):
+        evt.attach(vit(), preprocessing=transformers.Siglip2ImageProcessor())
+
+
+@pytest.mark.parametrize("before", [None, "0"])
+def test_weights_are_never_taken_from_a_pull_request(before, tmp_path, monkeypatch):
+    def from_pretrained(*_, **__):
+        raise OSError(f"conversion is disabled: {os.environ[name]}")
+
+    name = "DISABLE_SAFETENSORS_CONVERSION"
+    monkeypatch.setenv(name, before) if before else monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(transformers.AutoModel, "from_pretrained", from_pretrained)
+    for part in transformers.ViTConfig(), transformers.ViTImageProcessor():
+        part.save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="conversion is disabled: 1"):
+        evt.attach(f"hf:{tmp_path}")
+    assert os.environ.get(name) == before

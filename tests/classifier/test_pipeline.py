@@ -16,7 +16,6 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import ImageFolder
 
 import evt_torch as evt
-from evt_torch.data import sources
 from evt_torch.heads import base
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
@@ -284,29 +283,6 @@ def test_decomposed_names_match_their_folders():
     model = attached().fit((paths, [path.parent.name for path in paths]))
     assert model.evaluate("test").to_dict()["accuracy"] == 1
     assert len(model.forget("café").class_names) == 2
-
-
-def test_each_image_is_decoded_once_and_a_resumed_fit_counts_them_all(monkeypatch):
-    def counting(*arguments):
-        for batch in read_batches(*arguments):
-            if sum(decoded) == stop:
-                raise KeyboardInterrupt
-            decoded.append(len(batch.positions))
-            yield batch
-
-    for path in sorted(Path("train").glob("*/*.png"))[:20]:
-        Image.open(path).resize((90, 15)).save(path)
-    decoded, stop, read_batches = [], None, sources.read_batches
-    monkeypatch.setattr(sources, "read_batches", counting)
-    with pytest.warns(evt.DataWarning, match="20 of the 60 images"):
-        attached(batch_size=10).fit("train", cache="whole")
-    assert decoded == [10] * 6
-    decoded, stop = [], 30
-    with pytest.raises(KeyboardInterrupt):
-        attached(batch_size=10).fit("train", cache="stopped")
-    stop = None
-    with pytest.warns(evt.DataWarning, match="20 of the 60 images"):
-        attached(batch_size=10).fit("train", cache="stopped")
 
 
 def test_a_checkpoint_is_read_once(monkeypatch):

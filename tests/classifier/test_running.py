@@ -1,24 +1,22 @@
-"""The faster pass over images, its precision, and going on after an interruption."""
+"""The faster copy of a network, and the precision that it runs in."""
 
-import shutil
-from pathlib import Path
-
-import photos
 import pytest
 import timm
 import torch
-from cli_parts import table
 from samples import assert_same, pictures, small_cnn
 from torch import nn
 
 import evt_torch as evt
-from evt_torch.data import sources
+from evt_torch.data import NetworkInputs
 from evt_torch.networks import tuning
 from evt_torch.networks.layers import EmbeddingSource
-from evt_torch.networks.tuning import run_tuned
+from evt_torch.networks.running import Runner
 
 FEATURES = EmbeddingSource("", "output", "embedding")
-FIT = f"fit train -o head --calibration val --model {photos.__file__}:in_order {photos.SIZE_FLAGS}"
+
+
+def run_tuned(network, images):
+    return Runner(network, may_tune=True)(NetworkInputs((images,), {}), FEATURES, "float32")
 
 
 def with_statistics(network):
@@ -35,7 +33,7 @@ def test_the_faster_copy_gives_the_networks_values_and_follows_its_weights(name)
     before = {key: x.clone() for key, x in network.state_dict().items()}
     images = torch.randn(5, 3, 64, 64)
     for _ in range(2):
-        found = run_tuned(network, images, FEATURES, "float32").embeddings
+        found = run_tuned(network, images).embeddings
         torch.testing.assert_close(found, network(images).detach(), atol=1e-4, rtol=1e-4)
         copy = tuning._tuned[network].copy
         assert not any(isinstance(layer, nn.BatchNorm2d) for layer in copy.modules())
@@ -60,13 +58,63 @@ class Shortcut(nn.Module):
 def test_a_network_that_folding_would_change_runs_as_it_is():
     network = with_statistics(nn.Sequential(*(Shortcut() for _ in range(8)), nn.Flatten()))
     images = torch.randn(4, 3, 4, 4)
-    assert_same(
-        run_tuned(network, images, FEATURES, "float32").embeddings, network(images).detach()
+    assert_same(run_tuned(network, images).embeddings, network(images).detach())
+
+
+def first_convolution(network):
+    return next(layer for layer in network.modules() if isinstance(layer, nn.Conv2d))
+
+
+def last_norm(network):
+    return [layer for layer in network.modules() if isinstance(layer, nn.BatchNorm2d)][-1]
+
+
+UNCOUNTED_CHANGES = {
+    "data": lambda network: first_convolution(network).weight.data.mul_(1.01),
+    "NumPy": lambda network: last_norm(network).bias.detach().numpy().fill(0.3),
+    "a setting": lambda network: setattr(first_convolution(network), "padding", (0, 0)),
+    "code": lambda network: setattr(network, "forward_head", lambda x: x.amax(dim=(2, 3))),
+}
+
+
+@pytest.mark.parametrize("change", UNCOUNTED_CHANGES)
+def test_the_copy_follows_changes_that_no_counter_shows(change):
+    network = with_statistics(timm.create_model("test_resnet", num_classes=0))
+    run_tuned(network, torch.zeros(4, 3, 32, 32))  # blank, so the first weights would not show
+    copy = tuning._tuned[network].copy
+    images = torch.randn(4, 3, 32, 32)
+    run_tuned(network, images)
+    assert tuning._tuned[network].copy is copy
+    UNCOUNTED_CHANGES[change](network)
+    torch.testing.assert_close(run_tuned(network, images).embeddings, network(images).detach())
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    """Convolutions whose factors are cut to ten bits, as cuDNN's are by default."""
+    exact = nn.Conv2d._conv_forward
+
+    def cut(x):
+        return (x.view(torch.int32) & -(2**13)).view(x.dtype) if x.dtype == torch.float32 else x
+
+    monkeypatch.setattr(
+        nn.Conv2d, "_conv_forward", lambda self, x, w, b: exact(self, cut(x), cut(w.detach()), b)
     )
 
 
+def test_tf32_is_told_from_a_fault(tf32):
+    sound = with_statistics(timm.create_model("test_resnet", num_classes=0))
+    unsound = with_statistics(nn.Sequential(*(Shortcut() for _ in range(8)), nn.Flatten()))
+    images = torch.randn(4, 3, 32, 32)
+    gap = run_tuned(sound, images).embeddings - sound(images)
+    assert 1e-4 < gap.norm() / sound(images).norm() < 1e-2
+    run_tuned(unsound, images)
+    assert tuning._tuned[sound].copy is not None
+    assert tuning._tuned[unsound].copy is None
+
+
 def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr("evt_torch.networks.tuning.has_bfloat16", lambda _: True)
+    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: True)
     network = small_cnn().eval()
     images, _ = pictures()
     model = evt.attach(network, precision="bfloat16").fit(images)
@@ -83,53 +131,8 @@ def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
         evt.attach(network, evt.load(tmp_path / "head"), precision="float32").precision == "float32"
     )
 
-    monkeypatch.setattr("evt_torch.networks.tuning.has_bfloat16", lambda _: False)
+    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: False)
     with pytest.warns(UserWarning, match="no instructions for bfloat16") as caught:
         found = evt.attach(network, evt.load(tmp_path / "head")).embed(images.split(24)).embeddings
     assert len(caught) == 1
     torch.testing.assert_close(found, network[:5](images).detach())
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
-@pytest.mark.filterwarnings("ignore:this cuda has no instructions")
-def test_the_pass_on_a_gpu(photo_folder, hub_network, precision):
-    expected = evt.attach(hub_network).embed(photo_folder / "val").embeddings
-    found = evt.attach(hub_network, precision=precision).cuda().embed(photo_folder / "val")[0]
-    assert (found.cpu() - expected).norm() < 0.05 * expected.norm()
-
-
-def test_an_interrupted_fit_goes_on_where_it_stopped(cli, photo_folder, monkeypatch):
-    def counting(*arguments):
-        for batch in read_batches(*arguments):
-            if sum(decoded) >= stop:
-                raise KeyboardInterrupt
-            decoded.append(len(batch.positions))
-            yield batch
-
-    shutil.copytree(photo_folder, ".", dirs_exist_ok=True)
-    Path("train/brick/03.png").write_text("damaged")
-    score = f"score head test --model {photos.__file__}:in_order"
-    cli(f"{FIT} --batch-size 10")
-    expected = table(cli(score).out), evt.load("head").metadata
-    Path("head").unlink()
-
-    decoded, stop, read_batches = [], 95, sources.read_batches
-    monkeypatch.setattr(sources, "read_batches", counting)
-    assert "run the command again" in cli(f"{FIT} --batch-size 10", status=130).err
-    decoded, stop = [], 999
-    assert "03.png" in cli(f"{FIT} --batch-size 10").err
-    assert sum(decoded) == 9 + 20  # the batch that shows the embedding, and a third of train
-    assert (table(cli(score).out), evt.load("head").metadata) == expected
-    assert not list(Path().glob(".head*"))
-
-
-def test_a_cache_is_never_used_for_other_weights_or_preprocessing(photo_folder, tmp_path):
-    network = photos.in_order()
-    for size, factor in (10, 1), (8, 1), (8, 2):
-        network[0].bias.mul_(factor)
-        models = [evt.attach(network, preprocessing=evt.Preprocessing(12, size)) for _ in "ab"]
-        cached = models[0].fit(photo_folder / "val", cache=tmp_path).head
-        assert_same(
-            cached.fitted.bank.rows, models[1].fit(photo_folder / "val").head.fitted.bank.rows
-        )

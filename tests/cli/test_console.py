@@ -1,7 +1,10 @@
 """What the command says when it fails, and how it prints names that a console lacks."""
 
+import errno
 import io
+import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import photos
@@ -31,7 +34,7 @@ def test_traceback_shows_where_an_error_arose(cli, line):
 
 def test_only_the_networks_own_errors_are_blamed_on_it(cli, photo_folder, monkeypatch):
     line = f"fit {photo_folder}/train -o other --model {photos.__file__}:in_order --mean 0 --std 1"
-    assert "failed on inputs of the shape (32, 3, 2, 2)" in cli(line, "--crop", 2, status=1).err
+    assert "failed on inputs of the shape (8, 3, 2, 2)" in cli(line, "--crop", 2, status=1).err
     for error in RuntimeError, KeyError:
 
         def fail(*_, error=error):
@@ -62,3 +65,26 @@ def test_any_name_is_printed_on_any_console(line, expected, monkeypatch):
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
     assert main(line.split()) == 0
     assert expected in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit {0}/train -o locked/head",
+        "embed {0}/train -o locked/train.npz",
+        "score no-head {0}/test -o locked/scores.csv",
+        "evaluate no-head --known {0}/test --report locked/page.html",
+        "discover no-head {0}/test -o locked",
+        "teach no-head {0}/new -o locked/head",
+    ],
+)
+def test_an_output_that_cannot_be_written_is_refused_first(cli, line, photo_folder, monkeypatch):
+    def refusing(path, *arguments, **options):
+        if "locked" in str(path):  # permissions would not stop root
+            raise OSError(errno.EROFS, "Read-only file system")
+        return plain(path, *arguments, **options)
+
+    Path("locked").mkdir()
+    plain = os.open
+    monkeypatch.setattr(os, "open", refusing)
+    assert "locked (Read-only file system)" in cli(line.format(photo_folder), status=1).err

@@ -84,7 +84,7 @@ def test_bad_files_cost_only_themselves(tmp_path, monkeypatch):
     paths[3].write_bytes(paths[2].read_bytes()[:50])
     PICTURE.resize((99, 99)).save(paths[4])
     monkeypatch.setattr(decoding, "MAX_PIXELS", 1000)
-    batches = list(read_batches(paths, Preprocessing(8, 8), batch_size=2))
+    batches = list(read_batches(paths, Preprocessing(8, 8), [[0, 1], [2, 3], [4]]))
     assert [(len(batch.pixels), batch.positions) for batch in batches] == [
         (0, []),
         (1, [2]),

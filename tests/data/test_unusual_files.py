@@ -23,6 +23,7 @@ from evt_torch.heads.provenance import update_provenance
 from evt_torch.networks.by_name import open_network
 
 RECIPE = evt.Preprocessing(16, 16, [0.5], [0.25])
+OWN_PIXELS = evt.Preprocessing(None, None, [0], [1])
 FLAGS = f"--model {photos.__file__}:features --returns embedding"
 
 
@@ -169,3 +170,74 @@ def test_labels_of_traffic_are_not_read():
     model = evt.attach(nn.Sequential(*photos.features()), output="embedding").fit(images)
     model.adapt(unknown=[(images + 3, torch.full((40,), 2.5))])
     assert model.head.fitted.adaptation.unknown.n_given == 40
+
+
+def levels_of(image, recipe=OWN_PIXELS):
+    """The values from 0 to 255 that a network is given for this image."""
+    model = evt.attach(nn.Flatten(), output="embedding", preprocessing=recipe)
+    return 255 * model.embed([image]).embeddings[0].numpy()
+
+
+def turned(pixels, orientation):
+    """What a viewer shows for pixels `(height, width, ...)` with this EXIF orientation."""
+    pixels = pixels.swapaxes(0, 1) if orientation > 4 else pixels
+    flips = {2: [1], 3: [0, 1], 4: [0], 6: [1], 7: [0, 1], 8: [0]}
+    return np.flip(pixels, flips.get(orientation, []))
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("kind", ["L.tif", "RGBA.tif", "RGB.tif", "I;16.tif", "L.png"])
+def test_a_turned_image_is_set_upright_once(kind, orientation, tmp_path):
+    grey = (np.arange(600).reshape(20, 30) // 3).astype("u1")
+    mode, suffix = kind.split(".")
+    deep = Image.fromarray(grey.astype("u2") * 257)
+    exif = Image.Exif()
+    exif[274] = orientation
+    path = tmp_path / f"image.{suffix}"
+    (deep if mode == "I;16" else Image.fromarray(grey).convert(mode)).save(path, exif=exif)
+    expected = np.tile(turned(grey, orientation).flatten(), 3)
+    with Image.open(path) as opened:
+        for image in path, opened, opened:
+            found = levels_of(image, replace(OWN_PIXELS, value_range=(0, 65535)))
+            np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("tags", "shape"),
+    [
+        ([(274, 3, 1, b"\6"), (282, 2, 3, b"72")], (30, 20)),  # a resolution as text
+        ([(274, 3, 1, b"\6"), (34665, 4, 1, b"\xff\xff\xff")], (30, 20)),  # a pointer to nowhere
+        ([(274, 2, 2, b"6")], (20, 30)),  # an orientation as text
+        ([(274, 3, 2, b"\0\0\x09")], (20, 30)),
+    ],
+)
+def test_odd_metadata_does_not_make_a_photo_unreadable(tags, shape, tmp_path):
+    entries = b"".join(struct.pack("<HHI4s", *tag) for tag in tags)
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4)
+    Image.new("RGB", (30, 20), "red").save(tmp_path / "photo.jpg", exif=exif)
+    assert np.shape(read_image(tmp_path / "photo.jpg"))[:2] == shape
+
+
+def test_sixteen_bits_are_kept_in_ppm_and_beside_alpha(tmp_path):
+    values = np.random.default_rng(0).integers(0, 1020, (6, 5, 3))
+    recipe = replace(OWN_PIXELS, value_range=(0, 1020))
+    (tmp_path / "a.ppm").write_bytes(b"P6 5 6 65535\n" + values.astype(">u2").tobytes())
+    expected = values.transpose(2, 0, 1).flatten() / 4
+    np.testing.assert_allclose(levels_of(tmp_path / "a.ppm", recipe), expected, atol=0.501)
+
+    def chunk(name, data):
+        return (
+            struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
+        )
+
+    pairs = np.stack([values[..., 0], np.full((6, 5), 65535)], axis=-1).astype(">u2")
+    rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in pairs))
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", 5, 6, 16, 4, 0, 0, 0))
+    png = b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", rows) + chunk(b"IEND", b"")
+    (tmp_path / "b.png").write_bytes(png)
+    found = levels_of(tmp_path / "b.png", recipe)
+    np.testing.assert_allclose(found, np.tile(expected[:30], 3), atol=0.501)
+
+    (tmp_path / "c.ppm").write_text("P3 1 1 65535\n1 2 3\n")
+    with pytest.raises(ValueError, match="written as text; save it as binary"):
+        levels_of(tmp_path / "c.ppm", recipe)

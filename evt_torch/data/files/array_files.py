@@ -26,6 +26,7 @@ from ...saving.files import (
     require_paths,
 )
 from ..arrays import as_classes, as_rows, non_finite_rows, require_finite
+from ..embedded import RECORD_KEY, SavedOrigin
 from ..samples import Samples
 from .feature_file import block_rows
 
@@ -70,6 +71,7 @@ def _blocks(
     names = arrays.get("names", ())
     if labels is not None and _length(labels) != n:
         raise ValueError(f"there are {_length(labels)} labels but {n} rows; give one for each")
+    saved = SavedOrigin(arrays, n) if key == "embeddings" and RECORD_KEY in arrays else None
     # The pages of a mapped file count as memory until it is closed. Lists are slow to read again.
     remaps = rows is arrays[key] and all(isinstance(x, Tensor) for x in arrays.values())
     for number, block in enumerate(blocks(n, block_rows(width)), start=1):
@@ -77,7 +79,8 @@ def _blocks(
         require_finite(non_finite_rows(part), block.start)
         named = _texts(names[block] if _length(names) == n else range(n)[block])
         classes = None if labels is None else as_classes(labels[block], len(part), block.start)
-        yield Samples(part, classes, names=named, source=path)
+        samples = Samples(part, classes, names=named, source=path)
+        yield saved.complete(samples, block, wanted in (None, "labels")) if saved else samples
         if remaps and number % BLOCKS_PER_MAPPING == 0:
             arrays = read_arrays(path)
             rows = arrays[key]

@@ -1,7 +1,8 @@
 """From folders of image files to batches for a network."""
 
+from .batching import DecodedBatch, Positions, read_batches
 from .decoding import UnreadableImage, read_for_display
-from .loading import DecodedBatch, Preparation, read_batches
+from .loading import Preparation
 from .preprocessing import Prepare, Preprocessing, as_prepare, read_transform
 from .sets import IMAGE_SUFFIXES, ImageSet, as_image_set, composed, find_images
 
@@ -9,6 +10,7 @@ __all__ = [
     "IMAGE_SUFFIXES",
     "DecodedBatch",
     "ImageSet",
+    "Positions",
     "Preparation",
     "Prepare",
     "Preprocessing",

@@ -1,23 +1,19 @@
-"""Decoding and preparing images in batches, and noticing what is lost on the way."""
+"""Decoding and preparing one image, and noticing what is lost on the way."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-import numpy as np
-import torch
-from PIL import Image
+from PIL import ExifTags, Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from ..._deprecated import as_viewed
-from ..._support import OpenSetWarning, loader_generator, make_warning, warn_of
+from ..._support import OpenSetWarning, make_warning, warn_of
 from .decoding import (
-    DECODING_THREAD,
+    SIDEWAYS,
     UnreadableImage,
     as_rgb,
     choose_range,
@@ -25,10 +21,13 @@ from .decoding import (
     extremes,
     is_deep,
     opened,
+    orientation_of,
 )
-from .preprocessing import Prepare, Preprocessing
+from .preprocessing import MAX_ASPECT, Prepare, Preprocessing
 
 RANGE_SAMPLE = 256  # images, spread through the data
+# A draft keeps this many times the pixels a side that are needed, so that the filter has its say.
+DRAFT_MARGIN = 2
 
 RawImage: TypeAlias = str | PathLike[str] | Image.Image
 
@@ -37,18 +36,6 @@ Loss: TypeAlias = Literal["cropped", "no_value_range", "clipped"]
 
 LEAST_KEPT = 0.4  # of the long side; the usual crop keeps half of a 16:9 photo
 TOLERATED_CROPPED = 0.1  # of the images, as any collection of photos has some panoramas
-
-
-class DecodedBatch(NamedTuple):
-    """The `pixels` of the images at `positions`, and the reason for each file that `failed`.
-
-    `losses` has an entry for each way in which one of the images lost much of what it shows.
-    """
-
-    pixels: Tensor
-    positions: list[int]
-    failed: dict[int, str]
-    losses: list[Loss]
 
 
 def is_raw_image(item: Any) -> bool:
@@ -82,10 +69,12 @@ class Preparation:
         self.is_confirmed = True
         return self.prepare
 
-    def choose_range(self, images: Sequence[RawImage]) -> None:
-        """Give a recipe that has none the range of values in any 16-bit or float `images`."""
-        recipe = self.prepare
-        if not (isinstance(recipe, Preprocessing) and recipe.as_viewed) or recipe.value_range:
+    def complete(self, images: Sequence[RawImage]) -> None:
+        """Settle what a recipe leaves to a fit on these `images`: the draft, and any range."""
+        if not isinstance(self.prepare, Preprocessing):
+            return
+        recipe = self.prepare = self.prepare.with_draft()
+        if recipe.value_range or not recipe.as_viewed:
             return
         found = []
         for item in images[:: len(images) // RANGE_SAMPLE + 1]:
@@ -97,97 +86,53 @@ class Preparation:
 
 def prepare_image(item: RawImage, prepare: Prepare) -> tuple[Tensor, list[Loss]]:
     """Decode one image. Return the network's input for it, and what is lost on the way."""
+    image, losses = decode_image(item, prepare)
+    return as_pixels(image, prepare), losses
+
+
+def decode_image(item: RawImage, prepare: Prepare) -> tuple[Image.Image, list[Loss]]:
+    """Return the RGB image that `prepare` is to get, and what is lost on the way."""
     recipe = prepare if isinstance(prepare, Preprocessing) else Preprocessing(None, None)
     with opened(item) as image:
         was_deep = is_deep(image)
+        if recipe.draft and image is not item:  # a draft would change the user's own image
+            image = _drafted(image, recipe)
         rgb = as_rgb(image, as_viewed(prepare), recipe.value_range)
-    pixels = prepare(rgb)
+    return rgb, find_losses(rgb, was_deep, recipe)
+
+
+def as_pixels(image: Image.Image, prepare: Prepare) -> Tensor:
+    """Return the network's input for a decoded image."""
+    pixels = prepare(image)
     if not isinstance(pixels, Tensor):
         raise TypeError(
             f"the preprocessing returned {type(pixels).__name__}; make it return a tensor, "
             "for example by ending it with ToTensor() and Normalize()"
         )
-    return pixels, find_losses(rgb, was_deep, recipe)
+    return pixels
 
 
-def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
-    """Return the network's input for all `images`. An unreadable one raises an error."""
-    (batch,) = read_batches(images, prepare, len(images))
-    for position, reason in batch.failed.items():
-        raise UnreadableImage(f"cannot read {images[position]}: {reason}")
-    return batch.pixels
+def _drafted(image: Image.Image, recipe: Preprocessing) -> Image.Image:
+    """Return a large JPEG in the size that `recipe` scales it to, and any other image as it is.
 
-
-def read_batches(
-    images: Sequence[RawImage],
-    prepare: Prepare,
-    batch_size: int,
-    workers: int = 0,
-    start: int = 0,
-    pins_memory: bool = False,
-) -> Iterator[DecodedBatch]:
-    """Yield the images in order from the position `start` on, decoded by this many processes."""
-    batches = _DecodedBatches(images, prepare, batch_size, start)
-    options: Any = {"num_workers": workers, "pin_memory": pins_memory}
-    loader = DataLoader(batches, None, generator=loader_generator(), **options)
-    # The user's own function may not be safe in a thread, as when it draws random numbers.
-    if workers == 0 and len(batches) > 1 and isinstance(prepare, Preprocessing):
-        return _read_ahead(iter(loader))
-    return iter(loader)
-
-
-def _read_ahead(batches: Iterator[DecodedBatch]) -> Iterator[DecodedBatch]:
-    """Decode each batch in a thread while the network works on the one before."""
-    with ThreadPoolExecutor(1, DECODING_THREAD) as thread:
-        ahead = thread.submit(next, batches, None)
-        while True:
-            batch = ahead.result()
-            if batch is None:
-                return
-            ahead = thread.submit(next, batches, None)
-            yield batch
-
-
-class _DecodedBatches(Dataset[DecodedBatch]):
-    """A data set whose items are whole batches, so that a worker can skip unreadable files."""
-
-    def __init__(self, images: Sequence[RawImage], prepare: Prepare, size: int, start: int) -> None:
-        self.images = images
-        self.prepare = prepare
-        self.blocks = [slice(first, first + size) for first in range(start, len(images), size)]
-
-    def __len__(self) -> int:
-        return len(self.blocks)
-
-    def __getitem__(self, index: int) -> DecodedBatch:
-        pixels = {}
-        failed = {}
-        losses = []
-        for position in range(len(self.images))[self.blocks[index]]:
-            try:
-                pixels[position], lost = prepare_image(self.images[position], self.prepare)
-                losses += lost
-            except UnreadableImage as error:
-                failed[position] = str(error)
-        return DecodedBatch(
-            _stacked(list(pixels.values()), self.prepare), list(pixels), failed, losses
-        )
-
-
-def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
-    shapes = sorted({tuple(image.shape) for image in images})
-    if len(shapes) > 1:
-        raise ValueError(
-            f"the preprocessing gives images of the shapes {shapes[0]} and {shapes[1]}, which do "
-            "not fit in one batch; add a crop to it, or resize to (height, width)"
-        )
-    if not images:
-        return torch.empty(0)
-    if not isinstance(prepare, Preprocessing):
-        return torch.stack(images)
-    # In NumPy, since torch would start a second pool of threads beside the network's.
-    pixels = np.empty((len(images), *shapes[0]), np.float32)
-    return torch.from_numpy(np.stack([image.numpy() for image in images], out=pixels))
+    It is scaled here, since a draft's sides are rounded up, and would shift the crop.
+    """
+    is_plain_jpeg = image.format in ("JPEG", "MPO") and image.mode in ("RGB", "L")
+    if not is_plain_jpeg or max(image.size) > MAX_ASPECT * min(image.size):
+        return image
+    orientation = orientation_of(image) if recipe.as_viewed else 1
+    full_size = image.size
+    width, height = recipe.resized_size(*full_size)
+    if orientation in SIDEWAYS:
+        height, width = recipe.resized_size(image.height, image.width)
+    draft = image.draft(None, (DRAFT_MARGIN * width, DRAFT_MARGIN * height))
+    if draft is None or image.size == full_size:
+        return image
+    _, box = draft
+    scaled = image.resize((width, height), recipe.filter, box)
+    scaled.info = {}
+    scaled.getexif()[ExifTags.Base.Orientation] = orientation
+    return scaled
 
 
 def find_losses(image: Image.Image, was_deep: bool, recipe: Preprocessing) -> list[Loss]:

@@ -7,7 +7,8 @@ reading is checked by running both on test images, so a misread step never gives
 import argparse
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +21,7 @@ from ...flags import INTERPOLATIONS, NO_CROP
 from .decoding import ValueRange
 
 MAX_ASPECT = 16  # a thinner strip would grow to gigabytes, of which only the centre is kept
+MAX_INPUT_PIXELS = 2**25  # 400 MB as floats; a head file must not ask for any size that it likes
 
 Size: TypeAlias = int | Sequence[int]
 Prepare: TypeAlias = Callable[[Image.Image], Tensor]
@@ -57,6 +59,8 @@ class Preprocessing:
             `ImageFolder` does none of these.
         value_range: The values that become black and white in images of more than 8 bits. If it is
             None, `fit` chooses them.
+        draft: Decode a large JPEG file at a reduced scale, which is several times faster and moves
+            pixels by under a grey level on average. If it is None, a fit on image files does so.
     """
 
     resize: Size | None = 256
@@ -68,6 +72,7 @@ class Preprocessing:
     crop_rounds_down: bool = False
     as_viewed: bool = True
     value_range: ValueRange | None = None
+    draft: bool | None = field(default=None, compare=False, repr=False)  # the steps are the same
 
     def __post_init__(self) -> None:
         # Plain tuples, so that a recipe can be saved as JSON, and equals the one read back.
@@ -87,7 +92,7 @@ class Preprocessing:
         if self.grey_channels:
             image = image.convert("L")
         if self.resize is not None:
-            image = self._resized(image, self.resize)
+            image = self._resized(image)
         if self.crop is not None:
             height, width = _sides(self.crop)
             image = self._centre(image, width, height)
@@ -141,6 +146,8 @@ class Preprocessing:
         if self.value_range is not None:
             black, white = self.value_range
             steps.append(f"16-bit or float values from {black:g} (black) to {white:g} (white)")
+        if self.draft:
+            steps.append("large JPEGs decoded at a reduced scale")
         if self.grey_channels:
             steps.append("turned grey")
         if isinstance(self.resize, int):
@@ -153,14 +160,31 @@ class Preprocessing:
             steps.append(" ".join([name, *(f"{value:g}" for value in values)]))
         return ", ".join(steps)
 
-    def _resized(self, image: Image.Image, size: Size) -> Image.Image:
-        if isinstance(size, int):
-            short = min(image.size)
-            image = self._centre(image, *(min(side, MAX_ASPECT * short) for side in image.size))
-            width, height = (int(size * side / short) for side in image.size)
-        else:
-            height, width = size
-        return image.resize((width, height), Image.Resampling[self.interpolation.upper()])
+    def with_draft(self) -> "Preprocessing":
+        """Return a copy with the `draft` of a new fit on image files, unless that is set."""
+        # `ImageFolder` decodes in full, and "nearest" keeps the noise that a draft averages out.
+        suits = self.as_viewed and self.resize is not None and self.interpolation != "nearest"
+        return replace(self, draft=True) if suits and self.draft is None else self
+
+    def resized_size(self, width: int, height: int) -> tuple[int, int]:
+        """Return the width and the height to which such an image is scaled, before the crop."""
+        if self.resize is None:
+            return width, height
+        if not isinstance(self.resize, int):
+            return self.resize[1], self.resize[0]
+        short = min(width, height)
+        return int(self.resize * width / short), int(self.resize * height / short)
+
+    @property
+    def filter(self) -> Image.Resampling:
+        """Pillow's constant for the `interpolation`."""
+        return Image.Resampling[self.interpolation.upper()]
+
+    def _resized(self, image: Image.Image) -> Image.Image:
+        longest = MAX_ASPECT * min(image.size)
+        if isinstance(self.resize, int) and max(image.size) > longest:
+            image = self._centre(image, *(min(side, longest) for side in image.size))
+        return image.resize(self.resized_size(*image.size), self.filter)
 
     def _centre(self, image: Image.Image, width: int, height: int) -> Image.Image:
         left = self._margin(image.width - width)
@@ -180,6 +204,12 @@ class Preprocessing:
             raise ValueError(
                 f"cannot crop {self.crop} pixels from {self.resize}; use 1 <= crop <= resize"
             )
+        for name, size in ("resize", self.resize), ("crop", self.crop):
+            if size is not None and math.prod(_sides(size)) > MAX_INPUT_PIXELS:
+                raise ValueError(
+                    f"{name}={size} gives images of over {MAX_INPUT_PIXELS:,} pixels; use a "
+                    "smaller size, and do not trust a head file that asks for this one"
+                )
 
     def _check_colours(self) -> None:
         """Raise an error unless `mean` and `std` suit the number of channels."""
@@ -239,6 +269,11 @@ def as_prepare(preprocessing: Any) -> Prepare:
             f"preprocessing={preprocessing!r} cannot be called; pass a torchvision transform, "
             "a transformers image processor, or a function from a PIL image to a tensor"
         )
+    if "spatial_shapes" in getattr(preprocessing, "model_input_names", ()):
+        raise ValueError(
+            "this image processor cuts each image into a varying grid of patches, as SigLIP2's "
+            "NaFlex does; use a checkpoint of a fixed size, or pass its batches as dicts"
+        )
     warn_of_as_viewed(preprocessing)
     return read_transform(preprocessing) or _as_function(preprocessing)
 
@@ -269,6 +304,13 @@ def are_alike(recipe: Preprocessing, other: Prepare) -> bool:
         if not grey_levels <= MOST_GREY_LEVELS:
             return False
     return True
+
+
+@lru_cache
+def are_same_steps(first: Preprocessing, second: Preprocessing) -> bool:
+    """Return whether two recipes give the same pixels, for deep images too."""
+    ranges = {first.value_range, second.value_range} - {None}
+    return first == second or (len(ranges) < 2 and are_alike(first, second))
 
 
 def _noise(rng: np.random.Generator, size: tuple[int, int], recipe: Preprocessing) -> np.ndarray:

@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -15,7 +16,7 @@ from ..._support import note, warn, warn_of
 from ..arrays import as_targets
 from ..samples import Samples
 from .decoding import UnreadableImage, is_image_file
-from .loading import DecodedBatch, Loss, RawImage, check_losses, is_raw_image, prepare_image
+from .loading import Loss, RawImage, check_losses, is_raw_image, prepare_image
 from .preprocessing import Prepare
 
 FILES_NAMED = 3  # in a message about many
@@ -47,8 +48,7 @@ class ImageSet:
         root: The folder that they all lie in, within which they are then named.
         others: The files beside them that are no images.
         unclear_classes: Why the subfolders cannot be the classes, if they cannot.
-        done: How many images the pass has been through.
-        unreadable: The reason for each of those that was left out, by position.
+        unreadable: The reason for each image that was left out, by position.
         losses: How many of them have lost much in each way.
     """
 
@@ -58,7 +58,6 @@ class ImageSet:
     root: Path | None = None
     others: Sequence[Path] = ()
     unclear_classes: str | None = None
-    done: int = 0
     unreadable: dict[int, str] = field(default_factory=dict)
     losses: Counter[Loss] = field(default_factory=Counter)
 
@@ -98,15 +97,15 @@ class ImageSet:
 
     def start_pass(self) -> None:
         """Drop what an earlier pass has found."""
-        self.done = 0
         self.unreadable = {}
         self.losses = Counter()
 
-    def take_in(self, batch: DecodedBatch, on_unreadable: Unreadable) -> None:
-        """Count the next batch of the pass."""
-        self.done += len(batch.positions) + len(batch.failed)
-        self.losses.update(batch.losses)
-        self.unreadable |= batch.failed
+    def take_in(
+        self, failed: dict[int, str], losses: list[list[Loss]], on_unreadable: Unreadable
+    ) -> None:
+        """Note what the next batch of the pass has shown; see `DecodedBatch`."""
+        self.losses.update(chain.from_iterable(losses))
+        self.unreadable |= failed
         if self.unreadable and on_unreadable == "raise":
             raise UnreadableImage(f"{self._failures()[0]}; remove it, or call predict instead")
 

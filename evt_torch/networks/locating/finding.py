@@ -83,7 +83,8 @@ def find_embedding(
         inputs: A real batch. An empty one is replaced by a dummy sample.
         targets: Its labels, which settle some unclear cases.
         layer, output: The user's choices, if any.
-        keeps_pooler: Read a text model's pooler, on which a head may have been fitted already.
+        keeps_pooler: Read a text model's pooler, and the mean of an image model's tokens, on which
+            a head may have been fitted already.
     """
     n = len(inputs.main)
     recording = _record_either_way(network, inputs, layer)
@@ -114,7 +115,8 @@ def find_embedding(
 
     is_by_structure = output is None and decision.is_certain and not recording.declared
     may_be_projection = has_logits and is_by_structure and _is_wide_and_flat(recording.output)
-    outputs = Outputs.of(recording.output[:n], embeddings[:n], source)
+    rows = embeddings if source.reads_class_token else recording.output
+    outputs = Outputs.of(rows[:n], embeddings[:n], source)
     example = inputs._replace(entries=None).map(lambda x: x[:1].clone() if x.ndim else x)
     return FoundEmbedding(source, outputs, linear, may_be_projection, example)
 
@@ -143,6 +145,10 @@ def _at_output(recording: Recording, reason: str, keeps_pooler: bool) -> _Locati
     if tokens is not None:
         warn("assumed_pooler", tokens=tokens.name)
     source = EmbeddingSource("", "output", "embedding", reason=reason)
+    if recording.class_token is not None and not keeps_pooler:
+        reason = "a vision transformer with no pooler sums an image up there"
+        source = source._replace(reason=reason, reads_class_token=True)
+        return _Location(source, as_float(recording.class_token))
     return _Location(source, as_float(recording.output))
 
 

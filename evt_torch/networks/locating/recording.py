@@ -16,6 +16,7 @@ from ..pooling import as_float, pool_input, pool_output
 LAST_LAYERS = 3  # a segmenter may run an auxiliary head of two layers after its main one
 RESIZING_ERROR = 0.02  # relative; scaling a map up to the image's size moves its mean a little
 LEAST_TOLERANCE = 1e-4  # relative; a long float32 sum may round differently in another order
+_CLASS_TOKENS = ("cls_token", "class_token")  # as transformers and timm, and torchvision, name it
 
 
 class Call(NamedTuple):
@@ -51,6 +52,7 @@ class Recording(NamedTuple):
         layers: The calls of modules that hold a weight matrix and call no other such module.
         declared: What the output is, if its name or shape says so.
         has_averaged_logits: Whether it is a mean of logits for each box, pixel or token.
+        class_token: The first of the output's tokens, if it is a vision transformer's class token.
         named: The pooled output of the layer that the user named.
         tolerance: The relative error that the network's precision explains.
     """
@@ -62,6 +64,7 @@ class Recording(NamedTuple):
     output: Tensor
     declared: Output | None
     has_averaged_logits: bool
+    class_token: Tensor | None
     named: Tensor | None
     tolerance: float
 
@@ -112,9 +115,17 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
         output=rows,
         declared="embedding" if is_averaged else declared,
         has_averaged_logits=is_averaged and (declared == "logits" or may_be_logits),
+        class_token=_class_token(network, output),
         named=pooled[-1] if pooled else None,
         tolerance=max(LEAST_TOLERANCE, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
     )
+
+
+def _class_token(network: nn.Module, output: Tensor) -> Tensor | None:
+    """Return the first token of a sequence, if the network learns one to put before the patches."""
+    tokens = [x for name, x in network.named_parameters() if name.endswith(_CLASS_TOKENS)]
+    has_one = len(tokens) == 1 and output.ndim == 3 and output.shape[2] == tokens[0].numel()
+    return output[:, 0].clone() if has_one else None
 
 
 def _ends_in_scores(layers: list[Call], output: Tensor, rows: Tensor) -> bool:

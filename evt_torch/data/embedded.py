@@ -1,0 +1,171 @@
+"""What `embed` gives, and its file: embeddings that remember their images and their network."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..saving.files import atomic_write
+from .arrays import as_classes, has_several
+from .samples import Origin, Samples
+
+RECORD_KEY = "evt_torch"  # JSON, by which such a file is known
+FILE_VERSION = 1
+
+
+class _Pair(NamedTuple):
+    embeddings: Tensor
+    labels: Tensor | None
+
+
+class Embedded(_Pair):
+    """Holds what `embed` made of some images. It unpacks as `(embeddings, labels)`.
+
+    Every call takes it in place of those images, and then runs no network. It keeps their names and
+    classes, the logits, and the network's name, layer and preprocessing for a head to record.
+
+    Attributes:
+        embeddings: `(n, columns)`, on the head's device.
+        labels: `(n,)`, or None. A class that the head knows by name has its label there.
+    """
+
+    # A copy from `_replace`, and one that an earlier release pickled, are only the pair.
+    _samples: Samples | None = None
+    _first_labels: Tensor | None = None
+
+    @classmethod
+    def of(cls, samples: Samples, labels: Tensor | None) -> "Embedded":
+        """Return the pair for these `samples`, which it keeps."""
+        embedded = cls(samples.embeddings, labels)
+        embedded._samples = samples
+        embedded._first_labels = None if labels is None else labels.clone()
+        return embedded
+
+    @property
+    def names(self) -> list[str]:
+        """What `predict` calls each image: its path, or else its position."""
+        names = self.as_samples().names
+        return list(map(str, range(len(self.embeddings)) if names is None else names))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a .npz file, whose path every call takes in place of the images.
+
+        NumPy reads it too: it has the keys `embeddings` and `names`, and any `labels` and `logits`.
+
+        Args:
+            path: The file. If writing fails, an earlier one stays whole.
+
+        Raises:
+            ValueError: If its name does not end in .npz.
+            OSError: If it cannot be written.
+        """
+        require_npz(Path(path))
+        arrays = _as_arrays(self.as_samples()) | {"names": np.array(self.names, dtype=str)}
+        with atomic_write(Path(path)) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+
+    def as_samples(self) -> Samples:
+        """Return all that is known of the images. Labels that were edited replace their classes."""
+        samples = self._samples or Samples(self.embeddings)
+        labels = self.labels
+        if labels is None or (self._first_labels is not None and labels.equal(self._first_labels)):
+            return samples
+        return replace(samples, targets=as_classes(labels, len(samples)), target_names=None)
+
+
+def require_npz(path: Path) -> None:
+    if path.suffix.lower() != ".npz":
+        raise ValueError(f"embeddings are saved as .npz; give {path.name} that ending")
+
+
+def _as_arrays(samples: Samples) -> dict[str, np.ndarray]:
+    """Return what a file holds of the `samples`, but for their names. None needs pickling."""
+    tensors = {"embeddings": samples.embeddings, "logits": samples.logits}
+    origin = samples.origin
+    if origin is not None:
+        tensors |= {"final_weight": origin.weight, "final_bias": origin.bias}
+    arrays = {key: _as_numpy(x) for key, x in tensors.items() if x is not None}
+
+    targets = samples.targets
+    if targets is not None and not has_several(targets):
+        arrays["labels"] = targets.astype(str) if targets.dtype == object else targets
+    if samples.files is not None:
+        arrays["files"] = np.array([str(file.absolute()) for file in samples.files])
+    if origin is not None:
+        record = {
+            "version": FILE_VERSION,
+            "network": origin.record,
+            "unclear_classes": origin.unclear_classes,
+            "root": origin.root and str(origin.root.absolute()),
+            "input_size": samples.input_size,
+            "class_names": _class_names(samples),
+            "unreadable": dict(samples.unreadable),
+        }
+        arrays[RECORD_KEY] = np.frombuffer(json.dumps(record).encode(), np.uint8)
+    return arrays
+
+
+def _as_numpy(x: Tensor) -> np.ndarray:
+    return x.detach().to("cpu", torch.promote_types(x.dtype, torch.float32)).numpy()
+
+
+def _class_names(samples: Samples) -> list[tuple[int, str]]:
+    """Return pairs of a label and its name, where the data set has named its numbers."""
+    if samples.targets is None or samples.target_names is None:
+        return []
+    pairs = set(zip(samples.targets.tolist(), samples.target_names.tolist(), strict=True))
+    return sorted((label, name) for label, name in pairs if label >= 0)
+
+
+class SavedOrigin:
+    """Reads what `Embedded.save` has written beside the embeddings, into a file's `arrays`."""
+
+    def __init__(self, arrays: Mapping[str, Any], n: int) -> None:
+        self.arrays = arrays
+        try:
+            record = json.loads(np.asarray(arrays[RECORD_KEY][:]).tobytes())
+            if record["version"] > FILE_VERSION:
+                raise ValueError("it is from a newer evt_torch; upgrade evt_torch")
+            self.class_names = dict(record["class_names"])
+            self.input_size = record["input_size"] and tuple(record["input_size"])
+            self.unreadable = dict(record["unreadable"])
+            self.origin = Origin(
+                dict(record["network"]),
+                self._tensor("final_weight", slice(None)),
+                self._tensor("final_bias", slice(None)),
+                record["root"] and Path(record["root"]),
+                record["unclear_classes"],
+            )
+        except (KeyError, RecursionError, TypeError, json.JSONDecodeError) as error:
+            raise ValueError(
+                f"its key {RECORD_KEY!r} is damaged; embed the images again"
+            ) from error
+        for key in "logits", "files":
+            if key in arrays and len(arrays[key]) != n:
+                raise ValueError(
+                    f"there are {n} rows but {len(arrays[key])} {key}; keep the same rows of each"
+                )
+
+    def complete(self, samples: Samples, block: slice, has_own_labels: bool) -> Samples:
+        """Return a `block` of the file's samples with all that the file knows of them."""
+        logits = self._tensor("logits", block)
+        files = self.arrays.get("files")
+        samples = replace(
+            samples,
+            logits=logits,
+            outputs=0 if logits is None else logits.shape[1],
+            files=None if files is None else np.array(list(map(Path, files[block])), dtype=object),
+            input_size=self.input_size,
+            unreadable=self.unreadable,
+            origin=self.origin,
+        )
+        return samples.with_class_names(self.class_names) if has_own_labels else samples
+
+    def _tensor(self, key: str, block: slice) -> Tensor | None:
+        return torch.as_tensor(self.arrays[key][block]) if key in self.arrays else None

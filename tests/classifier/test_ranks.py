@@ -1,0 +1,56 @@
+"""Several processes share a pass, and give the result of one."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from samples import pictures, small_cnn, torchrun
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import evt_torch as evt
+from evt_torch.data.sharing import meet
+
+PROGRAM = Path(__file__).parents[1] / "ranks_program.py"
+
+
+@pytest.mark.parametrize(
+    ("library", "ranks"), [("gloo", 3), pytest.param("nccl", 2, marks=pytest.mark.gpu)]
+)
+def test_python_and_the_commands_under_torchrun(
+    library, ranks, photo_folder, tmp_path, monkeypatch
+):
+    if library == "nccl" and torch.cuda.device_count() < ranks:
+        pytest.skip("needs two GPUs")
+    shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    Path("test/moss/13.png").write_text("damaged")
+    assert torchrun(PROGRAM, library, ranks=ranks).count("passed") == ranks * 8
+
+
+def test_all_that_come_to_a_meeting_get_the_same_outcome():
+    store = dist.HashStore()
+    with ThreadPoolExecutor(3) as pool:
+        for coming, seconds in [(3, 30), (2, 0.05), (1, 0), (3, 30)] * 5:
+            outcomes = {
+                x.result() for x in [pool.submit(meet, store, 3, seconds) for _ in range(coming)]
+            }
+            assert len(outcomes) == 1
+            assert (outcomes.pop() is not None) == (coming == 3)
+
+
+def test_a_share_whose_rest_cannot_be_fetched_gives_a_warning():
+    data = TensorDataset(*pictures())
+    loader = DataLoader(data, 8, sampler=DistributedSampler(data, num_replicas=2, rank=1))
+    with pytest.warns(evt.DataWarning, match="one process's share"):
+        model = evt.attach(small_cnn()).fit(loader)
+    assert len(model.predict(loader)) == 24
+
+
+def test_a_launched_program_with_no_process_group_is_told(photo_folder, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    model = evt.attach(small_cnn(), preprocessing=evt.Preprocessing(8, 8))
+    with pytest.warns(evt.OpenSetWarning, match="init_process_group"):
+        model.embed(photo_folder / "train")
