@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FEWEST_ROWS = 2048  # the plain product of fewer is too quick to beat
 FEWEST_VALUES = 2**20  # below this, loading the compiler costs more than it saves
+RANKING_COLUMNS = 32  # the plain search takes at least as long to rank a row as to multiply so many
 ROWS_PER_NEIGHBOUR = 32  # with fewer, the neighbours themselves are much of the bank
 
 _screens = WeakIdKeyDictionary()  # from a bank to its version and its screen, or None
@@ -59,7 +60,8 @@ def screen_for(
 
 def _may_pay(request: Request, k: int) -> bool:
     bank = request.bank
-    is_large = bank.numel() >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
+    values = bank.numel() + RANKING_COLUMNS * len(bank)
+    is_large = values >= FEWEST_VALUES and len(bank) >= FEWEST_ROWS
     is_large &= len(bank) >= ROWS_PER_NEIGHBOUR * k
     return is_large and request.reused and bank.is_cpu and request.skip_label is None
 

@@ -13,6 +13,7 @@ import sys
 import warnings
 from functools import partial
 from importlib import import_module
+from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -132,7 +133,7 @@ def measure_task(task: Path, folder: Path, has_openvino: bool) -> dict[str, str]
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--images", type=Path, metavar="FOLDER", help="of which --count are scored")
+    add("--images", type=Path, metavar="FOLDER", help="--count are scored, if need be repeated")
     add("--count", type=int, default=192, help="default: %(default)s")
     add("--networks", nargs="+", default=NETWORKS, metavar="NAME")
     add("--rounds", type=int, default=2, help="default: %(default)s")
@@ -145,7 +146,7 @@ def main(argv: list[str] | None = None) -> None:
     print(f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads\n")
     with TemporaryDirectory() as folder:
         if arguments.images:
-            paths = list(find_images(arguments.images).images[: arguments.count])
+            paths = list(islice(cycle(find_images(arguments.images).images), arguments.count))
             race = partial(race_network, paths=paths, rounds=arguments.rounds, folder=Path(folder))
             print(markdown([race(name) for name in arguments.networks]), end="\n\n")
         if arguments.precisions:

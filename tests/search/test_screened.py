@@ -168,6 +168,7 @@ def test_the_thread_count_follows_torch(points, count, monkeypatch):
             everyone.wait()
         search(*arguments)
 
+    nearest(request, 2)  # which builds the screen
     monkeypatch.setattr(kernels, "search", noting)
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     assert assert_exact(nearest(request, 2), request, 2) == 1
@@ -189,18 +190,17 @@ def test_forked_workers_do_not_hang(points, backend, request):
     assert_same(torch.cat(list(loader)), head(points[:200]).score)
 
 
-def test_the_product_for_other_processors(tmp_path):
-    program = """
-import torch
-from evt_torch.search import Request, nearest, screens
-bank = torch.randn(9000, 128)
-request = Request(torch.randn(70, 128), bank, reused=True)
-found, expected = nearest(request, 5), nearest(request, 5, "torch")
-assert (screens.screen_for(request, 5, None).search(request, 5).row == expected.row).all()
-"""
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | plain)
-    assert list(tmp_path.rglob("kernels.search-*.nbi"))
+def test_the_plain_search_takes_over_from_kernels_that_err(points, monkeypatch):
+    def search(*arguments):
+        plain(*arguments)
+        arguments[-2][:] *= 1.01
+
+    plain = kernels.search
+    monkeypatch.setattr(kernels, "search", search)
+    monkeypatch.setattr(screens, "_has_failed", False)
+    request = Request(points[:50], points[50:].clone(), reused=True)
+    with pytest.warns(evt.OpenSetWarning, match="wrong neighbours on this processor"):
+        assert assert_exact(nearest(request, 1), request, 1) == 1
 
 
 def test_the_plain_search_takes_over_where_numba_is_told_not_to_compile():

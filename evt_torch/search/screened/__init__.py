@@ -13,8 +13,8 @@ How it works:
    result is exact.
 5. A query that would measure too many rows is given up, and `search.exact` answers it plainly.
 
-`tuning` picks the length of the codes for each bank, or finds that none pays. `threads` and
-`compiling` run the kernels.
+`tuning` picks the length of the codes for each bank, or finds that none pays. `instructions` has
+the product for each kind of processor. `threads` and `compiling` run the kernels.
 """
 
 from .screen import Screen

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compiling import kernel, leaf, prefetch
-from .products import QUERIES_AT_ONCE, TILE, lowest_keys, tile_keys
+from .products import BYTE_OFFSET, QUERIES_AT_ONCE, TILE, lowest_keys, tile_keys
 
-BYTE_OFFSET = 128  # makes the bank's codes unsigned, as the product wants them
 PADDING_NORM = 2**30  # keeps the rows that fill up the last tile out of every search
 HIGHEST_KEY = 2**29  # between the keys of all real rows and those of the padding
 PROJECTION_ERROR = 1e-5  # relative; the length of the rest is the root of a float64 difference

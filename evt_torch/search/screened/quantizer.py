@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from .compiling import kernel, leaf
+from .products import BYTES_AT_ONCE, LARGEST_BYTE
 
-LARGEST_BYTE = 127
-BYTES_AT_ONCE = 4  # the product takes a code's bytes in fours
-CLIPPED_SHARE = 0.002  # a few far rows are better clipped than allowed to coarsen every code
+CLIPPED_SHARE = 0.001  # of the values, which are better clipped than allowed to coarsen every code
 MIXED = 128  # columns that the rotation mixes into each one
 VECTOR_STRIDE = 8  # the transform's shorter strides do not vectorise
 
@@ -44,7 +43,7 @@ class Quantizer(NamedTuple):
         values = values - offset
         for row in values:
             _rotate(row, signs)
-        extent = np.quantile(np.abs(values).max(axis=1), 1 - CLIPPED_SHARE)
+        extent = np.quantile(np.abs(values), 1 - CLIPPED_SHARE)
         return cls(basis, offset, signs, float(extent) / LARGEST_BYTE or 1.0)
 
     @property

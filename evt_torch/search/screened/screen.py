@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._support import blocks, subsample
 from ..request import Neighbours, Request
 from . import kernels
-from .kernels import BYTE_OFFSET, PADDING_NORM, QUERY_BLOCK, Codes, Rows
-from .products import QUERIES_AT_ONCE, TILE
-from .quantizer import BYTES_AT_ONCE, Quantizer
+from .kernels import PADDING_NORM, QUERY_BLOCK, Codes, Rows
+from .products import BYTE_OFFSET, QUERIES_AT_ONCE, TILE, WORD
+from .quantizer import Quantizer
 from .threads import run_blocks
 
 ENCODED_AT_ONCE = 1024
@@ -117,17 +117,17 @@ def _run(work: Callable[[slice], None], n: int) -> None:
 def _untiled(codes: Codes, width: int) -> np.ndarray:
     """Return the int8 codes `(rows, width)` that `_tiled` was given."""
     words = codes.tiles.view(np.uint32).transpose(0, 2, 1, 3).copy()
-    return (words.view(np.uint8).reshape(-1, width)[: len(codes.rows)] ^ BYTE_OFFSET).view(np.int8)
+    return (words.view(np.uint8).reshape(-1, width)[: len(codes.rows)] - BYTE_OFFSET).view(np.int8)
 
 
 def _tiled(codes: np.ndarray, rows: np.ndarray, error: float, step: float) -> Codes:
     """Lay out the int8 `codes` of these bank `rows` in tiles, as `products` describes them."""
     n, width = codes.shape
     padded = np.zeros((n + -n % TILE, width), np.uint8)
-    padded[:n] = codes.view(np.uint8) ^ BYTE_OFFSET
+    padded[:n] = codes.view(np.uint8) + BYTE_OFFSET  # which wraps around
     norms = np.full(len(padded), PADDING_NORM, np.int32)
     norms[:n] = np.einsum("ij,ij->i", codes, codes, dtype=np.int32)
-    words = padded.view(np.uint32).reshape(-1, TILE, width // BYTES_AT_ONCE).transpose(0, 2, 1)
+    words = padded.view(np.uint32).reshape(-1, TILE, width // WORD).transpose(0, 2, 1)
     return Codes(words.copy()[..., None].view(np.uint8), norms, rows, error, step)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._support import subsample
 from ..request import Neighbours, Request
-from .products import HAS_VNNI
+from .products import INSTRUCTIONS
 from .quantizer import Quantizer
 from .screen import FALLBACK_SHARE, MEASURED_PER_NEIGHBOUR, MEASURED_SHARE, Screen
 
@@ -27,20 +27,19 @@ MOST_FALLBACK_BYTES = 2**28
 
 # Costs for each row, in units of one byte of the integer product with VNNI.
 COST_PER_ROW = 16
-COST_PER_BYTE = 1 if HAS_VNNI else 4
+COST_PER_BYTE = INSTRUCTIONS.cost
 COST_PER_MEASURED_COLUMN = 60
 COST_PER_PLAIN_COLUMN = 6
 COST_PER_PROJECTED_VALUE = 12  # for each query, not each row
 
 
 class _Trial(NamedTuple):
-    """A few bank rows as `queries`, the `radius` of their `k` neighbours, and a bank `sample`."""
+    """A few bank rows in a `request`, the `radius` of their `k` neighbours, and a `sample`."""
 
-    queries: Tensor
+    request: Request
     radius: Tensor
     sample: Tensor
     k: int
-    bank_size: int
 
     @classmethod
     def run(cls, bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> "_Trial":
@@ -48,14 +47,20 @@ class _Trial(NamedTuple):
         # Odd and even places, so that no trial query is in the sample.
         sample = subsample(bank[::2], SAMPLE).double()
         leave_out = subsample(torch.arange(len(bank), device=bank.device)[1::2], TRIAL_QUERIES)
-        queries = bank[leave_out].float()
-        radius = plain(Request(queries, bank, leave_out=leave_out), k).distance[:, -1:]
-        return cls(queries.double(), radius, sample, k, len(bank))
+        request = Request(bank[leave_out].float(), bank, leave_out=leave_out)
+        return cls(request, plain(request, k).distance[:, -1:], sample, k)
+
+    def verify(self, screen: Screen) -> None:
+        """Raise an error unless the screen finds the same. Its kernels differ on each processor."""
+        found = screen.search(self.request, self.k)
+        is_answered = found.row[:, 0] >= 0
+        if not torch.allclose(found.distance[is_answered, -1:], self.radius[is_answered], atol=0):
+            raise RuntimeError("its kernels give wrong neighbours on this processor")
 
     def cost(self, quantizer: Quantizer, share: int, cost_if_given_up: float) -> float:
         """Return the mean cost per bank row, if a query may measure one row in `share`."""
-        n_queries = len(self.queries)
-        both = torch.cat([self.queries, self.sample])
+        n_queries = len(self.request.queries)
+        both = torch.cat([self.request.queries.double(), self.sample])
         codes, errors = map(torch.from_numpy, quantizer.encode(both))
         gaps = torch.cdist(*codes.double().split([n_queries, len(self.sample)]))
         # Each query counts twice: as it is, and as a new input with farther neighbours.
@@ -63,7 +68,7 @@ class _Trial(NamedTuple):
         if quantizer.basis is not None:  # full codes lose nothing on far queries
             reach[n_queries:] += (FARTHER - 1) * self.radius / quantizer.step
         measured = (gaps.repeat(2, 1) <= reach).double().mean(dim=1)
-        most = 1 / share + MEASURED_PER_NEIGHBOUR * self.k / self.bank_size
+        most = 1 / share + MEASURED_PER_NEIGHBOUR * self.k / len(self.request.bank)
         costs = self.sample.shape[1] * COST_PER_MEASURED_COLUMN * measured.clamp(max=most)
         costs += cost_if_given_up * (measured > most)
         return COST_PER_BYTE * quantizer.width + COST_PER_ROW + float(costs.mean())
@@ -104,6 +109,7 @@ def build(bank: Tensor, k: int, plain: Callable[[Request, int], Neighbours]) -> 
     if best is None:
         return None
     screen = Screen.build(bank, best)
-    if fallback is None or best is fallback:
-        return screen
-    return screen._replace(fallback=Screen.build(bank, fallback))
+    if fallback is not None and best is not fallback:
+        screen = screen._replace(fallback=Screen.build(bank, fallback))
+    trial.verify(screen)
+    return screen
