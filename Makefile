@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint docs test-gpu
+.PHONY: demo test lint docs test-gpu test-oldest
 
 demo: .venv/installed-cpu
 	.venv/bin/evt-torch demo
@@ -23,7 +23,11 @@ docs: .venv/installed-dev
 
 # In an environment of its own, because faiss-gpu and faiss-cpu overwrite each other's files.
 test-gpu: .venv-gpu/installed
-	.venv-gpu/bin/pytest tests/heads/test_gpu.py tests/search/test_faiss_gpu_calls.py tests/bank/test_sharded.py
+	.venv-gpu/bin/pytest tests/heads/test_gpu.py tests/search/test_faiss_gpu_calls.py tests/bank/test_sharded.py \
+		tests/classifier/test_pass_on_devices.py tests/classifier/test_ranks.py
+
+test-oldest: .venv-oldest/installed
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 --dist worksteal
 
 .venv/installed-cpu: pyproject.toml | .venv/bin/pip
 	.venv/bin/pip install --editable ".[cpu]"
@@ -34,8 +38,19 @@ test-gpu: .venv-gpu/installed
 	touch $@ .venv/installed-cpu
 
 .venv-gpu/installed: pyproject.toml | .venv-gpu/bin/pip
-	.venv-gpu/bin/pip install --editable ".[gpu]" pytest hypothesis
+	.venv-gpu/bin/pip install --editable ".[gpu,timm]" pytest hypothesis
 	touch $@
 
-.venv/bin/pip .venv-gpu/bin/pip: %/bin/pip:
+# Each bound becomes a constraint, or the resolver would trade it for a newer indirect dependency.
+.venv-oldest/installed: UV = .venv-oldest/bin/uv pip
+.venv-oldest/installed: pyproject.toml | .venv-oldest/bin/pip
+	.venv-oldest/bin/pip install uv
+	grep -o '"[a-z][a-z-]*>=[0-9.]*"' pyproject.toml | sed 's/"//g; s/>=\(.*\)/==\1.*/' > .venv-oldest/bounds.txt
+	$(UV) install -p .venv-oldest -c .venv-oldest/bounds.txt --resolution lowest-direct \
+		--editable ".[bench,cpu,heic,hf,onnx,tables]"
+	$(UV) freeze -p .venv-oldest --exclude-editable > .venv-oldest/oldest.txt
+	$(UV) install -p .venv-oldest -c .venv-oldest/oldest.txt --editable ".[dev]"
+	touch $@
+
+.venv/bin/pip .venv-gpu/bin/pip .venv-oldest/bin/pip: %/bin/pip:
 	$(PYTHON) -m venv $*

@@ -47,6 +47,7 @@ nav:
   - Using it:
       - docs/attach.md
       - docs/inputs.md
+      - docs/running.md
       - docs/heads.md
       - docs/evaluation.md
       - docs/troubleshooting.md

@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,6 +17,10 @@ from evt_torch.networks.by_name import open_network
 
 ROOT = Path(__file__).parents[1]
 
+if find_spec("numpy._core") is None:  # the pinned pickles name NumPy 2's modules
+    for name in "", ".multiarray", ".numeric":
+        sys.modules[f"numpy._core{name}"] = import_module(f"numpy.core{name}")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -29,6 +34,16 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ImportError as error:
+        if "export_onnx needs torch" not in str(error) or torch.__version__ >= "2.7":
+            raise
+        pytest.skip("the rest of this test needs torch 2.7")
 
 
 @pytest.fixture(autouse=True)

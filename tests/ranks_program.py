@@ -77,7 +77,11 @@ def check_commands():
             continue
         with counting() as all_sizes, mock.patch.dict(os.environ, WORLD_SIZE="1"):
             expected = command(line.format("single"))
-        assert (code, out.replace("shared.npz", "single.npz"), errors) == expected
+        assert (code, out.replace("shared.npz", "single.npz"), errors) == expected, (
+            out,
+            errors,
+            expected,
+        )
         assert sum(sizes) <= 0.7 * sum(all_sizes) or "teach" in line
     if RANK == 0:
         assert_same(*(evt.load(f"{x}.head").fitted.bank.rows for x in ("shared", "single")))

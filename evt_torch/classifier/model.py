@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
@@ -28,7 +27,6 @@ from .._support import (
     with_submodules,
 )
 from ..data import (
-    EMPTY_DATA,
     Data,
     DataReader,
     Embedded,
@@ -38,7 +36,6 @@ from ..data import (
     NetworkInputs,
     Preparation,
     Prepare,
-    Preprocessing,
     Samples,
     Unreadable,
     as_prepare,
@@ -57,22 +54,18 @@ from ..heads.learning import pass_final_layer
 from ..heads.loading import default_head
 from ..heads.origins import check_input_size, origin_of, read_origin
 from ..heads.provenance import Provenance
-from ..heads.reading import blocks_for, read_for, read_unknown
+from ..heads.reading import read_for, read_unknown
 from ..heads.trust import check_logits
 from ..labels import LabelRule, Numbering, Verdict
 from ..networks.by_name import LoadedNetwork, NamedNetwork
-from ..networks.cache import hash_network
 from ..networks.devices import choose_device, head_device, move_by_choice
-from ..networks.embedding import Embedder, Run
 from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
 from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from ..networks.locating import FoundEmbedding, find_embedding
 from ..networks.precision import (
-    HALF_ROUNDING,
     PRECISIONS,
     Precision,
     autocast,
-    rounding,
     usable_precision,
 )
 from ..networks.running import Runner
@@ -89,6 +82,7 @@ from .matching import (
     warn_of_numbering,
     with_probe_answered,
 )
+from .passes import Passes, is_embedded, joined, outputs_of
 from .preparation import PreprocessingSources, check_transform
 
 _KIND = "OpenSetClassifier"
@@ -235,18 +229,18 @@ class OpenSetClassifier(nn.Module):
         preparation = self._sources.for_fit(self.head, held_out, train)
         if isinstance(train, ImageSet):
             preparation.complete(train.images)
-        embedder = self._embedder(cache, preparation, on_unreadable="warn", will_check=True)
-        reader = embedder.reader
+        passes = self._passes(cache, preparation, on_unreadable="warn", will_check=True)
+        reader = passes.reader
         with progress_bars(progress), rollback_on_error(self, self.head):
             embedded = held_out
-            if isinstance(train, FeatureFile | Samples):
+            if is_embedded(train):
                 samples, provenance, found = self._read_for_fit(train)
             else:
-                found, started = self._start_pass(train, embedder, self._find_for_fit)
+                found, started = passes.start(train, self._find_for_fit)
                 # The smaller set goes next, so that a fault in it shows before the long pass.
-                if not isinstance(held_out, FeatureFile | Samples | None):
-                    embedded = _joined(held_out, embedder.embed(held_out))
-                samples = _joined(train, started, max_bytes=None)
+                if held_out is not None and not is_embedded(held_out):
+                    embedded = passes.samples_for_fit(held_out)
+                samples = joined(train, started, max_bytes=None)
                 provenance = self._sources.record(self._provenance(found), preparation)
 
             provenance = replace(provenance, numbering=self._numbering_for_fit(samples))
@@ -264,7 +258,7 @@ class OpenSetClassifier(nn.Module):
             self.head.add_warnings(of_logits)
             if not of_logits:  # they name the keyword too
                 self._warn_of_numbering()
-            if isinstance(embedded, FeatureFile | Samples):
+            if is_embedded(embedded):
                 learning.calibrate(self.head, read_for(self.head, embedded), self.labels, by_class)
                 self._check_data(held_out, "calibration data", reader)
             elif held_out is not None:  # images, which are prepared as the embedded ones were
@@ -296,11 +290,11 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted()
         data = as_source(data)
-        embedder = self._embedder(cache, on_unreadable="warn", will_check=True)
+        passes = self._passes(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            learning.calibrate(self.head, self._embed_all(data, embedder), self.labels, by_class)
+            learning.calibrate(self.head, passes.samples(data), self.labels, by_class)
             self._sources.complete(self.head, data)
-            self._check_data(data, "calibration data", embedder.reader)
+            self._check_data(data, "calibration data", passes.reader)
         return self
 
     def partial_fit(
@@ -488,14 +482,8 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted().require_unsharded("predict with")
         source = as_source(data)
-        if isinstance(source, FeatureFile | Samples):
-            blocks = blocks_for(self.head, source)
-        else:
-            embedder = self._embedder(
-                cache, keeps_logits=True, on_unreadable="list", reads_labels=False
-            )
-            blocks = self._blocks(source, embedder)
-        yield from answer_each(self.head, blocks, self.labels)
+        passes = self._passes(cache, keeps_logits=True, on_unreadable="list", reads_labels=False)
+        yield from answer_each(self.head, passes.blocks(source), self.labels)
         if isinstance(source, ImageSet):
             yield from unreadable_answers(source).values()
 
@@ -548,16 +536,14 @@ class OpenSetClassifier(nn.Module):
             {0: 'brick', 1: 'moss', 2: 'sky'}
         """
         data = as_source(data)
-        if isinstance(data, FeatureFile | Samples):
+        if is_embedded(data):
             raise ValueError("these are embeddings already; pass them to fit or to any other call")
         preparation = self._sources.for_embedding(self.head, data)
         on_unreadable = "warn" if skip_unreadable else "raise"
-        embedder = self._embedder(
-            cache, preparation, keeps_logits=True, on_unreadable=on_unreadable
-        )
+        passes = self._passes(cache, preparation, keeps_logits=True, on_unreadable=on_unreadable)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            found, started = self._start_pass(data, embedder, self._find_as_fitted)
-            samples = _joined(data, started)
+            found, started = passes.start(data, self._find_as_fitted)
+            samples = joined(data, map(Samples.with_logits_on_cpu, started))
         provenance = self._sources.record(self._provenance(found), preparation)
         samples = replace(samples, origin=origin_of(provenance, found, data))
 
@@ -607,14 +593,13 @@ class OpenSetClassifier(nn.Module):
         # All are listed first, so that a wrong path shows before the long pass.
         source = as_source(known)
         sources = {name: as_source(data) for name, data in name_sets(unknown).items()}
-        embedder = self._embedder(cache, keeps_logits=True, on_unreadable="warn")
-        embed = partial(self._embed_all, embedder=embedder, max_bytes=None)
+        passes = self._passes(cache, keeps_logits=True, on_unreadable="warn")
         with progress_bars(progress):
-            samples = embed(source)
+            samples = passes.samples(source, max_bytes=None)
             sets = {
                 name: read_unknown(self.head, data)
                 if isinstance(data, FeatureFile)
-                else embed(data)
+                else passes.samples(data, max_bytes=None)
                 for name, data in sources.items()
             }
             return Evaluation(self.head, samples, sets, self.labels, unwrap(self.classifier))
@@ -848,9 +833,9 @@ class OpenSetClassifier(nn.Module):
 
     def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
         """Return the embeddings of `data`, with its classes and the network's best outputs."""
-        embedder = self._embedder(cache, on_unreadable="warn")
+        passes = self._passes(cache, on_unreadable="warn")
         with progress_bars(progress):
-            return self._embed_all(as_source(data), embedder, None if cache else torch.inf)
+            return passes.samples(as_source(data), None if cache else torch.inf)
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
@@ -882,73 +867,24 @@ class OpenSetClassifier(nn.Module):
             **options,
         )
 
-    def _embedder(
+    def _passes(
         self,
         cache: Folder | None,
         preparation: Preparation | None = None,
         keeps_logits: bool = False,
         **options: Any,
-    ) -> Embedder:
-        """Return what makes the passes of one call. The `options` are those of its reader."""
-        reader = self._reader(preparation, **options)
-        network = unwrap(self.classifier)
-        precision = self.precision
-        tolerance = rounding(network, self._network_device(), precision)
-
-        def identify() -> str:
-            source = self._known_source()
-            prepare = reader.preparation.prepare
-            recipe = asdict(prepare) if isinstance(prepare, Preprocessing) else None
-            reading = source and [*source.place(), source.output]
-            return hash_network(network, [reading, recipe, precision, tolerance == HALF_ROUNDING])
-
-        return Embedder(
-            reader,
+    ) -> Passes:
+        """Return what embeds the data of one call. The `options` are those of its reader."""
+        return Passes(
+            self.head,
+            self._reader(preparation, **options),
+            unwrap(self.classifier),
+            self.precision,
             partial(self._run, self._runner()),
-            self.head.device,
-            identify,
-            tolerance,
-            cache_folder=None if cache is None else Path(cache),
-            keeps_logits=keeps_logits,
-            is_sharded=self.head.sharded,
+            self._known_source,
+            None if cache is None else Path(cache),
+            keeps_logits,
         )
-
-    def _blocks(self, data: Any, embedder: Embedder) -> Iterator[Samples]:
-        """Yield the samples of a source that has yet to be embedded, for the head as it is."""
-        first_run = embedder.run if self._known_source() is None else None
-        sizes = set()
-        for samples in embedder.embed(data, first_run):
-            if samples.input_size not in sizes:
-                check_input_size(self.head.provenance, samples.input_size)
-                sizes.add(samples.input_size)
-            yield samples
-
-    def _embed_all(
-        self, data: Any, embedder: Embedder, max_bytes: float | None = torch.inf
-    ) -> Samples:
-        """Return all the samples of a source. Those that are embeddings already are only read."""
-        if isinstance(data, FeatureFile | Samples):
-            reads_labels = embedder.reader.reads_labels
-            return read_for(
-                self.head, data, reads_labels=reads_labels, keeps_logits=embedder.keeps_logits
-            )
-        return _joined(data, self._blocks(data, embedder), max_bytes)
-
-    def _start_pass(
-        self, data: Any, embedder: Embedder, find: Callable[..., FoundEmbedding]
-    ) -> tuple[FoundEmbedding, Iterator[Samples]]:
-        """Let `find` take the first batch. Return what it found, and the pass that has begun."""
-        found = []
-
-        def first_run(inputs: NetworkInputs, targets: np.ndarray | None) -> Outputs:
-            found.append(find(inputs, targets))
-            return self._outputs_of(found[0], inputs, embedder.run)
-
-        blocks = embedder.embed(data, first_run)
-        first = next(blocks, None)
-        if first is None:
-            raise ValueError(EMPTY_DATA)
-        return found[0], chain([first], blocks)
 
     def _read_for_fit(self, data: Any) -> tuple[Samples, Provenance, FoundEmbedding]:
         """Return the samples that `embed` gave earlier, and what they say of this network."""
@@ -968,9 +904,9 @@ class OpenSetClassifier(nn.Module):
     ) -> Any:
         """Return the samples of unlabelled inputs."""
         self.head.require_fitted()
-        embedder = self._embedder(cache, on_unreadable=on_unreadable, reads_labels=False)
+        passes = self._passes(cache, on_unreadable=on_unreadable, reads_labels=False)
         with progress_bars(progress), rollback_on_error(self):
-            return self._embed_all(as_source(data), embedder, max_bytes=None)
+            return passes.samples(as_source(data), max_bytes=None)
 
     def _add(
         self,
@@ -981,18 +917,18 @@ class OpenSetClassifier(nn.Module):
     ) -> Self:
         """Embed further known images, and let the head `learn` them."""
         data = as_source(data, needs_classes=True)
-        embedder = self._embedder(cache, on_unreadable="warn", will_check=True)
+        passes = self._passes(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
             differed = self.label_rule().classes.differs_from_data()
-            learn(self.head, self._embed_all(data, embedder, max_bytes=None), self.labels)
-            self._check_data(data, "fitted data", embedder.reader)
+            learn(self.head, passes.samples(data, max_bytes=None), self.labels)
+            self._check_data(data, "fitted data", passes.reader)
             if not differed:
                 self._warn_of_numbering()
         return self
 
     def _check_data(self, data: Any, name: str, reader: DataReader) -> None:
         """Warn of random augmentation, and of a transform that is not the model's."""
-        if isinstance(data, FeatureFile | Samples):
+        if is_embedded(data):
             return
         found = reader.check_repeatable(data, name)
         found += check_transform(data, name, self.preprocessing)
@@ -1007,7 +943,7 @@ class OpenSetClassifier(nn.Module):
             return self._run_batch(None, tensor_inputs(images, more, named))
         reader = self.reader()
         images = as_source(images)
-        if isinstance(images, FeatureFile | Samples):
+        if is_embedded(images):
             samples = read_for(self.head, images, reads_labels=False, keeps_logits=True)
             embeddings = torch.as_tensor(samples.embeddings)
             output = embeddings if samples.logits is None else samples.logits
@@ -1032,14 +968,14 @@ class OpenSetClassifier(nn.Module):
         if source is None:
             if not is_exporting() and self.head.device.type != "meta":
                 found = call_eagerly(self._first_run, inputs, targets)
-                return self._outputs_of(found, inputs, partial(self._run, runner))
+                return outputs_of(found, inputs, self._precision_now(), partial(self._run, runner))
             source = unchecked_source(self.head, network, self.source)
         elif source is not self.source and not is_exporting():
             self.source = source
         if is_exporting():
             return run_network(network, inputs, source)
 
-        precision = call_eagerly(lambda: self.precision) if self._may_be_half() else "float32"
+        precision = self._precision_now()
         if not torch.compiler.is_compiling():
             return (runner or self._runner())(inputs, source, precision)
         with autocast(precision, self._network_device()):
@@ -1116,14 +1052,10 @@ class OpenSetClassifier(nn.Module):
 
         return self._runner().within_memory(find, inputs)
 
-    def _outputs_of(self, found: FoundEmbedding, inputs: NetworkInputs, run: Run) -> Outputs:
-        """Return the first batch's outputs. It was `found` in float32, and perhaps on a part."""
-        is_whole = len(found.outputs.embeddings) == len(inputs.main)
-        return found.outputs if is_whole and not self._may_be_half() else run(inputs, None)
-
-    def _may_be_half(self) -> bool:
-        """Return whether bfloat16 is asked for. A compiler can follow this, unlike `precision`."""
-        return (self._precision or self.head.provenance.precision) == "bfloat16"
+    def _precision_now(self) -> Precision:
+        """Return `precision`. A compiler can follow this, as long as float32 is asked for."""
+        is_plain = (self._precision or self.head.provenance.precision) == "float32"
+        return "float32" if is_plain else call_eagerly(lambda: self.precision)
 
     def _network_device(self) -> torch.device:
         return device_of(self.classifier) or self.head.device
@@ -1162,12 +1094,3 @@ class OpenSetClassifier(nn.Module):
         match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
         if "_inherited_labels" not in state:
             self._inherit()
-
-
-def _joined(data: Any, blocks: Iterator[Samples], max_bytes: float | None = torch.inf) -> Samples:
-    """Return the `blocks` of a pass over `data` as one, with the files that it could not read."""
-    samples = Samples.join(blocks, max_bytes)
-    if not isinstance(data, ImageSet):
-        return samples
-    unreadable = {str(data.file(position)): why for position, why in data.unreadable.items()}
-    return replace(samples, unreadable=unreadable)

@@ -61,6 +61,7 @@ def embed(arguments: argparse.Namespace) -> None:
         Inputs.for_saved_head(arguments) if arguments.head else Inputs(arguments, default_head())
     )
     images = arguments.images[0] if len(arguments.images) == 1 else arguments.images
+    inputs.model.head.cpu()  # where the embeddings gather, which a GPU may have no room for
     with _cache_for(arguments) as cache:
         options = {"skip_unreadable": True, "progress": shows_progress()}
         embedded = inputs.model.embed(images, cache=cache, **options)
@@ -163,6 +164,7 @@ def _cache_for(arguments: argparse.Namespace) -> Iterator[Path]:
     output = arguments.output
     cache = output.with_name(f".{output.name}.resume")
     was_there = cache.exists()
+    wait_for_ranks()  # or a quicker one might just have made it
     if was_there:
         say(f"going on from the embeddings in {cache}, as far as they are of the same images")
     start = time.monotonic()

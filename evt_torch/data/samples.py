@@ -124,6 +124,9 @@ class Samples:
         logits = None if self.logits is None else self.logits.to(device)
         return replace(self, embeddings=self.embeddings.to(device), logits=logits)
 
+    def with_logits_on_cpu(self) -> "Samples":
+        return self if self.logits is None else replace(self, logits=self.logits.cpu())
+
     def with_class_names(self, class_names: Mapping[int, str]) -> "Samples":
         """Return a copy with `target_names`, if every known target has a name."""
         if not class_names or self.targets is None or self.targets.dtype == object:

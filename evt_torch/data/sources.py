@@ -38,6 +38,7 @@ from .images import (
     read_batches,
 )
 from .images.loading import RawImage, is_raw_image
+from .images.preprocessing import MAX_INPUT_PIXELS
 from .images.sets import Unreadable
 from .samples import Samples
 from .sharing import in_batches
@@ -91,7 +92,12 @@ class DataReader:
 
     @property
     def image_batch_size(self) -> int:
-        return self.batch_size or IMAGE_BATCH_SIZES.get(self.device.type, IMAGE_BATCH_SIZES["cpu"])
+        """The user's `batch_size`, or one that suits the device and the size of the images."""
+        size = IMAGE_BATCH_SIZES.get(self.device.type, IMAGE_BATCH_SIZES["cpu"])
+        recipe = self.preparation.prepare
+        if isinstance(recipe, Preprocessing):  # several batches wait in the host's memory
+            size = min(size, MAX_INPUT_PIXELS // recipe.input_pixels())
+        return self.batch_size or size
 
     def batches(self, data: Any) -> Iterator[Batch]:
         """Return the batches of a whole data set."""

@@ -19,6 +19,7 @@ SAVED_VALUES = 64  # of the output, and of the embedding
 LEAST_TOLERANCE = 5e-3  # relative; TF32 on a GPU errs by a fifth of this
 ROUNDINGS = 4  # that are tolerated in half precision
 LEVELS = 2**16  # of the made-up floats
+MOST_VALUES = 2**26  # of such an input, whose shape a head file states
 _PLAIN = bool | int | float | str | None
 
 
@@ -68,6 +69,8 @@ def _make_up(recipe: Any) -> Any:
     if not isinstance(recipe, dict):
         return recipe
     shape = torch.Size(recipe["shape"])
+    if shape.numel() > MOST_VALUES:
+        raise ValueError("the made-up input is too large")
     noise = hash_integers(torch.arange(shape.numel(), device="cpu"), seed=0).reshape(shape)
     if "fill" in recipe:
         values = torch.full(shape, recipe["fill"], device="cpu")

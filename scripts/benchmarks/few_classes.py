@@ -38,7 +38,7 @@ def read(path: Path, cache: Path) -> tuple[Labelled, Labelled, nn.Linear]:
     names = imagenet.class_names(*folders)
     parts = []
     for folder in folders:
-        rows, readable = embed.everywhere(folder)
+        rows, readable = embed.whole(folder)
         parts.append((rows, imagenet.labels_of(folder, names)[readable]))
     return parts[0], parts[1], linear
 

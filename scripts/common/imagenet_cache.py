@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.data.distributed import all_gather_rows, rank_and_size
+from evt_torch.data.distributed import rank_and_size
 from evt_torch.data.images import ImageSet
 
 
@@ -32,10 +32,10 @@ class Embedder(NamedTuple):
     model: evt.OpenSetClassifier
     cache: Path
 
-    def everywhere(self, folder: ImageSet) -> tuple[Tensor, Tensor]:
-        """Embed this rank's share, and return all ranks' rows with a mask of the readable files."""
-        rows, readable = self(local_share(folder))
-        return all_gather_rows(torch.as_tensor(rows).cpu())[0], all_gather_rows(readable)[0]
+    def whole(self, folder: ImageSet) -> tuple[Tensor, Tensor]:
+        """Return the rows in memory, with a mask of the readable files. Ranks share the work."""
+        rows, readable = self(folder)
+        return torch.as_tensor(rows).cpu(), readable
 
     def __call__(self, folder: ImageSet) -> Embedded:
         rows = self.model.embed_known(folder, progress=True, cache=self.cache).embeddings

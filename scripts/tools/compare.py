@@ -73,10 +73,8 @@ def open_model(arguments: argparse.Namespace) -> evt.OpenSetClassifier:
     recipe = network.prepare or Preprocessing()
     if has_preprocessing_flags(arguments) and isinstance(recipe, Preprocessing):
         recipe = preprocessing_from(arguments, recipe)
-    model = evt.OpenSetClassifier(
-        network, preprocessing=recipe, batch_size=arguments.batch_size, workers=arguments.workers
-    )
-    return model.to("cuda" if torch.cuda.is_available() else "cpu")
+    batching = {"batch_size": arguments.batch_size, "workers": arguments.workers}
+    return evt.OpenSetClassifier(network, preprocessing=recipe, device="auto", **batching)
 
 
 def build_task(root: Path, arguments: argparse.Namespace) -> Stored:
@@ -93,14 +91,14 @@ def build_task(root: Path, arguments: argparse.Namespace) -> Stored:
 
     def embed(folder: ImageSet, classes: list[str]) -> tuple[Tensor, Tensor]:
         chosen, labels = first_images(folder, classes, arguments.images)
-        rows, readable = embedder.everywhere(chosen)
+        rows, readable = embedder.whole(chosen)
         return rows, labels[readable]
 
     bank = embed(train, names[:n_known])
     rows, labels = embed(test, names)
     unknown = {"near_classes": rows[labels >= n_known]}
     if arguments.far:
-        unknown["far_folder"] = embedder.everywhere(find_images(arguments.far))[0]
+        unknown["far_folder"] = embedder.whole(find_images(arguments.far))[0]
     seen = (labels < n_known).nonzero()[:, 0]
     seen = seen[torch.randperm(len(seen), generator=generator)]
     held_out, known = seen.tensor_split([round(CALIBRATION_SHARE * len(seen))])

@@ -144,7 +144,7 @@ def report(arguments: argparse.Namespace) -> None:
     embed = Embedder(model, arguments.cache)
     shard = local_share(train)
     bank = embed(shard)
-    held, readable = embed.everywhere(val)
+    held, readable = embed.whole(val)
     labels = labels_of(shard, known)[bank.readable]
     val_labels = labels_of(val, known)[readable]
     if len(names) == linear.out_features:  # as in training: the folders in alphabetical order
@@ -155,7 +155,7 @@ def report(arguments: argparse.Namespace) -> None:
     seen = (val_labels >= 0).nonzero()[:, 0]
     seen = seen[torch.randperm(len(seen), generator=torch.Generator().manual_seed(arguments.seed))]
     calibration, measured = seen.tensor_split([round(CALIBRATION_SHARE * len(seen))])
-    unknown = embed.everywhere(others)[0] if others else held[val_labels < 0]
+    unknown = embed.whole(others)[0] if others else held[val_labels < 0]
     data = Stored(
         train=bank.rows,
         labels=labels,

@@ -185,6 +185,7 @@ def test_timms_rare_transforms_are_its_own(change, monkeypatch):
 def test_what_transformers_cannot_give_as_one_image_tensor_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"name it as timm:resnet18\.a1_in1k"):
         evt.attach("hf:timm/resnet18.a1_in1k")
+    pytest.importorskip("transformers", "4.50")  # which has both kinds
     transformers.TimmWrapperConfig(architecture="test_resnet").save_pretrained(tmp_path)
     with pytest.raises(ValueError, match="timm:test_resnet"):
         evt.attach(f"hf:{tmp_path}")

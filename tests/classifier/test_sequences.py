@@ -214,6 +214,7 @@ def test_a_head_fits_a_network_whose_batch_norm_was_folded(tmp_path):
 
 
 def test_the_manuals_recipe_for_boxes():
+    pytest.importorskip("transformers", "5")  # for this way to configure the backbone
     page = (Path(__file__).parents[2] / "docs/attach.md").read_text("utf-8")
     recipe = page.partition("### Boxes and pixels")[2].split("```")[1].removeprefix("py")
     backbone = transformers.ResNetConfig(

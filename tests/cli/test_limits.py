@@ -63,7 +63,8 @@ def test_declared_sizes_are_checked_first(cli, name, monkeypatch):
 
 def test_deep_json_in_a_head_file():
     config = '{"a":' * 10**5 + "0" + "}" * 10**5
-    save_file({}, "deep", {"format": "evt_torch head", "format_version": "1", "config": config})
+    metadata = {"format": "evt_torch head", "format_version": "1", "config": config}
+    save_file({"any": torch.zeros(1)}, "deep", metadata)
     with pytest.raises(ValueError, match="in deep is nested deeper"):
         evt.load("deep")
 

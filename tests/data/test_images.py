@@ -184,7 +184,8 @@ def assert_loads(name, network, path, side=32, rename=lambda key: key):
 )
 def test_a_replaced_final_layer(name, place, make, tmp_path):
     network = models.get_model(name)
-    network.set_submodule(place, make())
+    parent, _, child = place.rpartition(".")
+    setattr(network.get_submodule(parent), child, make())
     assert_loads(name, network, tmp_path / "net.pth")
 
 

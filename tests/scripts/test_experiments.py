@@ -208,6 +208,7 @@ def test_incremental(folder, capsys):
 
 
 def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypatch):
+    pytest.importorskip("faiss", "1.13")  # for Panorama
     pytest.importorskip("faiss")
     monkeypatch.setattr(timing, "LEAST_SECONDS", 1e-9)
     monkeypatch.setattr(benchmark, "in_new_process", lambda function, *rest: function(*rest))
@@ -221,6 +222,7 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
 
 
 def test_real_banks(folder, capsys, monkeypatch):
+    pytest.importorskip("faiss", "1.13")  # for Panorama
     pytest.importorskip("faiss")
     monkeypatch.setattr(timing, "LEAST_SECONDS", 1e-9)
     real_banks.main([str(folder), "--rounds", "1"])

@@ -166,6 +166,10 @@ class Preprocessing:
         suits = self.as_viewed and self.resize is not None and self.interpolation != "nearest"
         return replace(self, draft=True) if suits and self.draft is None else self
 
+    def input_pixels(self) -> int:
+        """Return how many pixels a square image is given, or 1 if it keeps its own size."""
+        return math.prod(_sides(self.crop or self.resize or 1))
+
     def resized_size(self, width: int, height: int) -> tuple[int, int]:
         """Return the width and the height to which such an image is scaled, before the crop."""
         if self.resize is None:
