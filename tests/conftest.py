@@ -1,7 +1,6 @@
 import gc
 import os
 import sys
-from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,10 +15,6 @@ from evt_torch.cli import main
 from evt_torch.networks.by_name import open_network
 
 ROOT = Path(__file__).parents[1]
-
-if find_spec("numpy._core") is None:  # the pinned pickles name NumPy 2's modules
-    for name in "", ".multiarray", ".numeric":
-        sys.modules[f"numpy._core{name}"] = import_module(f"numpy.core{name}")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
