@@ -86,3 +86,21 @@ def warn_of_as_viewed(preprocessing: Any) -> None:
 def as_viewed(prepare: Any) -> bool:
     """Return the `as_viewed` of a recipe, or of a function that has the deprecated attribute."""
     return bool(getattr(prepare, "as_viewed", True))
+
+
+def metrics_of_results(results: Any, per_set: bool) -> dict[str, float]:
+    """Return what `Results.metrics` gave up to 0.5."""
+    _deprecated("results.metrics", "use the callback's evaluation.to_dict()", stacklevel=4)
+    from . import metrics  # late, as low layers import this module
+    from .evaluation.figures import pooled
+
+    known = results.known
+    found = {}
+    if results.unknown:
+        found = metrics.summary(known, pooled(results.unknown.values()), results.correct)
+    for name, verdict in results.unknown.items() if per_set else ():
+        for key, value in metrics.summary(known, verdict, results.correct).items():
+            if key not in ("accuracy", "false_rejection_rate"):
+                found[f"{name}/{key}"] = value
+    rate = metrics.false_rejection_rate(known.unknown[results.measured])
+    return found | {"false_rejection_rate": rate}

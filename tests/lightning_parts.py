@@ -1,17 +1,17 @@
-"""A small training job, for either flavour of Lightning. Run as a program, it trains under DDP."""
+"""A small training job, for either flavour of Lightning."""
 
 import random
-import sys
 
 import lightning.pytorch as pl
 import numpy as np
 import pytorch_lightning
 import torch
 from samples import small_cnn
+from sklearn.metrics import roc_auc_score
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from evt_torch.lightning import OpenSetCallback
+from evt_torch.lightning import OpenSetCallback, load_classifier
 
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
@@ -57,6 +57,16 @@ def trainer(*callbacks, flavour=pl, **options):
     return flavour.Trainer(callbacks=list(callbacks), **QUIET, **defaults | options)
 
 
+def logged(run, prefix="open_set/"):
+    items = run.callback_metrics.items()
+    return {key.removeprefix(prefix): float(x) for key, x in items if key.startswith(prefix)}
+
+
+def auroc(known, unknown):
+    scores = torch.cat([known.score, unknown.score])
+    return roc_auc_score(np.arange(len(scores)) >= len(known.score), scores)
+
+
 class Augmented(TensorDataset):
     """Draws from every kind of generator."""
 
@@ -85,8 +95,12 @@ def distributed(folder, devices):
     run = trainer(callback, **options)
     run.fit(job, loader(71, 0, shuffle=True), loader(45, 1))
     found["bank"] = len(callback.head.fitted.bank)
+
+    # The weights differ with the number of processes, so this is compared with the saved model.
+    run.save_checkpoint(f"{folder}/{devices}.ckpt")
+    tester = trainer(OpenSetCallback(unknown=unknown), **options)
+    tester.test(Job(), loader(53, 5), ckpt_path=f"{folder}/{devices}.ckpt", verbose=False)
+    figures = load_classifier(f"{folder}/{devices}.ckpt", Job).evaluate(loader(53, 5), unknown)
+    for key in "auroc", "false_rejection_rate", "unknowns_caught", "accuracy":
+        assert abs(logged(tester)[key] - figures.to_dict()[key]) < 1e-6, key
     torch.save((found, callback.head.state_dict()), f"{folder}/{devices}-{run.global_rank}.pt")
-
-
-if __name__ == "__main__":
-    distributed(sys.argv[1], int(sys.argv[2]))

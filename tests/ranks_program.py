@@ -1,11 +1,10 @@
-"""Run under torchrun, in a folder of photos: shared passes against those of one process.
+"""Run on several ranks, in a folder of photos: shared passes against those of one process.
 
-It prints a line per check passed. All checks share one start, which takes most of the time.
+It prints a line per check passed.
 """
 
 import io
 import os
-import sys
 import warnings
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -20,13 +19,12 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import evt_torch as evt
-from evt_torch.cli import main
+from evt_torch.cli import main as evt_torch
 from evt_torch.data import all_gather, sharing
 
-RANK, SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-DEVICE = "auto" if sys.argv[1] == "nccl" else "cpu"
+RANK = SIZE = None  # until `main` runs
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
-FLAGS = f"--model {photos.__file__}:reordered --batch-size 7 --device {DEVICE}"
+FLAGS = f"--model {photos.__file__}:reordered --batch-size 7"
 
 
 @contextmanager
@@ -50,13 +48,13 @@ def alone():
 
 def attached(head=None, batch_size=7):
     options = {"preprocessing": RECIPE, "labels": "data", "batch_size": batch_size}
-    return evt.attach(photos.reordered(), head, device=DEVICE, **options)
+    return evt.attach(photos.reordered(), head, device="auto", **options)
 
 
 def command(line):
     """Return the exit code, and what this rank printed on each stream."""
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as errors:
-        return main(line.split()), out.getvalue(), errors.getvalue()
+        return evt_torch(line.split()), out.getvalue(), errors.getvalue()
 
 
 def check_commands():
@@ -73,7 +71,7 @@ def check_commands():
             code, out, errors = command(line.format("shared"))
         assert code == 0, errors
         if RANK:
-            assert (out, errors, writing.called) == ("", "", False)
+            assert (out, errors, writing.called) == ("", "", False), errors
             continue
         with counting() as all_sizes, mock.patch.dict(os.environ, WORLD_SIZE="1"):
             expected = command(line.format("single"))
@@ -176,14 +174,19 @@ def check_one_rank_alone():
     assert sum(sizes) < 45
 
 
-if __name__ == "__main__":
+def main(backend):
+    global RANK, SIZE
+    RANK, SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    warnings.resetwarnings()
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("default", evt.OpenSetWarning)
     warnings.filterwarnings("ignore", ".*(unreadable|accuracy|approximate tail)")
     for check in check_commands, check_commands_that_differ_or_fail:
         check()
         print(f"passed {check.__name__}", flush=True)
-    if sys.argv[1] == "nccl":
+    if backend == "nccl":
         torch.cuda.set_device(RANK)
-    dist.init_process_group(sys.argv[1])
+    dist.init_process_group(backend)
     for check in (
         *(check_folders, check_samplers, check_sharded_heads),
         *(check_own_data_and_own_networks, check_failures, check_one_rank_alone),

@@ -1,9 +1,15 @@
 """Data and assertions that several test files use."""
 
+import multiprocessing
 import os
+import socket
 import subprocess
 import sys
+import time
+from contextlib import redirect_stdout
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -70,12 +76,52 @@ def pictures(n=48, side=8):
     return torch.randn(n, 3, side, side), torch.arange(n) % 3
 
 
-def torchrun(*arguments, ranks=2):
-    """What this many processes on this machine print."""
-    line = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
-    line += ["--standalone", "--local-addr=127.0.0.1", *map(str, arguments)]
+def torchrun(*arguments):
+    """What two processes on this machine print."""
+    line = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
+    line += ["--local-addr=127.0.0.1", *map(str, arguments)]
     one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
     return subprocess.check_output(line, text=True, timeout=200, env=one_thread)
+
+
+def on_ranks(function, *arguments, ranks=2, trains=False):
+    """Call `function` in processes with torchrun's variables, and return what each printed.
+
+    They are forked where that is safe, which spares each of them the imports. Autograd does not
+    survive a fork, so a function that `trains` is forked from a fresh process.
+    """
+    method = "forkserver" if trains or torch.cuda.is_available() else "fork"
+    context = multiprocessing.get_context(method if sys.platform == "linux" else "spawn")
+    context.set_forkserver_preload(["evt_torch.lightning"])
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with TemporaryDirectory() as folder:
+        outputs = [Path(folder, str(rank)) for rank in range(ranks)]
+        places = [(rank, ranks, port, outputs[rank]) for rank in range(ranks)]
+        started = [context.Process(target=_rank, args=(*x, function, arguments)) for x in places]
+        for process in started:
+            process.start()
+        # As torchrun's agent does. Its threads start only after the forks.
+        _store = torch.distributed.TCPStore("127.0.0.1", port, None, True, wait_for_workers=False)
+        deadline = time.monotonic() + 200
+        while None in (codes := [x.exitcode for x in started]) and not any(codes):
+            assert time.monotonic() < deadline or not [x.kill() for x in started], "the ranks hang"
+            time.sleep(0.05)
+        for process in started:
+            process.kill()
+        assert codes == [0] * ranks
+        return [path.read_text() for path in outputs]
+
+
+def _rank(rank, ranks, port, output, function, arguments):
+    variables = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks}
+    variables |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    variables |= {"TORCHELASTIC_USE_AGENT_STORE": True, "TORCHELASTIC_RESTART_COUNT": 0}
+    os.environ.update({name: str(value) for name, value in variables.items()})
+    torch.set_num_threads(1)  # a forked process has lost OpenMP's threads
+    sys.stderr = sys.__stderr__
+    with output.open("w") as file, redirect_stdout(file):
+        function(*arguments)
 
 
 def assert_same(first, second):

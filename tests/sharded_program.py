@@ -1,7 +1,6 @@
-"""Run under torchrun: sharded heads against whole ones. It prints a line per check passed."""
+"""Run on two ranks: sharded heads against whole ones. It prints a line per check passed."""
 
 import os
-import sys
 
 import numpy as np
 import pytest
@@ -48,7 +47,7 @@ def check_heads():
         torch.testing.assert_close(head.explain(share(new, 33)), whole.explain(share(new, 33)))
         torch.testing.assert_close(head.audit(), whole.audit())
         for learner in head.unshard(), whole:
-            learner.partial_fit(*blobs(20, seed=5)).save(f"{sys.argv[1]}/{dist.get_rank()}")
+            learner.partial_fit(*blobs(20, seed=5)).save(f"rank_{dist.get_rank()}")
         torch.testing.assert_close(head(new), whole(new))
 
 
@@ -77,8 +76,8 @@ def check_errors():
     assert len(head(z).score) == len(z)
 
 
-if __name__ == "__main__":
-    if (backend := sys.argv[2]) == "nccl":
+def main(backend):
+    if backend == "nccl":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     dist.init_process_group(backend)
     for check in check_heads, check_attach, check_errors:

@@ -52,6 +52,9 @@ DATA_WARNINGS: Messages = {
     "fetched, so the result is of that share alone; pass a loader with no such sampler, or a plain "
     "DistributedSampler after torch.distributed.init_process_group",
     "unreadable_images": "{count} of {n} images {where} are unreadable and were left out; {first}",
+    "pooled_loaders": "the evaluation loaders are pooled as known, but {odd} is plainly unlike "
+    "{usual}, which would hide unknowns; say what it is with {keyword}={{{odd!r}: 'unknown'}}, or "
+    "'ignore'",
     # Tables and labels.
     "index": "the column {column!r} is pandas's index, but counts as a feature, so new rows may "
     "all be rejected; drop it, or pass table.to_pandas()",
@@ -194,7 +197,17 @@ OTHER_WARNINGS: Messages = {
     "first, or use torch.export, which keeps float64",
     "no_validation": "OpenSetCallback has nothing to do in fit; add validation data and "
     "validation_step",
-    "no_unknowns": "this evaluation met no negative label; pass unknown=, or evaluate more batches",
+    "test_fits_head": "no head has been fitted on the weights that are tested, so one is fitted "
+    "now, and calibrated on {calibration}. The figures are not those of a saved model; for that, "
+    "test with the ckpt_path of a checkpoint from just after a validation",
+    "rescaled_in_training": "training_step rescales the images, but {step} does not run the "
+    "network, so OpenSetCallback embeds them as the loaders give them, and its figures may be "
+    "wrong; run the network in {step} as in training, or normalise in forward",
+    "changed_before_network": "the head was fitted on images that {changer} had changed, but this "
+    "model runs only the network, so it would misjudge the loaders' images; apply that change "
+    "first, give all the steps from a PIL image as preprocessing=, or move it into forward",
+    "keyword_of_module": "{name}= goes to {module}, which takes it too, and not to the model; for "
+    "that, pass an instance of {module} in place of the class",
 }
 
 NOTES: Messages = {

@@ -44,12 +44,12 @@ def with_probe_answered(provenance: Provenance, network: nn.Module) -> Provenanc
     """Return `provenance` with the answer to its probe, if `network` has the fitted weights."""
     if provenance.probe is None or provenance.source is None or "answer" in provenance.probe:
         return provenance
-    if not (all(map(_is_readable, network.parameters())) and _has_fingerprint(network, provenance)):
+    if not (all(map(_is_readable, network.parameters())) and has_fingerprint(network, provenance)):
         return provenance
     return replace(provenance, probe=with_answer(provenance.probe, network, provenance.source))
 
 
-def _has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
+def has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
     return are_same_weights(_fingerprint(network), provenance.fingerprint or ())
 
 
@@ -59,7 +59,7 @@ def require_own_embeddings(
     """Raise an error unless embeddings with this `provenance` are what a model would make."""
     source = provenance.source
     assert source is not None
-    if not _has_fingerprint(network, provenance):
+    if not has_fingerprint(network, provenance):
         mismatch = "a network with other weights"
     elif named and named.is_named and (named.layer, named.side) != (source.layer, source.side):
         mismatch = f"the {source.describe()}, and not from layer {named.layer!r}"
@@ -146,7 +146,7 @@ def _other_weights(
     layer = head.fitted_layer if head.is_from_file else None
     is_same = True
     if provenance.fingerprint is not None:
-        is_same = _has_fingerprint(network, provenance)
+        is_same = has_fingerprint(network, provenance)
     elif layer is not None and ends_in_linear and output != "embedding":
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         is_same = any(is_close(weight, layer.weight, SAME_WEIGHTS) for weight in weights)

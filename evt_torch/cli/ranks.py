@@ -49,6 +49,7 @@ def on_ranks(run: Callable[[argparse.Namespace], None], arguments: argparse.Name
                 torch.cuda.set_device(arguments.device)
             with quiet, setting(_rank, rank), sharing.expecting_all_ranks():
                 run(arguments)
+                wait_for_ranks()  # so that a script's next line finds the output on every rank
     finally:
         dist.destroy_process_group()
     if arguments.command not in SHARED_COMMANDS and rank == 0:

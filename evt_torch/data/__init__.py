@@ -15,7 +15,15 @@ from .arrays import (
     non_finite_rows,
     require_finite,
 )
-from .batches import BATCH_SIZE, IMAGE_KEYS, NetworkInputs, Signature, as_loader
+from .batches import (
+    BATCH_SIZE,
+    IMAGE_KEYS,
+    LABEL_KEYS,
+    NetworkInputs,
+    Signature,
+    as_loader,
+    split_batch,
+)
 from .datasets import check_depth, class_names_of, preprocessing_of
 from .distributed import (
     all_gather,
@@ -58,6 +66,7 @@ __all__ = [
     "EMPTY_DATA",
     "IMAGE_KEYS",
     "IMAGE_SUFFIXES",
+    "LABEL_KEYS",
     "Batch",
     "Data",
     "DataReader",
@@ -125,6 +134,7 @@ __all__ = [
     "require_finite",
     "require_npz",
     "sharing",
+    "split_batch",
     "tensor_inputs",
     "with_labels",
 ]

@@ -112,7 +112,7 @@ def split_batch(
 
 def as_images(images: Any, preparation: Preparation | None = None) -> Tensor:
     """Return a batch of images as one tensor. Paths and PIL images need a `preparation`."""
-    if not isinstance(images, Tensor) and _is_raw_batch(images):  # torch 2.4 cannot trace that
+    if _is_raw_batch(images):
         return prepare_batch(images, (preparation or Preparation()).require())
     images = _from_numpy(images)
     if not isinstance(images, Tensor) or images.ndim == 0:

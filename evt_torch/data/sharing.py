@@ -7,7 +7,7 @@ its batches in turns, and every rank gets all the results.
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from itertools import chain, islice, zip_longest
@@ -128,24 +128,26 @@ def gives_one_share(data: Any) -> bool:
     return max(getattr(sampler, "num_replicas", 1), getattr(batches, "num_processes", 1)) > 1
 
 
-def all_batches(loader: Any) -> list[range]:
+def all_batches(loader: Any) -> list[Sequence[int]]:
     """Return the batches of one process for a loader that `is_dealt_out`, without any padding."""
     sampler = loader.batch_sampler.sampler
     return in_batches(range(len(sampler.dataset)), loader.batch_sampler.batch_size)
 
 
-def in_batches(positions: range, size: int) -> list[range]:
+def in_batches(positions: Sequence[int], size: int) -> list[Sequence[int]]:
     return [positions[start : start + size] for start in range(0, len(positions), size)]
 
 
-def loader_of(loader: Any, batches: Sequence[range]) -> DataLoader[Any]:
+def loader_of(loader: Any, batches: Iterable[Sequence[int]]) -> DataLoader[Any]:
     """Return a loader like this one, of the samples in these `batches`."""
-    names = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "pin_memory"
-    options = {name: getattr(loader, name) for name in names}
     indices = [list(batch) for batch in batches]
-    return DataLoader(
-        loader.dataset, batch_sampler=indices, generator=loader_generator(), **options
-    )
+    return DataLoader(loader.dataset, batch_sampler=indices, **loader_options(loader))
+
+
+def loader_options(loader: Any) -> dict[str, Any]:
+    """Return the options with which a copy reads as `loader` does, but draws its own seeds."""
+    names = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "pin_memory"
+    return {name: getattr(loader, name) for name in names} | {"generator": loader_generator()}
 
 
 def own_part(samples: Samples) -> Samples:

@@ -39,19 +39,22 @@ class Evaluation:
         unknown: Mapping[str, Samples],
         numbering: Numbering = "data",
         module: nn.Module | None = None,
+        measured: Tensor | None = None,
     ) -> None:
         head = head.with_records()
         known, negative = _without_negative_labels(known)
         unknown = {**unknown, "negative labels": negative} if negative else unknown
         self._head = head
         self._known = judge(head, known, numbering)
+        if measured is not None:  # the others have calibrated the head, which changes no score
+            self._known = self._known._replace(measured=measured)
         self._unknown = {name: judge(head, samples, numbering) for name, samples in unknown.items()}
         truth, correct = _check_labels(head, known, numbering)
         self.results = Results(
             known=self._known.verdict,
             unknown={name: judged.verdict for name, judged in self._unknown.items()},
             correct=correct,
-            measured=torch.ones(len(known), dtype=torch.bool),
+            measured=self._known.measured,
             threshold=None if head.is_calibrated_by_class else head.threshold,
         )
         named = head.provenance.network

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import metrics
+from .._deprecated import metrics_of_results
 from ..data import Samples, has_several, is_unknown
 from ..labels import ClassMap, LabelRule, Numbering, Verdict
 from ..stats import auroc_interval, wilson_interval
@@ -38,20 +39,8 @@ class Results(NamedTuple):
     threshold: float | None
 
     def metrics(self, per_set: bool) -> dict[str, float]:
-        """Return the metrics of all unknowns together, and if asked those of each set too.
-
-        Calibration leaves scores as they are, so only the rejection rate needs other samples.
-        """
-        found = {}
-        if self.unknown:
-            found = metrics.summary(self.known, pooled(self.unknown.values()), self.correct)
-        if per_set:
-            for name, verdict in self.unknown.items():
-                for key, value in metrics.summary(self.known, verdict, self.correct).items():
-                    if key not in ("accuracy", "false_rejection_rate"):
-                        found[f"{name}/{key}"] = value
-        rate = metrics.false_rejection_rate(self.known.unknown[self.measured])
-        return found | {"false_rejection_rate": rate}
+        """Return the metrics of all unknowns together, and if asked each set's too. Deprecated."""
+        return metrics_of_results(self, per_set)
 
 
 def pooled(verdicts: Iterable[Verdict]) -> Verdict:
@@ -62,13 +51,19 @@ def pooled(verdicts: Iterable[Verdict]) -> Verdict:
 class Judged(NamedTuple):
     """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
 
-    `max_softmax` is the score of that baseline, where there are logits.
+    `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
+    samples that count for a rate of rejection, as they did not calibrate the head.
     """
 
     samples: Samples
     verdict: Verdict
     classes: ClassMap
     max_softmax: Tensor | None
+    measured: Tensor
+
+    @property
+    def rejected(self) -> Tensor:
+        return self.verdict.unknown[self.measured]
 
 
 def judge(head: "Head", samples: Samples, numbering: Numbering) -> Judged:
@@ -78,7 +73,8 @@ def judge(head: "Head", samples: Samples, numbering: Numbering) -> Judged:
     rule = LabelRule.for_samples(head, samples, numbering)
     verdict = rule.judge_samples(samples)
     baseline = rule.max_softmax_score(samples)
-    return Judged(replace(samples, logits=None), verdict, rule.classes, baseline)
+    measured = torch.ones_like(verdict.unknown)
+    return Judged(replace(samples, logits=None), verdict, rule.classes, baseline, measured)
 
 
 def compute_figures(
@@ -94,7 +90,7 @@ def compute_figures(
     If the known samples have labels, `truth` holds those, and `correct` flags the samples that
     would get theirs if nothing were rejected.
     """
-    rejected = known.verdict.unknown
+    rejected = known.rejected
     sets = list(unknown.values())
     figures: Figures = {"alpha": head.alpha, "is_calibrated": head.is_calibrated}
     figures["network"] = network
@@ -107,11 +103,12 @@ def compute_figures(
         name: _against(known, [judged], truth, correct) | {"classes": _caught_by_class(judged)}
         for name, judged in unknown.items()
     }
-    figures["classes"] = _rejected_by_class(rejected, truth, head.class_names)
+    measured_truth = None if truth is None else truth[known.measured]
+    figures["classes"] = _rejected_by_class(rejected, measured_truth, head.class_names)
     every_set = (judged.samples for judged in (known, *sets))
     figures["unreadable"] = {path: why for x in every_set for path, why in x.unreadable.items()}
 
-    p_values = {"false_rejection_rate": known.verdict.p_value}
+    p_values = {"false_rejection_rate": known.verdict.p_value[known.measured]}
     if sets:
         p_values["unknowns_caught"] = torch.cat([judged.verdict.p_value for judged in sets])
         figures["alpha_to_catch_95"] = _alpha_to_catch(p_values["unknowns_caught"])
@@ -126,14 +123,15 @@ def _against(
     known: Judged, sets: list[Judged], truth: Tensor | None, correct: Tensor | None
 ) -> Figures:
     """Return the metrics of the known samples against these unknown `sets`, with intervals."""
-    flags = {"false_rejection_rate": known.verdict.unknown, "accuracy": correct}
+    flags = {"false_rejection_rate": known.rejected, "accuracy": correct}
     figures: Figures = {key: float(x.double().mean()) for key, x in flags.items() if x is not None}
     intervals = {key: _interval(x) for key, x in flags.items() if x is not None}
     if not sets:
         return figures | {"intervals": intervals}
 
     unknown = pooled(judged.verdict for judged in sets)
-    figures = {"unknown": len(unknown.label), **metrics.summary(known.verdict, unknown, correct)}
+    summary = metrics.summary(known.verdict, unknown, correct)
+    figures = {"unknown": len(unknown.label)} | summary | figures
     if truth is not None:
         predicted = torch.cat([x.classes.as_data_labels(x.verdict.label) for x in (known, *sets)])
         true = torch.cat([truth, torch.full_like(unknown.label, -1)])

@@ -171,7 +171,7 @@ def _gallery(title: str, mistakes: list[_Mistake], head: "Head", fitted: FittedI
 
 def _strip(mistake: _Mistake, head: "Head", fitted: FittedImages) -> str:
     """Return the HTML of one mistake beside its nearest training images."""
-    _, (samples, verdict, classes, _), row = mistake
+    _, (samples, verdict, classes, *_), row = mistake
     assert samples.files is not None
     assert samples.names is not None
     answer = "unknown" if verdict.unknown[row] else classes.class_names()[int(verdict.label[row])]

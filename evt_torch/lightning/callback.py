@@ -2,34 +2,38 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 
-from .._support import count, one_of, optional, rollback_on_error, warn
-from ..classifier.matching import provenance_of, require_head, warn_of_numbering
+from .._support import count, muted, one_of, optional, rollback_on_error, warn, warn_of
+from ..classifier.matching import has_fingerprint, provenance_of, require_head, warn_of_numbering
 from ..classifier.preparation import PreprocessingSources
-from ..data import Samples, as_image_set, as_prepare, as_source, hold_out, is_unknown
+from ..data import Samples, all_gather, as_image_set, as_prepare, as_source, hold_out, is_unknown
+from ..evaluation.evaluation import Evaluation
 from ..evaluation.figures import Results
 from ..heads import Head, learning
 from ..heads.loading import default_head
 from ..labels import LabelRule, Numbering
+from ..networks.cache import hash_network
 from ..networks.devices import head_device
 from ..networks.layers import Output
-from .figures import log_figures
+from .figures import log_evaluation
 from .flavours import Callback
-from .loaders import distributed_size, flatten_loaders, gather_samples, require_repeatable
-from .reader import (
-    Reader,
-    copy_weights,
-    network_name,
-    require_negative_labels,
+from .loaders import (
+    distributed_size,
+    flatten_loaders,
+    gather_samples,
+    require_repeatable,
     training_loaders,
-    using_weights,
     validation_loaders,
 )
+from .reader import Reader
+from .roles import EvaluationLoader, Roles, check_pooled, checked_roles, with_roles
+from .weights import copy_weights, network_name, using_weights
 
 STATE_KEY = "OpenSetCallback"
 DEV_RUN_SAMPLES = 256  # under `fast_dev_run`, which should stay fast
@@ -38,14 +42,15 @@ FEWEST_TO_SPLIT = 4  # calibration needs two different scores
 
 
 class OpenSetCallback(Callback):
-    """At each validation and test, fits a head on the present weights and logs open-set metrics.
+    """At each validation, fits a head on the present weights and logs open-set metrics.
 
-    Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`.
+    Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`. A test
+    judges the head that belongs to its weights, and leaves it as it is.
 
     Args:
         head: The head to fit; by default the one that `attach` would choose.
         unknown: A loader or folder of unknown images, or a dict of named ones. Evaluation samples
-            with a negative label are unknowns too.
+            with a negative label are unknowns too. With none, it logs the rate and the accuracy.
         bank: The known images to fit on, best without augmentation. By default the training data.
         layer: As in `attach`.
         calibration: Held-out known images. By default half the known evaluation samples calibrate,
@@ -59,21 +64,36 @@ class OpenSetCallback(Callback):
         labels: As in `attach`.
         preprocessing: For data given as folders, and for the head to record. By default it is the
             transform of the evaluation data, if that can be read.
+        test_unknown: In place of `unknown` in a test, so that the unknowns which choose a
+            checkpoint do not also grade it.
+        val_roles: Which validation loaders are "known", "unknown" or to "ignore": a list with one
+            role for each, or a dict by their keys or positions. By default all are known.
+        test_roles: The same for the test loaders.
 
     Attributes:
         head: The head of the latest evaluation, or from the checkpoint that was resumed.
-        results: The verdicts of the latest evaluation.
+        evaluation: The latest one, as `evaluate` gives it, with its text and its report.
+        results: Its verdicts.
 
     Raises:
-        ValueError: If a set is empty, or the head is sharded.
+        ValueError: If a set is empty, a role is not valid, or the head is sharded.
         TypeError: If a set is an iterator, which one evaluation would use up.
     """
 
+    # Defaults for callbacks that earlier releases pickled.
     output: Output | None = None
     by_class = False
     labels: Numbering | None = None
     _sources = PreprocessingSources()
     _seen_weights: list[Tensor] | None = None
+    test_unknown: dict[str, Any] | None = None
+    val_roles: Roles | None = None
+    test_roles: Roles | None = None
+    evaluation: Evaluation | None = None
+    _logs_each_test_set = False
+    _weights_hash: str | None = None  # of the weights that the head was fitted on
+    _changer_of_images: str | None = None  # between the loader and the network, at that fit
+    _told: frozenset[str] = frozenset()  # warnings that every evaluation would repeat
 
     def __init__(
         self,
@@ -91,13 +111,18 @@ class OpenSetCallback(Callback):
         by_class: bool = False,
         labels: Numbering | None = None,
         preprocessing: Any = None,
+        test_unknown: Any = None,
+        val_roles: Roles | None = None,
+        test_roles: Roles | None = None,
     ) -> None:
         require_head(head)
         if head is not None and head.sharded:
             raise ValueError("the callback gives every rank the whole bank; leave out sharded=True")
         self.head = head or default_head()
         self.unknown = {} if unknown is None else _by_name(unknown)
-        for name, data in ("bank", bank), ("calibration", calibration), *self.unknown.items():
+        self.test_unknown = None if test_unknown is None else _by_name(test_unknown)
+        unknown_sets = *self.unknown.items(), *(self.test_unknown or {}).items()
+        for name, data in ("bank", bank), ("calibration", calibration), *unknown_sets:
             if data is not None:
                 require_repeatable(data, name)
         as_source(bank, needs_classes=True)  # raises an error now, and not after an epoch
@@ -111,10 +136,13 @@ class OpenSetCallback(Callback):
         self.output = one_of(None, *get_args(Output))("output", output)
         self.by_class = by_class
         self.labels = one_of(None, *get_args(Numbering))("labels", labels)
+        self.val_roles = checked_roles("val_roles", val_roles)
+        self.test_roles = checked_roles("test_roles", test_roles)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
         self._sources = PreprocessingSources(given_preprocessing)
         self.results: Results | None = None
         self._logs_each_set = isinstance(unknown, Mapping)
+        self._logs_each_test_set = isinstance(test_unknown, Mapping)
         self._validations = 0
         self._fitted_at = 0
         self._training_data: list[Any] = []
@@ -133,47 +161,90 @@ class OpenSetCallback(Callback):
     def state_dict(self) -> dict[str, Any]:
         head = {key: x.cpu() for key, x in self.head.state_dict().items()}
         counters = {"validations": self._validations, "fitted_at": self._fitted_at}
-        return {"head": head, "network": self.network, **counters}
+        of_fit = {"weights": self._weights_hash, "changer_of_images": self._changer_of_images}
+        return {"head": head, "network": self.network, **counters, **of_fit}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.head.load_state_dict(state_dict["head"])
         self._validations = state_dict["validations"]
         self._fitted_at = state_dict["fitted_at"]
+        self._weights_hash = state_dict.get("weights")
+        self._changer_of_images = state_dict.get("changer_of_images")
+        self._is_restored = True
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         taken = {other.prefix for other in trainer.callbacks if isinstance(other, OpenSetCallback)}
         names = ("open_set", *(f"open_set_{n}" for n in range(2, len(trainer.callbacks) + 1)))
         self.prefix = self.prefix or next(name for name in names if name not in taken)
+        self._is_restored = False
         if stage != "predict":
             self.network = network_name(pl_module, self.network)
             self._reader = Reader(trainer, pl_module, self.network, self.layer, self.output)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        vars(self).pop("_reader", None)  # it holds the trainer, which a copy should not take along
+        # They hold the trainer and its data, which a copy should not take along.
+        for name in "_reader", "_loaders":
+            vars(self).pop(name, None)
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if hasattr(self, "_reader"):
+            self._reader.stop_watching()
+        self._batches = self._seen_weights = None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Check at once that the first validation will have all that it needs."""
         self._training_data = flatten_loaders(trainer.train_dataloader)
-        loaders = validation_loaders(trainer) if trainer.enable_validation else []
-        if loaders:
-            self._check_sources(loaders)
-        else:
+        loaders = validation_loaders(trainer) if trainer.enable_validation else None
+        if not flatten_loaders(loaders):
             warn("no_validation")
+            return
+        self._start(trainer, loaders)
+        self._batches = None
+        bank = self._bank_data(trainer)
+        if self._reader.probe_before_training(self._training_data[0]):
+            self._choose_preparation(bank)
+            held_out = [] if self.calibration is None else [("calibration", self.calibration)]
+            named = [("the bank", data) for data in bank]
+            self._reader.try_first_batches([*named, *held_out, *self.unknown.items()])
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         """Start to collect batches, if this validation is one to evaluate."""
         self._batches = None
         if trainer.state.fn != "fit":
-            self._start_outside_fit(trainer, trainer.val_dataloaders)
+            self._bank_data(trainer)  # raises an error now, if there is none
+            self._start(trainer, trainer.val_dataloaders)
         elif not trainer.sanity_checking:
             is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
             if self._validations % self.every == 0 or is_last_epoch:
                 self._training_data = flatten_loaders(trainer.train_dataloader)
-                self._batches = defaultdict(list)
+                self._start(trainer, trainer.val_dataloaders)
             self._validations += 1
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        self._start_outside_fit(trainer, trainer.test_dataloaders)
+        if trainer.ckpt_path and not self._is_restored:
+            # Before 2.5, Lightning gives callbacks their state only in `fit`.
+            with suppress(Exception):  # then there is no head, which the test says
+                checkpoint = trainer.strategy.load_checkpoint(trainer.ckpt_path)
+                with torch.inference_mode(False):
+                    self.load_state_dict(checkpoint["callbacks"][self.state_key])
+        if not self.head.is_fitted:
+            self._bank_data(trainer)
+        self._start(trainer, trainer.test_dataloaders)
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._batches is None or self._loaders[dataloader_idx].role == "ignore":
+            return
+        reader = self._reader
+        if reader.found is None:  # new weights, which may have a new final layer too
+            reader.probe(batch, dataloader_idx)
+            source = self.head.provenance.source
+            if trainer.testing and source is not None and self._has_own_head(trainer):
+                reader.read_at(source)
+        reader.before_step(batch)
+
+    on_test_batch_start = on_validation_batch_start
 
     def on_validation_batch_end(
         self,
@@ -184,116 +255,198 @@ class OpenSetCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        if self._batches is None or self._loaders[dataloader_idx].role == "ignore":
+            return
+        samples = self._reader.after_step(dataloader_idx)
         # After the step, since that is when DDP has sent rank 0's BatchNorm statistics around.
-        if self._batches is not None:
-            if not self._batches:  # new weights, which may have a new final layer too
-                self._seen_weights = copy_weights(self._reader.network)
-                self._reader.found = None
-            self._batches[dataloader_idx] += self._reader.embed([batch])
+        if not self._batches:
+            self._seen_weights = copy_weights(self._reader.network)
+        self._batches[dataloader_idx].append(samples.ranked())
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        """Fit the head, judge the collected batches and the unknowns, and log the results."""
+        """Fit the head unless this is its test, judge all the samples, and log the results."""
         batches = self._batches
         weights = self._seen_weights
         self._batches = self._seen_weights = None
         if batches is None:
             return
-        given = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-        loaders = flatten_loaders(given)
-        if weights is None:
-            self._reader.found = None
-        samples = []
-        for index, loader in enumerate(loaders):
-            part = gather_samples(batches[index], distributed_size(loader))
-            if part is not None:
-                samples.append(self._reader.named(part, loader))
-        if not samples:
+        parts: dict[str, dict[str, Samples]] = {"known": {}, "unknown": {}}
+        for index, (name, data, role) in enumerate(self._loaders):
+            samples = gather_samples(batches[index], distributed_size(data))
+            if samples is not None:
+                parts[role][name] = self._reader.named(samples, data)
+        if not parts["known"]:
             return  # a run that was resumed at the very end of a validation
-        with rollback_on_error(self.head), using_weights(self._reader.network, weights):
-            limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
-            self.results = self._evaluate(Samples.join(samples), limit, loaders)
-        self._fitted_at = trainer.global_step
-        found = self.results.metrics(self._logs_each_set or len(self.results.unknown) > 1)
-        named = {f"{self.prefix}/{key}": value for key, value in found.items()}
-        pl_module.log_dict(named, sync_dist=True, add_dataloader_idx=False, batch_size=1)
-        log_figures(trainer, self.results, str(self.prefix))
+        with rollback_on_error(self, self.head), using_weights(self._reader.network, weights):
+            self._evaluate(trainer, parts["known"], parts["unknown"])
+        assert self.evaluation is not None
+        has_own_sets = trainer.testing and self.test_unknown is not None
+        per_set = self._logs_each_test_set if has_own_sets else self._logs_each_set
+        log_evaluation(trainer, self.evaluation, str(self.prefix), per_set)
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def _start_outside_fit(self, trainer: Any, loaders: Any) -> None:
-        """Prepare for `validate` or `test`, which set up no training data."""
-        if self.bank is None:
-            self._training_data = training_loaders(trainer, self._training_data)
-        self._check_sources(flatten_loaders(loaders))
+    def _start(self, trainer: Any, loaders: Any) -> None:
+        """Get ready for the batches of these `loaders`."""
+        roles = self.test_roles if trainer.testing else self.val_roles
+        unknown = self._unknown_sets(trainer).values()
+        self._loaders: list[EvaluationLoader] = with_roles(
+            loaders, _keyword(trainer), roles, unknown
+        )
+        known_index = next((n for n, x in enumerate(self._loaders) if x.role == "known"), 0)
+        step = "test_step" if trainer.testing else "validation_step"
+        self._reader.start(step, [loader.data for loader in self._loaders], known_index)
         self._batches = defaultdict(list)
 
-    def _check_sources(self, loaders: list[Any]) -> None:
-        for data in self._training_data if self.bank is None else ():
-            require_repeatable(data, "with no bank=, the training data")
-        if not self.unknown:
-            require_negative_labels(self._reader, loaders)
+    def _unknown_sets(self, trainer: Any) -> dict[str, Any]:
+        has_own_sets = trainer.testing and self.test_unknown is not None
+        return (self.test_unknown or {}) if has_own_sets else self.unknown
 
-    def _evaluate(self, samples: Samples, limit: int | None, loaders: list[Any]) -> Results:
-        """Fit and calibrate the head, and judge `samples` and up to `limit` of each unknown set."""
+    def _bank_data(self, trainer: Any) -> list[Any]:
+        """Return the sources of the bank. `validate` and `test` set up no training data."""
+        if self.bank is not None:
+            return [self.bank]
+        if trainer.state.fn != "fit":
+            self._training_data = training_loaders(trainer, self._training_data)
+        for data in self._training_data:
+            require_repeatable(data, "with no bank=, the training data")
+        return self._training_data
+
+    def _choose_preparation(self, bank: list[Any]) -> None:
+        """Prepare folders as the loaders prepare their images, for a new fit on this `bank`."""
+        # Evaluation data lead, as training data may be augmented.
+        known = [loader.data for loader in self._loaders if loader.role == "known"]
+        preparation = self._sources.for_fit(self.head, self.calibration, *known, *bank)
+        images = as_image_set(self.bank)
+        if images is not None:
+            preparation.complete(images.images)
+        self._reader.preparation = preparation
+
+    def _has_own_head(self, trainer: Any) -> bool:
+        """Return whether the head was fitted on the weights that the network has now."""
+        network = self._reader.network
+        if not self.head.is_fitted or self.head.provenance.source is None:
+            return False
+        if self._weights_hash is not None:
+            return self._weights_hash == hash_network(network, None)
+        # The user has brought it, or an earlier release has saved it.
+        is_outdated = self._validations > 0 and self._fitted_at != trainer.global_step
+        return not is_outdated and has_fingerprint(network, self.head.provenance)
+
+    def _evaluate(
+        self, trainer: Any, known: dict[str, Samples], unknown: dict[str, Samples]
+    ) -> None:
+        """Set `evaluation`, from the samples of each known loader and of each unknown one."""
+        reader = self._reader
+        limit = DEV_RUN_SAMPLES if trainer.fast_dev_run else None
+        samples, owners, negative = _pooled(known)
+        reader.agree_on_embedding()
+        measured = None
+        if trainer.testing and all(all_gather(self._has_own_head(trainer))):
+            self._use_fitted_head()
+        else:
+            bank = self._bank_data(trainer)
+            if trainer.testing:
+                calibration = "half of the test set" if self.calibration is None else "calibration="
+                warn("test_fits_head", calibration=calibration)
+            self._fit(bank, limit)
+            measured = self._calibrate(samples, limit)
+            self._fitted_at = trainer.global_step
+
+        for name, data in self._unknown_sets(trainer).items():
+            key = f"{name}_set" if name in unknown else name  # a loader may have that name too
+            unknown[key] = reader.read([data], name, limit)
+        if negative is not None:
+            unknown["negative_labels"] = negative
+        self.evaluation = self._judge(samples, unknown, measured, self.labels or "outputs")
+        self.results = self.evaluation.results
+        if self.labels is None and LabelRule(self.head, "outputs").classes.differs_from_data():
+            # Programs read these verdicts by `class_names`, in the data's numbers.
+            by_data = self._judge(samples, unknown, measured, "data").results
+            self.results = by_data._replace(correct=self.results.correct)
+
+        scores = {name: self.results.known.score[owners == n] for n, name in enumerate(known)}
+        found = check_pooled(scores, _keyword(trainer))
+        if found and _keyword(trainer) not in self._told:
+            self._told |= {_keyword(trainer)}
+            warn_of(found)
+
+    def _use_fitted_head(self) -> None:
+        """Get ready to judge with the head as it is."""
+        with torch.inference_mode(False):
+            self.head.to(head_device(self._reader.module.device))
+        self._choose_preparation([])
+        if self.head.provenance.preprocessing is not None:
+            self._reader.preparation = self._sources.for_new_images(self.head)
+
+    def _fit(self, data: list[Any], limit: int | None) -> None:
+        """Fit the head on the bank in this `data`."""
         head = self.head
         reader = self._reader
-        numbering = self.labels or "outputs"
-        rule = self._fit(limit, loaders)
+        assert reader.found is not None
+        self._choose_preparation(data)
+        bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
+        bank = reader.read(data, "the bank", bank_size, head.seed)
+
+        provenance = replace(provenance_of(reader.network, reader.found), numbering=self.labels)
+        self._changer_of_images = reader.changer_of_images()
+        if self._changer_of_images is None:  # else the loaders' transform is only a part of it
+            provenance = self._sources.record(provenance, reader.preparation)
+        head.to(head_device(reader.module.device))
+        learning.fit(head, bank, provenance, reader.found, will_calibrate=True)
+        self._weights_hash = hash_network(reader.network, None)
+
         # Early in training the outputs are poor, which says nothing about their numbering.
+        rule = LabelRule(head, "outputs")
         if self.labels is None and head.classes != list(range(rule.classes.outputs)):
             warn_of_numbering(rule)
 
-        unknown = {name: reader.read([data], name, limit) for name, data in self.unknown.items()}
-        negative = None if samples.targets is None else is_unknown(samples.targets)
-        if negative is not None and negative.any():
-            unknown["negative_labels"] = samples.select(negative)
-            samples = samples.select(~negative)
-        n = len(samples.embeddings)
-        if n == 0:
-            raise ValueError("every evaluation label is negative; include known samples")
-        if not unknown:
-            warn("no_unknowns")
-
-        held_out = None
-        measured = torch.ones(n, dtype=torch.bool)
+    def _calibrate(self, known: Samples, limit: int | None) -> Tensor | None:
+        """Calibrate the head. If that takes some `known` samples, return a mask of the rest."""
+        numbering = self.labels or "outputs"
         if self.calibration is not None:
-            held_out = reader.read([self.calibration], "calibration", limit)
-        elif n >= FEWEST_TO_SPLIT:
-            measured = ~hold_out(
-                Samples(samples.embeddings), CALIBRATION_SHARE, head.seed
-            ).is_held_out
-            held_out = samples.select(~measured)
-        if held_out is not None:
-            learning.calibrate(head, held_out, numbering, self.by_class)
+            held_out = self._reader.read([self.calibration], "calibration", limit)
+            learning.calibrate(self.head, held_out, numbering, self.by_class)
+            return None
+        if len(known) < FEWEST_TO_SPLIT:
+            return None
+        split = hold_out(Samples(known.embeddings), CALIBRATION_SHARE, self.head.seed)
+        learning.calibrate(self.head, known.select(split.is_held_out), numbering, self.by_class)
+        return ~split.is_held_out
 
-        judge = LabelRule(head, self.labels or "data").judge_samples
-        verdicts = {name: judge(part) for name, part in unknown.items()}
-        threshold = None if head.is_calibrated_by_class else head.threshold
-        return Results(judge(samples), verdicts, rule.is_right(samples), measured, threshold)
+    def _judge(
+        self,
+        known: Samples,
+        unknown: dict[str, Samples],
+        measured: Tensor | None,
+        numbering: Numbering,
+    ) -> Evaluation:
+        """Return the evaluation. A sampled bank may lack a class, which must not end the run."""
+        labels = self.head.class_map(numbering).encode(known)
+        known = replace(
+            known, targets=None if labels is None else labels.numpy(), target_names=None
+        )
+        with muted("foreign_known" if self._reader.trainer.fast_dev_run else None):
+            return Evaluation(self.head, known, unknown, numbering, self._reader.network, measured)
 
-    def _fit(self, limit: int | None, loaders: list[Any]) -> LabelRule:
-        """Fit the head on the bank, and return the rule by which the deployed model would label."""
-        head = self.head
-        reader = self._reader
-        found = self._reader.agree_on_embedding()
-        bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
-        data = self._training_data if self.bank is None else [self.bank]
-        # Evaluation data lead, as training data may be augmented.
-        readable = [] if reader.changes_batches else [self.calibration, *loaders, *data]
-        reader.preparation = self._sources.for_fit(head, *readable)
-        images = as_image_set(self.bank)
-        if images is not None:
-            reader.preparation.complete(images.images)
-        bank = reader.read(data, "the bank", bank_size, head.seed)
 
-        provenance = replace(provenance_of(reader.network, found), numbering=self.labels)
-        if not reader.changes_batches:
-            provenance = self._sources.record(provenance, reader.preparation)
-        head.to(head_device(reader.module.device))
-        learning.fit(head, bank, provenance, found, will_calibrate=True)
-        return LabelRule(head, self.labels or "outputs")
+def _pooled(known: dict[str, Samples]) -> tuple[Samples, Tensor, Samples | None]:
+    """Return the known samples of all loaders, the loader of each, and any with negative labels."""
+    samples = Samples.join(known.values())
+    owners = torch.cat([torch.full((len(x),), n) for n, x in enumerate(known.values())])
+    if samples.targets is None or not is_unknown(samples.targets).any():
+        return samples, owners, None
+    is_negative = is_unknown(samples.targets)
+    if is_negative.all():
+        raise ValueError("every evaluation label is negative; include known samples")
+    return samples.select(~is_negative), owners[~is_negative], samples.select(is_negative)
+
+
+def _keyword(trainer: Any) -> str:
+    """Return the keyword that gives the roles of this stage's loaders."""
+    return "test_roles" if trainer.testing else "val_roles"
 
 
 def _by_name(unknown: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Plots, for the loggers that take them."""
+"""Logging an evaluation: its metrics, and its plots for the loggers that take them."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -7,13 +7,33 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ..evaluation.evaluation import Evaluation
 from ..evaluation.figures import Results
 from ..evaluation.page import drawings
 
 Sink: TypeAlias = Callable[[str, Figure], object]
 
+# Of the keys in `Evaluation.to_dict`.
+_OF_KNOWNS = ("false_rejection_rate", "accuracy")
+_OF_UNKNOWNS = (
+    *("auroc", "aupr", "fpr95_unknowns_accepted", "fpr95_knowns_rejected"),
+    *("unknowns_caught", "oscr"),
+)
 
-def log_figures(trainer: Any, results: Results, prefix: str) -> None:
+
+def log_evaluation(trainer: Any, evaluation: Evaluation, prefix: str, per_set: bool) -> None:
+    """Log the metrics and the plots, and each unknown set's if asked or if there are several."""
+    figures = evaluation.to_dict()
+    logged = {key: figures[key] for key in (*_OF_KNOWNS, *_OF_UNKNOWNS) if key in figures}
+    if per_set or len(figures["sets"]) > 1:
+        for name, of_set in figures["sets"].items():
+            logged |= {f"{name}/{key}": of_set[key] for key in _OF_UNKNOWNS if key in of_set}
+    named = {f"{prefix}/{key}": value for key, value in logged.items()}
+    trainer.lightning_module.log_dict(named, sync_dist=True, add_dataloader_idx=False, batch_size=1)
+    _log_plots(trainer, evaluation.results, prefix)
+
+
+def _log_plots(trainer: Any, results: Results, prefix: str) -> None:
     """Draw the plots of `results`, and send them to every logger that takes figures."""
     if not trainer.is_global_zero:
         return

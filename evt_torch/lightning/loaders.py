@@ -1,28 +1,21 @@
-"""Sharing a user's loader among the ranks, and gathering what they made of it.
+"""Finding the trainer's loaders, planning a pass over one, and gathering what the ranks made of it.
 
-The loader is not run: its sampler, generator and workers stay untouched.
+A user's loader is never run: its sampler, generator and workers stay untouched.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
-from .._support import is_close, loader_generator
+from .._support import is_close, preserved_randomness
 from ..bank import in_sample
-from ..data import BATCH_SIZE, Samples, all_gather, as_image_set, as_loader, rank_and_size
+from ..data import BATCH_SIZE, ImageSet, Samples, all_gather, as_image_set, as_loader, sharing
 
 TOLERANCE = 1e-3  # relative; two devices may round the same data differently
-
-
-class LocalShare(NamedTuple):
-    """This rank's `batches` of a set of `size` samples; None for a stream of unknown length."""
-
-    batches: Iterable[Any]
-    size: int | None
 
 
 def flatten_loaders(loaders: Any) -> list[Any]:
@@ -34,6 +27,31 @@ def flatten_loaders(loaders: Any) -> list[Any]:
         if all(isinstance(loader, DataLoader) for loader in nested):
             return nested
     return [] if loaders is None else [loaders]
+
+
+def validation_loaders(trainer: Any) -> Any:
+    """Return the validation loaders of `fit`, even before Lightning has set them up."""
+    if trainer.val_dataloaders is not None:
+        return trainer.val_dataloaders
+    with preserved_randomness(trainer.lightning_module.device):
+        return trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+
+
+def training_loaders(trainer: Any, remembered: list[Any]) -> list[Any]:
+    """Return the training loaders of the data module, of the module, or of an earlier fit."""
+    cause = None
+    for owner in filter(None, (trainer.datamodule, trainer.lightning_module)):
+        try:
+            with preserved_randomness(trainer.lightning_module.device):
+                return flatten_loaders(owner.train_dataloader())
+        except Exception as error:  # the hook is missing, or its data was not set up
+            cause = cause or error
+    if not remembered:
+        raise ValueError(
+            "OpenSetCallback has no bank, as no training data is set up; "
+            "pass a loader of known images as bank="
+        ) from cause
+    return remembered
 
 
 def require_repeatable(data: Any, name: str) -> None:
@@ -48,33 +66,72 @@ def require_repeatable(data: Any, name: str) -> None:
         raise ValueError(f"{name} is empty; pass a loader with samples in it")
 
 
-def local_share(data: Any, limit: int | None, seed: int = 0) -> LocalShare:
-    """Return this rank's share of the data, or of a uniform sample if it has over `limit`.
+def plan_batches(
+    data: Any, limit: int | None, seed: int = 0
+) -> tuple[Iterable[Any], list[Sequence[int]] | None]:
+    """Return a loader of `data`, and the indices of each batch, which are the same on all ranks.
 
-    A stream cannot be sampled or shared, and is returned whole.
+    They are a uniform sample if there are over `limit`. A stream has none, and is read as it comes.
     """
     loader = as_loader(data)
-    if not isinstance(loader, DataLoader):
-        return LocalShare(loader, None)
-    options: dict[str, Any] = {
-        name: getattr(loader, name)
-        for name in ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
-    }
-    options["generator"] = loader_generator()
-    if isinstance(loader.dataset, IterableDataset):
-        return LocalShare(DataLoader(loader.dataset, loader.batch_size, **options), None)
-    if loader.batch_sampler is None:  # each item is a batch already
-        sampler = deepcopy(loader.sampler, {id(loader.dataset): loader.dataset})
-        return LocalShare(DataLoader(loader.dataset, None, sampler=sampler, **options), None)
+    if not _has_indices(loader):
+        return _stream(loader), None
+    indices = sorted(set().union(*all_gather(_indices(loader))))  # type: ignore[arg-type]
+    indices = [indices[at] for at in _sample(len(indices), limit, seed)]
+    return loader, sharing.in_batches(indices, _batch_size(loader))
 
-    indices = sorted(set().union(*all_gather(_indices(loader))))
-    if limit is not None:
-        flags = in_sample(torch.arange(len(indices)), limit, seed).tolist()
-        indices = [index for index, flag in zip(indices, flags, strict=True) if flag]
-    rank, ranks = rank_and_size()
-    size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", BATCH_SIZE)
-    local = DataLoader(loader.dataset, size, sampler=indices[rank::ranks], **options)
-    return LocalShare(local, len(indices))
+
+def first_batch(data: Any) -> Any:
+    """Return one batch of `data`, or None if it has none, or none to spare."""
+    loader: Any = as_loader(data)
+    if isinstance(loader, Iterator):
+        return None
+    if not _has_indices(loader):
+        return next(iter(_stream(loader)), None)
+    indices = sorted(_indices(loader))[: _batch_size(loader)]
+    return next(iter(sharing.loader_of(loader, [indices]))) if indices else None
+
+
+def sample_of(images: ImageSet, limit: int | None, seed: int) -> ImageSet:
+    """Return a uniform sample of at most `limit` of the images."""
+    positions = _sample(len(images), limit, seed)
+    targets = None if images.targets is None else images.targets[positions]
+    return ImageSet([images.images[at] for at in positions], targets)
+
+
+def have_same_samples(first: Any, second: Any) -> bool:
+    """Return whether two loaders give the same samples. Lightning rebuilds loaders for DDP."""
+    if first is second or getattr(first, "dataset", first) is second:
+        return True
+    if not (_has_indices(first) and _has_indices(second) and first.dataset is second.dataset):
+        return False
+    return _indices(first) == _indices(second)
+
+
+def _sample(n: int, limit: int | None, seed: int) -> list[int]:
+    return in_sample(torch.arange(n), limit or n, seed).nonzero()[:, 0].tolist()
+
+
+def _has_indices(loader: Any) -> bool:
+    """Return whether `loader` makes its batches from the indices of single samples."""
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return False
+    return loader.batch_sampler is not None
+
+
+def _batch_size(loader: Any) -> int:
+    return loader.batch_size or getattr(loader.batch_sampler, "batch_size", BATCH_SIZE)
+
+
+def _stream(loader: Iterable[Any]) -> Iterable[Any]:
+    """Return a copy of a loader that has no indices."""
+    if not isinstance(loader, DataLoader):
+        return loader
+    options = sharing.loader_options(loader)
+    if isinstance(loader.dataset, IterableDataset):
+        return DataLoader(loader.dataset, loader.batch_size, **options)
+    sampler = deepcopy(loader.sampler, {id(loader.dataset): loader.dataset})
+    return DataLoader(loader.dataset, None, sampler=sampler, **options)  # each item is a batch
 
 
 def distributed_size(loader: Any) -> int | None:

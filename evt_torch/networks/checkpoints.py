@@ -2,7 +2,7 @@
 
 The final layer may have any number of classes, be missing, or stand in a `Sequential` with a
 `Dropout`. torchvision's ViTs take their image size from the weights, and DenseNet's old key names
-are read. From torch 2.5 on, the file may also hold an `argparse.Namespace`.
+are read. From torch 2.5 on, the file may also hold paths, NumPy's numbers and a `Namespace`.
 """
 
 import re

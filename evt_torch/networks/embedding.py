@@ -121,7 +121,7 @@ class Embedder:
     def _of_dealt_loader(self, loader: Any, first_run: Run | None) -> Iterator[Samples]:
         """Yield the loader's whole data set, of which its sampler would give one rank's share."""
 
-        def embed(batches: Sequence[range], run: Run = self.run) -> Iterator[Samples]:
+        def embed(batches: Sequence[Positions], run: Run = self.run) -> Iterator[Samples]:
             return embed_batches(self.reader.batches(sharing.loader_of(loader, batches)), run)
 
         batches = sharing.all_batches(loader)
@@ -164,7 +164,7 @@ class Embedder:
         batches = sharing.in_batches(rest, size)
         is_shared = images.has_only_files() and self._is_shared(batches, lambda: _hash(images))
 
-        def to_send(own: Sequence[range]) -> Iterator[_EmbeddedImages]:
+        def to_send(own: Sequence[Positions]) -> Iterator[_EmbeddedImages]:
             return (x._replace(samples=self._to_send(x.samples)) for x in embed(own))
 
         embedded = sharing.in_turns(to_send, batches) if is_shared else embed(batches)
@@ -220,7 +220,7 @@ class Embedder:
     def _identity(self) -> str:
         return self.identify()
 
-    def _is_shared(self, batches: Sequence[range], describe_data: Callable[[], Any]) -> bool:
+    def _is_shared(self, batches: Sequence[Positions], describe_data: Callable[[], Any]) -> bool:
         """Return whether the ranks take these `batches` in turns. One is not worth the wait."""
 
         def describe() -> tuple[Any, Any]:

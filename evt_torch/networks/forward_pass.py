@@ -106,7 +106,15 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
         return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
 
     inputs = to_network(inputs, network)
-    captured = []
+    captured: list[Tensor] = []
+    result = hooked_pass(network, inputs, embedding_hooks(network, inputs, source, captured))
+    return read_outputs(network, inputs, source, result, captured)
+
+
+def embedding_hooks(
+    network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource, captured: list[Tensor]
+) -> Hooks:
+    """Return the hooks that add the activations at `source` to `captured`, one vector a sample."""
 
     def hook_for(layer: nn.Module) -> Callable[[Any, Any], None]:
         if source.side == "input":
@@ -114,15 +122,24 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
         any_mask = source.reads_any_mask
         return lambda _, y: captured.append(pool_output(network, layer, y, inputs, any_mask))
 
-    is_output = (source.layer, source.side) == ("", "output") and source.output == "embedding"
-    names = () if is_output else (source.layer, *source.more_layers)
+    names = () if source.is_networks_output else (source.layer, *source.more_layers)
     layers = [get_layer(network, name) for name in names]
-    result = hooked_pass(network, inputs, {layer: hook_for(layer) for layer in layers})
+    return {layer: hook_for(layer) for layer in layers}
+
+
+def read_outputs(
+    network: nn.Module,
+    inputs: NetworkInputs,
+    source: EmbeddingSource,
+    result: Any,
+    captured: list[Tensor],
+) -> Outputs:
+    """Return the outputs of a pass, from its `result` and what the hooks have `captured`."""
     whole_output, _ = main_output(result)
     output = output_rows(network, whole_output, inputs, source.reads_any_mask)
     if source.reads_class_token:
         output = whole_output[:, 0].clone()  # a view would keep all tokens in memory
-    if is_output:
+    if source.is_networks_output:
         return Outputs(output, as_float(output))
     if not captured:
         raise not_run(source.layer)
@@ -202,7 +219,7 @@ def hooked_pass(
     with torch.no_grad():
         if torch.compiler.is_compiling():
             return _traced_pass(network, inputs, hooks)
-        with _eval_mode(network), _eager_mode(), _registered(hooks, before):
+        with _eval_mode(network), eager_mode(), registered(hooks, before):
             try:
                 return _call(network, inputs)
             except (AssertionError, RuntimeError) as error:
@@ -268,7 +285,7 @@ def _eval_mode(network: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def _eager_mode() -> Iterator[None]:
+def eager_mode() -> Iterator[None]:
     """Bypass `torch.compile`, whose graphs would skip new hooks. The switch is process-wide."""
     global _eager_passes
     if "torch._dynamo" not in sys.modules or not hasattr(torch.compiler, "set_stance"):
@@ -288,7 +305,7 @@ def _eager_mode() -> Iterator[None]:
 
 
 @contextmanager
-def _registered(hooks: Hooks, before: bool) -> Iterator[None]:
+def registered(hooks: Hooks, before: bool) -> Iterator[None]:
     """Register the `hooks` within this block. They see this thread's calls only."""
     thread = threading.get_ident()
 

@@ -41,6 +41,10 @@ class EmbeddingSource(NamedTuple):
     def is_named(self) -> bool:
         return self.side == "output" and not self.reason
 
+    @property
+    def is_networks_output(self) -> bool:
+        return (self.layer, self.side, self.output) == ("", "output", "embedding")
+
     def place(self) -> list[Any]:
         """Return the fields that say which activations are read, as JSON."""
         layers = [plain_name(name) for name in (self.layer, *self.more_layers)]

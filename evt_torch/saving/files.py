@@ -6,16 +6,18 @@ import re
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path
+from pathlib import Path, PosixPath, PurePosixPath, PureWindowsPath, WindowsPath
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
+import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
 _ONNX_START = re.compile(rb"\x08[\x03-\x1f]\x12[\x01-\x7f][a-zA-Z]")  # its version, its producer
+_REFUSED_NAME = re.compile(r"(?:GLOBAL|Unsupported class) (\w+(?:\.\w+)+)")
 
 
 ALWAYS_ALLOWED = 2**30  # bytes
@@ -108,13 +110,10 @@ def read_torch_file(path: Path, mapped: bool = False) -> Any:
         if path.suffix.lower() == ".safetensors":
             return load_file(path)
         mapped = mapped and {member.compress_type for member in members} == {ZIP_STORED}
-        with _allowing_arguments():
+        with allowing_plain_types():
             contents = torch.load(str(path), map_location="cpu", weights_only=True, mmap=mapped)
     except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"{path} holds Python objects, which are unsafe to load, or is not from torch.save; "
-            "save only tensors, such as a state dict"
-        ) from error
+        raise ValueError(_objects_message(path, error)) from error
     except Exception as error:  # both readers raise many types on a damaged file
         raise ValueError(
             f"{path} is damaged or of another type ({type(error).__name__}); save or copy it again"
@@ -123,13 +122,40 @@ def read_torch_file(path: Path, mapped: bool = False) -> Any:
     return contents
 
 
-def _allowing_arguments() -> AbstractContextManager[Any]:
-    """Let `torch.load` read the flags that training scripts save. They are plain data."""
+def _objects_message(path: Path, error: pickle.UnpicklingError) -> str:
+    """Return why `torch.load` has refused a file, with the name of the object if it gives that."""
+    name = _REFUSED_NAME.search(str(error))
+    if name is None:
+        return (
+            f"{path} holds Python objects, which are unsafe to load, or is not from torch.save; "
+            "save only tensors, such as a state dict"
+        )
+    return (
+        f"{path} holds Python objects, which are unsafe to load, such as {name[1]}; save only "
+        "tensors and plain values, in Lightning with save_hyperparameters(ignore=...). If you "
+        "trust the file, load it within torch.serialization.safe_globals"
+    )
+
+
+def allowing_plain_types() -> AbstractContextManager[Any]:
+    """Let `torch.load` read the flags, paths and numbers that training scripts save.
+
+    Building them runs no code of the file's. NumPy's arrays stay out, as they can hold pointers.
+    """
     serialization = torch.serialization
-    is_too_old = not hasattr(serialization, "safe_globals")  # before torch 2.5
-    if is_too_old or Namespace in serialization.get_safe_globals():  # leaving would revoke that
+    if not hasattr(serialization, "safe_globals"):  # before torch 2.5
         return nullcontext()
-    return serialization.safe_globals([Namespace])
+    paths = PosixPath, WindowsPath, PurePosixPath, PureWindowsPath
+    dtypes = {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + "efd"}
+    make_number = np.float64().__reduce__()[0]
+    plain: list[Any] = [Namespace, *paths, make_number, np.dtype, *dtypes]
+    allowed = serialization.get_safe_globals()  # leaving would revoke those too
+    return serialization.safe_globals([kind for kind in plain if kind not in allowed])
+
+
+def is_lightning_checkpoint(path: Path) -> bool:
+    """Return whether the file is named as one, and is from `torch.save`."""
+    return path.suffix.lower() == ".ckpt" and len(_zip_members(path)) > 0
 
 
 def refuse_program(path: Path) -> None:

@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from .files import atomic_write, refuse_program
+from .files import atomic_write, is_lightning_checkpoint, refuse_program
 from .state_dicts import HEADER_KEY, as_header, header_text
 
 FILE_FORMAT = "evt_torch head"
@@ -60,6 +60,12 @@ def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str,
             state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     except (RuntimeError, SafetensorError, TypeError) as error:
         refuse_program(Path(path))
+        if is_lightning_checkpoint(Path(path)):
+            raise ValueError(
+                f"{path} is a Lightning checkpoint, and not a head file; write one with "
+                "evt_torch.lightning.load_classifier(path, Module).save('head.safetensors'). A "
+                f"command takes that, with --model FILE.py:FUNCTION --weights {path}"
+            ) from error
         raise ValueError(
             f"{path} is truncated, damaged or not a safetensors file ({error}); copy it again, "
             "or use load_state_dict for a file from torch.save"

@@ -1,16 +1,17 @@
 import pytest
 import sharded_program
 import torch
-from samples import blobs, torchrun
+from samples import blobs, on_ranks
 
 import evt_torch as evt
 
 
 @pytest.mark.parametrize("library", ["gloo", pytest.param("nccl", marks=pytest.mark.gpu)])
-def test_two_processes_with_uneven_shards_equal_one(tmp_path, library):
+def test_two_processes_with_uneven_shards_equal_one(tmp_path, library, monkeypatch):
     if library == "nccl" and torch.cuda.device_count() < 2:
         pytest.skip("needs two GPUs")
-    assert torchrun(sharded_program.__file__, tmp_path, library).count("passed") == 2 * 3
+    monkeypatch.chdir(tmp_path)
+    assert [x.count("passed") for x in on_ranks(sharded_program.main, library)] == [3, 3]
 
 
 def test_sharding_needs_a_process_group():

@@ -89,6 +89,7 @@ def test_every_call_takes_paths_and_pil_images():
     assert "20 examples given" in model.summary()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="needs torch 2.7")
 def test_a_model_that_remembers_its_preprocessing_can_be_traced_strictly():
     model = attached().fit(ImageFolder("train", TRANSFORM)).partial_fit("new").forget("moss")
     pixels = torch.cat([prepared("test")[0], prepared("new_test")[0]])
@@ -291,6 +292,7 @@ def test_arguments_that_cannot_be_meant(arguments, message):
         evt.attach(**arguments)
 
 
+@pytest.mark.filterwarnings("ignore:.*are in the bank")
 def test_images_of_another_size_than_all_the_known_ones_are_a_warning():
     def at_size(side):
         return [Image.open(path).resize((side, side)) for path in files("val")]

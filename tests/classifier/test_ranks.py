@@ -4,22 +4,22 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import photos
 import pytest
+import ranks_program
 import torch
 import torch.distributed as dist
-from samples import pictures, small_cnn, torchrun
+from samples import on_ranks, pictures, small_cnn, torchrun
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import evt_torch as evt
 from evt_torch.data.sharing import meet
 
-PROGRAM = Path(__file__).parents[1] / "ranks_program.py"
-
 
 @pytest.mark.parametrize(
     ("library", "ranks"), [("gloo", 3), pytest.param("nccl", 2, marks=pytest.mark.gpu)]
 )
-def test_python_and_the_commands_under_torchrun(
+def test_python_and_the_commands_on_several_ranks(
     library, ranks, photo_folder, tmp_path, monkeypatch
 ):
     if library == "nccl" and torch.cuda.device_count() < ranks:
@@ -27,7 +27,15 @@ def test_python_and_the_commands_under_torchrun(
     shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     Path("test/moss/13.png").write_text("damaged")
-    assert torchrun(PROGRAM, library, ranks=ranks).count("passed") == ranks * 8
+    printed = on_ranks(ranks_program.main, library, ranks=ranks)
+    assert [x.count("passed") for x in printed] == [8] * ranks
+
+
+def test_torchrun_itself_prints_each_row_once(cli, photo_folder):
+    model = f"--model {photos.__file__}:in_order"
+    cli(f"fit {photo_folder}/train -o head {model} {photos.SIZE_FLAGS}")
+    line = f"score head {photo_folder}/test {model}"
+    assert torchrun("-m", "evt_torch", *line.split()) == cli(line).out
 
 
 def test_all_that_come_to_a_meeting_get_the_same_outcome():

@@ -136,6 +136,7 @@ def test_deep_images_with_no_range_give_a_warning(tmp_path, photo_folder):
         attached().fit(ImageFolder(deep.parent, RECIPE))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="needs torch 2.5")
 def test_timms_checkpoints_give_their_averaged_weights(tmp_path, photo_folder):
     raw, averaged = (timm.create_model("test_resnet", num_classes=0).state_dict() for _ in "ab")
     path = tmp_path / "last.pth.tar"

@@ -1,23 +1,19 @@
 """`OpenSetCallback` under a real `Trainer`."""
 
 import copy
-import os
-import subprocess
-import sys
+from contextlib import nullcontext
 
 import lightning.pytorch as pl
 import lightning_parts
-import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning_parts import Augmented, Job, OldJob, images, loader, trainer
+from lightning_parts import Augmented, Job, OldJob, auroc, images, loader, logged, trainer
 from networks import Net, linear, rows, trained
-from samples import assert_same
-from sklearn.metrics import roc_auc_score
+from samples import assert_same, on_ranks
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
 
@@ -25,16 +21,6 @@ import evt_torch as evt
 from evt_torch.lightning import OpenSetCallback, load_classifier
 
 TRAIN, VAL, NEAR, FAR = loader(90, 0), loader(61, 1), loader(40, 2, 0.3), loader(30, 3, 3)
-
-
-def logged(run, prefix="open_set/"):
-    items = run.callback_metrics.items()
-    return {key.removeprefix(prefix): float(x) for key, x in items if key.startswith(prefix)}
-
-
-def auroc(known, unknown):
-    scores = torch.cat([known.score, unknown.score])
-    return roc_auc_score(np.arange(len(scores)) >= len(known.score), scores)
 
 
 @pytest.mark.parametrize(("flavour", "job"), [(pl, Job), (pytorch_lightning, OldJob)])
@@ -144,18 +130,13 @@ class Data(pl.LightningDataModule):
 @pytest.mark.parametrize("stage", ["validate", "test"])
 def test_a_data_module_with_negative_labels_in_a_second_loader(stage):
     job, callback = Job(), OpenSetCallback()
-    found = getattr(trainer(callback), stage)(job, datamodule=Data(), verbose=False)[0]
+    with pytest.warns(match="no head has been fitted") if stage == "test" else nullcontext():
+        found = getattr(trainer(callback), stage)(job, datamodule=Data(), verbose=False)[0]
     model = evt.attach(job).fit(TRAIN)
     expected = auroc(*(model(data.dataset.tensors[0]) for data in (VAL, FAR)))
     assert found["open_set/auroc"] == pytest.approx(expected)
     assert not any(buffer.is_inference() for buffer in callback.head.buffers())
     callback.load_state_dict(copy.deepcopy(callback).state_dict())
-
-
-def test_test_after_fit_keeps_the_training_data():
-    (run := trainer(callback := OpenSetCallback(unknown=FAR))).fit(job := Job(), TRAIN, VAL)
-    assert "open_set/auroc" in run.test(job, loader(50, 7), verbose=False)[0]
-    assert (len(callback.head.fitted.bank), len(callback.results.measured)) == (90, 50)
 
 
 class Endless(IterableDataset):
@@ -193,8 +174,9 @@ def test_fast_dev_run():
 
 
 def test_what_is_missing_shows_before_the_first_step():
-    with pytest.raises(ValueError, match="no unknowns"):
-        (run := trainer(OpenSetCallback(), check_val_every_n_epoch=2)).fit(Job(), TRAIN, VAL)
+    run = trainer(OpenSetCallback(unknown=torch.zeros(9, 5, 8, 8)), check_val_every_n_epoch=2)
+    with pytest.raises(ValueError, match=r"cannot embed unknown .*5 channels"):
+        run.fit(Job(), TRAIN, VAL)
     assert run.global_step == 0
     with pytest.raises(ValueError, match=r"no bank.*bank="):
         trainer(OpenSetCallback(unknown=FAR)).validate(Job(), VAL)
@@ -210,8 +192,7 @@ def test_what_is_missing_shows_before_the_first_step():
 
 def test_two_processes_give_the_metrics_of_one(tmp_path):
     lightning_parts.distributed(tmp_path, 1)
-    line = [sys.executable, lightning_parts.__file__, tmp_path, "2"]
-    subprocess.run(line, check=True, timeout=200, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    on_ranks(lightning_parts.distributed, tmp_path, 2, trains=True)
     (alone, _), (first, head), (second, twin) = map(torch.load, sorted(tmp_path.glob("*.pt")))
     assert (alone[True]["knowns"], alone["bank"]) == (45, 71)
     for found in first, second:

@@ -70,6 +70,7 @@ def test_a_pickled_result_or_setting(name):
 
 
 def test_a_pickled_model_with_an_image_processor():
+    pytest.importorskip("transformers", "5")  # whose own classes are in the pickle
     assert_same_answers(pickle.loads(OTHERS["processor"]["pickle"]), OTHERS["processor"])
 
 

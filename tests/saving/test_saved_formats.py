@@ -200,7 +200,8 @@ def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(name, tmp
     release, data = RELEASES[name], (loader(30, 0), loader(40, 1))
     (path := tmp_path / "job.ckpt").write_bytes(release["checkpoint"])
     pickled, resumed = pickle.loads(release["callback"]), OpenSetCallback(unknown=loader(6, 4))
-    before = pickled.results.metrics(False)
+    with pytest.deprecated_call():
+        before = pickled.results.metrics(False)
     z = torch.randn(5, 8)
     torch.testing.assert_close(load_classifier(path, Job).head(z), pickled.head(z))
     runs = [trainer(callback) for callback in (pickled, resumed)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from samples import torchrun
+from samples import on_ranks
 from torchvision import models
 
 import evt_torch as evt
@@ -74,7 +74,7 @@ def test_a_second_folder_of_unknowns_and_export(root, tmp_path):
 
 def test_two_processes_print_the_table_of_one(root, tmp_path, capsys):
     imagenet.main(flags(root, tmp_path))
-    assert torchrun("-m", imagenet.__name__, *flags(root, tmp_path)) == capsys.readouterr().out
+    assert on_ranks(imagenet.main, flags(root, tmp_path)) == [capsys.readouterr().out, ""]
 
 
 def test_classes_are_matched_to_the_outputs_that_they_prefer():

@@ -32,6 +32,7 @@ OVERSHOOT = 0.1  # of a usual range, by which filters or noise may pass its ends
 STRAY_PERCENT = 0.1  # of an image's pixels at either end, which may be dead or hot
 MARGIN = 0.25  # of the fitted values' span on either side, so that new extremes still show
 _SIXTEEN_BIT_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
+_PILLOW = re.compile(r"PIL\.")  # its modules
 _SIXTEEN_BIT_GREY_AND_ALPHA = "LA;16B"
 
 _TURNS = {  # that set an image upright, by its EXIF orientation
@@ -126,7 +127,9 @@ def _without_pillows_warnings() -> Iterator[None]:
     """Hide the warnings of odd metadata, and of a size that is checked anyway."""
     if threading.current_thread().name.startswith(DECODING_THREAD):
         # Filters belong to the whole process, so restoring them here could undo another thread's.
-        warnings.filterwarnings("ignore", module=r"PIL\.")
+        # Any change to them also has warnings that were shown once shown again.
+        if list(warnings.filters[:1]) != [("ignore", None, Warning, _PILLOW, 0)]:
+            warnings.filterwarnings("ignore", module=_PILLOW.pattern)
         yield
         return
     with warnings.catch_warnings():
