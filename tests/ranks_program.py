@@ -21,6 +21,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 import evt_torch as evt
 from evt_torch.cli import main as evt_torch
 from evt_torch.data import all_gather, sharing
+from evt_torch.data.distributed import leave_group
 
 RANK = SIZE = None  # until `main` runs
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
@@ -193,4 +194,4 @@ def main(backend):
     ):
         check()
         print(f"passed {check.__name__}", flush=True)
-    dist.destroy_process_group()
+    leave_group()

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from samples import HEADS, blobs, pictures, queries, small_cnn
 
 import evt_torch as evt
+from evt_torch.data.distributed import leave_group
 
 
 def share(x, cut):
@@ -83,4 +84,4 @@ def main(backend):
     for check in check_heads, check_attach, check_errors:
         check()
         print(f"passed {check.__name__}", flush=True)
-    dist.destroy_process_group()
+    leave_group()

@@ -13,6 +13,7 @@ import torch.distributed as dist
 
 from .._support import muted, setting
 from ..data import all_gather, is_distributed, sharing
+from ..data.distributed import leave_group
 from .console import say
 
 SHARED_COMMANDS = ("fit", "embed", "score", "evaluate")
@@ -51,7 +52,7 @@ def on_ranks(run: Callable[[argparse.Namespace], None], arguments: argparse.Name
                 run(arguments)
                 wait_for_ranks()  # so that a script's next line finds the output on every rank
     finally:
-        dist.destroy_process_group()
+        leave_group()
     if arguments.command not in SHARED_COMMANDS and rank == 0:
         with muted("no_process_group"):
             run(arguments)
@@ -77,5 +78,5 @@ def _join_ranks(arguments: argparse.Namespace) -> bool:
     line = {name: str(value) for name, value in vars(arguments).items() if name != "device"}
     if all(other == line for other in all_gather(line)):
         return True
-    dist.destroy_process_group()
+    leave_group()
     return False

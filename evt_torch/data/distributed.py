@@ -1,6 +1,7 @@
 """Data that is spread over the ranks of `torch.distributed`. With none started, there is one."""
 
 import os
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+SETTLING_SECONDS = 0.1
+
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
@@ -19,6 +22,15 @@ def is_distributed() -> bool:
 def rank_and_size() -> tuple[int, int]:
     """Return this process's rank, and the number of processes."""
     return (dist.get_rank(), dist.get_world_size()) if is_distributed() else (0, 1)
+
+
+def leave_group() -> None:
+    """End the process group, once its threads have let go of the last exchange.
+
+    In torch 2.4 they need the interpreter's lock for that, and ending it holds the lock and waits.
+    """
+    time.sleep(SETTLING_SECONDS)
+    dist.destroy_process_group()
 
 
 @torch.inference_mode(False)

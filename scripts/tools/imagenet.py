@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 
 import evt_torch as evt
-from evt_torch.data.distributed import all_gather_rows, rank_and_size
+from evt_torch.data.distributed import all_gather_rows, leave_group, rank_and_size
 from evt_torch.data.images import ImageSet, Preprocessing, find_images
 from evt_torch.data.images.preprocessing import preprocessing_from
 from evt_torch.flags import add_network_options, parse_count
@@ -180,7 +180,7 @@ def report_on_ranks(arguments: argparse.Namespace) -> None:
     dist.init_process_group("nccl" if has_gpus else "gloo")
     with redirect_stdout(None) if rank_and_size()[0] else nullcontext():
         report(arguments)
-    dist.destroy_process_group()
+    leave_group()
 
 
 def main(argv: list[str] | None = None) -> None:
