@@ -100,7 +100,9 @@ def distributed(folder, devices):
     run.save_checkpoint(f"{folder}/{devices}.ckpt")
     tester = trainer(OpenSetCallback(unknown=unknown), **options)
     tester.test(Job(), loader(53, 5), ckpt_path=f"{folder}/{devices}.ckpt", verbose=False)
-    figures = load_classifier(f"{folder}/{devices}.ckpt", Job).evaluate(loader(53, 5), unknown)
+    figures = load_classifier(f"{folder}/{devices}.ckpt", Job, labels="data").evaluate(
+        loader(53, 5), unknown
+    )
     for key in "auroc", "false_rejection_rate", "unknowns_caught", "accuracy":
         assert abs(logged(tester)[key] - figures.to_dict()[key]) < 1e-6, key
     torch.save((found, callback.head.state_dict()), f"{folder}/{devices}-{run.global_rank}.pt")

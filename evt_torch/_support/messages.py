@@ -200,6 +200,9 @@ OTHER_WARNINGS: Messages = {
     "test_fits_head": "no head has been fitted on the weights that are tested, so one is fitted "
     "now, and calibrated on {calibration}. The figures are not those of a saved model; for that, "
     "test with the ckpt_path of a checkpoint from just after a validation",
+    "two_accuracies": "the accuracy is {logged:.1%} with labels='data', which is logged and which "
+    "the command line uses, but {other:.1%} by the network's top output, as in validation and "
+    "load_classifier; pass labels= to OpenSetCallback to have one everywhere",
     "rescaled_in_training": "training_step rescales the images, but {step} does not run the "
     "network, so OpenSetCallback embeds them as the loaders give them, and its figures may be "
     "wrong; run the network in {step} as in training, or normalise in forward",

@@ -363,9 +363,12 @@ class OpenSetCallback(Callback):
         self.evaluation = self._judge(samples, unknown, measured, self.labels or "outputs")
         self.results = self.evaluation.results
         if self.labels is None and LabelRule(self.head, "outputs").classes.differs_from_data():
+            by_data = self._judge(samples, unknown, measured, "data")
+            if trainer.testing:  # the command line labels the saved model so
+                _warn_if_accuracy_differs(by_data, self.evaluation)
+                self.evaluation = by_data
             # Programs read these verdicts by `class_names`, in the data's numbers.
-            by_data = self._judge(samples, unknown, measured, "data").results
-            self.results = by_data._replace(correct=self.results.correct)
+            self.results = by_data.results._replace(correct=self.evaluation.results.correct)
 
         scores = {name: self.results.known.score[owners == n] for n, name in enumerate(known)}
         found = check_pooled(scores, _keyword(trainer))
@@ -442,6 +445,12 @@ def _pooled(known: dict[str, Samples]) -> tuple[Samples, Tensor, Samples | None]
     if is_negative.all():
         raise ValueError("every evaluation label is negative; include known samples")
     return samples.select(~is_negative), owners[~is_negative], samples.select(is_negative)
+
+
+def _warn_if_accuracy_differs(by_data: Evaluation, by_outputs: Evaluation) -> None:
+    logged, other = (x.to_dict().get("accuracy") for x in (by_data, by_outputs))
+    if logged != other:
+        warn("two_accuracies", logged=logged, other=other)
 
 
 def _keyword(trainer: Any) -> str:

@@ -40,7 +40,7 @@ def assert_logs(found, figures):
 def test_a_test_logs_what_the_saved_model_gives(way, layer):
     callback = OpenSetCallback(unknown=NEAR, test_unknown=FAR, layer=layer)
     run = fitted(job := Job(), callback)
-    model = load_classifier("job.ckpt", Job)
+    model = load_classifier("job.ckpt", Job, labels="data")
     options = {"ckpt_path": "job.ckpt"} if way in ("after more training", "new trainer") else {}
     if way == "after more training":
         run.fit_loop.max_epochs = 3
@@ -55,6 +55,21 @@ def test_a_test_logs_what_the_saved_model_gives(way, layer):
     assert_logs(logged(run), model.evaluate(TEST, FAR).to_dict())
     assert callback.evaluation.to_dict()["known"] == int(callback.results.measured.sum()) == 50
     assert_same(callback.head.state_dict(), model.head.state_dict())
+
+
+@pytest.mark.parametrize("labels", [None, "data", "outputs"])
+def test_the_accuracy_is_that_of_the_chosen_labels_or_else_the_commands(labels, recwarn):
+    job = Job()
+    job.net[-1].weight.data.zero_()  # so that the embeddings tell the classes better
+    run = fitted(job, OpenSetCallback(unknown=FAR, labels=labels), limit_train_batches=1)
+    run.test(job, VAL, verbose=False)
+    figures = {
+        x: load_classifier("job.ckpt", Job, labels=x).evaluate(VAL, FAR).to_dict()
+        for x in ("data", "outputs")
+    }
+    assert figures["data"]["accuracy"] > figures["outputs"]["accuracy"]
+    assert_logs(logged(run), figures[labels or "data"])
+    assert any("pass labels= to OpenSet" in str(x.message) for x in recwarn) == (labels is None)
 
 
 def test_weights_with_no_head_of_their_own_get_one_and_a_warning():
