@@ -58,7 +58,7 @@ from ..heads.reading import read_for, read_unknown
 from ..heads.trust import check_logits
 from ..labels import LabelRule, Numbering, Verdict
 from ..networks.by_name import LoadedNetwork, NamedNetwork
-from ..networks.devices import choose_device, head_device, move_by_choice
+from ..networks.devices import choose_device, head_device, keep_in_place
 from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
 from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
 from ..networks.locating import FoundEmbedding, find_embedding
@@ -174,7 +174,7 @@ class OpenSetClassifier(nn.Module):
             require_final_layer(network)
         self.classifier = classifier
         if chosen_device is not None:  # only now, so that a refused call has moved nothing
-            move_by_choice(network, chosen_device)
+            keep_in_place(network.to(chosen_device))
         network_device = chosen_device or device_of(classifier)
         self.head = head.to(device=network_device and head_device(network_device))
         guess_final_layer(self.head, network, self.source)

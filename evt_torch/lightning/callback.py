@@ -201,7 +201,7 @@ class OpenSetCallback(Callback):
         self._start(trainer, loaders)
         self._batches = None
         bank = self._bank_data(trainer)
-        if self._reader.probe_before_training(self._training_data[0]):
+        if self._reader.probe_before_training(bank[0]):
             self._choose_preparation(bank)
             held_out = [] if self.calibration is None else [("calibration", self.calibration)]
             named = [("the bank", data) for data in bank]
@@ -327,13 +327,12 @@ class OpenSetCallback(Callback):
     def _has_own_head(self, trainer: Any) -> bool:
         """Return whether the head was fitted on the weights that the network has now."""
         network = self._reader.network
-        if not self.head.is_fitted or self.head.provenance.source is None:
+        if not (self.head.provenance.source and has_fingerprint(network, self.head.provenance)):
             return False
         if self._weights_hash is not None:
             return self._weights_hash == hash_network(network, None)
         # The user has brought it, or an earlier release has saved it.
-        is_outdated = self._validations > 0 and self._fitted_at != trainer.global_step
-        return not is_outdated and has_fingerprint(network, self.head.provenance)
+        return self._validations == 0 or self._fitted_at == trainer.global_step
 
     def _evaluate(
         self, trainer: Any, known: dict[str, Samples], unknown: dict[str, Samples]
@@ -354,6 +353,8 @@ class OpenSetCallback(Callback):
             self._fit(bank, limit)
             measured = self._calibrate(samples, limit)
             self._fitted_at = trainer.global_step
+            if trainer.testing and measured is not None:
+                self._weights_hash = ""  # it has seen test data, so no later test may take it whole
 
         for name, data in self._unknown_sets(trainer).items():
             key = f"{name}_set" if name in unknown else name  # a loader may have that name too

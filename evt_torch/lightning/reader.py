@@ -23,6 +23,7 @@ from ..data import (
     sharing,
     split_batch,
 )
+from ..networks.devices import keep_in_place
 from ..networks.embedding import Embedder, embed_batches
 from ..networks.forward_pass import Outputs, hooked_pass, signature_of, to_network
 from ..networks.layers import (
@@ -78,6 +79,7 @@ class Reader:
         self.layer = None if layer is None else named_layer(self.network, layer).layer
         if layer is None and output != "embedding":
             require_final_layer(self.network)
+        keep_in_place(self.network)  # the trainer has chosen the device
         self.preparation = Preparation()
         self.start("validation_step", [], 0)
 
@@ -272,7 +274,7 @@ class Reader:
             return outputs
 
         reader = DataReader(self.signature, self.preparation, on_unreadable="warn")
-        embedder = Embedder(reader, run, _CPU, str, tolerance=0, is_sharded=True)
+        embedder = Embedder(reader, run, _CPU)
         with sharing.expecting_all_ranks():
             return Samples.join(embedder.embed(images))
 

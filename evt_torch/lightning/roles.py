@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support import OpenSetWarning, make_warning, one_of
 from ..stats import auroc_interval
-from .loaders import flatten_loaders, have_same_samples
+from .loaders import have_same_samples
 
 Role: TypeAlias = Literal["known", "unknown", "ignore"]
 Roles: TypeAlias = Sequence[Role] | Mapping[str | int, Role]
@@ -42,7 +42,7 @@ def with_roles(
 
     A loader that is among the `unknown_sets` is read as that, and so is ignored here.
     """
-    loaders = flatten_loaders(given)
+    loaders = _leaves(given)
     given = getattr(given, "iterables", given)  # of a CombinedLoader
     has_keys = isinstance(given, Mapping) and len(given) == len(loaders)
     names = list(map(str, given)) if has_keys else [f"loader_{n}" for n in range(len(loaders))]
@@ -71,6 +71,15 @@ def check_pooled(scores: Mapping[str, Tensor], keyword: str) -> list[OpenSetWarn
         if lowest_auroc > PLAINLY_UNLIKE:
             return [make_warning("pooled_loaders", odd=name, usual=usual, keyword=keyword)]
     return []
+
+
+def _leaves(given: Any) -> list[Any]:
+    """Return the loaders, of whatever type, in the order in which Lightning numbers them."""
+    given = getattr(given, "flattened", given)
+    parts = list(given.values()) if isinstance(given, Mapping) else given
+    if isinstance(parts, list | tuple):
+        return [loader for part in parts for loader in _leaves(part)]
+    return [] if given is None else [given]
 
 
 def _by_position(roles: Roles | None, names: list[str], keyword: str) -> dict[int, Role]:

@@ -38,9 +38,8 @@ def head_device(network_device: torch.device) -> torch.device:
     return torch.device("cpu") if network_device.type == "mps" else network_device
 
 
-def move_by_choice(network: nn.Module, device: torch.device) -> None:
-    """Move the network to the `device` that the user chose, which no warning then questions."""
-    network.to(device)
+def keep_in_place(network: nn.Module) -> None:
+    """Note that the user has chosen the network's device, which no warning then questions."""
     _meant_for_cpu.add(network)
 
 

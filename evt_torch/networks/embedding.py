@@ -81,20 +81,21 @@ class Embedder:
 
     Attributes:
         device: Where the embeddings are wanted.
-        identify: Returns what `hash_network` does, once the embedding has been found.
+        keeps_logits: If not, only the ranking of the best outputs is kept.
+        identify: Returns what `hash_network` does, once the embedding has been found. Without it
+            there is no cache, and all ranks are taken to have the same network.
         tolerance: By how much two passes over one image may differ.
         cache_folder: Where to keep the embeddings of image files, if anywhere.
-        keeps_logits: If not, only the ranking of the best outputs is kept.
         is_sharded: Whether the head joins what the ranks give it, whatever their networks.
     """
 
     reader: DataReader
     run: Run
     device: torch.device
-    identify: Callable[[], str]
-    tolerance: float
-    cache_folder: Path | None = None
     keeps_logits: bool = False
+    identify: Callable[[], str] | None = None
+    tolerance: float = 0.0
+    cache_folder: Path | None = None
     is_sharded: bool = False
 
     def embed(self, data: Any, first_run: Run | None = None) -> Iterator[Samples]:
@@ -218,7 +219,7 @@ class Embedder:
 
     @cached_property
     def _identity(self) -> str:
-        return self.identify()
+        return self.identify() if self.identify else ""
 
     def _is_shared(self, batches: Sequence[Positions], describe_data: Callable[[], Any]) -> bool:
         """Return whether the ranks take these `batches` in turns. One is not worth the wait."""

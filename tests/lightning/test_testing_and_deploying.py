@@ -75,9 +75,10 @@ def test_the_accuracy_is_that_of_the_chosen_labels_or_else_the_commands(labels, 
 def test_weights_with_no_head_of_their_own_get_one_and_a_warning():
     run = fitted(job := Job(), callback := OpenSetCallback(unknown=FAR))
     job.net[0].bias.data[0] += 1e-3
-    with pytest.warns(evt.OpenSetWarning, match="one is fitted now, and calibrated on half"):
-        run.test(job, TEST, verbose=False)
-    assert (len(callback.head.fitted.bank), int(callback.results.measured.sum())) == (90, 25)
+    for _ in "first", "and not on the rows that have calibrated it":
+        with pytest.warns(evt.OpenSetWarning, match="one is fitted now, and calibrated on half"):
+            run.test(job, TEST, verbose=False)
+        assert (len(callback.head.fitted.bank), int(callback.results.measured.sum())) == (90, 25)
     with pytest.raises(ValueError, match=r"no bank.*bank="):
         trainer(OpenSetCallback(unknown=FAR)).test(Job(), TEST)
 
@@ -90,12 +91,21 @@ def test_with_no_unknowns_the_rate_and_the_accuracy_are_logged_and_the_head_is_s
     assert "far/auroc" in logged(run)
 
 
+class OwnLoader:
+    def __init__(self, batches):
+        self.batches = batches
+
+    def __iter__(self):
+        return iter(self.batches)
+
+
 @pytest.mark.parametrize(
     ("loaders", "options"),
     [
         ([FAR, VAL], {"val_roles": ["unknown", "known"]}),
         ({"clean": VAL, "ood": FAR, "seen": TRAIN}, {"val_roles": {"ood": "unknown", 2: "ignore"}}),
         ([VAL, FAR], {"unknown": FAR}),
+        ([OwnLoader(VAL), OwnLoader(FAR)], {"val_roles": {1: "unknown"}}),
         ([VAL, FAR], {"unknown": DataLoader(FAR.dataset, 7, shuffle=True)}),
     ],
 )
