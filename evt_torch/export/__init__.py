@@ -21,6 +21,7 @@ from ..saving.state_dicts import RECORDS
 from .checking import EMBEDDINGS, check_calibration_rows, check_example
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
+LARGEST_BATCH = 2**31 - 1  # torch 2.7 cannot prove a slice sound for a batch with no bound
 CHECKED_SAMPLES = 8  # of the example
 
 
@@ -160,7 +161,7 @@ def _export(plain: nn.Module, batch: tuple[Tensor, ...], names: list[str], field
             batch,
             input_names=names,
             output_names=fields,
-            dynamic_shapes=(({0: torch.export.Dim("batch")},) * len(batch),),
+            dynamic_shapes=(({0: torch.export.Dim("batch", max=LARGEST_BATCH)},) * len(batch),),
             dynamo=True,
             verbose=False,
         )
