@@ -60,7 +60,7 @@ class Preprocessing:
         value_range: The values that become black and white in images of more than 8 bits. If it is
             None, `fit` chooses them.
         draft: Decode a large JPEG file at a reduced scale, which is several times faster and moves
-            pixels by under a grey level on average. If it is None, a fit on image files does so.
+            pixels by up to about one grey level. If it is None, a fit on image files does so.
     """
 
     resize: Size | None = 256
