@@ -57,7 +57,7 @@ def shaped_like(example: Any, images: Tensor, labels: Any, signature: Signature)
     own_inputs, own_labels = split_batch(first_view(example, signature, None), signature)
 
     def replace(x: Tensor) -> Tensor:
-        if x.ndim == images.ndim and (x is own_inputs.main or x.shape == own_inputs.main.shape):
+        if x.ndim == images.ndim and x.shape == own_inputs.main.shape:
             return images
         if x is own_labels and isinstance(labels, Tensor):
             return labels

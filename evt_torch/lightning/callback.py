@@ -42,7 +42,7 @@ FEWEST_TO_SPLIT = 4  # calibration needs two different scores
 
 
 class OpenSetCallback(Callback):
-    """At each validation, fits a head on the present weights and logs open-set metrics.
+    """This callback fits a head to the weights at each validation, and logs open-set metrics.
 
     Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`. A test
     judges the head that belongs to its weights, and leaves it as it is.
@@ -222,7 +222,7 @@ class OpenSetCallback(Callback):
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         if trainer.ckpt_path and not self._is_restored:
-            # Before 2.5, Lightning gives callbacks their state only in `fit`.
+            # Older Lightning, such as 2.2, gives callbacks their state only in `fit`.
             with suppress(Exception):  # then there is no head, which the test says
                 checkpoint = trainer.strategy.load_checkpoint(trainer.ckpt_path)
                 with torch.inference_mode(False):

@@ -136,7 +136,8 @@ class EmbeddingCache:
             "tolerance": self.tolerance,
         }
         text = json.dumps(facts)
-        return text, numbers.tobytes(), _checksum(text, numbers.tobytes())
+        content = numbers.tobytes()
+        return text, content, _checksum(text, content)
 
     def _connection(self) -> "closing[sqlite3.Connection]":
         return closing(sqlite3.connect(self.path, timeout=LOCK_SECONDS))
