@@ -257,6 +257,23 @@ def other_objects():
     }
 
 
+def embedded():
+    """Return what `embed` gives in each saved form, and the answers of a fit on it."""
+    recipe = evt.Preprocessing(12, 10, [0.5], [0.25])
+    model = evt.attach("nets.py:reordered", preprocessing=recipe)
+    train = model.embed("train")
+    train.save("train.npz")
+    saved = {"file": Path("train.npz").read_bytes(), "pickle": pickle.dumps(train)}
+    return saved | answers(model.fit(train, calibration="val"))
+
+
+def wide_head(folder):
+    """Return the forms of a head with fewer rows than columns, whose file holds no statistics."""
+    z, labels = blobs(90, 130)
+    head = evt.Fused().fit(z[:30], labels[:30]).calibrate(z[30:60])
+    return forms(head, z[75:], (z[60:75], labels[60:75]), folder)
+
+
 def main(path):
     torch.manual_seed(0)
     can_learn, new = hasattr(evt.Head, "partial_fit"), images(6, 3)[0] * 1.5
@@ -278,6 +295,8 @@ def main(path):
             release["on files"] = models_on_files()
             release["changed"] = changed_on_the_command_line()
             release["others"] = other_objects()
+        if hasattr(evt.Embedded, "save"):
+            release |= {"embedded": embedded(), "wide": wide_head(folder)}
     Path(path).write_bytes(lzma.compress(pickle.dumps(release)))
 
 

@@ -1,4 +1,4 @@
-"""What 0.5 saved of models that read files, and on the command line, keeps its answers."""
+"""What 0.5 and 0.6 saved of models that read files, and on the command line, keeps its answers."""
 
 import lzma
 import pickle
@@ -8,16 +8,27 @@ import numpy as np
 import pytest
 import torch
 from cli_parts import table
+from samples import blobs
 from write_release import QUERIES, answers, write_inputs
 
 import evt_torch as evt
 
-RELEASE = pickle.loads(
-    lzma.decompress((Path(__file__).parents[1] / "saved/release_0.5.xz").read_bytes())
+FOLDER = Path(__file__).parents[1] / "saved"
+RELEASE, LATER = (
+    pickle.loads(lzma.decompress((FOLDER / f"release_{version}.xz").read_bytes()))
+    for version in ("0.5", "0.6")
 )
+
+
+def of_both(cases):
+    return cases(RELEASE) | {f"{name}, 0.6": case for name, case in cases(LATER).items()}
+
+
 OTHERS = RELEASE["others"]
-CHANGED = RELEASE["changed"]["heads"]
-COMMAND_LINE = RELEASE["command line"] | RELEASE["command line only"] | CHANGED
+PLAIN = of_both(lambda x: x["others"]["plain"])
+ON_FILES = of_both(lambda x: x["on files"])
+COMMAND_LINE = of_both(lambda x: x["command line only"] | x["changed"]["heads"])
+COMMAND_LINE |= RELEASE["command line"]
 
 
 @pytest.fixture(autouse=True)
@@ -33,9 +44,9 @@ def assert_same_answers(model, case):
 
 
 @pytest.mark.parametrize("form", ["file", "pickle", "state"])
-@pytest.mark.parametrize("name", RELEASE["on files"])
+@pytest.mark.parametrize("name", ON_FILES)
 def test_a_model_keeps_its_preprocessing_names_and_verdicts(name, form):
-    case = RELEASE["on files"][name]
+    case = ON_FILES[name]
     Path("head").write_bytes(case["file"])
     network = pickle.loads(case["network"])
     if form == "pickle":
@@ -52,7 +63,7 @@ def test_a_model_keeps_its_preprocessing_names_and_verdicts(name, form):
 @pytest.mark.parametrize("name", COMMAND_LINE)
 def test_score_prints_what_it_printed(cli, name, request):
     case = COMMAND_LINE[name]
-    if name == "hub":
+    if name.startswith("hub"):
         request.getfixturevalue("hub_network")
     Path("head").write_bytes(case["file"])
     out, err = cli(case["line"])
@@ -63,9 +74,9 @@ def test_score_prints_what_it_printed(cli, name, request):
         assert row == old
 
 
-@pytest.mark.parametrize("name", OTHERS["plain"])
+@pytest.mark.parametrize("name", PLAIN)
 def test_a_pickled_result_or_setting(name):
-    data, text = OTHERS["plain"][name]
+    data, text = PLAIN[name]
     assert repr(pickle.loads(data)) == text
 
 
@@ -81,3 +92,23 @@ def test_a_pickled_estimator():
 
 def test_a_pickled_callback_with_a_preprocessing():
     assert pickle.loads(OTHERS["callback"]).unknown == {"unknown": "strangers"}
+
+
+@pytest.mark.parametrize("form", ["file", "pickle"])
+def test_what_embed_gave_still_fits_its_model(form):
+    case = LATER["embedded"]
+    Path("train.npz").write_bytes(case["file"])
+    train = "train.npz" if form == "file" else pickle.loads(case["pickle"])
+    assert_same_answers(evt.attach("nets.py:reordered").fit(train, calibration="val"), case)
+
+
+@pytest.mark.parametrize("form", ["file", "pickle", "state"])
+def test_a_head_with_fewer_rows_than_columns_scores_and_learns_as_it_did(form):
+    case, (z, labels) = LATER["wide"], blobs(90, 130)
+    Path("head").write_bytes(case["file"])
+    head = evt.load("head") if form == "file" else pickle.loads(case["pickle"])
+    if form == "state":
+        (head := evt.Fused()).load_state_dict(pickle.loads(case["state"]))
+    torch.testing.assert_close(head(z[75:])._asdict(), case["result"])
+    head.partial_fit(z[60:75], labels[60:75])
+    torch.testing.assert_close(head(z[75:])._asdict(), case["later"])
