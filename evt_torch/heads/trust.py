@@ -97,7 +97,7 @@ def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     rows = F.normalize(upcast(rows).nan_to_num(0, 0, 0))  # the head reports such values itself
     if not rows.any():
         return torch.zeros_like(truth, dtype=torch.bool)
-    moments = ClassMoments.empty(rows).add(rows, rows, truth)
+    moments = ClassMoments.of(rows, rows, truth)
     centres = Mahalanobis.fit(moments, corrects_noise=False).left_out(rows, truth, moments)
     return moments.classes[centres.most_aligned] == truth
 

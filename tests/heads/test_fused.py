@@ -39,7 +39,7 @@ def test_p_values_equal_a_float64_brute_force(backend, n, columns, scale):
     np.testing.assert_array_equal(verdict.label, np.where(p_value <= 0.05, -1, labels[row]))
 
 
-@pytest.mark.parametrize(("n", "columns"), [(121, 8), (13, 40)])
+@pytest.mark.parametrize(("n", "columns"), [(121, 8), (13, 40), (19, 130)])
 def test_without_a_layer_it_equals_a_brute_force_too(n, columns):
     (z, labels), new = blobs(n, columns), queries(60, columns)
     p_value, _ = brute_force.fused(z, labels, new, WITHOUT_LOGITS)
@@ -47,6 +47,30 @@ def test_without_a_layer_it_equals_a_brute_force_too(n, columns):
     inside = p_value > 0
     assert inside.sum() > 10
     np.testing.assert_allclose(found[inside], p_value[inside], rtol=2e-3)
+
+
+@pytest.mark.parametrize("columns", [130, 1100])  # the wider are multiplied in float32
+def test_few_wide_rows_get_in_their_span_what_full_matrices_give(columns, monkeypatch, tmp_path):
+    (z, labels), new = blobs(45, columns), queries(30, columns)
+    labels[:2] = 9  # a small class, whose centre is rough
+    head = evt.Fused(blob_classifier(columns)).fit(z, labels)
+    assert max(x.numel() for x in head.state_dict().values()) < columns**2 / 2
+    head.save(tmp_path / "head")
+    assert_same(evt.load(tmp_path / "head")(new), head(new))
+
+    monkeypatch.setattr("evt_torch.heads.fused.mahalanobis.MOST_ROWS_FOR_SPAN", 0)
+    full = evt.Fused(blob_classifier(columns)).fit(z, labels)
+    assert max(x.numel() for x in full.state_dict().values()) == columns**2
+    torch.testing.assert_close(head(new).score, full(new).score, rtol=1e-3, atol=1e-3)
+
+
+def test_a_bank_may_outgrow_its_span_and_shrink_into_it():
+    (z, labels), new = blobs(400, 130), queries(30, 130)
+    head = evt.Fused().fit(z[:30], labels[:30])
+    few = head(new).score
+    head.partial_fit(z[30:], labels[30:])
+    torch.testing.assert_close(head(new).score, evt.Fused().fit(z, labels)(new).score)
+    torch.testing.assert_close(head.forget(positions=range(30, 400))(new).score, few)
 
 
 def test_without_a_layer_the_label_is_the_centre_at_the_smallest_whitened_angle():

@@ -6,9 +6,11 @@ honest with fewer rows than columns.
 The mean of few rows is rough. If a small class has c rows and the median class m, then
 v (1/c - 1/m) is taken off squared distances to its centre, where v is a new row's whitened
 variance.
+
+With few rows, the scatter is 0 outside their span, and no matrix of columns x columns is made.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -23,6 +25,7 @@ MOST_SEPARATION = 16  # a squared distance after whitening, per column; float32 
 SMALL_CLASS = 0.5  # of the median class's rows; larger classes have about equally rough centres
 MOST_NOISE = 0.75  # of a centre's squared length, so that it never swaps sides with the origin
 TRIANGLE_STEP = 384  # columns; narrower products run less efficiently than they save
+MOST_ROWS_FOR_SPAN = 0.5  # for each column; with more, the full matrices take no longer
 FLOOR = 100  # times the scatter's rounding error, for classes that do not scatter at all
 
 
@@ -44,13 +47,26 @@ class ClassMoments(Record):
     """Per class, the `counts` and `sums` of its rows and the `raw_sums` of their embeddings.
 
     `gram` is that of all rows. Rows can be added and taken away again, as `partial_fit` needs.
+    The moments of a few wide rows have their `residuals` from the class means in its place, and
+    cannot be changed.
     """
 
     classes: Tensor
     counts: Tensor
     sums: Wide
     raw_sums: Wide
-    gram: Wide
+    gram: Wide | None
+    residuals: Wide | None = None
+
+    @classmethod
+    def of(cls, rows: Tensor, embeddings: Tensor, labels: Tensor) -> "ClassMoments":
+        """Return the moments of all these rows, in whichever form is quicker."""
+        if not is_wide(rows):
+            return cls.empty(rows).add(rows, embeddings, labels)
+        rows = upcast(rows)
+        moments = _by_class(labels, torch.ones_like(labels), rows, embeddings, None)
+        own = torch.searchsorted(moments.classes, labels)
+        return moments.replace(residuals=rows - moments.means()[own])
 
     @classmethod
     def empty(cls, like: Tensor) -> "ClassMoments":
@@ -63,6 +79,7 @@ class ClassMoments(Record):
         self, rows: Tensor, embeddings: Tensor, labels: Tensor, sign: int = 1
     ) -> "ClassMoments":
         """Return the moments with these rows added, or with them taken away if `sign` is -1."""
+        assert self.gram is not None
         rows = upcast(rows)
         return _by_class(
             torch.cat([self.classes, labels]),
@@ -74,13 +91,23 @@ class ClassMoments(Record):
 
     def gathered(self, bank: Bank) -> "ClassMoments":
         """Return the moments summed over all processes that share `bank`."""
+        if self.gram is None:  # a sharded bank never has this form
+            return self
         parts = self.classes, self.counts, self.sums, self.raw_sums, self.gram[None]
         classes, counts, sums, raw_sums, grams = (bank.gather(part)[0] for part in parts)
         return _by_class(classes, counts, sums, raw_sums, grams.sum(dim=0))
 
+    def means(self) -> Tensor:
+        return self.sums / self.counts[:, None]
+
+
+def is_wide(rows: Tensor) -> bool:
+    """Return whether it is quicker to work in the span of these rows than on all columns."""
+    return len(rows) <= MOST_ROWS_FOR_SPAN * rows.shape[1]
+
 
 def _by_class(
-    labels: Tensor, counts: Tensor, sums: Tensor, raw: Tensor, gram: Tensor
+    labels: Tensor, counts: Tensor, sums: Tensor, raw: Tensor, gram: Tensor | None
 ) -> ClassMoments:
     """Sum the entries of each label, and drop the classes that have no rows left."""
     classes, index = labels.unique(return_inverse=True)
@@ -99,6 +126,8 @@ class Mahalanobis(Record):
     The centres are measured from their mean, the `origin`, and have the squared lengths `sizes`.
     New rows are multiplied in the precision of the two matrices. `noise` is what each centre's
     roughness adds to a squared distance, if any class is small.
+
+    In the span of few rows, the whitening is x -> `scale` (x - x `into_span` `whitening`).
     """
 
     whitening: Tensor
@@ -106,28 +135,29 @@ class Mahalanobis(Record):
     centres: Tensor
     sizes: Wide
     noise: Wide | None = None
+    into_span: Tensor | None = None
+    scale: Wide | None = None
 
     @classmethod
     def fit(cls, moments: ClassMoments, corrects_noise: bool) -> "Mahalanobis":
         """Compute the whitening and the centres from the `moments`."""
-        n = moments.counts.sum()
-        width = len(moments.gram)
-        means = moments.sums / moments.counts[:, None]
-        scatter = (moments.gram - moments.sums.T @ means) / n
-        floor = FLOOR * torch.finfo(means.dtype).eps * moments.gram.trace() / n
-        identity = torch.eye(width, dtype=means.dtype, device=means.device)
-        ridge = RIDGE * scatter.trace() / width + floor
-        root = torch.linalg.cholesky(scatter + ridge * identity)
-        whitening = torch.linalg.solve_triangular(root, identity, upper=False).T.contiguous()
-        centres = means @ whitening
+        whiten = _whitening_in_span if moments.gram is None else _whitening_of_all_columns
+        fields, ridge = whiten(moments)
+        unfinished = cls(**fields)
+        centres = unfinished._whiten_exactly(moments.means())
         origin = centres.mean(dim=0)
         centres = centres - origin
         sizes = _dot(centres, centres)[:, 0]
-        fitted = cls(whitening=whitening, origin=origin, centres=centres, sizes=sizes)
+        fitted = unfinished.replace(origin=origin, centres=centres, sizes=sizes)
         is_small = moments.counts < SMALL_CLASS * moments.counts.sort().values[len(sizes) // 2]
         if not (corrects_noise and is_small.any()):
             return fitted
-        variance = width - ridge * whitening.square().sum()  # of a whitened row in its class
+
+        # Of a whitened row in its class.
+        if moments.residuals is None:
+            variance = len(origin) - ridge * fitted.whitening.square().sum()
+        else:
+            variance = fitted._whiten_exactly(moments.residuals).square().sum(dim=1).mean()
         noise = _centre_noise(variance, upcast(moments.counts)).minimum(MOST_NOISE * sizes)
         return fitted.replace(noise=noise * is_small)
 
@@ -138,6 +168,9 @@ class Mahalanobis(Record):
 
     def _whiten(self, rows: Tensor) -> Tensor:
         """Multiply by the whitening, but skip most of the zeros below its diagonal."""
+        if self.into_span is not None:
+            within = matmul(matmul(rows, self.into_span), self.whitening)
+            return (upcast(rows) - within) * cast(Tensor, self.scale)
         width = len(self.whitening)
         if width < 2 * TRIANGLE_STEP or not (rows.is_cpu and has_values(rows)):
             return matmul(rows, self.whitening)
@@ -146,11 +179,20 @@ class Mahalanobis(Record):
         parts = [matmul(rows[:, : x.stop], self.whitening[: x.stop, x]) for x in steps]
         return torch.cat(parts, dim=1)
 
+    def _whiten_exactly(self, rows: Tensor) -> Tensor:
+        """Whiten in float64, whatever the precision of the matrices."""
+        rows = upcast(rows)
+        if self.into_span is None:
+            return rows @ upcast(self.whitening)
+        within = rows @ upcast(self.into_span) @ upcast(self.whitening)
+        return (rows - within) * cast(Tensor, self.scale)
+
     def in_float32(self) -> "Mahalanobis":
         """Return a copy with float32 matrices, unless distances would cancel in them."""
         if self.sizes.max() + self.origin.square().sum() > MOST_SEPARATION * len(self.origin):
             return self
-        return self.replace(whitening=self.whitening.float(), centres=self.centres.float())
+        names = [x for x in ("whitening", "centres", "into_span") if getattr(self, x) is not None]
+        return self.replace(**{name: getattr(self, name).float() for name in names})
 
     def left_out(self, rows: Tensor, labels: Tensor, moments: ClassMoments) -> CentreMatches:
         """Compare bank rows with the centres, as if each were not in its centre or the scatter.
@@ -165,7 +207,7 @@ class Mahalanobis(Record):
         own = torch.searchsorted(moments.classes, labels).clamp(max=n_centres - 1)[:, None]
         is_own = own == torch.arange(n_centres, device=own.device)
         count = upcast(moments.counts[own])
-        x = upcast(rows) @ upcast(self.whitening) - self.origin
+        x = self._whiten_exactly(rows) - self.origin
         r = x - centres[own[:, 0]]
         rr = _dot(r, r)
         xr = _dot(x, r)
@@ -190,6 +232,43 @@ class Mahalanobis(Record):
             self.noise,
             is_gone=is_own & (count == 1),
         )
+
+
+def _whitening_of_all_columns(moments: ClassMoments) -> tuple[dict[str, Tensor], Tensor]:
+    """Return the fields that whiten by a triangular matrix, and the ridge."""
+    gram = cast(Tensor, moments.gram)
+    n = moments.counts.sum()
+    scatter = (gram - moments.sums.T @ moments.means()) / n
+    ridge = _ridge(scatter.trace(), gram.trace() / n, len(gram))
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    root = torch.linalg.cholesky(scatter + ridge * identity)
+    whitening = torch.linalg.solve_triangular(root, identity, upper=False).T.contiguous()
+    return {"whitening": whitening}, ridge
+
+
+def _whitening_in_span(moments: ClassMoments) -> tuple[dict[str, Tensor], Tensor]:
+    """Return the fields that whiten by two matrices of rows x columns, and the ridge.
+
+    With the residuals R and L Lᵀ = R Rᵀ + s² I, Woodbury's identity makes the inverse covariance a
+    multiple of I - Rᵀ (L Lᵀ)⁻¹ R. A square root of that is I - (L⁻¹ R)ᵀ (L + s I)⁻¹ R.
+    """
+    residuals = cast(Tensor, moments.residuals)
+    n, width = residuals.shape
+    products = residuals @ residuals.T
+    variance = products.trace() / n
+    ridge = _ridge(variance, variance + (moments.sums * moments.means()).sum() / n, width)
+    identity = torch.eye(n, dtype=products.dtype, device=products.device)
+    root = torch.linalg.cholesky(products + n * ridge * identity)
+    shifted = root + (n * ridge).sqrt() * identity
+    into_span = torch.linalg.solve_triangular(root, residuals, upper=False).T.contiguous()
+    back = torch.linalg.solve_triangular(shifted, residuals, upper=False).contiguous()
+    return {"into_span": into_span, "whitening": back, "scale": ridge.rsqrt()}, ridge
+
+
+def _ridge(variance: Tensor, mean_square: Tensor, width: int) -> Tensor:
+    """Return what is added to the scatter, from its trace and a row's mean squared length."""
+    floor = FLOOR * torch.finfo(variance.dtype).eps * mean_square
+    return RIDGE * variance / width + floor
 
 
 def _centre_noise(variance: Tensor, counts: Tensor) -> Tensor:

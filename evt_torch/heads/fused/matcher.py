@@ -9,7 +9,7 @@ from ...bank import Bank, Points, in_sample
 from ...fitting import BankUpdate, Matcher
 from ...labels import LabelMatch
 from .logits import CLIP_QUANTILE, ClassRule, LinearLayer, LogitStatistics
-from .mahalanobis import ClassMoments, Mahalanobis
+from .mahalanobis import ClassMoments, Mahalanobis, is_wide
 from .terms import MAHALANOBIS, MANY_CLASSES, WITH_LOGITS, WITH_MANY_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096  # rows that are held in float64 at once
@@ -60,9 +60,7 @@ class FusedMatcher(Matcher):
     ) -> "FusedMatcher":
         """Fit on a new bank. `match` relates its labels to the layer's outputs, if known."""
         rule = None if layer is None else ClassRule.fit(update, layer, match)
-        moments = _add_rows(
-            ClassMoments.empty(update.bank.rows), update.bank.local(), update, layer, rule
-        )
+        moments = _moments_of_bank(update, layer, rule)
         settings = cls(
             layer=layer,
             labelled=update.history.labelled,
@@ -126,7 +124,9 @@ class FusedMatcher(Matcher):
         change = update.change
         keeps_classes = rule is None or self.rule is None or rule.agrees_with(self.rule)
         if change is None or not keeps_classes or self._is_quick_to_fit(bank):
-            return _add_rows(ClassMoments.empty(bank.rows), bank.local(), update, self.layer, rule)
+            return _moments_of_bank(update, self.layer, rule)
+        if self.moments.gram is None:  # the bank has outgrown the form for few rows
+            return _moments_of_bank(update, self.layer, rule)
         added = bank.select(slice(change.first_new, None))
         moments = _add_rows(self.moments, added, update, self.layer, rule)
         return _add_rows(moments, change.removed, update, self.layer, self.rule, sign=-1)
@@ -206,6 +206,19 @@ class FusedMatcher(Matcher):
 
 def _as_json(terms: Terms) -> Terms:
     return {name: list(term) for name, term in terms.items()}
+
+
+def _moments_of_bank(
+    update: BankUpdate, layer: LinearLayer | None, rule: ClassRule | None
+) -> ClassMoments:
+    """Return the moments of all the rows that this process holds."""
+    bank = update.bank
+    is_worth_a_form = bank.rows.shape[1] >= FEWEST_COLUMNS_TO_DROP and not bank.is_sharded
+    if not (is_worth_a_form and is_wide(bank.rows)):
+        return _add_rows(ClassMoments.empty(bank.rows), bank.local(), update, layer, rule)
+    embeddings = update.normalizer.restore(Points(bank.rows, bank.lengths))
+    classes = _classes(embeddings, bank.labels, layer, rule, update.history.labelled)
+    return ClassMoments.of(bank.rows, embeddings, classes)
 
 
 def _add_rows(
