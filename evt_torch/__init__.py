@@ -11,18 +11,19 @@ from ._environment import only_prints_help
 # Help should not wait for torch. All else does: old pickles and exported programs need these types.
 if not only_prints_help():
     from ._support import DataWarning, OpenSetWarning
-    from .classifier import Embedded, OpenSetClassifier, Prediction, attach
+    from .classifier import Embedded, OpenSetClassifier, Prediction, attach, compare
     from .data import EmbeddingData, FeatureFile, ImageData, Preprocessing
     from .discovery.candidates import CandidateClass, Candidates
     from .evaluation.answers import Answer
     from .evaluation.evaluation import Evaluation
+    from .evaluation.ranking import RankedNetwork, Ranking
     from .export import export_onnx
     from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
     from .saving.names import register_saved_paths
 
     register_saved_paths()
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "EVM",
@@ -45,8 +46,11 @@ __all__ = [
     "OpenSetWarning",
     "Prediction",
     "Preprocessing",
+    "RankedNetwork",
+    "Ranking",
     "Verdict",
     "attach",
+    "compare",
     "export_onnx",
     "load",
 ]

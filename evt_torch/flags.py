@@ -17,13 +17,17 @@ def _parse_crop(text: str) -> int | str:
     return NO_CROP if text.lower() == NO_CROP else parse_count(text)
 
 
-def add_network_options(parser: argparse.ArgumentParser, model_help: str) -> Any:
+def add_network_options(
+    parser: argparse.ArgumentParser, model_help: str, takes_several: bool = False
+) -> Any:
     """Add the flags to `parser` as a group, and return that group."""
     hint = "Preprocessing defaults to that of the model's hub weights."
     group = parser.add_argument_group("images", hint)
     add = group.add_argument
-    add("--model", metavar="NAME", help=model_help)
-    add("--weights", help="a checkpoint file, or hub weights such as IMAGENET1K_V1 or DEFAULT")
+    action = "append" if takes_several else "store"
+    add("--model", action=action, metavar="NAME", help=model_help)
+    hint = "a checkpoint file, or hub weights such as IMAGENET1K_V1 or DEFAULT"
+    add("--weights", action=action, help=hint)
     add("--resize", type=parse_count, metavar="PIXELS", help="scale the short side to this")
     hint = "then keep a centre square of this side; 'none' squeezes in the whole image"
     add("--crop", type=_parse_crop, metavar="PIXELS", help=hint)

@@ -2,6 +2,7 @@
 
 from ..data import Embedded
 from .attaching import attach
+from .comparing import compare
 from .model import OpenSetClassifier, Prediction
 
-__all__ = ["Embedded", "OpenSetClassifier", "Prediction", "attach"]
+__all__ = ["Embedded", "OpenSetClassifier", "Prediction", "attach", "compare"]

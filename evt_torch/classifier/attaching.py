@@ -1,31 +1,39 @@
 """`attach`: from a network or its name to an `OpenSetClassifier`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike, fspath
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import nn
 
+from ..data import Preprocessing, as_prepare
 from ..heads import Head
 from ..labels import Numbering
-from ..networks.by_name import LoadedNetwork, open_network
-from ..networks.layers import Output
+from ..networks.by_name import LoadedNetwork, NamedNetwork, NamedNetworks, each_named, open_network
+from ..networks.ensemble import Ensemble, share_preprocessing
+from ..networks.joining import View
+from ..networks.layers import Layers, Output, unwrap
 from ..networks.precision import Precision
 from .matching import require_head
 from .model import OpenSetClassifier
 
+Network: TypeAlias = nn.Module | str
+Weights: TypeAlias = str | PathLike[str]
+
 
 def attach(
-    classifier: nn.Module | str | None = None,
+    classifier: Network | Sequence[Network] | None = None,
     head: Head | None = None,
     *,
-    layer: str | nn.Module | None = None,
+    layer: Layers | None = None,
     output: Output | None = None,
     labels: Numbering | None = None,
     preprocessing: Any = None,
     crop: bool = True,
     precision: Precision | None = None,
-    weights: str | PathLike[str] | None = None,
+    weights: Weights | Sequence[Weights | None] | None = None,
     device: str | torch.device | None = None,
     batch_size: int | None = None,
     workers: int = 0,
@@ -35,24 +43,30 @@ def attach(
     Args:
         classifier: A network from a batch of images to logits, or to features. Or the name of one,
             which brings its preprocessing: a torchvision name, "timm:NAME" or "hf:NAME". Leave it
-            out to build the network that `head` names.
+            out to build the network that `head` names. With a list, the networks' embeddings are
+            joined, and the logits are those of the first that has any.
         head: The test to apply, which is moved to the classifier's device. The default is `Fused`,
             or `GEVC` where there is neither a final linear layer nor labels.
         layer: A submodule, or its name, whose output is the embedding. Feature maps and token
             sequences are averaged. By default it is what the logits are made from, or the features.
+            "auto" adds inner layers to that, where they clearly help on the fitted classes. A list
+            joins its layers; in it, "last" is the default, and a name may end in ":std" or
+            ":quadrants" for another pooling.
         output: "logits" or "embedding": what the network returns. By default that is found out on
             the first batch, with a warning if it cannot be told.
         labels: With "data", `label` is one of the fitted classes, numbered as in the data. With
             "outputs" it is the index of the largest logit. The default is what `head` was saved
-            with, or else "data" for a name and "outputs" for an `nn.Module`.
+            with, or else "data" for a name or a list, and "outputs" for an `nn.Module`.
         preprocessing: For paths and PIL images: a torchvision transform, a transformers image
             processor, or a function from a PIL image to a tensor. By default it is what the head
-            was fitted with, or else the named network's own.
+            was fitted with, or else the named network's own. With several networks, one recipe sets
+            the size, and each named network keeps its own mean and deviation; or pass a list.
         crop: False squeezes the whole image into the network's input, in place of the centre crop
             of that preprocessing. Use it for long images.
         precision: "bfloat16" runs the network under autocast, where the device has instructions for
             that. The default is what `head` was fitted in, or else "float32".
-        weights: For a named network: a checkpoint file, or the name of torchvision's weights.
+        weights: For a named network: a checkpoint file, or the name of torchvision's weights. With
+            several networks, a list.
         device: Where to move the network and the head. "auto" takes CUDA, or else MPS, or else the
             CPU; under torchrun, each process's own GPU. With MPS the head stays on the CPU. By
             default the network stays where it is.
@@ -77,10 +91,13 @@ def attach(
     """
     require_head(head)
     network: Any = classifier
-    if classifier is None or isinstance(classifier, str):
-        network = open_network_for(head, classifier, None if weights is None else fspath(weights))
-    elif weights is not None:
-        raise ValueError("weights= is for a named network; load them into this one yourself")
+    if classifier is None and head is not None:
+        network = [None] * max(len(each_named(head.provenance.network)), 1)
+    if isinstance(network, list | tuple):
+        members = open_each(head, network, weights)
+        network, preprocessing = as_one_network(members, head, preprocessing)
+    else:
+        network = _open(head, classifier, weights)
     return OpenSetClassifier(
         network,
         head,
@@ -96,19 +113,114 @@ def attach(
     )
 
 
-def open_network_for(
-    head: Head | None, name: str | None, weights: str | None, transform_input: bool | None = None
-) -> LoadedNetwork:
-    """Build a network on the head's device. What is None is taken from a head that knows it."""
+def open_each(
+    head: Head | None, networks: Sequence[Any], weights: Any, transform_input: bool | None = None
+) -> list[LoadedNetwork]:
+    """Build those of the `networks` that are names, or None for the one that `head` names."""
+    weights = weights or [None] * len(networks)
+    weights = weights if isinstance(weights, list | tuple) else [weights]
+    if not networks:
+        raise ValueError("the list of networks is empty; give at least one")
+    if len(weights) != len(networks):
+        raise ValueError(
+            f"there are {len(networks)} networks; give weights for each, in their order, with "
+            "DEFAULT for a network's own"
+        )
+    places = range(len(networks)) if len(networks) > 1 else [None]
+    return [
+        _as_loaded(_open(head, network, own_weights, transform_input, place))
+        for network, own_weights, place in zip(networks, weights, places, strict=True)
+    ]
+
+
+def as_one_network(
+    members: Sequence[LoadedNetwork], head: Head | None, preprocessing: Any
+) -> tuple[LoadedNetwork, Any]:
+    """Return the `members` as one network, and the argument `preprocessing` as one for it."""
+    has_one_each = isinstance(preprocessing, list | tuple)
+    if has_one_each:
+        _require_one_each(members, preprocessing)
+    if len(members) == 1:
+        return members[0], preprocessing[0] if has_one_each else preprocessing
+    modules = [unwrap(member.module) for member in members]
+    if len(set(modules)) < len(modules):
+        raise ValueError("a network is in the list twice; to read more of its layers, use layer=")
+
+    own = [member.prepare for member in members]
+    saved = head.provenance.source if head is not None else None
+    default = None
+    views: Sequence[View | None]
+    if has_one_each:
+        preprocessing, views = share_preprocessing(list(map(as_prepare, preprocessing)), None)
+    elif preprocessing is not None:
+        preprocessing, views = share_preprocessing(own, as_prepare(preprocessing))
+    elif saved is not None and len(saved.views) == 1 + len(members):
+        views = saved.views  # the head has the shared preprocessing too
+    else:
+        default, views = share_preprocessing(own, None)
+    names = [x.description for x in members if isinstance(x.description, NamedNetwork)]
+    description = NamedNetworks(names) if len(names) == len(members) else None
+    return LoadedNetwork(Ensemble(modules, views), description, default), preprocessing
+
+
+def preprocessing_for_each(members: Sequence[LoadedNetwork], preprocessing: Any) -> list[Any]:
+    """Return the argument `preprocessing` for each member alone, as it holds for them together."""
+    if isinstance(preprocessing, list | tuple):
+        _require_one_each(members, preprocessing)
+        return list(preprocessing)
+    if preprocessing is None:
+        return [None] * len(members)
+    own = [member.prepare for member in members]
+    shared, views = share_preprocessing(own, as_prepare(preprocessing))
+    if not isinstance(shared, Preprocessing):
+        return [shared] * len(members)
+    return [shared if x is None else replace(shared, mean=x.mean, std=x.std) for x in views[1:]]
+
+
+def _require_one_each(members: Sequence[LoadedNetwork], preprocessings: Sequence[Any]) -> None:
+    if len(preprocessings) != len(members):
+        raise ValueError(
+            f"there are {len(members)} networks and {len(preprocessings)} preprocessings; give "
+            "one for all, or one for each"
+        )
+
+
+def _as_loaded(network: Any) -> LoadedNetwork:
+    if isinstance(network, LoadedNetwork):
+        return network
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"the list holds {type(network).__name__}; list names and nn.Modules")
+    return LoadedNetwork(network, None, None)
+
+
+def _open(
+    head: Head | None,
+    network: Any,
+    weights: Any,
+    transform_input: bool | None = None,
+    place: int | None = None,
+) -> Any:
+    """Build a network on the head's device. What is None is taken from a head that knows it.
+
+    `place` is its index among several. What is neither a name nor None is returned as it is.
+    """
+    if not (network is None or isinstance(network, str)):
+        if weights not in (None, "DEFAULT"):
+            raise ValueError("weights= is for a named network; load them into this one yourself")
+        return network
+    weights = None if weights is None else fspath(weights)
     if head is None:
-        if name is None:
+        if network is None:
             raise TypeError("attach needs a network, its name, or a saved head that names one")
-        return open_network(name, weights, transform_input)
-    saved = head.provenance.network
-    if saved is not None and not head.is_from_file and name not in (None, saved.name):
+        return open_network(network, weights, transform_input)
+
+    named = each_named(head.provenance.network)
+    is_alike = len(named) == 1 if place is None else len(named) > max(place, 1)
+    saved = named[place or 0] if is_alike else None
+    if saved is not None and not head.is_from_file and network not in (None, saved.name):
         saved = None  # a head at hand is about to be fitted on another network
     # Earlier releases knew only the raw weights, so a fitted head has to ask for the averaged.
-    averaged = saved.averaged if saved is not None else not head.is_from_file
-    network = open_network(name, weights, transform_input, saved, head.file_path, averaged)
-    network.module.to(head.device)
-    return network
+    averaged = saved.averaged if saved is not None else not head.is_from_file or place is not None
+    loaded = open_network(network, weights, transform_input, saved, head.file_path, averaged)
+    loaded.module.to(head.device)
+    return loaded

@@ -10,6 +10,8 @@ from ..heads import Head
 from ..heads.origins import SAME_WEIGHTS, are_same_weights
 from ..heads.provenance import Provenance
 from ..labels import LabelRule
+from ..networks.ensemble import Ensemble
+from ..networks.joining import Request
 from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from ..networks.locating import FoundEmbedding
 from ..networks.recognition import answers_alike, make_probe, with_answer
@@ -54,7 +56,11 @@ def has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
 
 
 def require_own_embeddings(
-    provenance: Provenance, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+    provenance: Provenance,
+    network: nn.Module,
+    named: EmbeddingSource | None,
+    request: Request | None,
+    output: Output | None,
 ) -> None:
     """Raise an error unless embeddings with this `provenance` are what a model would make."""
     source = provenance.source
@@ -63,11 +69,20 @@ def require_own_embeddings(
         mismatch = "a network with other weights"
     elif named and named.is_named and (named.layer, named.side) != (source.layer, source.side):
         mismatch = f"the {source.describe()}, and not from layer {named.layer!r}"
+    elif request is not None and not _meets(source, request):
+        mismatch = f"the {source.describe()}, and not from layer={request!r}"
     elif output not in (None, source.output):
         mismatch = f"a model with output={source.output!r}"
     else:
         return
     raise ValueError(f"the embeddings are from {mismatch}; embed the images with this model")
+
+
+def _meets(source: EmbeddingSource, request: Request) -> bool:
+    """Return whether `source` is what this request has given, or names what it has chosen."""
+    if source.joining is not None and source.joining.request == request:
+        return True
+    return not source.is_unjoined and sorted(source.layer_names()) == sorted(request)
 
 
 def source_of(
@@ -79,8 +94,13 @@ def source_of(
         return named
     if named is not None and (named.layer, named.side) != (plain_name(saved.layer), saved.side):
         return named
-    layers = {plain_name(name) for name in (saved.layer, *saved.more_layers)}
-    return saved if layers <= set(layers_by_name(network)) else named
+    return named if _missing_layers(saved, network) else saved
+
+
+def _missing_layers(source: EmbeddingSource, network: nn.Module) -> list[str]:
+    layers = source.layer, *source.more_layers, *(part.layer for part in source.parts)
+    present = layers_by_name(network)
+    return [name for name in layers if plain_name(name) not in present]
 
 
 def unchecked_source(
@@ -97,13 +117,19 @@ def unchecked_source(
 
 
 def check_network(
-    head: Head, network: nn.Module, named: EmbeddingSource | None, output: Output | None
+    head: Head,
+    network: nn.Module,
+    named: EmbeddingSource | None,
+    request: Request | None,
+    output: Output | None,
 ) -> None:
     """Raise an error or warn if `head` was fitted on another network, or on another part of it."""
     if not head.is_fitted:
         return
-    mismatch = _other_source(head, network, named, output) or _other_weights(
-        head, network, named, output
+    mismatch = (
+        _other_parts(head, network, named, request)
+        or _other_source(head, network, named, output)
+        or _other_weights(head, network, named, output)
     )
     if mismatch is None:
         return
@@ -111,6 +137,31 @@ def check_network(
     if head.is_from_file:
         raise ValueError(str(warning))
     warn_of([warning])  # a head at hand may be attached in order to be fitted again
+
+
+def _other_parts(
+    head: Head, network: nn.Module, named: EmbeddingSource | None, request: Request | None
+) -> str | None:
+    """Return how several layers or networks differ from the fitted ones, if they do."""
+    saved = head.provenance.source
+    if saved is None:
+        return None
+    fitted_on = f"it was fitted on the {saved.describe()}"
+    if request not in (None, "auto") and not _meets(saved, request):
+        return f"{fitted_on}, not with layer={request!r}"
+    n_networks = len(network) if isinstance(network, Ensemble) else 1
+    n_fitted = 1 + len({x.layer.partition(".")[0] for x in saved.parts if not x.is_inner})
+    if n_networks != n_fitted:
+        return f"it was fitted on {n_fitted} network(s), not {n_networks}"
+    if not saved.used_parts:
+        return None
+    if named is not None:
+        return f"{fitted_on}, not on layer {named.layer!r} alone"
+    if missing := _missing_layers(saved, network):
+        return f"the network has no layer {missing[0]!r}"
+    if isinstance(network, Ensemble) and list(network.views) != list(saved.views):
+        return "it was fitted with another size, mean or std for one of the networks"
+    return None
 
 
 def _other_source(
@@ -169,6 +220,8 @@ def _is_readable(weight: Tensor) -> bool:
 
 def _fingerprint(network: nn.Module) -> list[list[float]]:
     """Return a few values from weights all through the network. A hash would not survive a cast."""
+    if isinstance(network, Ensemble):  # so that a small one is not passed over
+        return [values for member in network for values in _fingerprint(member)]
     weights = [w for w in network.parameters() if _is_readable(w) and w.ndim > 1 and w.numel()]
     chosen = weights[:: len(weights) // SAMPLED_WEIGHTS + 1] + weights[-1:]
     return [subsample(w.detach().flatten(), VALUES_PER_WEIGHT).float().tolist() for w in chosen]

@@ -7,7 +7,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
 import torch
@@ -50,6 +50,7 @@ from ..discovery.candidates import Candidates
 from ..evaluation.answers import Answer, answer_each, unreadable_answers
 from ..evaluation.evaluation import Evaluation, name_sets
 from ..heads import Head, learning
+from ..heads.layer_choice import join_samples
 from ..heads.learning import pass_final_layer
 from ..heads.loading import default_head
 from ..heads.origins import check_input_size, origin_of, read_origin
@@ -57,11 +58,13 @@ from ..heads.provenance import Provenance
 from ..heads.reading import read_for, read_unknown
 from ..heads.trust import check_logits
 from ..labels import LabelRule, Numbering, Verdict
-from ..networks.by_name import LoadedNetwork, NamedNetwork
+from ..networks.by_name import LoadedNetwork, Named
 from ..networks.devices import choose_device, head_device, keep_in_place
-from ..networks.forward_pass import Outputs, device_of, run_network, signature_of
-from ..networks.layers import EmbeddingSource, Output, named_layer, require_final_layer, unwrap
-from ..networks.locating import FoundEmbedding, find_embedding
+from ..networks.ensemble import Ensemble
+from ..networks.forward_pass import Outputs, as_joined, device_of, run_network, signature_of
+from ..networks.joining import Request
+from ..networks.layers import EmbeddingSource, Layers, Output, require_final_layer, unwrap
+from ..networks.locating import FoundEmbedding, find_requested, read_layer_argument
 from ..networks.precision import (
     PRECISIONS,
     Precision,
@@ -122,19 +125,20 @@ class OpenSetClassifier(nn.Module):
     _output: Output | None = None
     _labels: Numbering | None = None
     _inherited_labels: Numbering | None = None
-    _named: NamedNetwork | None = None
+    _named: Named | None = None
     _sources = PreprocessingSources()
     _precision: Precision | None = None
     _usable: Mapping[tuple[Precision, torch.device], Precision] = MappingProxyType({})
     _batch_size: int | None = None
     _workers = 0
+    _request: Request | None = None
 
     def __init__(
         self,
         classifier: nn.Module | LoadedNetwork,
         head: Head | None = None,
         *,
-        layer: str | nn.Module | None = None,
+        layer: Layers | None = None,
         output: Output | None = None,
         labels: Numbering | None = None,
         preprocessing: Any = None,
@@ -166,11 +170,11 @@ class OpenSetClassifier(nn.Module):
         self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
         if not crop:
             self._sources = self._sources.without_crop(head)
-        self.source = None if layer is None else named_layer(classifier, layer)
-        check_network(head, network, self.source, output)
+        self.source, self._request = read_layer_argument(classifier, layer)
+        check_network(head, network, self.source, self._request, output)
         if head.is_from_file:
             self.source = source_of(head, network, self.source)
-        if self.source is None and output != "embedding":
+        if self.source is None and self._request in (None, "auto") and output != "embedding":
             require_final_layer(network)
         self.classifier = classifier
         if chosen_device is not None:  # only now, so that a refused call has moved nothing
@@ -231,11 +235,12 @@ class OpenSetClassifier(nn.Module):
             preparation.complete(train.images)
         passes = self._passes(cache, preparation, on_unreadable="warn", will_check=True)
         reader = passes.reader
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            embedded = held_out
+        with progress_bars(progress), rollback_on_error(self, self.head, *self._ensembles()):
+            embedded = None
             if is_embedded(train):
                 samples, provenance, found = self._read_for_fit(train)
             else:
+                self._tell_networks_of(preparation)
                 found, started = passes.start(train, self._find_for_fit)
                 # The smaller set goes next, so that a fault in it shows before the long pass.
                 if held_out is not None and not is_embedded(held_out):
@@ -253,12 +258,17 @@ class OpenSetClassifier(nn.Module):
                 by_class=by_class,
                 will_calibrate=calibration is not None,
             )
+            self.source = self.head.provenance.source
             self._check_data(train, "fitted data", reader)
             of_logits = check_logits(self.label_rule(), found.may_be_projection)
             self.head.add_warnings(of_logits)
             if not of_logits:  # they name the keyword too
                 self._warn_of_numbering()
-            if is_embedded(embedded):
+            if embedded is not None:
+                embedded = join_samples(embedded, found.source, cast(EmbeddingSource, self.source))
+            elif is_embedded(held_out):
+                embedded = held_out
+            if embedded is not None:
                 learning.calibrate(self.head, read_for(self.head, embedded), self.labels, by_class)
                 self._check_data(held_out, "calibration data", reader)
             elif held_out is not None:  # images, which are prepared as the embedded ones were
@@ -541,7 +551,9 @@ class OpenSetClassifier(nn.Module):
         preparation = self._sources.for_embedding(self.head, data)
         on_unreadable = "warn" if skip_unreadable else "raise"
         passes = self._passes(cache, preparation, keeps_logits=True, on_unreadable=on_unreadable)
-        with progress_bars(progress), rollback_on_error(self, self.head):
+        with progress_bars(progress), rollback_on_error(self, self.head, *self._ensembles()):
+            if self._known_source() is None:
+                self._tell_networks_of(preparation)
             found, started = passes.start(data, self._find_as_fitted)
             samples = joined(data, map(Samples.with_logits_on_cpu, started))
         provenance = self._sources.record(self._provenance(found), preparation)
@@ -702,9 +714,14 @@ class OpenSetClassifier(nn.Module):
         self.head.alpha = value
 
     @property
-    def layer(self) -> str | None:
-        """The name of the layer in use; "" for the network's output; None before the first pass."""
-        return None if self.source is None else self.source.layer
+    def layer(self) -> str | list[str] | None:
+        """The name of the layer in use; "" for the network's output; None before the first pass.
+
+        Where several are joined, it is the list for `layer=` that gives them.
+        """
+        if self.source is None:
+            return None
+        return self.source.layer_names() if self.source.used_parts else self.source.layer
 
     @property
     def labels(self) -> Numbering:
@@ -799,16 +816,18 @@ class OpenSetClassifier(nn.Module):
         return self
 
     def get_extra_state(self) -> Tensor:
-        return write_header(kind=_KIND, tap=self.source)
+        return write_header(kind=_KIND, tap=self.source, layers=self._request)
 
     def set_extra_state(self, state: Tensor) -> None:
-        source = read_header(state, _KIND)["tap"]
-        self.source = None if source is None else EmbeddingSource(*source)
+        header = read_header(state, _KIND)
+        self.source = EmbeddingSource.parse(header["tap"])
+        self._request = header.get("layers", self._request)
+        self._take_views()
 
     # The interface for the package's other tools.
 
     @property
-    def network(self) -> NamedNetwork | None:
+    def network(self) -> Named | None:
         """How to build the classifier again, if this model or its head knows it by a name."""
         return self._named or self.head.provenance.network
 
@@ -829,7 +848,7 @@ class OpenSetClassifier(nn.Module):
 
     def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
         """Run the network once. The first pass finds the embedding, unless the head knows it."""
-        return self._run(None, inputs, targets)
+        return self._as_fitted(self._run(None, inputs, targets))
 
     def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
         """Return the embeddings of `data`, with its classes and the network's best outputs."""
@@ -895,8 +914,10 @@ class OpenSetClassifier(nn.Module):
                 "saved, unchanged, or fit a bare head on them"
             )
         provenance, found = read_origin(samples.origin, self.head.device)
-        require_own_embeddings(provenance, unwrap(self.classifier), self.source, self._output)
+        network = unwrap(self.classifier)
+        require_own_embeddings(provenance, network, self.source, self._request, self._output)
         self.source = found.source
+        self._take_views()
         return samples, replace(provenance, network=self._named or provenance.network), found
 
     def _unlabelled(
@@ -957,12 +978,16 @@ class OpenSetClassifier(nn.Module):
         """Run one batch of a call of the model, and warn if its images have another size."""
         if not is_exporting() and len(inputs.main) > 0:
             call_eagerly(lambda: check_input_size(self.head.provenance, inputs.image_size))
-        return self._run(runner, inputs, None)
+        return self._as_fitted(self._run(runner, inputs, None))
+
+    def _as_fitted(self, outputs: Outputs) -> Outputs:
+        source = self._known_source()
+        return outputs if source is None else as_joined(outputs, source)
 
     def _run(
         self, runner: Runner | None, inputs: NetworkInputs, targets: np.ndarray | None
     ) -> Outputs:
-        """Do what `run` says. The batches of one call share a `runner`."""
+        """Do what `run` says, but join no layers. The batches of one call share a `runner`."""
         network = unwrap(self.classifier)
         source = self._known_source()
         if source is None:
@@ -977,7 +1002,7 @@ class OpenSetClassifier(nn.Module):
 
         precision = self._precision_now()
         if not torch.compiler.is_compiling():
-            return (runner or self._runner())(inputs, source, precision)
+            return (runner or self._runner())(inputs, source.unjoined(), precision)
         with autocast(precision, self._network_device()):
             return run_network(network, inputs, source)
 
@@ -1002,7 +1027,9 @@ class OpenSetClassifier(nn.Module):
     def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         """Find the embedding on a first batch, and check it against what a loaded head saved."""
         with rollback_on_error(self, self.head):
-            found = self._find(inputs, targets, self._output, keeps_pooler=self.head.is_fitted)
+            is_fitted = self.head.is_fitted  # on one layer, or its source would be known
+            request = None if is_fitted else self._layers_asked_for()
+            found = self._find(inputs, targets, request, self._output, keeps_pooler=is_fitted)
             self.source = found.source
             saved = self.head.provenance.source
             if saved and self.head.is_from_file and saved.output != found.source.output:
@@ -1016,7 +1043,7 @@ class OpenSetClassifier(nn.Module):
 
     def _find_for_fit(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         """Find the embedding anew, whatever an earlier fit has read."""
-        found = self._find(inputs, targets, self._output)
+        found = self._find(inputs, targets, self._layers_asked_for(), self._output)
         self.source = found.source
         return found
 
@@ -1027,30 +1054,50 @@ class OpenSetClassifier(nn.Module):
             return self._first_run(inputs, targets)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they were given when it was first found
-            found = self._find(inputs, targets, source.output)
+            request = source.joining and source.joining.request
+            found = self._find(inputs, targets, request, source.output)
         if found.source.place() == source.place() and source.reads_any_mask:
             return found._replace(source=source)
         # An earlier release chose it, by other rules.
-        linear = found.linear if found.source.place() == source.place() else None
-        return found._replace(source=source, outputs=self.run(inputs), linear=linear)
+        linear = found.linear if found.source.main_place() == source.main_place() else None
+        return found._replace(source=source, outputs=self._run(None, inputs, None), linear=linear)
 
     def _find(
         self,
         inputs: NetworkInputs,
         targets: np.ndarray | None,
+        request: Request | None,
         output: Output | None,
         keeps_pooler: bool = False,
     ) -> FoundEmbedding:
-        """Call `find_embedding` on as much of the batch as fits in memory."""
+        """Call `find_requested` on as much of the batch as fits in memory."""
         layer = self.source.layer if self.source and self.source.is_named else None
         network = unwrap(self.classifier)
 
         def find(size: int) -> FoundEmbedding:
             some_targets = None if targets is None else targets[:size]
             part = inputs.split(size)[0]
-            return find_embedding(network, part, some_targets, layer, output, keeps_pooler)
+            return find_requested(network, part, some_targets, layer, request, output, keeps_pooler)
 
         return self._runner().within_memory(find, inputs)
+
+    def _layers_asked_for(self) -> Request | None:
+        """Return the request of `layer=`, or else the one that came with the head."""
+        joining = self.source and self.source.joining
+        return self._request or (joining.request if joining else None)
+
+    def _ensembles(self) -> list[Ensemble]:
+        """Return the classifier if it is several networks, and else nothing."""
+        return [self.classifier] if isinstance(self.classifier, Ensemble) else []
+
+    def _tell_networks_of(self, preparation: Preparation) -> None:
+        for networks in self._ensembles():
+            networks.expect(preparation.prepare)
+
+    def _take_views(self) -> None:
+        """Let several networks see images as they did for a source that comes from elsewhere."""
+        for networks in self._ensembles():
+            networks.views = self.source.views if self.source else networks.views
 
     def _precision_now(self) -> Precision:
         """Return `precision`. A compiler can follow this, as long as float32 is asked for."""
@@ -1080,7 +1127,7 @@ class OpenSetClassifier(nn.Module):
 
     def _chosen_numbering(self) -> Numbering | None:
         """Return the keyword, or else what the head saved, or else a named network's default."""
-        default: Numbering | None = "data" if self._named else None
+        default: Numbering | None = "data" if self._named or self._ensembles() else None
         return self._labels or self.head.provenance.numbering or default
 
     def _warn_of_numbering(self) -> None:

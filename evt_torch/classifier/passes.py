@@ -19,6 +19,7 @@ from ..data import (
     Samples,
 )
 from ..heads import Head
+from ..heads.layer_choice import join_samples
 from ..heads.origins import check_input_size
 from ..heads.reading import blocks_for, read_for
 from ..networks.cache import hash_network
@@ -83,7 +84,7 @@ class Passes:
             if samples.input_size not in sizes:
                 check_input_size(self.head.provenance, samples.input_size)
                 sizes.add(samples.input_size)
-            yield samples
+            yield self._as_fitted(samples)
 
     def samples(self, data: Any, max_bytes: float | None = torch.inf) -> Samples:
         """Return the `blocks` as one. `max_bytes` is as in `Samples.join`."""
@@ -109,7 +110,14 @@ class Passes:
         first = next(blocks, None)
         if first is None:
             raise ValueError(EMPTY_DATA)
-        return found[0], chain([first], blocks)
+        return found[0], map(self._as_fitted, chain([first], blocks))
+
+    def _as_fitted(self, samples: Samples) -> Samples:
+        """Join the layers, if a fit has said how. A cache holds them unjoined, for any fit."""
+        source = self._known_source()
+        if source is None or source.is_unjoined:
+            return samples
+        return join_samples(samples, source, source)
 
     def _identify(self) -> str:
         """Return a hash of all that is known to decide an image's embedding."""

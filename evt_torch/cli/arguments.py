@@ -28,6 +28,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, module, add_flags, summary in (
         ("fit", "fit", _fit, "fit a head on known samples, and save it"),
         ("embed", "fit", _embed, "run the network once, and save what the other commands need"),
+        ("compare", "fit", _compare, "rank networks, and pairs of them, on known images alone"),
         ("score", "judge", _score, "write a verdict for each sample, as CSV"),
         ("evaluate", "judge", _evaluate, "measure a head on known samples, and any unknown ones"),
         ("adapt", "change", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
@@ -72,6 +73,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
     add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
     _add_input_options(parser, "calibration")
+    _add_layer(parser)
 
 
 def _embed(parser: argparse.ArgumentParser) -> None:
@@ -81,6 +83,21 @@ def _embed(parser: argparse.ArgumentParser) -> None:
     add("--head", type=Path, metavar="HEAD", help="embed as this head's images were embedded")
     parser.set_defaults(alpha=None)
     _add_image_options(parser)
+    _add_layer(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("images", type=Path, metavar="IMAGES", help="class folders of known images")
+    add("--seed", type=int, default=0, help="for the images and the classes that are hidden")
+    add("--json", action="store_true", help="print the rows as JSON")
+    _add_image_options(parser)
+    _add_layer(parser, default="auto")
+
+
+def _add_layer(parser: argparse.ArgumentParser, default: str = "last") -> None:
+    hint = f"auto, last, or a layer's name; repeat it to join several (default: {default})"
+    parser.add_argument("--layer", action="append", help=hint)
 
 
 def _score(parser: argparse.ArgumentParser) -> None:
@@ -189,8 +206,12 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
 
 def _add_image_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags that say how images become embeddings."""
-    hint = "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION"
-    add = add_network_options(parser, hint).add_argument
+    hint = (
+        "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION; repeat it, "
+        "and any --weights, for several networks"
+    )
+    add = add_network_options(parser, hint, takes_several=True).add_argument
+    parser.set_defaults(layer=None, weights=[])
     hint = "bfloat16 is faster where the device has it (default: as in fit, or float32)"
     add("--precision", choices=("float32", "bfloat16"), help=hint)
     add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")

@@ -19,7 +19,7 @@ def adapt(arguments: argparse.Namespace) -> None:
     if not (arguments.unknown or arguments.traffic or arguments.reset):
         raise ValueError("there is nothing to do; give --unknown, --traffic or --reset")
     paths = [*arguments.unknown, *arguments.traffic]
-    check_output(arguments.output or arguments.head, [*paths, arguments.weights])
+    check_output(arguments.output or arguments.head, [*paths, *arguments.weights])
     require_paths(paths)
     inputs = Inputs.for_saved_head(arguments)
     sources = {
@@ -41,7 +41,7 @@ def adapt(arguments: argparse.Namespace) -> None:
 def teach(arguments: argparse.Namespace) -> None:
     """Add classes to the saved head, or samples to its classes."""
     path = arguments.classes
-    check_output(arguments.output or arguments.head, [path, arguments.weights])
+    check_output(arguments.output or arguments.head, [path, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     inputs.labels = inputs.head.provenance.numbering or "outputs"  # Python's labels must not move
     lessons: list[str] = []  # they are true only once the head is saved

@@ -1,6 +1,7 @@
-"""`evt-torch fit` and `embed`: from samples to a head file, or to a file of embeddings."""
+"""`evt-torch fit`, `embed` and `compare`: the commands that start from known samples."""
 
 import argparse
+import json
 import shutil
 import time
 from collections.abc import Iterator
@@ -11,7 +12,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..classifier import OpenSetClassifier
+from ..classifier import OpenSetClassifier, comparing
+from ..classifier.attaching import open_each
 from ..data import ImageSet, as_source, find_train_and_validation, pick, read_arrays, require_npz
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
@@ -29,8 +31,8 @@ WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit and calibrate a head, save it, and print its summary."""
-    read_files = "train", "calibration", "linear", "weights", "labels"
-    values = [getattr(arguments, name) for name in read_files]
+    read_files = "train", "calibration", "linear", "labels"
+    values = [getattr(arguments, name) for name in read_files] + arguments.weights
     check_output(arguments.output, [value for value in values if not isinstance(value, float)])
     require_paths([x for x in (arguments.train, arguments.calibration) if isinstance(x, Path)])
     _enter_splits(arguments)
@@ -55,7 +57,7 @@ def fit(arguments: argparse.Namespace) -> None:
 def embed(arguments: argparse.Namespace) -> None:
     """Embed images, and save them with their names, their classes and their network's record."""
     require_npz(arguments.output)
-    check_output(arguments.output, [arguments.head, arguments.weights])
+    check_output(arguments.output, [arguments.head, *arguments.weights])
     require_paths(arguments.images)
     inputs = (
         Inputs.for_saved_head(arguments) if arguments.head else Inputs(arguments, default_head())
@@ -71,6 +73,29 @@ def embed(arguments: argparse.Namespace) -> None:
         embedded.save(arguments.output)
     n, columns = embedded.embeddings.shape
     print(f"Saved {n:,} embeddings of {columns:,} columns in {arguments.output}")
+
+
+def compare(arguments: argparse.Namespace) -> None:
+    """Rank the networks and their pairs on known images, and print the table."""
+    require_paths([arguments.images])
+    if not arguments.model:
+        raise ValueError("there is nothing to compare; name each network with --model")
+    inputs = Inputs(arguments, default_head())
+    weights = inputs.weights(len(arguments.model))
+    members = open_each(None, arguments.model, weights, arguments.transform_input)
+    splits = find_train_and_validation(arguments.images)
+    ranking = comparing.compare(
+        arguments.images if splits is None else splits[0],
+        members,
+        layer=inputs.layer or "auto",
+        preprocessing=inputs.preprocessings(members),
+        seed=arguments.seed,
+        cache=arguments.cache,
+        progress=shows_progress(),
+        **inputs.network_options(),
+    )
+    if is_writer():
+        print(json.dumps(ranking.to_dicts(), indent=2) if arguments.json else ranking)
 
 
 def _fit_images(inputs: Inputs, cache: Path) -> OpenSetClassifier:
@@ -125,6 +150,8 @@ def _make_head(arguments: argparse.Namespace) -> Head:
     has_images = arguments.train.is_dir()
     if is_images(arguments.train) and not has_images:
         raise ValueError(f"{arguments.train} is one image; give a folder of them")
+    if arguments.layer and not has_images:
+        raise ValueError("--layer is for images; give it to the command embed, which made these")
     name = arguments.head or "fused"
     keys = "alpha", "normalize", "per_class", "max_bank", "seed"
     options = {key: getattr(arguments, key) for key in keys}

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._support import warn
 from ..classifier import OpenSetClassifier
-from ..classifier.attaching import open_network_for
+from ..classifier.attaching import as_one_network, open_each
 from ..data import (
     IMAGE_SUFFIXES,
     FeatureFile,
@@ -24,6 +24,7 @@ from ..flags import has_preprocessing_flags
 from ..heads import Head, load
 from ..heads.reading import read_for
 from ..labels import Numbering
+from ..networks.by_name import LoadedNetwork, each_named
 from ..networks.devices import head_device
 from ..saving.files import require_paths, require_writable
 from .console import shows_progress
@@ -48,20 +49,44 @@ class Inputs:
     def model(self) -> OpenSetClassifier:
         """The head with its network, which is built only once there are images."""
         flags = self.arguments
-        if not flags.model and self.head.provenance.network is None:
+        names = flags.model or [None] * len(each_named(self.head.provenance.network))
+        if not names:
             raise ValueError("images need a network; name it with --model and --weights")
-        network = open_network_for(self.head, flags.model, flags.weights, flags.transform_input)
+        members = open_each(self.head, names, self.weights(len(names)), flags.transform_input)
+        preprocessing = None  # several networks then go by what the head records of each
+        if len(members) == 1 or not self.head.is_fitted or has_preprocessing_flags(flags):
+            preprocessing = self.preprocessings(members)
+        network, preprocessing = as_one_network(members, self.head, preprocessing)
         return OpenSetClassifier(
             network,
             self.head,
-            output=flags.returns,
-            precision=flags.precision,
+            layer=self.layer,
             labels=self.labels,
-            preprocessing=self._preprocessing(network.prepare),
-            device=flags.device,
-            batch_size=flags.batch_size,
-            workers=flags.workers,
+            preprocessing=preprocessing,
+            **self.network_options(),
         )
+
+    @property
+    def layer(self) -> Any:
+        """`--layer` as Python takes it."""
+        names = self.arguments.layer
+        return names[0] if names and len(names) == 1 else names
+
+    def weights(self, n_networks: int) -> list[str]:
+        """Return `--weights`. For one network, the last counts, as with any other flag."""
+        weights = self.arguments.weights
+        return weights[-1:] if n_networks == 1 else weights
+
+    def network_options(self) -> dict[str, Any]:
+        """Return the keywords of `attach` that say how a network is run."""
+        flags = self.arguments
+        names = "precision", "device", "batch_size", "workers"
+        return {"output": flags.returns} | {name: getattr(flags, name) for name in names}
+
+    def preprocessings(self, members: Sequence[LoadedNetwork]) -> list[Prepare]:
+        """Return each network's preprocessing: what the head records, or else its own."""
+        recorded = self.head.provenance.preprocessing if len(members) == 1 else None
+        return [self._preprocessing(recorded, member.prepare) for member in members]
 
     def model_or_head(self, *paths: Path) -> Any:
         """Return the model if any of the `paths` holds images, and else the bare head."""
@@ -121,12 +146,12 @@ class Inputs:
         samples = self.model.embed_known(source, shows_progress(), self.arguments.cache)
         return replace(samples, targets=None)
 
-    def _preprocessing(self, default: Prepare | None) -> Prepare:
-        """Return what the head records, or else the network's `default`, changed by any flags."""
+    def _preprocessing(self, recorded: Prepare | None, default: Prepare | None) -> Prepare:
+        """Return what is `recorded`, or else the network's `default`, changed by any flags."""
         arguments = self.arguments
         head = self.head
         provenance = head.provenance
-        prepare = provenance.preprocessing or default or Preprocessing()
+        prepare = recorded or default or Preprocessing()
         is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
         if has_preprocessing_flags(arguments):
             if not (isinstance(prepare, Preprocessing) or is_spelt_out):

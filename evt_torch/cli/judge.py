@@ -29,7 +29,7 @@ GROUPS_FILE = "groups.csv"
 def score(arguments: argparse.Namespace) -> None:
     """Write a row of CSV for each sample, and a closing line on the share that is rejected."""
     output = None if arguments.output == Path("-") else arguments.output
-    check_output(output, [arguments.head, *arguments.inputs, arguments.weights])
+    check_output(output, [arguments.head, *arguments.inputs, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     verdicts: Counter[str] = Counter()
     rows = _score_rows(inputs, verdicts)
@@ -45,7 +45,7 @@ def score(arguments: argparse.Namespace) -> None:
 def evaluate(arguments: argparse.Namespace) -> None:
     """Judge the known and any unknown samples, print the metrics, and write any report."""
     paths = [arguments.known, *arguments.unknown]
-    check_output(arguments.report, [arguments.head, *paths, arguments.weights])
+    check_output(arguments.report, [arguments.head, *paths, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     known = inputs.source(arguments.known, arguments.known_key, has_labels=True)
     unknown = name_sets(inputs.each_key(arguments.unknown, arguments.unknown_key), are_sets=True)

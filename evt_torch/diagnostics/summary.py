@@ -23,7 +23,7 @@ from ..fitting import (
     is_alone,
 )
 from ..labels import LabelRule, Numbering
-from ..networks.by_name import NamedNetwork, is_own_network
+from ..networks.by_name import Named, NamedNetworks, each_named, is_own_network
 from ..networks.layers import EmbeddingSource
 from ..search import Backend
 from ..stats import binomial_p_value
@@ -126,7 +126,10 @@ def describe_head(
         return {"Head": f"{type(head).__name__}, not fitted"}
     provenance = head.provenance
     names = names or provenance.classes.names
-    lines = {"Head": ", ".join(filter(None, [type(head).__name__, provenance.head_reason]))}
+    lines = {}
+    if source is not None and source.joining is not None and source.joining.reason:
+        lines["Layers"] = source.joining.reason
+    lines["Head"] = ", ".join(filter(None, [type(head).__name__, provenance.head_reason]))
     lines["Classes"] = _describe_classes(fitted.history, names)
     if provenance.classes.is_multi_label:
         lines["Classes"] = "none, as samples have several labels"
@@ -326,7 +329,7 @@ def describe_model(
     head: "Head",
     numbering: Numbering,
     source: EmbeddingSource | None,
-    network: NamedNetwork | None,
+    network: Named | None,
     prepare: Prepare | None,
 ) -> dict[str, str]:
     """Return the lines of a model's summary by title: those on the network, then the head's."""
@@ -335,17 +338,19 @@ def describe_model(
     if name := describe_network(network):
         lines["Network"] = name
     if prepare is not None:
-        lines["Images"] = _describe_images(prepare, network)
+        lines["Images"] = _describe_images(prepare, network) + _describe_views(source)
     lines["Embedding"] = _describe_embedding(head, source)
     if head.provenance.precision != "float32":
         lines["Precision"] = f"fitted in {head.provenance.precision}"
     return lines | describe_head(head, numbering, source)
 
 
-def describe_network(network: NamedNetwork | None, module: nn.Module | None = None) -> str | None:
+def describe_network(network: Named | None, module: nn.Module | None = None) -> str | None:
     """Return a named `network` with its weights, or else the class of any `module`."""
     if network is None:
         return None if module is None else f"a {type(module).__name__}"
+    if isinstance(network, NamedNetworks):
+        return "; ".join(f"{index}: {describe_network(x)}" for index, x in enumerate(network))
     name, weights, transform_input, averaged = network
     if weights != "DEFAULT":
         kind = "averaged weights (EMA) of" if averaged else "weights"
@@ -355,12 +360,27 @@ def describe_network(network: NamedNetwork | None, module: nn.Module | None = No
     return name
 
 
-def _describe_images(prepare: Prepare, network: NamedNetwork | None) -> str:
+def _describe_images(prepare: Prepare, network: Named | None) -> str:
     if not isinstance(prepare, Preprocessing):
         return "prepared by a function, which a head file cannot hold"
-    if network is not None and network.weights == "DEFAULT" and not is_own_network(network.name):
+    each = each_named(network)
+    if each and all(x.weights == "DEFAULT" and not is_own_network(x.name) for x in each):
         return prepare.describe()
     return f"{prepare.describe()}; this must be as in training"
+
+
+def _describe_views(source: EmbeddingSource | None) -> str:
+    """Return what several networks get in place of the shared image, as the end of a line."""
+    if source is None or source.joining is None or not source.joining.views:
+        return ""
+    shared, *views = source.joining.views
+    text = ""
+    for index, view in enumerate(views):
+        if view is not None and view != shared:
+            mean, std = (" ".join(f"{x:g}" for x in values) for values in (view.mean, view.std))
+            size = "" if view.size is None else ", at {} x {}".format(*view.size)
+            text += f"; network {index} gets mean {mean}, std {std}{size}"
+    return text
 
 
 def _describe_embedding(head: "Head", source: EmbeddingSource | None) -> str:
@@ -371,4 +391,6 @@ def _describe_embedding(head: "Head", source: EmbeddingSource | None) -> str:
     if head.fitted is not None:
         text += f", {head.fitted.bank.rows.shape[1]:,} columns"
     reason = "as named with layer=" if source.is_named else source.reason
+    if source.used_parts:  # the reason is that for the main embedding alone
+        reason = ""
     return f"{text}: {reason}" if reason else text

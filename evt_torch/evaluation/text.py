@@ -55,12 +55,12 @@ def as_text(figures: Figures) -> str:
     """Return the whole evaluation as plain text."""
     parts = ["\n".join(textwrap.fill(sentence, LINE_WIDTH) for sentence in describe(figures))]
     if figures["sets"]:
-        parts.append(_aligned(metric_table(figures)))
+        parts.append(aligned(metric_table(figures)))
     header, *rows = unknown_class_table(figures)
     if rows:
         more = [f"and {len(rows) - CLASSES_SHOWN:,} more"] if len(rows) > CLASSES_SHOWN else []
-        parts.append("\n".join([_aligned([header, *rows[:CLASSES_SHOWN]]), *more]))
-    parts.append(f"{_aligned(alpha_table(figures))}\n{describe_alpha_to_catch(figures)}".strip())
+        parts.append("\n".join([aligned([header, *rows[:CLASSES_SHOWN]]), *more]))
+    parts.append(f"{aligned(alpha_table(figures))}\n{describe_alpha_to_catch(figures)}".strip())
     return "\n\n".join(parts)
 
 
@@ -175,7 +175,7 @@ def _percent(value: float, interval: Sequence[float] | None) -> str:
     return f"{value:.1%}{bounds}"
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
     first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         "  ".join([title.ljust(first), *map(str.rjust, cells, others)]) for title, *cells in rows

@@ -15,6 +15,7 @@ from .._support import float32_only
 from ..classifier import OpenSetClassifier
 from ..data import NetworkInputs, Preprocessing, as_rows
 from ..heads import Head
+from ..networks.by_name import named_as_json
 from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
@@ -132,7 +133,7 @@ def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
             "class_names": module.class_names,
             "labels": module.labels,
             "preprocessing": asdict(recipe) if isinstance(recipe, Preprocessing) else None,
-            "network": None if network is None else network.without_paths()._asdict(),
+            "network": named_as_json(network and network.without_paths()),
         }
     fields |= {"alpha": module.alpha, "evt_torch": __version__}
     return {key: json.dumps(value) for key, value in fields.items()}

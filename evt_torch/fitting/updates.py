@@ -29,6 +29,7 @@ class BankUpdate(NamedTuple):
         old, change: After the first fit, the state before and what has changed since.
         match: How the labels relate to a network's outputs, where that is known.
         warnings: What was found in the new rows, to be issued once the fit has succeeded.
+        part_columns: At a first fit, how many columns come before a network's main embedding.
     """
 
     normalizer: Normalizer
@@ -38,6 +39,7 @@ class BankUpdate(NamedTuple):
     change: BankChange | None = None
     match: LabelMatch | None = None
     warnings: Sequence[OpenSetWarning] = ()
+    part_columns: int = 0
 
     def old_detectors(self) -> dict[int, Detector]:
         return {d.label: d for d in self.old.each_detector()} if self.old else {}

@@ -19,11 +19,13 @@ from ..data import Samples, Split, all_gather, hold_out, sharing
 from ..diagnostics.summary import Accuracy, label_state
 from ..fitting import add_rows, count_occurrences, new_bank
 from ..labels import ClassMap, LabelMatch, LabelRule, Numbering, judge_by_bank
+from ..networks.forward_pass import as_joined
 from ..networks.locating import FoundEmbedding
 from ..networks.locating.final_layers import LINEAR_TOLERANCE, fit_output
 from ..saving.legacy.provenance import COMMAND_LINE_KEYS
 from ..search import choose_backend
 from .fitting import fit_checked
+from .layer_choice import choose_layers, join_samples
 from .origins import read_origin
 from .provenance import Provenance, TrainingFiles, update_provenance
 from .trust import check_logits, logits_know_classes
@@ -64,8 +66,11 @@ def fit(
     numbering = provenance.numbering or "outputs"
     split = None if share is None else _split(head, samples, share)
     is_held_out = None if split is None else split.is_held_out
-    classes, match = _fit_classes(head, samples, is_held_out, numbering)
+    classes, match = _fit_classes(head, _without_parts(samples, found), is_held_out, numbering)
     is_set_aside = match is not None and not classes.trusts_logits
+    if found is not None and found.source.is_unjoined:
+        samples, found = _join_layers(head, samples, found, classes, is_held_out)
+        provenance = replace(provenance, source=found.source)
 
     if head._fell_back:
         head._become("Fused")
@@ -76,8 +81,9 @@ def fit(
     if uses_metadata:  # what the command line keeps there describes the earlier fit
         head.metadata = {key: x for key, x in head.metadata.items() if key not in COMMAND_LINE_KEYS}
     update = new_bank(head, samples, classes.encode(samples), is_held_out, head._may_get_table())
+    update = update._replace(match=match, part_columns=_part_columns(found))
     with muted("lone_rows" if will_calibrate else None):
-        head.fitted, _ = fit_checked(head, update._replace(match=match))
+        head.fitted, _ = fit_checked(head, update)
     head.calibration = head.held_out = None
     head._is_from_file = False
 
@@ -180,6 +186,41 @@ def _split(head: "Head", samples: Samples, share: float) -> Split:
         )
     note("held_out", count=count)
     return split
+
+
+def _part_columns(found: FoundEmbedding | None) -> int:
+    """Return how many columns come before those of the main embedding."""
+    return 0 if found is None else sum(part.width for part in found.source.used_parts)
+
+
+def _without_parts(samples: Samples, found: FoundEmbedding | None) -> Samples:
+    """Return the samples with their main embedding alone, by which the logits are judged."""
+    start = _part_columns(found)
+    return replace(samples, embeddings=samples.embeddings[:, start:]) if start else samples
+
+
+def _join_layers(
+    head: "Head",
+    samples: Samples,
+    found: FoundEmbedding,
+    classes: ClassMap,
+    is_held_out: Tensor | None,
+) -> tuple[Samples, FoundEmbedding]:
+    """Choose and centre the parts of unjoined samples, on those that are not held out."""
+    source = found.source
+    assert source.joining is not None
+    if head.sharded:
+        raise ValueError(
+            "a sharded head cannot join several layers or networks; leave out sharded=True"
+        )
+    is_fitted = torch.ones(len(samples), dtype=torch.bool, device="cpu")
+    if is_held_out is not None:
+        is_fitted = ~is_held_out
+    labels = classes.encode(samples)
+    joining = choose_layers(source.joining, samples, labels, is_fitted, head.seed)
+    joined = source._replace(joining=joining)
+    outputs = as_joined(found.outputs, joined) if len(found.outputs.output) else found.outputs
+    return join_samples(samples, source, joined), found._replace(source=joined, outputs=outputs)
 
 
 def _fit_classes(

@@ -10,7 +10,7 @@ from ..data import Preprocessing
 from ..diagnostics.summary import Accuracy
 from ..fitting import History
 from ..labels import ClassMap, LabelMatch, Numbering
-from ..networks.by_name import NamedNetwork
+from ..networks.by_name import Named, named_as_json, named_from_json
 from ..networks.layers import EmbeddingSource
 from ..networks.precision import Precision
 from ..saving.legacy.provenance import listed_names, upgraded
@@ -56,7 +56,7 @@ class Provenance:
     source: EmbeddingSource | None = None
     fingerprint: list[list[float]] | None = None
     probe: dict[str, Any] | None = None
-    network: NamedNetwork | None = None
+    network: Named | None = None
     preprocessing: Preprocessing | None = None
     has_default_preprocessing: bool = False
     precision: Precision = "float32"
@@ -103,7 +103,7 @@ class Provenance:
             "tap": self.source and list(self.source),
             "weights": self.fingerprint,
             "probe": self.probe,
-            "network": self.network and self.network._asdict(),
+            "network": named_as_json(self.network),
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,
             "precision": self.precision,
@@ -144,10 +144,10 @@ class Provenance:
 def network_fields(saved: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of `Provenance` that its `network_record` holds."""
     return {
-        "source": _build(EmbeddingSource, saved.get("tap")),
+        "source": EmbeddingSource.parse(saved.get("tap")),
         "fingerprint": saved.get("weights"),
         "probe": saved.get("probe"),
-        "network": _build(NamedNetwork, saved.get("network")),
+        "network": named_from_json(saved.get("network")),
         "preprocessing": _build(Preprocessing, saved.get("preprocessing")),
         "has_default_preprocessing": saved.get("has_default_preprocessing", False),
         "precision": saved.get("precision", "float32"),

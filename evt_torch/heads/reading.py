@@ -97,9 +97,9 @@ def _fitted_table(head: "Head") -> FittedTable:
 def _checked(head: "Head", samples: Samples) -> Samples:
     """Return `samples` if they have the fitted columns and network. An error names their file."""
     try:
-        head.require_fitted().check_columns(samples.embeddings.shape[1], samples.columns)
         if samples.origin is not None:
-            check_origin(head.provenance, samples)
+            samples = check_origin(head.provenance, samples)
+        head.require_fitted().check_columns(samples.embeddings.shape[1], samples.columns)
     except ValueError as error:
         if samples.source is None:
             raise

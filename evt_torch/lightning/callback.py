@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, get_args
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support import count, muted, one_of, optional, rollback_on_error, warn, warn_of
 from ..classifier.matching import has_fingerprint, provenance_of, require_head, warn_of_numbering
@@ -16,11 +16,12 @@ from ..data import Samples, all_gather, as_image_set, as_prepare, as_source, hol
 from ..evaluation.evaluation import Evaluation
 from ..evaluation.figures import Results
 from ..heads import Head, learning
+from ..heads.layer_choice import join_samples
 from ..heads.loading import default_head
 from ..labels import LabelRule, Numbering
 from ..networks.cache import hash_network
 from ..networks.devices import head_device
-from ..networks.layers import Output
+from ..networks.layers import Layers, Output
 from .figures import log_evaluation
 from .flavours import Callback
 from .loaders import (
@@ -101,7 +102,7 @@ class OpenSetCallback(Callback):
         *,
         unknown: Any = None,
         bank: Any = None,
-        layer: str | nn.Module | None = None,
+        layer: Layers | None = None,
         calibration: Any = None,
         max_bank: int | None = 50_000,
         every: int = 1,
@@ -345,12 +346,14 @@ class OpenSetCallback(Callback):
         measured = None
         if trainer.testing and all(all_gather(self._has_own_head(trainer))):
             self._use_fitted_head()
+            samples = self._joined(samples)
         else:
             bank = self._bank_data(trainer)
             if trainer.testing:
                 calibration = "half of the test set" if self.calibration is None else "calibration="
                 warn("test_fits_head", calibration=calibration)
             self._fit(bank, limit)
+            samples = self._joined(samples)
             measured = self._calibrate(samples, limit)
             self._fitted_at = trainer.global_step
             if trainer.testing and measured is not None:
@@ -361,6 +364,7 @@ class OpenSetCallback(Callback):
             unknown[key] = reader.read([data], name, limit)
         if negative is not None:
             unknown["negative_labels"] = negative
+        unknown = {name: self._joined(part) for name, part in unknown.items()}
         self.evaluation = self._judge(samples, unknown, measured, self.labels or "outputs")
         self.results = self.evaluation.results
         if self.labels is None and LabelRule(self.head, "outputs").classes.differs_from_data():
@@ -376,6 +380,13 @@ class OpenSetCallback(Callback):
         if found and _keyword(trainer) not in self._told:
             self._told |= {_keyword(trainer)}
             warn_of(found)
+
+    def _joined(self, samples: Samples) -> Samples:
+        """Return samples as the reader gave them, with any layers joined as for the head."""
+        found = self._reader.found
+        fitted_on = self.head.provenance.source
+        assert found is not None
+        return samples if fitted_on is None else join_samples(samples, found.source, fitted_on)
 
     def _use_fitted_head(self) -> None:
         """Get ready to judge with the head as it is."""
@@ -411,7 +422,7 @@ class OpenSetCallback(Callback):
         """Calibrate the head. If that takes some `known` samples, return a mask of the rest."""
         numbering = self.labels or "outputs"
         if self.calibration is not None:
-            held_out = self._reader.read([self.calibration], "calibration", limit)
+            held_out = self._joined(self._reader.read([self.calibration], "calibration", limit))
             learning.calibrate(self.head, held_out, numbering, self.by_class)
             return None
         if len(known) < FEWEST_TO_SPLIT:

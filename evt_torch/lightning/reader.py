@@ -28,13 +28,13 @@ from ..networks.embedding import Embedder, embed_batches
 from ..networks.forward_pass import Outputs, hooked_pass, signature_of, to_network
 from ..networks.layers import (
     EmbeddingSource,
+    Layers,
     Output,
     layers_by_name,
-    named_layer,
     require_final_layer,
     unwrap,
 )
-from ..networks.locating import FoundEmbedding, find_embedding
+from ..networks.locating import FoundEmbedding, find_requested, read_layer_argument
 from ..networks.locating.final_layers import linear_from
 from ..networks.running import Runner
 from .batches import first_view, layout_of, map_tensors, shaped_like
@@ -66,7 +66,7 @@ class Reader:
         trainer: Any,
         module: Any,
         network: str,
-        layer: str | nn.Module | None,
+        layer: Layers | None,
         output: Output | None,
     ) -> None:
         self.trainer = trainer
@@ -74,10 +74,15 @@ class Reader:
         self.output = output
         self.network = unwrap(module.get_submodule(network))
         self.signature = signature_of(self.network).without_labels()
-        if isinstance(layer, str):  # a name in the module will do as well as one in the network
-            layer = (dict(module.named_modules()) | layers_by_name(module)).get(layer, layer)
-        self.layer = None if layer is None else named_layer(self.network, layer).layer
-        if layer is None and output != "embedding":
+        in_module = dict(module.named_modules()) | layers_by_name(module)
+
+        def located(item: Any) -> Any:  # a name in the module will do as well as one in the network
+            return in_module.get(item, item) if isinstance(item, str) else item
+
+        layer = list(map(located, layer)) if isinstance(layer, list | tuple) else located(layer)
+        named, self.request = read_layer_argument(self.network, layer)
+        self.layer = None if named is None else named.layer
+        if named is None and self.request in (None, "auto") and output != "embedding":
             require_final_layer(self.network)
         keep_in_place(self.network)  # the trainer has chosen the device
         self.preparation = Preparation()
@@ -380,7 +385,9 @@ class Reader:
 
     def _find(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         with self.trainer.precision_plugin.forward_context():
-            return find_embedding(self.network, inputs, targets, self.layer, self.output)
+            return find_requested(
+                self.network, inputs, targets, self.layer, self.request, self.output
+            )
 
     def _run(self, inputs: NetworkInputs, _: np.ndarray | None = None) -> Outputs:
         assert self.found is not None

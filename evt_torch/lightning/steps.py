@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from .._support import is_close, preserved_randomness, setting
 from ..data import LABEL_KEYS, NetworkInputs, Signature
 from ..networks.forward_pass import (
+    Captured,
     Outputs,
     eager_mode,
     embedding_hooks,
@@ -95,7 +96,7 @@ class Watch:
         self._network = network
         self._found = found
         self._inputs = inputs
-        self._captured: list[Tensor] = []
+        self._captured = Captured([], {})
         self._outputs: Outputs | None = None
         self._stack = ExitStack()
         hooks = embedding_hooks(network, inputs, found.source, self._captured)
@@ -107,10 +108,12 @@ class Watch:
         """Stop watching. Return the batch's outputs, or None if the step did not show them."""
         self._stack.close()
         linear = self._found.linear
-        if self._outputs is not None or not self._captured or linear is None:
+        if self._outputs is not None or not self._captured.main or linear is None:
             return self._outputs
+        if self._found.source.parts:
+            return None
         # The step has called the network's parts, and not its `forward`.
-        embeddings = self._captured[0].detach()
+        embeddings = self._captured.main[0].detach()
         if embeddings.shape != (len(self._inputs.main), linear.in_features):
             return None
         with torch.no_grad():

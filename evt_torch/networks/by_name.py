@@ -14,7 +14,7 @@ from dataclasses import replace
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from torch import nn
 
@@ -52,11 +52,37 @@ class NamedNetwork(NamedTuple):
         return self._replace(name=name, weights=Path(self.weights).name)
 
 
+class NamedNetworks(tuple[NamedNetwork, ...]):
+    """Several networks that make one model."""
+
+    def without_paths(self) -> "NamedNetworks":
+        return NamedNetworks(network.without_paths() for network in self)
+
+
+Named: TypeAlias = NamedNetwork | NamedNetworks
+
+
+def named_as_json(named: Named | None) -> Any:
+    if isinstance(named, NamedNetworks):
+        return [network._asdict() for network in named]
+    return named and named._asdict()
+
+
+def named_from_json(saved: Any) -> Named | None:
+    if isinstance(saved, list):
+        return NamedNetworks(NamedNetwork(**fields) for fields in saved)
+    return NamedNetwork(**saved) if saved else None
+
+
+def each_named(named: Named | None) -> list[NamedNetwork]:
+    return list(named) if isinstance(named, NamedNetworks) else [named] if named else []
+
+
 class LoadedNetwork(NamedTuple):
-    """A `module`, its `description`, and its hub's way to `prepare` images."""
+    """A `module`, its `description` if it has a name, and its hub's way to `prepare` images."""
 
     module: nn.Module
-    description: NamedNetwork
+    description: Named | None
     prepare: Prepare | None
 
 

@@ -17,8 +17,9 @@ from torch import Tensor, nn
 
 from .._support import is_exporting
 from ..data import NetworkInputs, Signature
+from .joining import Part, join_parts
 from .layers import EmbeddingSource, Output, get_layer
-from .pooling import as_float, pool_input, pool_output
+from .pooling import as_float, pool_input, pool_map, pool_output
 
 LOGIT_KEYS = ("logits", "logits_per_image")
 EMBEDDING_KEYS = (  # the best first
@@ -30,6 +31,7 @@ EMBEDDING_KEYS = (  # the best first
 Hooks: TypeAlias = Mapping[nn.Module, Callable[[Any, Any], None]]
 """Each is called with its layer's first input and its output, which is None before the layer."""
 
+_FROM_RESULT = ("result", "class token")  # the poolings that need no hook
 _UNUSED_HOOK_ID = -1
 _NETWORK_FAILED = (
     "the network failed on inputs of the shape {}; check the size that the preprocessing or --crop "
@@ -75,6 +77,20 @@ class Outputs(NamedTuple):
         )
 
 
+class Captured(NamedTuple):
+    """What hooks have read in one pass: the `main` embedding at each call, and `parts` by name."""
+
+    main: list[Tensor]
+    parts: dict[str, Tensor | None]
+
+
+def as_joined(outputs: Outputs, source: EmbeddingSource) -> Outputs:
+    """Return a pass's `outputs` with the embeddings as a fit has joined them, if one has."""
+    if source.joining is None or source.is_unjoined:
+        return outputs
+    return outputs._replace(embeddings=join_parts(outputs.embeddings, source.parts, source.joining))
+
+
 def device_of(network: nn.Module) -> torch.device | None:
     return next((t.device for t in chain(network.parameters(), network.buffers())), None)
 
@@ -98,7 +114,7 @@ def signature_of(network: Any) -> Signature:
 
 
 def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
-    """Run `network` in eval mode without gradients."""
+    """Run `network` in eval mode without gradients. Embeddings with parts are left unjoined."""
     if source.takes_dict:
         inputs = inputs.in_one_dict()
     if not is_exporting() and len(inputs.main) == 0:
@@ -106,25 +122,52 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
         return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
 
     inputs = to_network(inputs, network)
-    captured: list[Tensor] = []
+    captured = Captured([], {})
     result = hooked_pass(network, inputs, embedding_hooks(network, inputs, source, captured))
     return read_outputs(network, inputs, source, result, captured)
 
 
+def measure_parts(
+    network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource
+) -> EmbeddingSource:
+    """Return `source` with the width of each part. The `inputs` are as the network takes them."""
+    assert source.joining is not None
+    captured = Captured([], {})
+    result = hooked_pass(network, inputs, embedding_hooks(network, inputs, source, captured))
+    widths = [_read_part(network, inputs, x, result, captured).shape[1] for x in source.parts]
+    parts = [part._replace(width=width) for part, width in zip(source.parts, widths, strict=True)]
+    return source._replace(joining=source.joining._replace(parts=parts))
+
+
 def embedding_hooks(
-    network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource, captured: list[Tensor]
+    network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource, captured: Captured
 ) -> Hooks:
     """Return the hooks that add the activations at `source` to `captured`, one vector a sample."""
+    names = () if source.is_networks_output else (source.layer, *source.more_layers)
+    main_layers = [get_layer(network, name) for name in names]
+    parts = [
+        (get_layer(network, x.layer), x) for x in source.parts if x.pooling not in _FROM_RESULT
+    ]
+
+    def pooled(layer: nn.Module, pooling: str, x: Any, y: Any) -> Any:
+        if pooling == "input":
+            return pool_input(layer, x)
+        if pooling == "mean":
+            return pool_output(network, layer, y, inputs, source.reads_any_mask)
+        return pool_map(network, layer, y, inputs, pooling)
 
     def hook_for(layer: nn.Module) -> Callable[[Any, Any], None]:
-        if source.side == "input":
-            return lambda x, _: captured.append(pool_input(layer, x))
-        any_mask = source.reads_any_mask
-        return lambda _, y: captured.append(pool_output(network, layer, y, inputs, any_mask))
+        def hook(x: Any, y: Any) -> None:
+            if any(layer is main for main in main_layers):
+                pooling = "input" if source.side == "input" else "mean"
+                captured.main.append(pooled(layer, pooling, x, y))
+            for owner, part in parts:
+                if owner is layer:
+                    captured.parts[part.name] = pooled(layer, part.pooling, x, y)
 
-    names = () if source.is_networks_output else (source.layer, *source.more_layers)
-    layers = [get_layer(network, name) for name in names]
-    return {layer: hook_for(layer) for layer in layers}
+        return hook
+
+    return {layer: hook_for(layer) for layer in (*main_layers, *(owner for owner, _ in parts))}
 
 
 def read_outputs(
@@ -132,19 +175,44 @@ def read_outputs(
     inputs: NetworkInputs,
     source: EmbeddingSource,
     result: Any,
-    captured: list[Tensor],
+    captured: Captured,
 ) -> Outputs:
     """Return the outputs of a pass, from its `result` and what the hooks have `captured`."""
-    whole_output, _ = main_output(result)
+    whole_output, _ = main_output(result if source.item is None else result[source.item])
     output = output_rows(network, whole_output, inputs, source.reads_any_mask)
     if source.reads_class_token:
         output = whole_output[:, 0].clone()  # a view would keep all tokens in memory
     if source.is_networks_output:
-        return Outputs(output, as_float(output))
-    if not captured:
+        embeddings = as_float(output)
+    elif captured.main:
+        embeddings = torch.cat(captured.main, dim=1) if source.more_layers else captured.main[-1]
+        require_batch_first(embeddings, inputs, source.layer)
+    else:
         raise not_run(source.layer)
-    embeddings = torch.cat(captured, dim=1) if source.more_layers else captured[-1]
-    return Outputs.of(output, require_batch_first(embeddings, inputs, source.layer), source)
+    if source.parts:
+        parts = [_read_part(network, inputs, part, result, captured) for part in source.parts]
+        embeddings = torch.cat([*parts, embeddings], dim=1)
+    return Outputs.of(output, embeddings, source)
+
+
+def _read_part(
+    network: nn.Module, inputs: NetworkInputs, part: Part, result: Any, captured: Captured
+) -> Tensor:
+    """Return one part of the embeddings. That of a further network may lie in the `result`."""
+    if part.pooling in _FROM_RESULT:
+        output, _ = main_output(result[int(part.layer)])
+        if part.pooling == "class token":
+            return as_float(output[:, 0])
+        return as_float(output_rows(get_layer(network, part.layer), output, inputs))
+    if part.name not in captured.parts:
+        raise not_run(part.layer)
+    values = captured.parts[part.name]
+    if values is None:
+        raise ValueError(
+            f"layer {part.layer!r} gives no map of these inputs, which {part.name!r} needs; use "
+            "images of the fitted size, or fit with the layer's plain name, which averages it"
+        )
+    return require_batch_first(values, inputs, part.layer)
 
 
 def main_output(result: Any) -> tuple[Any, Output | None]:
@@ -221,7 +289,7 @@ def hooked_pass(
             return _traced_pass(network, inputs, hooks)
         with _eval_mode(network), eager_mode(), registered(hooks, before):
             try:
-                return _call(network, inputs)
+                return call_network(network, inputs)
             except (AssertionError, RuntimeError) as error:
                 # torch's message names no remedy. `add_note` would need Python 3.11.
                 hint = _NETWORK_FAILED.format(tuple(inputs.main.shape))
@@ -229,7 +297,7 @@ def hooked_pass(
                 raise
 
 
-def _call(network: Any, inputs: NetworkInputs) -> Any:
+def call_network(network: Any, inputs: NetworkInputs) -> Any:
     """Call the network. An image-text model, such as CLIP, needs another method without text."""
     if inputs.is_one_dict:
         result = network(dict(inputs.kwargs))  # a copy, as the network may add its results to it
@@ -258,7 +326,7 @@ def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any
     try:
         for module, name, value in changes:
             setattr(module, name, value)
-        return _call(network, inputs)
+        return call_network(network, inputs)
     finally:
         for module, name, value in originals:
             setattr(module, name, value)

@@ -7,7 +7,11 @@ from typing import Any, Literal, NamedTuple, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
+from .joining import LAST, Joining, Part, View
+
 Output: TypeAlias = Literal["logits", "embedding"]
+Layers: TypeAlias = str | nn.Module | Sequence[str | nn.Module]
+"""What `layer=` takes: a submodule or its name, a list of them, or "auto"."""
 
 
 class EmbeddingSource(NamedTuple):
@@ -25,6 +29,8 @@ class EmbeddingSource(NamedTuple):
             heads were fitted with only a keyword `attention_mask` of the output's own length.
         reads_class_token: Whether the network's output is read at its first token. Older heads
             were fitted on the mean of all.
+        item: Which item of a tuple that the network returns is its output, if not the first.
+        joining: What is read beside this main embedding, if anything.
     """
 
     layer: str
@@ -36,6 +42,36 @@ class EmbeddingSource(NamedTuple):
     takes_dict: bool = False
     reads_any_mask: bool = False
     reads_class_token: bool = False
+    item: int | None = None
+    joining: Joining | None = None
+
+    @classmethod
+    def parse(cls, saved: Sequence[Any] | None) -> "EmbeddingSource | None":
+        """Return the source that JSON has turned into a list."""
+        if not saved:
+            return None
+        source = cls(*saved)
+        return source._replace(joining=source.joining and Joining.parse(source.joining))
+
+    @property
+    def parts(self) -> Sequence[Part]:
+        """What the network reads before the main embedding."""
+        return self.joining.parts if self.joining else ()
+
+    @property
+    def used_parts(self) -> Sequence[Part]:
+        """The parts that embeddings from this source hold."""
+        return self.joining.used() if self.joining else ()
+
+    @property
+    def views(self) -> Sequence[View | None]:
+        """As in `Ensemble`, where there are several networks."""
+        return self.joining.views if self.joining else ()
+
+    @property
+    def is_unjoined(self) -> bool:
+        """Whether a fit has yet to choose among the parts, and to centre them."""
+        return self.joining is not None and self.joining.centres is None
 
     @property
     def is_named(self) -> bool:
@@ -45,16 +81,47 @@ class EmbeddingSource(NamedTuple):
     def is_networks_output(self) -> bool:
         return (self.layer, self.side, self.output) == ("", "output", "embedding")
 
+    def unjoined(self) -> "EmbeddingSource":
+        """Return the source as it was before a fit, which is all that the network goes by."""
+        return self._replace(
+            joining=self.joining and self.joining._replace(centres=None, reason="")
+        )
+
     def place(self) -> list[Any]:
         """Return the fields that say which activations are read, as JSON."""
+        parts = [[[part.name for part in self.parts]]] if self.parts else []
+        return [*self.main_place(), *parts]
+
+    def main_place(self) -> list[Any]:
+        """Return the `place` of the main embedding, and how any further networks are run."""
         layers = [plain_name(name) for name in (self.layer, *self.more_layers)]
-        return [layers, self.side, self.reads_class_token]
+        later = [x for x in (self.item, self.views) if x]  # so that earlier caches stay valid
+        return [layers, self.side, self.reads_class_token, *later]
+
+    def columns(self) -> list[Any]:
+        """Return a value that is equal for sources whose embeddings can stand for each other."""
+        centres = (self.joining and self.joining.centres) or ()
+        used = [part.name for part in self.used_parts]
+        return [self.main_place(), used, [centre for centre in centres if centre is not None]]
+
+    def layer_names(self) -> list[str]:
+        """Return the list for `layer=` that gives these embeddings."""
+        inner = [part.name for part in self.used_parts if part.is_inner]
+        return [*inner, self.layer if self.is_named else LAST]
 
     def describe(self) -> str:
-        if self.reads_class_token:
-            return "class token of the network"
+        """Return where the embeddings are read, in words that follow "the"."""
+        network = "the network" if self.item is None else f"item {self.item} of the result"
         names = " and ".join(map(repr, (self.layer, *self.more_layers)))
-        return f"{self.side} of {names if self.layer else 'the network'}"
+        text = f"{self.side} of {names if self.layer else network}"
+        if self.reads_class_token:
+            text = f"class token of {network}"
+        parts = [
+            x.name if x.is_inner else f"network {x.layer.split('.')[0]}" for x in self.used_parts
+        ]
+        if not parts:
+            return text
+        return f"{text} {'beside' if self.is_unjoined else 'joined with'} {', '.join(parts)}"
 
 
 def unwrap(network: nn.Module) -> nn.Module:

@@ -7,6 +7,7 @@ scaled, with a warning.
 """
 
 import inspect
+import math
 from typing import Any
 
 import torch
@@ -17,6 +18,11 @@ from ..data import NetworkInputs
 
 _CHANNELS_FIRST = ("out_channels", "num_features", "num_channels")
 
+MOST_EXTRA_TOKENS = 8  # before the patches: a class token, and registers
+LARGEST_PATCH = 64  # pixels
+# Of a part that is pooled from a map. Averaging channels down to this lost nothing on eight image
+# sets, and spares a ResNet-50 over half of its columns.
+MOST_COLUMNS = 512
 
 _MARKS_REAL = "attention_mask"  # as in transformers
 _MARK_PADDING = ("src_key_padding_mask", "key_padding_mask")  # as in torch
@@ -52,14 +58,7 @@ def pool_output(
 
     `reads_any_mask` is as in `EmbeddingSource`.
     """
-    output = _first_tensor(output)
-    batch_size = inputs.main.shape[0]
-    if output.ndim == 3 and output.shape[1] == batch_size and _is_sequence_first(layer, output):
-        output = output.transpose(0, 1)
-        channels_last = True
-    else:
-        channels_last = output.ndim > 2 and _is_channels_last(network, layer, output)
-
+    output, channels_last = _batch_first(network, layer, output, inputs)
     mask = inputs.kwargs.get("attention_mask")
     if channels_last and isinstance(mask, Tensor) and mask.shape == output.shape[:-1]:
         return _masked_mean(output, mask)
@@ -69,6 +68,77 @@ def pool_output(
         if mask is not None and mask.shape == sequence.shape[:-1]:
             return _masked_mean(sequence, mask)
     return pool(output, channels_last)
+
+
+def pool_map(
+    network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs, pooling: str
+) -> Tensor | None:
+    """Return each channel's "std" over the image, or its means in the "quadrants".
+
+    That is None if the layer's output is no map.
+    """
+    x = as_map(network, layer, output, inputs)
+    if x is None:
+        return None
+    x = as_float(x)
+    if pooling == "std":
+        centred = x - x.mean(dim=(2, 3), keepdim=True)
+        values = centred.square().mean(dim=(2, 3)).sqrt()[..., None]
+    else:
+        quadrants = [x[:, :, y, z] for y in _halves(x.shape[2]) for z in _halves(x.shape[3])]
+        values = torch.stack([quadrant.mean(dim=(2, 3)) for quadrant in quadrants], dim=2)
+    _, channels, each = values.shape
+    group = math.ceil(channels * each / MOST_COLUMNS)
+    groups = channels // group
+    return values[:, : groups * group].unflatten(1, (groups, group)).mean(dim=2).flatten(1)
+
+
+def as_map(
+    network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs
+) -> Tensor | None:
+    """Return a layer's output for images as `(batch, channels, height, width)`, if it has those."""
+    if inputs.image_size is None:
+        return None
+    x, channels_last = _batch_first(network, layer, output, inputs)
+    x = x.movedim(-1, 1) if channels_last else x
+    grid = _grid(x.shape[2], *inputs.image_size) if x.ndim == 3 else None
+    if grid is not None:
+        x = x[:, :, -math.prod(grid) :].unflatten(2, grid)
+    return x if x.ndim == 4 and x.shape[2] * x.shape[3] > 1 else None
+
+
+def _grid(tokens: int, height: int, width: int) -> tuple[int, int] | None:
+    """Return the rows and columns of the patches among so many tokens of such an image."""
+    grids = [(height // side, width // side) for side in range(1, LARGEST_PATCH + 1)]
+    if height == width:  # the network may have resized it
+        grids = [(math.isqrt(tokens), math.isqrt(tokens))]
+    fitting = [grid for grid in grids if 0 <= tokens - math.prod(grid) <= MOST_EXTRA_TOKENS]
+    return fitting[0] if fitting and min(fitting[0]) > 0 else None
+
+
+def _halves(length: int) -> tuple[slice, slice]:
+    """Return the two halves of an axis. The middle of an odd length is in both."""
+    return slice((length + 1) // 2), slice(length // 2, None)
+
+
+def _batch_first(
+    network: nn.Module, layer: nn.Module, output: Any, inputs: NetworkInputs
+) -> tuple[Tensor, bool]:
+    """Return a layer's activations with the batch first, and whether the channels are last."""
+    x = _first_tensor(output)
+    if x.ndim == 3 and x.shape[1] == inputs.main.shape[0] and _is_sequence_first(layer, x):
+        return x.transpose(0, 1), True
+    return x, x.ndim > 2 and _is_channels_last(network, layer, x)
+
+
+def activations_in(output: Any) -> Tensor | None:
+    """Return what would be pooled of a layer's output, or None if that is no batch of floats."""
+    try:
+        x = _first_tensor(output)
+    except TypeError:
+        return None
+    is_dense = not x.is_nested and x.layout == torch.strided
+    return x if is_dense and x.ndim > 1 and (x.is_floating_point() or x.is_quantized) else None
 
 
 def _first_tensor(output: Any) -> Tensor:

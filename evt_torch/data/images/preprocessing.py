@@ -168,7 +168,12 @@ class Preprocessing:
 
     def input_pixels(self) -> int:
         """Return how many pixels a square image is given, or 1 if it keeps its own size."""
-        return math.prod(_sides(self.crop or self.resize or 1))
+        return math.prod(self.input_size() or ())
+
+    def input_size(self) -> tuple[int, int] | None:
+        """Return the height and the width that a square image is given, unless it keeps its own."""
+        size = self.crop or self.resize
+        return None if size is None else _sides(size)
 
     def resized_size(self, width: int, height: int) -> tuple[int, int]:
         """Return the width and the height to which such an image is scaled, before the crop."""

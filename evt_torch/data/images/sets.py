@@ -67,6 +67,16 @@ class ImageSet:
     def has_only_files(self) -> bool:
         return not any(isinstance(image, Image.Image) for image in self.images)
 
+    def select(self, positions: Sequence[int]) -> "ImageSet":
+        """Return the images at these positions, as a set that no pass has seen."""
+        index = list(positions)
+        return ImageSet(
+            [self.images[position] for position in index],
+            None if self.targets is None else self.targets[index],
+            None if self.groups is None else self.groups[index],
+            self.root,
+        )
+
     def describe(self, positions: list[int]) -> Samples:
         """Return what is known of these images before they are embedded."""
         files = [self.file(position) for position in positions]

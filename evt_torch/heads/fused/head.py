@@ -5,6 +5,7 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from typing_extensions import Unpack
 
 from ..._deprecated import DeprecatedFusedMembers
@@ -116,9 +117,9 @@ class Fused(DeprecatedFusedMembers, Head):
                 )
             return FusedMatcher.fit(update, None, None)
         rows = update.bank.rows
-        weight, bias = (
-            to_float32(upcast(x.detach().to(rows.device))) for x in _weights(layers, rows.shape[1])
-        )
+        weights = _weights(layers, rows.shape[1] - update.part_columns)
+        weight, bias = (to_float32(upcast(x.detach().to(rows.device))) for x in weights)
+        weight = F.pad(weight, (update.part_columns, 0))  # the logits do not depend on those
         normalizer = deepcopy(update.normalizer)  # a saved file cannot share tensors
         layer = LinearLayer(weight=weight, bias=bias, normalizer=normalizer)
         # A layer that the user gave may have other outputs than the network.
@@ -176,6 +177,8 @@ def _weights(layers: list[nn.Linear | LinearLayer], width: int) -> tuple[Tensor,
     layer = next((x for x in reversed(layers) if x.weight.shape[1] == width), layers[-1])
     weight = layer.weight
     bias = layer.bias
+    if isinstance(layer, LinearLayer) and not weight[:, :-width].any():
+        weight = weight[:, -width:]  # an earlier fit has padded it
     if weight.shape[1] != width:
         raise ValueError(
             f"embeddings have {width} columns but the linear layer takes {weight.shape[1]}; "

@@ -139,10 +139,15 @@ class Mahalanobis(Record):
     scale: Wide | None = None
 
     @classmethod
-    def fit(cls, moments: ClassMoments, corrects_noise: bool) -> "Mahalanobis":
-        """Compute the whitening and the centres from the `moments`."""
+    def fit(
+        cls, moments: ClassMoments, corrects_noise: bool, width: int | None = None
+    ) -> "Mahalanobis":
+        """Compute the whitening and the centres from the `moments`.
+
+        Give the rows' former `width` if they have been turned so as to need fewer columns.
+        """
         whiten = _whitening_in_span if moments.gram is None else _whitening_of_all_columns
-        fields, ridge = whiten(moments)
+        fields, ridge = whiten(moments, width or moments.sums.shape[1])
         unfinished = cls(**fields)
         centres = unfinished._whiten_exactly(moments.means())
         origin = centres.mean(dim=0)
@@ -234,26 +239,28 @@ class Mahalanobis(Record):
         )
 
 
-def _whitening_of_all_columns(moments: ClassMoments) -> tuple[dict[str, Tensor], Tensor]:
+def _whitening_of_all_columns(
+    moments: ClassMoments, width: int
+) -> tuple[dict[str, Tensor], Tensor]:
     """Return the fields that whiten by a triangular matrix, and the ridge."""
     gram = cast(Tensor, moments.gram)
     n = moments.counts.sum()
     scatter = (gram - moments.sums.T @ moments.means()) / n
-    ridge = _ridge(scatter.trace(), gram.trace() / n, len(gram))
+    ridge = _ridge(scatter.trace(), gram.trace() / n, width)
     identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
     root = torch.linalg.cholesky(scatter + ridge * identity)
     whitening = torch.linalg.solve_triangular(root, identity, upper=False).T.contiguous()
     return {"whitening": whitening}, ridge
 
 
-def _whitening_in_span(moments: ClassMoments) -> tuple[dict[str, Tensor], Tensor]:
+def _whitening_in_span(moments: ClassMoments, width: int) -> tuple[dict[str, Tensor], Tensor]:
     """Return the fields that whiten by two matrices of rows x columns, and the ridge.
 
     With the residuals R and L Lᵀ = R Rᵀ + s² I, Woodbury's identity makes the inverse covariance a
     multiple of I - Rᵀ (L Lᵀ)⁻¹ R. A square root of that is I - (L⁻¹ R)ᵀ (L + s I)⁻¹ R.
     """
     residuals = cast(Tensor, moments.residuals)
-    n, width = residuals.shape
+    n = len(residuals)
     products = residuals @ residuals.T
     variance = products.trace() / n
     ridge = _ridge(variance, variance + (moments.sums * moments.means()).sum() / n, width)

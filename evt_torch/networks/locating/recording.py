@@ -97,7 +97,7 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
 
         return hook
 
-    hooks = {module: hook_for(name, module) for name, module in _hookable(network).items()}
+    hooks = {module: hook_for(name, module) for name, module in hookable(network).items()}
     output, declared = main_output(hooked_pass(network, inputs, hooks))
     rows = output_rows(network, output, inputs)
     if named is not None and not pooled:
@@ -141,7 +141,7 @@ def _ends_in_scores(layers: list[Call], output: Tensor, rows: Tensor) -> bool:
     return is_raw or (len(last) > 0 and are_probabilities)
 
 
-def _hookable(network: nn.Module) -> dict[str, nn.Module]:
+def hookable(network: nn.Module) -> dict[str, nn.Module]:
     """Return the modules by name, but for TorchScript and those that compute weights."""
     layers = layers_by_name(network)
     opaque = (

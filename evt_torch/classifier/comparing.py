@@ -1,0 +1,180 @@
+"""`compare`: ranking networks, and pairs of them, with no unknowns at hand."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, Literal, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._support import OpenSetWarning, one_of, progress_bars, track, whole_number
+from ..data import ImageData, ImageSet, Samples, as_source
+from ..diagnostics.summary import describe_network
+from ..evaluation.ranking import RankedNetwork, Ranking, Spread
+from ..heads.hidden_classes import NEEDED, hide_each_class, left_out_accuracy, pick_rows
+from ..heads.layer_choice import choose_layers
+from ..labels import ClassMap
+from ..networks.by_name import LoadedNetwork, NamedNetwork
+from ..networks.joining import LAST, Joining, Part, join_parts
+from .attaching import Network, Weights, open_each, preprocessing_for_each
+from .model import Folder, OpenSetClassifier
+
+COMPARED_IMAGES = 1024  # more would hardly change a ranking, whose noise comes from the classes
+TIMED_IMAGES = 64
+ALPHAS = (0.01, 0.05, 0.1)
+
+
+class _Entrant(NamedTuple):
+    """A `network` or a pair, with its unjoined `rows`, their `parts`, and its time for an image."""
+
+    network: Any
+    name: str
+    rows: Tensor
+    parts: Sequence[Part]
+    seconds: float
+
+
+def compare(
+    data: ImageData,
+    networks: Sequence[Network | LoadedNetwork],
+    *,
+    layer: Literal["auto", "last"] | None = "auto",
+    preprocessing: Any = None,
+    weights: Sequence[Weights | None] | None = None,
+    seed: int = 0,
+    cache: Folder | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Ranking:
+    """Rank networks, and each pair of them, by how well they show classes that are hidden.
+
+    A quarter of the classes is hidden at a time, and stands in for unknowns. This ranks well, but
+    says little about how many real unknowns will be caught, which depends on how alike they are.
+
+    Args:
+        data: Known images with their classes: a folder, or paths or PIL images with labels. Each
+            network runs once, on up to 1,024 of them. An unreadable file is left out.
+        networks: Names or modules, as for `attach`.
+        layer: "auto" chooses inner layers as a fit would, and "last" or None uses none.
+        preprocessing: As in `attach`: one for all, or a list with one for each.
+        weights: As in `attach`.
+        seed: Picks the images, and which classes are hidden together.
+        cache: As in `fit`.
+        progress: Show a bar if the work lasts over a second.
+        **options: Further keywords of `attach`: `device`, `precision`, `batch_size`, `workers`,
+            `crop` and `output`.
+
+    Returns:
+        A list with a row for each network and each pair, best first. Print it for a table.
+
+    Raises:
+        ValueError: If there are fewer than 3 classes of 4 images.
+        TypeError: If the images are prepared already, as in a loader.
+
+    Examples:
+        >>> best = evt.compare("photos/train", [network], preprocessing=transform)[0]
+        >>> model = evt.attach(best.network, layer=best.layer, preprocessing=transform)
+        >>> best.accuracy
+        1.0
+    """
+    is_auto = one_of("auto", LAST, None)("layer", layer) == "auto"
+    seed = whole_number("seed", seed)
+    if not isinstance(networks, list | tuple):
+        raise TypeError("compare takes a list of networks; put even a single one in brackets")
+    images: Any = _pick_images(data, seed)
+    members = open_each(None, networks, weights)
+    each_preprocessing = preprocessing_for_each(members, preprocessing)
+    models = [
+        OpenSetClassifier(member, layer="auto" if is_auto else None, preprocessing=own, **options)
+        for member, own in zip(members, each_preprocessing, strict=True)
+    ]
+
+    entrants = []
+    for given, model in zip(networks, models, strict=True):
+        embedded = model.embed(images, skip_unreadable=True, cache=cache, progress=progress)
+        entrants.append(_enter(given, model, embedded.embeddings, images))
+    labels = cast(Tensor, embedded.labels).cpu()
+    entrants += [_as_pair(first, second) for first, second in combinations(entrants, 2)]
+    with progress_bars(progress):
+        rows = [_measure(entrant, labels, seed) for entrant in track(entrants, "comparing")]
+    return Ranking(sorted(rows, key=lambda row: (row.auroc, row.images_per_second), reverse=True))
+
+
+def _pick_images(data: ImageData, seed: int) -> ImageSet:
+    """Return the images to compare on, or raise an error if they cannot serve."""
+    images = as_source(data, needs_classes=True)
+    if not isinstance(images, ImageSet):
+        raise TypeError(
+            "compare prepares the images for each network itself; pass a folder, or paths or PIL "
+            "images with their labels"
+        )
+    samples = Samples(torch.empty(len(images), 0), images.targets)
+    labels = ClassMap().with_new_names(samples).encode(samples)
+    return images.select(_pick(labels, seed).tolist())
+
+
+def _pick(labels: Tensor | None, seed: int) -> Tensor:
+    picked = None if labels is None else pick_rows(labels, COMPARED_IMAGES, seed)
+    if picked is None or len(picked) == 0:
+        raise ValueError(
+            f"compare hides known classes in turn, which takes {NEEDED}; give a folder with a "
+            "subfolder for each class"
+        )
+    return picked
+
+
+def _enter(given: Any, model: OpenSetClassifier, rows: Tensor, images: ImageSet) -> _Entrant:
+    """Time a `model` that has just given these `rows`, and so is warmed up."""
+    readable = [position for position in range(len(images)) if position not in images.unreadable]
+    timed = images.select(readable[:: len(readable) // TIMED_IMAGES or 1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OpenSetWarning)  # they were given for all the images
+        start = time.perf_counter()
+        model.embed_known(timed, progress=False).embeddings.cpu()  # which waits for a GPU
+        seconds = (time.perf_counter() - start) / len(timed)
+
+    named = model.network
+    if isinstance(given, LoadedNetwork):
+        given = named.name if isinstance(named, NamedNetwork) else given.module
+    name = cast(str, describe_network(named, model.classifier))
+    assert model.source is not None
+    return _Entrant(given, name, rows.cpu(), model.source.parts, seconds)
+
+
+def _as_pair(first: _Entrant, second: _Entrant) -> _Entrant:
+    """Return both as one, from the rows that each has given alone."""
+    width = first.rows.shape[1] - sum(part.width for part in first.parts)
+    parts = [
+        *(part._replace(layer=f"0.{part.layer}") for part in first.parts),
+        Part("0", "result", is_inner=False, width=width),
+        *(part._replace(layer=f"1.{part.layer}") for part in second.parts),
+    ]
+    rows = torch.cat([first.rows, second.rows], dim=1)
+    name = f"{first.name} and {second.name}"
+    seconds = first.seconds + second.seconds
+    return _Entrant([first.network, second.network], name, rows, parts, seconds)
+
+
+def _measure(entrant: _Entrant, labels: Tensor, seed: int) -> RankedNetwork:
+    """Choose among the entrant's parts as a fit would, and hide each class in turn."""
+    if not entrant.rows.isfinite().all():
+        raise ValueError(f"{entrant.name} gives NaN or infinite embeddings; check its weights")
+    unjoined = Joining("auto", entrant.parts)
+    joining = choose_layers(unjoined, Samples(entrant.rows), labels, labels >= 0, seed)
+    picked = _pick(labels, seed)  # again, as unreadable images may have left a class too small
+    rows = join_parts(entrant.rows[picked], entrant.parts, joining)
+    hidden = hide_each_class(rows, labels[picked], seed)
+    auroc = Spread.of([x.auroc() for x in hidden])
+    inner = [part.name for part in joining.used() if part.is_inner]
+    return RankedNetwork(
+        network=entrant.network,
+        layer=[*inner, LAST] if inner else LAST,
+        auroc=auroc.mean,
+        auroc_range=(auroc.lowest, auroc.highest),
+        accuracy=left_out_accuracy(rows, labels[picked]),
+        images_per_second=1 / entrant.seconds,
+        caught={alpha: Spread.of([x.caught(alpha) for x in hidden]) for alpha in ALPHAS},
+        name=entrant.name,
+    )

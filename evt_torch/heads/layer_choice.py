@@ -1,0 +1,102 @@
+"""Which of the parts that a network has read go into a head's embedding."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._support import row_blocks, subsample
+from ..data import Samples
+from ..data.streams import join_rows
+from ..networks.joining import Joining, Part, join_parts
+from ..networks.layers import EmbeddingSource
+from ..networks.locating.stages import CANDIDATES
+
+TRIAL_ROWS = 512  # which keeps the choice to a small share of a fit's time
+CENTRE_ROWS = 4096  # give a mean that is off by under a sixtieth of a row's deviation
+# A candidate has to gain this much AUROC, and more than the gain's standard error over the hidden
+# classes. Smaller gains came and went with the classes.
+LEAST_GAIN = 0.005
+
+
+def choose_layers(
+    joining: Joining, samples: Samples, labels: Tensor | None, is_fitted: Tensor, seed: int
+) -> Joining:
+    """Return `joining` with the parts chosen and centred, by the unjoined rows that `is_fitted`."""
+    if labels is not None:
+        is_fitted = is_fitted & (labels >= 0)
+    rows = _rows_at(samples, subsample(is_fitted.nonzero()[:, 0], CENTRE_ROWS))
+    if joining.request != "auto":
+        return joining.fitted(rows, joining.parts)
+
+    last_alone = joining.fitted(rows, [])
+    kept = "layer='auto' adds no inner layer, as"
+    candidates = {name: _parts_of(name, joining) for name in CANDIDATES}
+    candidates = {name: parts for name, parts in candidates.items() if parts}
+    if not candidates:
+        return last_alone._replace(reason=f"{kept} the network has no plain stages")
+
+    # Late, as `Fused` is built on the base class, which needs this module.
+    from .hidden_classes import NEEDED, hide_each_class, pick_rows
+
+    labels = torch.zeros_like(is_fitted, dtype=torch.int64) if labels is None else labels
+    picked = pick_rows(labels.masked_fill(~is_fitted, -1), TRIAL_ROWS, seed)
+    if len(picked) == 0:
+        return last_alone._replace(reason=f"{kept} choosing hides some classes, and takes {NEEDED}")
+    trial_rows = _rows_at(samples, picked)
+
+    def aurocs(option: Joining) -> Tensor:
+        joined = join_parts(trial_rows, joining.parts, option)
+        hidden = hide_each_class(joined, labels[picked], seed)
+        return torch.tensor([x.auroc() for x in hidden], dtype=torch.float64, device="cpu")
+
+    baseline = aurocs(last_alone)
+    options = {name: joining.fitted(rows, parts) for name, parts in candidates.items()}
+    gains = {name: aurocs(option) - baseline for name, option in options.items()}
+    best = max(gains, key=lambda name: (_is_clear(gains[name]), float(gains[name].mean())))
+    margin = _describe_margin(baseline, gains[best])
+    if not _is_clear(gains[best]):
+        return last_alone._replace(reason=f"{kept} none is clearly better: the best takes {margin}")
+    return options[best]._replace(reason=f"layer='auto' adds {best}, which take {margin}")
+
+
+def join_samples(samples: Samples, read: EmbeddingSource, into: EmbeddingSource) -> Samples:
+    """Return samples with the unjoined rows of the source `read`, as the source `into` has them."""
+    if read.joining is None:
+        return samples
+    parts = read.joining.parts
+    rows = samples.embeddings
+    if isinstance(rows, Tensor):
+        return replace(samples, embeddings=join_parts(rows, parts, into.joining))
+    blocks = row_blocks(len(rows), rows.shape[1], torch.device("cpu"))
+    each = (join_parts(torch.tensor(rows[block]), parts, into.joining) for block in blocks)
+    return replace(samples, embeddings=join_rows(each))
+
+
+def _parts_of(candidate: str, joining: Joining) -> list[Part]:
+    poolings = CANDIDATES[candidate]
+    return [x for x in joining.parts if x.stage and x.pooling in poolings.get(x.stage, ())]
+
+
+def _rows_at(samples: Samples, index: Tensor) -> Tensor:
+    """Return some rows on the CPU, so that the choice is the same wherever the head is."""
+    rows = torch.as_tensor(samples.select(index).embeddings).cpu()
+    return rows.nan_to_num(0, 0, 0)  # the head reports such values itself
+
+
+def _standard_error(gains: Tensor) -> float:
+    return float(gains.std()) / math.sqrt(len(gains))
+
+
+def _is_clear(gains: Tensor) -> bool:
+    return float(gains.mean()) > max(LEAST_GAIN, _standard_error(gains))
+
+
+def _describe_margin(baseline: Tensor, gains: Tensor) -> str:
+    before = 100 * float(baseline.mean())
+    gain = 100 * float(gains.mean())
+    return (
+        f"the AUROC on {len(gains)} known classes, hidden in turn, from {before:.1f} to "
+        f"{before + gain:.1f} ({gain:+.1f} points, give or take {100 * _standard_error(gains):.1f})"
+    )
