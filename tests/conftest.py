@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -99,6 +100,27 @@ def photo_folder(tmp_path_factory):
     root = tmp_path_factory.mktemp("photos")
     photos.write_photos(root)
     return root
+
+
+@pytest.fixture
+def in_photos(photo_folder, tmp_path, monkeypatch):
+    """Works in a copy of `photo_folder`."""
+    shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def texture_folder(tmp_path_factory):
+    root = tmp_path_factory.mktemp("textures")
+    photos.write_textures(root)
+    return root
+
+
+@pytest.fixture
+def in_textures(texture_folder, tmp_path, monkeypatch):
+    """Works in a copy of the folders of `photos.write_textures`."""
+    shutil.copytree(texture_folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="session")

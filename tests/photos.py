@@ -3,6 +3,7 @@
 The command line builds the networks from this file too, as `photos.py:NAME`.
 """
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +74,49 @@ def many_outputs():
 def other_classes():
     """Return a network whose outputs are shades of grey, which say nothing about the tints."""
     return classifier_of([(grey,) * 3 for grey in (0, 30, 120, 225, 255)])
+
+
+GRAINS = {"felt": 0, "gravel": 1, "sand": 2, "straw": 3, "wool": 4, "moss": 5}
+
+
+def write_textures(root):
+    """Write the parts of `write_photos` with classes of any tint, which differ only in grain."""
+    names = list(GRAINS)
+    parts = dict.fromkeys(("train", "val", "test"), names[:4])
+    parts |= {"new": names[4:5], "new_test": names[4:5], "strangers": names[5:]}
+    rng = np.random.default_rng(0)
+    for part, names in parts.items():
+        for name in names:
+            (folder := Path(root, part, name)).mkdir(parents=True)
+            roughness = np.array([3 + 30 * ((GRAINS[name] + 1) >> bit & 1) for bit in range(3)])
+            for number in range(16):
+                noise = roughness * rng.choice([-1, 1], (16, 16, 3))
+                pixels = rng.normal(128, 12, 3) + noise - noise.mean(axis=(0, 1))
+                Image.fromarray(pixels.clip(0, 255).astype("u1")).save(folder / f"{number:02}.png")
+
+
+def staged(seed=1, outputs=0):
+    """Return four linear stages and their mean, which shows an image's tint but not its grain."""
+    rng = np.random.default_rng(seed)
+    layers = [nn.Conv2d(a, b, 1) for a, b in pairwise((3, 8, 10, 12, WIDTH))]
+    stages = [nn.Sequential(layer, nn.Identity()) for layer in layers]
+    network = nn.Sequential(*stages, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.ReLU())
+    if outputs:
+        network.append(nn.Linear(WIDTH, outputs))
+    for weight in network.requires_grad_(False).parameters():
+        weight.copy_(torch.tensor(rng.normal(0, 0.4, weight.shape)))
+    return network
+
+
+def other_staged():
+    return staged(seed=2)
+
+
+def staged_classifier():
+    """Return `staged` with an output for each known tint, of which the nearest wins."""
+    network = staged(outputs=3)
+    pixels = (torch.tensor([TINTS[name] for name in KNOWN]) / 255 - 0.5) / 0.25
+    centres = network[:-1](pixels[:, :, None, None])
+    network[-1].weight.copy_(centres)
+    network[-1].bias.copy_(-centres.square().sum(dim=1) / 2)
+    return network

@@ -1,9 +1,10 @@
 """Small tensor helpers that every layer shares."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Annotated, TypeAlias, TypeVar
+from typing import Annotated, Any, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
 ACCELERATOR_BLOCK_VALUES = 2**24  # so that each launch has enough to do
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+Rows = TypeVar("Rows", bound=Tensor | Sequence[Any])
 
 Wide: TypeAlias = Annotated[Tensor, "wide"]
 """A record's field that is kept in the `wide_dtype` of whichever device it is on."""
@@ -128,9 +130,9 @@ def stack_padded(vectors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return flat[index.maximum(start)], index < start
 
 
-def subsample(rows: Tensor, limit: int) -> Tensor:
+def subsample(rows: Rows, limit: int) -> Rows:
     """Return at most `limit` of the rows, evenly spread."""
-    return rows[:: len(blocks(len(rows), limit))]
+    return cast(Rows, rows[:: math.ceil(len(rows) / max(limit, 1)) or 1])
 
 
 def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:

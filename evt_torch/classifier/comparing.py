@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._support import OpenSetWarning, one_of, progress_bars, track, whole_number
+from .._support import OpenSetWarning, one_of, progress_bars, subsample, track, whole_number
 from ..data import ImageData, ImageSet, Samples, as_source
 from ..diagnostics.summary import describe_network
 from ..evaluation.ranking import RankedNetwork, Ranking, Spread
@@ -128,7 +128,7 @@ def _pick(labels: Tensor | None, seed: int) -> Tensor:
 def _enter(given: Any, model: OpenSetClassifier, rows: Tensor, images: ImageSet) -> _Entrant:
     """Time a `model` that has just given these `rows`, and so is warmed up."""
     readable = [position for position in range(len(images)) if position not in images.unreadable]
-    timed = images.select(readable[:: len(readable) // TIMED_IMAGES or 1])
+    timed = images.select(subsample(readable, TIMED_IMAGES))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OpenSetWarning)  # they were given for all the images
         start = time.perf_counter()
@@ -164,8 +164,8 @@ def _measure(entrant: _Entrant, labels: Tensor, seed: int) -> RankedNetwork:
     unjoined = Joining("auto", entrant.parts)
     joining = choose_layers(unjoined, Samples(entrant.rows), labels, labels >= 0, seed)
     picked = _pick(labels, seed)  # again, as unreadable images may have left a class too small
-    rows = join_parts(entrant.rows[picked], entrant.parts, joining)
-    hidden = hide_each_class(rows, labels[picked], seed)
+    rows = entrant.rows[picked]
+    hidden = hide_each_class(rows, labels[picked], unjoined, joining.used(), seed)
     auroc = Spread.of([x.auroc() for x in hidden])
     inner = [part.name for part in joining.used() if part.is_inner]
     return RankedNetwork(
@@ -173,7 +173,7 @@ def _measure(entrant: _Entrant, labels: Tensor, seed: int) -> RankedNetwork:
         layer=[*inner, LAST] if inner else LAST,
         auroc=auroc.mean,
         auroc_range=(auroc.lowest, auroc.highest),
-        accuracy=left_out_accuracy(rows, labels[picked]),
+        accuracy=left_out_accuracy(join_parts(rows, entrant.parts, joining), labels[picked]),
         images_per_second=1 / entrant.seconds,
         caught={alpha: Spread.of([x.caught(alpha) for x in hidden]) for alpha in ALPHAS},
         name=entrant.name,

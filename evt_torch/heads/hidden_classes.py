@@ -4,6 +4,7 @@ A quarter of the classes is hidden at a time. Their rows are scored as `Fused` w
 score them, and compared with the other rows, each left out in turn.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,10 +12,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._support import hash_integers, softplus, squared_distances, upcast
+from ..networks.joining import Joining, Part, join_parts
 from .fused.mahalanobis import CentreMatches, ClassMoments, Mahalanobis
 from .fused.terms import KNN, WITHOUT_LOGITS
 
 FOLDS = 4
+JITTER = 1e-10  # of a squared length; it lets rows that are copies be factorised
 FEWEST_CLASSES = 3  # so that two are left to tell apart
 FEWEST_PER_CLASS = 4  # rows; fewer show too little of how a class varies
 NEEDED = f"{FEWEST_CLASSES} classes of {FEWEST_PER_CLASS} images or more"
@@ -52,17 +55,23 @@ def pick_rows(labels: Tensor, most_rows: int, seed: int) -> Tensor:
     return order[by_class][is_picked].sort().values
 
 
-def hide_each_class(rows: Tensor, labels: Tensor, seed: int) -> list[HiddenClass]:
-    """Return how each class fares while it is hidden. The `rows` are those of `pick_rows`."""
-    points = _in_span(rows)
-    distances = _distances_to_others(points)
+def hide_each_class(
+    rows: Tensor, labels: Tensor, joining: Joining, chosen: Sequence[Part], seed: int
+) -> list[HiddenClass]:
+    """Return how each class fares while it is hidden, with the `chosen` inner parts.
+
+    The `rows` are unjoined, and are those of `pick_rows`.
+    """
     classes = _shuffled(labels.unique(), seed)
     found = []
     for fold in range(min(FOLDS, len(classes))):
         hidden = classes[fold::FOLDS]
         is_known = ~torch.isin(labels, hidden)
-        centres, left_out = _fit_centres(points[is_known], labels[is_known], rows.shape[1])
-        nearest = distances[:, is_known].amin(dim=1)
+        # Centres that knew the hidden classes would flatter inner parts by 2 or 3 points.
+        joined = join_parts(rows, joining.parts, joining.fitted(rows[is_known], chosen))
+        points = _in_span(joined)
+        centres, left_out = _fit_centres(points[is_known], labels[is_known], joined.shape[1])
+        nearest = _distances_to_others(points)[:, is_known].amin(dim=1)
         known = _statistics(nearest[is_known], left_out)
         unknown = _statistics(nearest[~is_known], centres(points[~is_known]))
         known_scores = _score(known, known)
@@ -88,7 +97,11 @@ def _shuffled(classes: Tensor, seed: int) -> Tensor:
 def _in_span(rows: Tensor) -> Tensor:
     """Return the rows at length 1, with the same distances, in no more columns than rows."""
     rows = F.normalize(upcast(rows))
-    return rows if rows.shape[1] <= len(rows) else torch.linalg.qr(rows.T, mode="r").R.T
+    if rows.shape[1] <= len(rows):
+        return rows
+    products = rows @ rows.T
+    products.diagonal().add_(JITTER)
+    return torch.linalg.cholesky(products)
 
 
 def _distances_to_others(points: Tensor) -> Tensor:

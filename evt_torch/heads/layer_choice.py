@@ -46,19 +46,18 @@ def choose_layers(
         return last_alone._replace(reason=f"{kept} choosing hides some classes, and takes {NEEDED}")
     trial_rows = _rows_at(samples, picked)
 
-    def aurocs(option: Joining) -> Tensor:
-        joined = join_parts(trial_rows, joining.parts, option)
-        hidden = hide_each_class(joined, labels[picked], seed)
+    def aurocs(chosen: list[Part]) -> Tensor:
+        hidden = hide_each_class(trial_rows, labels[picked], joining, chosen, seed)
         return torch.tensor([x.auroc() for x in hidden], dtype=torch.float64, device="cpu")
 
-    baseline = aurocs(last_alone)
-    options = {name: joining.fitted(rows, parts) for name, parts in candidates.items()}
-    gains = {name: aurocs(option) - baseline for name, option in options.items()}
+    baseline = aurocs([])
+    gains = {name: aurocs(parts) - baseline for name, parts in candidates.items()}
     best = max(gains, key=lambda name: (_is_clear(gains[name]), float(gains[name].mean())))
     margin = _describe_margin(baseline, gains[best])
     if not _is_clear(gains[best]):
         return last_alone._replace(reason=f"{kept} none is clearly better: the best takes {margin}")
-    return options[best]._replace(reason=f"layer='auto' adds {best}, which take {margin}")
+    reason = f"layer='auto' adds {best}, which take {margin}"
+    return joining.fitted(rows, candidates[best])._replace(reason=reason)
 
 
 def join_samples(samples: Samples, read: EmbeddingSource, into: EmbeddingSource) -> Samples:

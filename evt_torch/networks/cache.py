@@ -8,7 +8,6 @@ run again, and have come out the same.
 
 import hashlib
 import json
-import math
 import sqlite3
 import uuid
 import zlib
@@ -21,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support import is_close, note, warn
+from .._support import is_close, note, subsample, warn
 
 FILE_NAME = "embeddings-1.sqlite"  # a new layout gets a new number
 CHECKED_IMAGES = 4  # of each earlier pass, in each call
@@ -78,7 +77,7 @@ class EmbeddingCache:
         stored = self._read(keys)
         for writer in sorted({x.writer for x in stored.values()} - self._is_current.keys()):
             own = [position for position, x in stored.items() if x.writer == writer]
-            checked = spread(own)
+            checked = subsample(own, CHECKED_IMAGES)
             again = embed(checked)
             is_current = all(self._agrees(stored[at], again.get(at)) for at in checked)
             self._is_current[writer] = is_current
@@ -168,11 +167,6 @@ def _checksum(text: str, data: bytes) -> int:
 
 def _is_intact(text: Any, data: Any, checksum: Any) -> bool:
     return isinstance(text, str) and isinstance(data, bytes) and checksum == _checksum(text, data)
-
-
-def spread(positions: Sequence[int]) -> Sequence[int]:
-    """Return the few of these `positions` that are checked, from all over them."""
-    return positions[:: math.ceil(len(positions) / CHECKED_IMAGES) or 1]
 
 
 def key_of(file: Path | None) -> bytes | None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 
-from .._support import map_ahead, thread_count, thread_pool, track, warn
+from .._support import map_ahead, subsample, thread_count, thread_pool, track, warn
 from ..data import (
     Batch,
     DataReader,
@@ -22,7 +22,7 @@ from ..data import (
     Samples,
     sharing,
 )
-from .cache import EmbeddingCache, Entry, Keys, key_of, spread
+from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys, key_of
 from .forward_pass import Outputs
 
 Run: TypeAlias = Callable[[NetworkInputs, np.ndarray | None], Outputs]
@@ -189,7 +189,7 @@ class Embedder:
 
     def _start_cache(self, images: ImageSet, rest: range, first: _EmbeddedImages) -> None:
         """Check the cache on images from all over the `rest`, and add the `first` batch to it."""
-        self._look_up(images, _keys(images, spread(rest)))
+        self._look_up(images, _keys(images, subsample(rest, CHECKED_IMAGES)))
         self._cache.save(_keys(images, first.positions), first.entries())
 
     def _look_up(self, images: ImageSet, keys: Keys) -> dict[int, Entry]:
@@ -253,6 +253,6 @@ def _keys(images: ImageSet, positions: Positions) -> Keys:
 def _hash(images: ImageSet) -> bytes:
     """Return a hash of all the paths, and of a few files: machines may keep others under them."""
     digest = hashlib.sha256(ascii([str(path) for path in images.images]).encode())
-    for position in spread(range(len(images))):
+    for position in subsample(range(len(images)), CHECKED_IMAGES):
         digest.update(key_of(images.file(position)) or b"")
     return digest.digest()

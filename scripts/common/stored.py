@@ -11,6 +11,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 import torch
+from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
 from evt_torch.saving.files import atomic_write
@@ -32,6 +33,14 @@ def make_linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
     linear.weight.copy_(weight)
     linear.bias.copy_(torch.zeros(()) if bias is None else bias)
     return linear
+
+
+def fit_probe(rows: Tensor, labels: Tensor) -> nn.Linear:
+    """Return a logistic regression as a linear layer."""
+    scale = float(rows.std())
+    probe = LogisticRegression(max_iter=1000).fit(rows.numpy() / scale, labels.numpy())
+    weight = torch.tensor(probe.coef_ / scale, dtype=torch.float32)
+    return make_linear(weight, torch.tensor(probe.intercept_, dtype=torch.float32))
 
 
 def read(folder: Path) -> Stored:

@@ -11,8 +11,7 @@ from pathlib import Path
 
 import torch
 from PIL import Image
-from sklearn.linear_model import LogisticRegression
-from torch import Tensor, nn
+from torch import Tensor
 
 import evt_torch as evt
 from evt_torch.data.images import ImageSet, Preprocessing, find_images
@@ -22,7 +21,7 @@ from evt_torch.networks.by_name import open_network
 from scripts.benchmarks import peers
 from scripts.common import cifar_data, command, stored
 from scripts.common.imagenet_cache import Embedder
-from scripts.common.stored import Stored, make_linear
+from scripts.common.stored import Stored, fit_probe
 
 UNKNOWN_SHARE = 0.3
 CALIBRATION_SHARE = 0.4
@@ -57,14 +56,6 @@ def first_images(folder: ImageSet, names: list[str], limit: int) -> tuple[ImageS
     chosen = [(x, label) for label, name in enumerate(names) for x in by_class[name][:limit]]
     labels = torch.tensor([label for _, label in chosen])
     return ImageSet([path for path, _ in chosen], root=folder.root), labels
-
-
-def fit_probe(rows: Tensor, labels: Tensor) -> nn.Linear:
-    """Return a logistic regression as a linear layer."""
-    scale = float(rows.std())
-    probe = LogisticRegression(max_iter=1000).fit(rows.numpy() / scale, labels.numpy())
-    weight = torch.tensor(probe.coef_ / scale, dtype=torch.float32)
-    return make_linear(weight, torch.tensor(probe.intercept_, dtype=torch.float32))
 
 
 def open_model(arguments: argparse.Namespace) -> evt.OpenSetClassifier:

@@ -22,11 +22,7 @@ from evt_torch.networks.embedding import FIRST_IMAGES
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 NETWORK = f"--model {photos.__file__}:in_order"
 
-
-@pytest.fixture(autouse=True)
-def _in_photos(photo_folder, tmp_path, monkeypatch):
-    shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_photos")
 
 
 @pytest.fixture

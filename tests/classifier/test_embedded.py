@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +17,7 @@ import evt_torch as evt
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 NETWORK = f"--model {photos.__file__}:reordered"
 
-
-@pytest.fixture(autouse=True)
-def _in_photos(photo_folder, tmp_path, monkeypatch):
-    shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_photos")
 
 
 def attached(network="reordered", head=None, **options):

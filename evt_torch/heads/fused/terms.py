@@ -3,7 +3,8 @@
 With a linear layer, these statistics are left out because they add under 0.2 points of mean AUROC,
 or harm some networks: more neighbours, neighbours after whitening, statistics standardised per
 class, square roots of the features, the embedding's length or sparsity, class centres among the
-logits, and GEN's entropy. With no layer, a softmax over the centres adds nothing either.
+logits, and GEN's entropy. With no layer, a softmax over the centres adds nothing either. For a
+fitted linear probe in its place, see docs/results.md.
 """
 
 from collections.abc import Mapping, Sequence
