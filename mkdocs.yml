@@ -46,6 +46,7 @@ nav:
   - docs/guide.md
   - Using it:
       - docs/attach.md
+      - docs/layers.md
       - docs/inputs.md
       - docs/running.md
       - docs/heads.md

@@ -11,7 +11,7 @@ from ..heads.origins import SAME_WEIGHTS, are_same_weights
 from ..heads.provenance import Provenance
 from ..labels import LabelRule
 from ..networks.ensemble import Ensemble
-from ..networks.joining import Request
+from ..networks.joining import LAST, Request
 from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from ..networks.locating import FoundEmbedding
 from ..networks.recognition import answers_alike, make_probe, with_answer
@@ -53,6 +53,17 @@ def with_probe_answered(provenance: Provenance, network: nn.Module) -> Provenanc
 
 def has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:
     return are_same_weights(_fingerprint(network), provenance.fingerprint or ())
+
+
+def as_requested(source: EmbeddingSource, request: Request | None) -> EmbeddingSource:
+    """Return the `source` of earlier embeddings, set to a list of the candidates that they hold."""
+    joining = source.joining
+    if joining is None or joining.request != "auto" or not source.is_unjoined:
+        return source
+    held = {LAST, *(part.name for part in source.parts)}
+    if request is None or LAST not in request or not held.issuperset(request):
+        return source
+    return source._replace(joining=joining._replace(request=request))
 
 
 def require_own_embeddings(

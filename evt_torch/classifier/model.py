@@ -75,6 +75,7 @@ from ..networks.running import Runner
 from ..saving.legacy.matches import match_named_classes
 from ..saving.state_dicts import read_header, write_header
 from .matching import (
+    as_requested,
     check_network,
     guess_final_layer,
     provenance_of,
@@ -914,6 +915,8 @@ class OpenSetClassifier(nn.Module):
                 "saved, unchanged, or fit a bare head on them"
             )
         provenance, found = read_origin(samples.origin, self.head.device)
+        found = found._replace(source=as_requested(found.source, self._request))
+        provenance = replace(provenance, source=found.source)
         network = unwrap(self.classifier)
         require_own_embeddings(provenance, network, self.source, self._request, self._output)
         self.source = found.source

@@ -28,7 +28,7 @@ def choose_layers(
         is_fitted = is_fitted & (labels >= 0)
     rows = _rows_at(samples, subsample(is_fitted.nonzero()[:, 0], CENTRE_ROWS))
     if joining.request != "auto":
-        return joining.fitted(rows, joining.parts)
+        return joining.fitted(rows, [x for x in joining.parts if x.name in joining.request])
 
     last_alone = joining.fitted(rows, [])
     kept = "layer='auto' adds no inner layer, as"

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
+from evt_torch.data import Samples
 from evt_torch.data.images import find_images
 from evt_torch.flags import parse_count
 from evt_torch.networks.by_name import open_network
@@ -28,53 +29,56 @@ from scripts.common.table import auroc, markdown
 
 FITTED, TESTED = 40, 30  # images of a class, at most
 HIDDEN_SHARE = 0.3
-FAR_IMAGES = 100
 ALPHA = 0.05
 CALIBRATION_SHARE = 0.2
 
-Classes = dict[str, list[Path]]
 Figures = dict[str, float]
 
 
+class Embedded(NamedTuple):
+    """The embedded images of a folder: those to fit, and those to test."""
+
+    train: Samples
+    test: Samples
+
+
 class Draw(NamedTuple):
-    """The images for one choice of hidden classes. `train` are paths and class names."""
+    """The samples for one choice of hidden classes."""
 
-    train: tuple[list[Path], list[str]]
-    known: list[Path]
-    near: list[Path]
-    far: list[Path]
-
-
-def read_classes(folder: Path) -> Classes:
-    images = find_images(folder)
-    classes = defaultdict(list)
-    for path, name in zip(images.images, images.subfolders(), strict=True):
-        classes[str(name)].append(path)
-    return classes
+    train: Samples
+    known: Samples
+    near: Samples
+    far: Samples
 
 
-def read_set(folder: Path) -> tuple[Classes, Classes]:
-    """Return the images to fit and those to test, by class."""
+def embed_set(model: evt.OpenSetClassifier, folder: Path, cache: Path) -> Embedded:
+    """Embed the folder's images with all that "auto" can choose from."""
+
+    def embed(root: Path, start: int, count: int) -> Samples:
+        images = find_images(root)
+        names = np.array(images.subfolders())
+        each_class = [np.flatnonzero(names == x)[start : start + count] for x in np.unique(names)]
+        chosen: Any = images.select(np.concatenate(each_class).tolist())
+        return model.embed(chosen, cache=cache).as_samples()
+
     if (folder / "test").is_dir():
-        train, test = read_classes(folder / "train"), read_classes(folder / "test")
-    else:
-        train = read_classes(folder)
-        test = {name: paths[FITTED:] for name, paths in train.items()}
-    return {x: train[x][:FITTED] for x in train}, {x: test[x][:TESTED] for x in train}
+        return Embedded(embed(folder / "train", 0, FITTED), embed(folder / "test", 0, TESTED))
+    return Embedded(embed(folder, 0, FITTED), embed(folder, FITTED, TESTED))
 
 
-def draw(train: Classes, test: Classes, other: Classes, seed: int) -> Draw:
+def classes_of(samples: Samples) -> np.ndarray:
+    return np.asarray(samples.targets)
+
+
+def draw(images: Embedded, other: Embedded, seed: int) -> Draw:
     """Hide some classes. The far unknowns are from the `other` set."""
-    order = torch.randperm(len(train), generator=torch.Generator().manual_seed(seed))
-    names = sorted(train)
-    hidden = [names[index] for index in order[: round(HIDDEN_SHARE * len(names))]]
-    known = [name for name in names if name not in hidden]
-    far = [path for paths in other.values() for path in paths]
+    names = np.unique(classes_of(images.train))
+    order = torch.randperm(len(names), generator=torch.Generator().manual_seed(seed))
+    hidden = names[order[: round(HIDDEN_SHARE * len(names))].numpy()]
+    in_train, in_test = (torch.from_numpy(np.isin(classes_of(x), hidden)) for x in images)
+    test = images.test
     return Draw(
-        ([x for name in known for x in train[name]], [x for x in known for _ in train[x]]),
-        [x for name in known for x in test[name]],
-        [x for name in hidden for x in test[name]],
-        far[:: len(far) // FAR_IMAGES or 1],
+        images.train.select(~in_train), test.select(~in_test), test.select(in_test), other.test
     )
 
 
@@ -83,32 +87,26 @@ def figures(known: Tensor, near: Tensor, far: Tensor) -> Figures:
     return {"near AUROC": auroc(known, near), "caught": caught, "far AUROC": auroc(known, far)}
 
 
-def measure_model(model: evt.OpenSetClassifier, images: Draw, cache: Path) -> Figures:
+def measure_model(model: Any, images: Draw) -> Figures:
     """Fit the model twice: on all the training images, and with a share of them held out."""
-    options: Any = {"cache": cache, "progress": False}
-
-    def judged(field: str, sets: tuple[list[Path], ...]) -> list[Tensor]:
-        rows = [model.predict(paths, **options) for paths in sets]
-        return [torch.tensor([float(getattr(row, field)) for row in part]) for part in rows]
-
-    model.fit(images.train, **options)
-    found = figures(*judged("score", images[1:]))
-    model.fit(images.train, calibration=CALIBRATION_SHARE, **options)
-    lost, caught = (100 * float(x.mean()) for x in judged("unknown", images[1:3]))
-    return found | {"knowns lost": lost, "unknowns rejected": caught}
+    model.fit(images.train, progress=False)
+    found = figures(*(model(samples).score for samples in images[1:]))
+    model.fit(images.train, calibration=CALIBRATION_SHARE, progress=False)
+    lost, rejected = (100 * float(model(x).unknown.float().mean()) for x in images[1:3])
+    return found | {"knowns lost": lost, "unknowns rejected": rejected}
 
 
 @torch.no_grad()
-def measure_peers(model: evt.OpenSetClassifier, images: Draw, cache: Path) -> dict[str, Figures]:
-    embedded = [model.embed(data, cache=cache, progress=False) for data in images]
-    train, known, near, far = (x.embeddings.cpu() for x in embedded)
-    labels = torch.from_numpy(np.unique(images.train[1], return_inverse=True)[1])
+def measure_peers(images: Draw, width: int) -> dict[str, Figures]:
+    """Run the peers on the last layer, which is the last `width` columns."""
+    train, known, near, far = (x.embeddings[:, -width:].cpu() for x in images)
+    labels = torch.from_numpy(np.unique(classes_of(images.train), return_inverse=True)[1])
     task = Stored(train, labels, known, known, labels, {}, fit_probe(train, labels))
     scores = {name: [score(x).float() for x in (known, near, far)] for name, score in peers(task)}
     return {name: figures(*found) for name, found in scores.items()}
 
 
-def attach(arguments: argparse.Namespace, layer: str | None) -> evt.OpenSetClassifier:
+def attach(arguments: argparse.Namespace, layer: str) -> evt.OpenSetClassifier:
     """Attach to the networks, each at its own `--size` if there are any."""
     recipes: list[Any] = [open_network(name).prepare for name in arguments.model]
     if arguments.size:
@@ -121,16 +119,16 @@ def attach(arguments: argparse.Namespace, layer: str | None) -> evt.OpenSetClass
 
 def measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Path, Figures]]:
     """Yield each method's figures on each draw of each folder."""
-    sets = [read_set(folder) for folder in arguments.folders]
-    last, auto = attach(arguments, None), attach(arguments, "auto")
+    last, auto = attach(arguments, "last"), attach(arguments, "auto")
+    sets = [embed_set(auto, folder, arguments.cache) for folder in arguments.folders]
     for index, folder in enumerate(arguments.folders):
         for seed in range(arguments.draws):
-            images = draw(*sets[index], sets[(index + 1) % len(sets)][1], seed)
-            yield '`layer="auto"`', folder, measure_model(auto, images, arguments.cache)
-            yield "last layer", folder, measure_model(last, images, arguments.cache)
+            images = draw(sets[index], sets[(index + 1) % len(sets)], seed)
+            yield '`layer="auto"`', folder, measure_model(auto, images)
+            yield "last layer", folder, measure_model(last, images)
             if len(arguments.model) == 1:
-                for name, found in measure_peers(last, images, arguments.cache).items():
-                    yield name, folder, found
+                width = last.head.require_fitted().bank.rows.shape[1]
+                yield from ((name, folder, x) for name, x in measure_peers(images, width).items())
 
 
 def report(arguments: argparse.Namespace) -> None:

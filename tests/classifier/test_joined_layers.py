@@ -206,6 +206,12 @@ def test_embeddings_from_before_the_choice_stand_for_their_images(in_file, is_ba
     assert "layer='auto' adds" in judge.summary()
 
 
+@pytest.mark.parametrize("layer", ["last", ["2:quadrants", "last"]])
+def test_they_also_serve_a_list_of_the_candidates(layer):
+    model = attached(layer).fit(attached().embed("train"), calibration="val")
+    assert_same(model(NEW), fitted(layer)(NEW))
+
+
 def test_rows_that_lie_in_a_file_are_joined_alike(monkeypatch):
     expected = fitted()(NEW)
     monkeypatch.setattr("evt_torch.data.streams.MAX_BYTES_IN_MEMORY", 1000)
