@@ -12,12 +12,13 @@ from ._environment import only_prints_help
 if not only_prints_help():
     from ._support import DataWarning, OpenSetWarning
     from .classifier import Embedded, OpenSetClassifier, Prediction, attach, compare
-    from .data import EmbeddingData, FeatureFile, ImageData, Preprocessing
+    from .data import EmbeddingData, FeatureFile, ImageData, ImageTable, Preprocessing
     from .discovery.candidates import CandidateClass, Candidates
-    from .evaluation.answers import Answer
+    from .evaluation.answers import Answer, RankedAnswer
     from .evaluation.evaluation import Evaluation
     from .evaluation.ranking import RankedNetwork, Ranking
-    from .export import export_onnx
+    from .evaluation.sorting import sort_into
+    from .export import Agreement, export_onnx
     from .heads import EVM, GEVC, GPDC, Audit, Explanation, Fused, Head, Verdict, load
     from .saving.names import register_saved_paths
 
@@ -29,6 +30,7 @@ __all__ = [
     "EVM",
     "GEVC",
     "GPDC",
+    "Agreement",
     "Answer",
     "Audit",
     "CandidateClass",
@@ -42,10 +44,12 @@ __all__ = [
     "Fused",
     "Head",
     "ImageData",
+    "ImageTable",
     "OpenSetClassifier",
     "OpenSetWarning",
     "Prediction",
     "Preprocessing",
+    "RankedAnswer",
     "RankedNetwork",
     "Ranking",
     "Verdict",
@@ -53,6 +57,7 @@ __all__ = [
     "compare",
     "export_onnx",
     "load",
+    "sort_into",
 ]
 
 

@@ -52,6 +52,12 @@ DATA_WARNINGS: Messages = {
     "fetched, so the result is of that share alone; pass a loader with no such sampler, or a plain "
     "DistributedSampler after torch.distributed.init_process_group",
     "unreadable_images": "{count} of {n} images {where} are unreadable and were left out; {first}",
+    "classes_further_down": "{root} has only one subfolder, so all its images count as one class; "
+    "if the classes are {subfolders}, further down, give {folder}",
+    "masks": "{count:,} of the {n:,} images are named after other ones, such as {example}, and are "
+    "learnt like those; if they are masks or thumbnails, move them, or list the others in a table",
+    "unused_table": "the labels in {table} are not used, so the images count as one class: "
+    "{reason}",
     "pooled_loaders": "the evaluation loaders are pooled as known, but {odd} is plainly unlike "
     "{usual}, which would hide unknowns; say what it is with {keyword}={{{odd!r}: 'unknown'}}, or "
     "'ignore'",
@@ -112,7 +118,14 @@ DATA_WARNINGS: Messages = {
     "only roughly; " + _SEPARATE_ROWS,
     "sequence": "many rows lie nearest to the one before or after them, as in a sequence of frames "
     "or windows. A share of such rows is not really held out, so far more than alpha may be "
-    "rejected; " + _SEPARATE_ROWS,
+    "rejected; name each clip or subject with groups= or --groups, or " + _SEPARATE_ROWS,
+    "shared_groups": "{count:,} of the {n:,} calibration rows are of groups that were fitted too, "
+    "so more than alpha of new groups' inputs may be rejected; split the data by group, as a share "
+    "such as calibration=0.2 does",
+    "same_subjects": "many held-out samples lie far closer to a few fitted ones than "
+    "to the rest of their class, as images of one subject do (a patient, a product, a clip). If "
+    "new inputs are of other subjects, far more than alpha will be rejected; name the subjects "
+    "with groups=, or --groups",
     "supervised_step": "the pipeline's step {step!r} has learnt from the labels of all these rows, "
     "so none is held out, and more than alpha may be rejected; set calibration=None, and call "
     "calibrate on separate rows",
@@ -142,6 +155,11 @@ OTHER_WARNINGS: Messages = {
     "fitted with before attaching it, or fit a new head",
     "other_final_layer": "the linear layer given to Fused does not reproduce the network's logits "
     "from the embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC",
+    "several_networks": "{weights} holds several networks that fit. That under {taken!r} is taken, "
+    "and not {others}; say which is meant, as in the weights {weights}:{taken}",
+    "weights_dropped": "{weights} holds {names} too, which the network has no place for. If that "
+    "is your classifier, build the whole network in FILE.py:FUNCTION; if not, give the weights as "
+    "{weights}:{key}",
     "idle_gpu": "the network runs on the CPU, while a GPU ({device}) is idle; pass device='auto' "
     "to attach, or device='cpu' to silence this",
     # Several processes.
@@ -195,6 +213,8 @@ OTHER_WARNINGS: Messages = {
     "onnx_differs": "the exported graph differs from the model on {count} of {n} {samples}, so "
     "alpha may not hold in it. float32 may be too coarse for these values: centre and scale them "
     "first, or use torch.export, which keeps float64",
+    "onnx_labels_differ": "{agreement} That is less than usual. If the images are large JPEGs, fit "
+    "with Preprocessing(..., draft=False), so that the model decodes them in full too",
     "no_validation": "OpenSetCallback has nothing to do in fit; add validation data and "
     "validation_step",
     "test_fits_head": "no head has been fitted on the weights that are tested, so one is fitted "
@@ -217,6 +237,9 @@ NOTES: Messages = {
     "unreadable_image": "cannot read {image}: {reason}",
     "unreadable_count": "{count} of {n} images {where} are unreadable",
     "other_files": "passed over {count} file(s) {where} that are no images: {first}",
+    "linked_again": "passed over {count} link(s) to folders that are read already, such as {first}",
+    "labels_from_table": "taking the classes from {table}",
+    "classifier_taken": "taking {layer!r} in {weights} as the network's final layer",
     "cache_outdated": "some embeddings in {folder} are not what the network gives now, and are "
     "made again",
     "smaller_batches": "memory ran out, so the network now takes {size} at a time",
@@ -250,6 +273,7 @@ SAVED_KEYS = {
     "renumbered_labels": "labels",
     "replaced_labels": "labels",
     "overlapping_windows": "sequence",
+    "same_subjects": "sequence",
 }
 
 

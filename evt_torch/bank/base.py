@@ -15,12 +15,14 @@ from .normalizer import Normalizer, Points
 
 T = TypeVar("T")
 
+GROUP_FOLDS = 5  # where leaving out each group on its own would take too long
+
 
 class Bank(Record):
     """Normalised `rows` in order of arrival, with their former `lengths` and their `labels`.
 
     `positions` are their places in all the data given to `fit` and `partial_fit`. Equal rows have
-    equal `hashes`.
+    equal `hashes`. If any rows came in `groups`, a row with none has a negative one of its own.
     """
 
     rows: Tensor
@@ -28,6 +30,7 @@ class Bank(Record):
     labels: Tensor
     positions: Tensor
     hashes: Tensor
+    groups: Tensor | None = None
     is_sharded: ClassVar[bool] = False
 
     @classmethod
@@ -39,7 +42,8 @@ class Bank(Record):
         labels = data.labels[index]
         positions = data.start + index
         hashes = hash_rows(rows)
-        return Bank(rows=rows, lengths=lengths, labels=labels, positions=positions, hashes=hashes)
+        bank = Bank(rows=rows, lengths=lengths, labels=labels, positions=positions, hashes=hashes)
+        return bank if data.groups is None else bank.replace(groups=data.groups[index])
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -58,10 +62,22 @@ class Bank(Record):
         change = BankChange(torch.where(keep, keep.cumsum(dim=0) - 1, -1), self.select(~keep))
         bank = self.select(keep) if len(change.removed) else self
         if len(more):
+            if self.groups is not None or more.groups is not None:
+                bank, more = bank._with_groups(), more._with_groups()
             pairs = zip(bank.named_buffers(), more.buffers(), strict=True)
             bank = Bank(**{name: _join(ours, theirs) for (name, ours), theirs in pairs})
         update_screen(self.rows, keep if len(change.removed) else None, bank.rows)
         return bank, change
+
+    def _with_groups(self) -> "Bank":
+        return self if self.groups is not None else self.replace(groups=-1 - self.positions)
+
+    def folds(self) -> Tensor:
+        """Return a fold for each row. Groups stay whole, and those of a class are dealt out."""
+        assert self.groups is not None
+        groups, member_of = self.groups.unique(return_inverse=True)
+        label = torch.zeros_like(groups).scatter_reduce(0, member_of, self.labels, "amax")
+        return (label.argsort(stable=True).argsort() % GROUP_FOLDS)[member_of]
 
     # `ShardedBank` overrides the rest, so that callers need not know which kind they have.
 

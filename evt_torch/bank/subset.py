@@ -55,6 +55,14 @@ class BankSubset:
         distance, row = self.bank.search(points, self.members, k, self.backend, skip_label)
         return Matches(distance=distance, row=row[:, 0])
 
+    def nearest_in_other_groups(self, points: Points, k: int) -> Matches:
+        """Do what `nearest` does, but let a bank row leave out its whole group, if it has one."""
+        groups = self.bank.groups
+        if groups is None or points.leave_out is None:
+            return self.nearest(points, k)
+        by_group = BankSubset(self.bank.replace(labels=groups), self.members, self.backend)
+        return by_group.nearest(points, k, skip_label=groups[points.leave_out])
+
     def update_nearest(
         self, old: Matches, change: BankChange, points: Points, skip_label: Tensor | None = None
     ) -> Matches:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._support import OpenSetWarning, make_warning, subsample, to_float32
-from ..bank import Points, kept_share
+from ..bank import Bank, Points, kept_share
 from ..fitting import (
     NEAR,
     ROUNDED,
@@ -46,6 +46,7 @@ ADDED_SIGNIFICANCE = 0.01  # lets one taught row show from a bank of a hundred o
 
 
 PROBED_ROWS = 256
+SUBJECT_STEPS = 4  # the files of one subject mostly follow each other, in no order of likeness
 LEAST_EXCESS = 0.25  # of rows that lie nearest to the next or last; fewer leave the rate near alpha
 SEQUENCE_SIGNIFICANCE = (
     1e-4  # matters in small banks only, where rows are often side by side by chance
@@ -173,13 +174,28 @@ def check_independence(
     """Return a warning if a share of the fitted rows has its neighbours in time in the bank."""
     if has_overlap:
         return [make_warning("overlapping_windows")]
-    return [make_warning("sequence")] if is_sequence(fitted, backend) else []
+    if fitted.bank.groups is not None:  # within which rows may follow each other
+        return []
+    steps = _steps_to_nearest(fitted, backend)
+    if steps is not None and _are_too_often_within(1, *steps):
+        return [make_warning("sequence")]
+    if steps is not None and _are_too_often_within(SUBJECT_STEPS, *steps):
+        return [make_warning("same_subjects")]
+    return []
 
 
-def is_sequence(fitted: FittedState, backend: Backend) -> bool:
-    """Return whether bank rows lie nearest to the rows beside them far more often than by chance.
+def check_shared_groups(groups: Tensor | None, bank: Bank) -> list[OpenSetWarning]:
+    """Return a warning if calibration rows are of `groups` that the bank has too."""
+    if groups is None or bank.groups is None:
+        return []
+    count = int(((groups >= 0) & torch.isin(groups, bank.groups)).sum())
+    return [make_warning("shared_groups", count=count, n=len(groups))] if count else []
 
-    Rows that are sorted by class or by a column do so too, but are no sequence.
+
+def _steps_to_nearest(fitted: FittedState, backend: Backend) -> tuple[Tensor, Tensor] | None:
+    """Return how many places some bank rows lie from their nearest, and their classes' sizes.
+
+    That is None for rows that are sorted by a column, which are no sequence.
     """
     bank = fitted.bank
     whole = searchable(fitted, backend)
@@ -188,14 +204,18 @@ def is_sequence(fitted: FittedState, backend: Backend) -> bool:
     steps = points.rows.diff(dim=0)
     is_sorted = (steps >= 0).all(dim=0) ^ (steps <= 0).all(dim=0)  # a constant column is both
     if is_sorted.any():
-        return False
+        return None
+    steps = (whole.nearest(points, 1).row - probed).abs()
+    return steps, count_occurrences(bank.labels)[probed]
 
-    n_beside = int(((whole.nearest(points, 1).row - probed).abs() == 1).sum())
-    class_sizes = count_occurrences(bank.labels)[probed]
-    chance = float(torch.clamp(2 / class_sizes, max=1).mean())
-    if n_beside < math.ceil((chance + LEAST_EXCESS) * len(probed)):
+
+def _are_too_often_within(most_steps: int, steps: Tensor, class_sizes: Tensor) -> bool:
+    """Return whether far more rows lie so close in order than would if sorted by class alone."""
+    n_close = int((steps <= most_steps).sum())
+    chance = float(torch.clamp(2 * most_steps / class_sizes, max=1).mean())
+    if n_close < math.ceil((chance + LEAST_EXCESS) * len(steps)):
         return False
-    return binomial_p_value(n_beside, len(probed), chance) < SEQUENCE_SIGNIFICANCE
+    return binomial_p_value(n_close, len(steps), chance) < SEQUENCE_SIGNIFICANCE
 
 
 def correct_labels(

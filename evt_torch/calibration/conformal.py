@@ -12,10 +12,10 @@ from ..data import Data, as_labels
 from ..fitting import BankUpdate, EmpiricalDistribution, FittedState, Scores, is_gallery, searchable
 from ..search import Backend
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
-from .checks import correct_labels, find_added_rows, find_leak
+from .checks import check_shared_groups, correct_labels, find_added_rows, find_leak
 from .held_out import CalibrationSet
 
-NOT_HELD_OUT = ("leak", "added", "traffic", "sequence")
+NOT_HELD_OUT = ("leak", "added", "traffic", "sequence", "shared_groups")
 """The keys of the warnings that void the guarantee, since the head has seen calibration rows."""
 
 
@@ -58,6 +58,7 @@ def calibrate(
     by_class: bool,
     alpha: float,
     backend: Backend,
+    groups: Tensor | None = None,
 ) -> Calibrated:
     """Score held-out rows. They replace the `old` ones, and may be the same again."""
     if by_class and len(fitted.history.classes) < 2:
@@ -67,6 +68,9 @@ def calibrate(
     if apart is not fitted:
         fitted = learn(apart, backend)
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
+    if groups is not None and labels is not None:
+        groups = groups[as_labels(labels, len(groups), groups.device) >= 0]
+    held_out = held_out.with_groups(groups)
     of_labels: list[OpenSetWarning] = []
     is_right = None
     if known is not None:
@@ -143,7 +147,7 @@ def _fit(
     is_copy, leak = find_leak(distances, fitted, backend)
     is_foreign = ~torch.isin(held_out.labels, held_out.labels.new_tensor(fitted.history.classes))
     is_foreign &= fitted.history.labelled
-    found += leak
+    found += leak + check_shared_groups(held_out.groups, fitted.bank)
     if is_foreign.any():
         found.append(make_warning("foreign", count=int(is_foreign.sum()), n=len(score)))
 

@@ -14,7 +14,7 @@ from ..stats import count_below
 from .by_class import ClassThresholds
 
 # The keys of the notes that each recalibration finds again.
-FOUND_ANEW = ("leak", "added", "traffic", "known_traffic", "foreign")
+FOUND_ANEW = ("leak", "added", "traffic", "known_traffic", "foreign", "shared_groups")
 
 
 class CalibrationSet(Record):
@@ -22,6 +22,7 @@ class CalibrationSet(Record):
 
     `used` masks the rows that count, and `notes` are the saved warnings. If `partial_fit` has added
     some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
+    `groups` are as in `Bank`.
     """
 
     rows: Tensor
@@ -33,6 +34,7 @@ class CalibrationSet(Record):
     notes: dict[str, str] | None = None
     added_positions: Tensor | None = None
     left_out_scores: Tensor | None = None
+    groups: Tensor | None = None
 
     @property
     def points(self) -> Points:
@@ -54,6 +56,12 @@ class CalibrationSet(Record):
     ) -> tuple["CalibrationSet", Scores]:
         """Score the rows against the updated bank, and drop those of forgotten classes."""
         keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
+        held_out, scores = self._matched_again(keep, update, fitted, backend)
+        return held_out.with_groups(None if self.groups is None else self.groups[keep]), scores
+
+    def _matched_again(
+        self, keep: Tensor, update: BankUpdate, fitted: FittedState, backend: Backend
+    ) -> tuple["CalibrationSet", Scores]:
         points = self.points.select(keep)
         labels = self.labels[keep]
         old = update.old
@@ -76,7 +84,22 @@ class CalibrationSet(Record):
     def rescored(self, fitted: FittedState) -> tuple["CalibrationSet", Scores]:
         """Score the rows again where the bank is unchanged, which needs no search."""
         matches = cast(list[Matches], list(self.matches))
-        return self._scored(self.points, self.labels, matches, fitted)
+        held_out, scores = self._scored(self.points, self.labels, matches, fitted)
+        return held_out.with_groups(self.groups), scores
+
+    def with_groups(self, groups: Tensor | None) -> "CalibrationSet":
+        return self if groups is None else self.replace(groups=groups)
+
+    def count_groups(self) -> tuple[int, float] | None:
+        """Return the number of groups that count, and how many independent rows they are worth.
+
+        That is the worst case, in which a group's rows are all rejected together.
+        """
+        if self.groups is None:
+            return None
+        groups = self.groups if self.used is None else self.groups[self.used]
+        sizes = groups.unique(return_counts=True)[1]
+        return len(sizes), len(groups) ** 2 / int(sizes.square().sum())
 
     def lasting_notes(self) -> dict[str, str]:
         """Return the notes that a new calibration on the same rows would not find again."""

@@ -15,6 +15,7 @@ from ..networks.by_name import LoadedNetwork, NamedNetwork, NamedNetworks, each_
 from ..networks.ensemble import Ensemble, share_preprocessing
 from ..networks.joining import View
 from ..networks.layers import Layers, Output, unwrap
+from ..networks.packing import unpack
 from ..networks.precision import Precision
 from .matching import require_head
 from .model import OpenSetClassifier
@@ -37,6 +38,7 @@ def attach(
     device: str | torch.device | None = None,
     batch_size: int | None = None,
     workers: int = 0,
+    allow_truncated: bool = False,
 ) -> OpenSetClassifier:
     """Let a trained network answer "unknown" for out-of-distribution inputs, with no retraining.
 
@@ -65,8 +67,8 @@ def attach(
             of that preprocessing. Use it for long images.
         precision: "bfloat16" runs the network under autocast, where the device has instructions for
             that. The default is what `head` was fitted in, or else "float32".
-        weights: For a named network: a checkpoint file, or the name of torchvision's weights. With
-            several networks, a list.
+        weights: For a named network: a checkpoint file, or the name of torchvision's weights.
+            "FILE:KEY" picks one of several networks in a file. With several networks, a list.
         device: Where to move the network and the head. "auto" takes CUDA, or else MPS, or else the
             CPU; under torchrun, each process's own GPU. With MPS the head stays on the CPU. By
             default the network stays where it is.
@@ -74,6 +76,8 @@ def attach(
             loader keeps its own. Any batch is halved until it fits in memory.
         workers: The number of processes that decode image files. With 0, a thread for each core
             does.
+        allow_truncated: Read a JPEG that ends early, with grey for the rest. By default it counts
+            as unreadable.
 
     Returns:
         The model. Fit it, unless `head` is fitted already.
@@ -110,6 +114,7 @@ def attach(
         device=device,
         batch_size=batch_size,
         workers=workers,
+        allow_truncated=allow_truncated,
     )
 
 
@@ -219,8 +224,14 @@ def _open(
     saved = named[place or 0] if is_alike else None
     if saved is not None and not head.is_from_file and network not in (None, saved.name):
         saved = None  # a head at hand is about to be fitted on another network
-    # Earlier releases knew only the raw weights, so a fitted head has to ask for the averaged.
-    averaged = saved.averaged if saved is not None else not head.is_from_file or place is not None
-    loaded = open_network(network, weights, transform_input, saved, head.file_path, averaged)
+    is_packed = saved is not None and len(head.packed_networks) == len(named)
+    if saved is not None and is_packed and weights is None and network in (None, saved.name):
+        loaded = unpack(head.packed_networks[place or 0], saved, transform_input)
+    else:
+        # Earlier releases took only raw weights under one prefix, so a head has to ask for more.
+        is_new = not head.is_from_file or (saved is None and place is not None)
+        averaged = is_new if saved is None else saved.averaged
+        options = head.file_path, averaged, is_new
+        loaded = open_network(network, weights, transform_input, saved, *options)
     loaded.module.to(head.device)
     return loaded

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support import OpenSetWarning, one_of, progress_bars, subsample, track, whole_number
-from ..data import ImageData, ImageSet, Samples, as_source
+from ..data import Groups, ImageData, ImageSet, Samples, as_source
 from ..diagnostics.summary import describe_network
 from ..evaluation.ranking import RankedNetwork, Ranking, Spread
 from ..heads.hidden_classes import NEEDED, hide_each_class, left_out_accuracy, pick_rows
@@ -43,6 +43,7 @@ def compare(
     layer: Literal["auto", "last"] | None = "auto",
     preprocessing: Any = None,
     weights: Sequence[Weights | None] | None = None,
+    groups: Groups | None = None,
     seed: int = 0,
     cache: Folder | None = None,
     progress: bool = True,
@@ -60,6 +61,7 @@ def compare(
         layer: "auto" chooses inner layers as a fit would, and "last" or None uses none.
         preprocessing: As in `attach`: one for all, or a list with one for each.
         weights: As in `attach`.
+        groups: As in `fit`. Each gives one image of each class.
         seed: Picks the images, and which classes are hidden together.
         cache: As in `fit`.
         progress: Show a bar if the work lasts over a second.
@@ -83,7 +85,7 @@ def compare(
     seed = whole_number("seed", seed)
     if not isinstance(networks, list | tuple):
         raise TypeError("compare takes a list of networks; put even a single one in brackets")
-    images: Any = _pick_images(data, seed)
+    images: Any = _pick_images(data, groups, seed)
     members = open_each(None, networks, weights)
     each_preprocessing = preprocessing_for_each(members, preprocessing)
     models = [
@@ -102,9 +104,9 @@ def compare(
     return Ranking(sorted(rows, key=lambda row: (row.auroc, row.images_per_second), reverse=True))
 
 
-def _pick_images(data: ImageData, seed: int) -> ImageSet:
+def _pick_images(data: ImageData, groups: Groups | None, seed: int) -> ImageSet:
     """Return the images to compare on, or raise an error if they cannot serve."""
-    images = as_source(data, needs_classes=True)
+    images = as_source(data, needs_classes=True, groups=groups)
     if not isinstance(images, ImageSet):
         raise TypeError(
             "compare prepares the images for each network itself; pass a folder, or paths or PIL "
@@ -112,11 +114,11 @@ def _pick_images(data: ImageData, seed: int) -> ImageSet:
         )
     samples = Samples(torch.empty(len(images), 0), images.targets)
     labels = ClassMap().with_new_names(samples).encode(samples)
-    return images.select(_pick(labels, seed).tolist())
+    return images.select(_pick(labels, seed, images.groups).tolist())
 
 
-def _pick(labels: Tensor | None, seed: int) -> Tensor:
-    picked = None if labels is None else pick_rows(labels, COMPARED_IMAGES, seed)
+def _pick(labels: Tensor | None, seed: int, groups: Any = None) -> Tensor:
+    picked = None if labels is None else pick_rows(labels, COMPARED_IMAGES, seed, groups)
     if picked is None or len(picked) == 0:
         raise ValueError(
             f"compare hides known classes in turn, which takes {NEEDED}; give a folder with a "

@@ -1,6 +1,7 @@
 """Checking that a head, a network and the labels belong together, and finding where they join."""
 
 from dataclasses import replace
+from itertools import zip_longest
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +11,12 @@ from ..heads import Head
 from ..heads.origins import SAME_WEIGHTS, are_same_weights
 from ..heads.provenance import Provenance
 from ..labels import LabelRule
+from ..networks.by_name import each_named
 from ..networks.ensemble import Ensemble
 from ..networks.joining import LAST, Request
 from ..networks.layers import EmbeddingSource, Output, has_matrix, layers_by_name, plain_name
 from ..networks.locating import FoundEmbedding
+from ..networks.packing import pack
 from ..networks.recognition import answers_alike, make_probe, with_answer
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
@@ -49,6 +52,23 @@ def with_probe_answered(provenance: Provenance, network: nn.Module) -> Provenanc
     if not (all(map(_is_readable, network.parameters())) and has_fingerprint(network, provenance)):
         return provenance
     return replace(provenance, probe=with_answer(provenance.probe, network, provenance.source))
+
+
+def pack_into(head: Head, network: nn.Module) -> None:
+    """Give `head` the `network` that it was fitted through, to be saved with it."""
+    provenance = head.provenance
+    members = list(network) if isinstance(network, Ensemble) else [network]
+    names = each_named(provenance.network)
+    head.packed_networks = [pack(*pair) for pair in zip_longest(members, names)]
+    if provenance.fingerprint is not None and not has_fingerprint(network, provenance):
+        raise ValueError("the network's weights have changed since the fit; fit again, then save")
+    if provenance.preprocessing is None and any(x.name.startswith("hf:") for x in names):
+        raise ValueError(
+            "the file cannot hold this network's preprocessing, whose steps are not known; attach "
+            "it with preprocessing=evt.Preprocessing(...), and fit again"
+        )
+    assert provenance.network is not None
+    replace(provenance, network=provenance.network.without_paths()).write(head)
 
 
 def has_fingerprint(network: nn.Module, provenance: Provenance) -> bool:

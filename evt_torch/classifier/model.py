@@ -7,7 +7,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, get_args, overload
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ from ..data import (
     DataReader,
     Embedded,
     FeatureFile,
+    Groups,
     ImageData,
     ImageSet,
     NetworkInputs,
@@ -39,15 +40,18 @@ from ..data import (
     Samples,
     Unreadable,
     as_prepare,
+    as_rule,
     as_share,
     as_source,
     check_depth,
+    frames_as_list,
     tensor_inputs,
+    with_groups,
 )
 from ..diagnostics.inspection import Audit, Explanation
 from ..diagnostics.summary import describe_model, format_lines
 from ..discovery.candidates import Candidates
-from ..evaluation.answers import Answer, answer_each, unreadable_answers
+from ..evaluation.answers import Answer, RankedAnswer, answer_each, unreadable_answers
 from ..evaluation.evaluation import Evaluation, name_sets
 from ..heads import Head, learning
 from ..heads.layer_choice import join_samples
@@ -78,6 +82,7 @@ from .matching import (
     as_requested,
     check_network,
     guess_final_layer,
+    pack_into,
     provenance_of,
     require_head,
     require_own_embeddings,
@@ -87,7 +92,7 @@ from .matching import (
     with_probe_answered,
 )
 from .passes import Passes, is_embedded, joined, outputs_of
-from .preparation import PreprocessingSources, check_transform
+from .preparation import PreprocessingSources, check_transform, for_channels
 
 _KIND = "OpenSetClassifier"
 
@@ -132,6 +137,8 @@ class OpenSetClassifier(nn.Module):
     _usable: Mapping[tuple[Precision, torch.device], Precision] = MappingProxyType({})
     _batch_size: int | None = None
     _workers = 0
+    _allows_truncated = False
+    _came_with_network = False
     _request: Request | None = None
 
     def __init__(
@@ -148,6 +155,7 @@ class OpenSetClassifier(nn.Module):
         device: str | torch.device | None = None,
         batch_size: int | None = None,
         workers: int = 0,
+        allow_truncated: bool = False,
     ) -> None:
         super().__init__()
         default_preprocessing = None
@@ -166,9 +174,13 @@ class OpenSetClassifier(nn.Module):
         self._precision = one_of(None, *PRECISIONS)("precision", precision)
         self._batch_size = optional(count)("batch_size", batch_size)
         self._workers = whole_number("workers", workers)
+        self._allows_truncated = allow_truncated
+        self._came_with_network = bool(head.packed_networks)
         chosen_device = None if device is None else choose_device(device)
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
-        self._sources = PreprocessingSources(given_preprocessing, default_preprocessing)
+        self._sources = PreprocessingSources(
+            for_channels(network, given_preprocessing), for_channels(network, default_preprocessing)
+        )
         if not crop:
             self._sources = self._sources.without_crop(head)
         self.source, self._request = read_layer_argument(classifier, layer)
@@ -196,6 +208,7 @@ class OpenSetClassifier(nn.Module):
         *,
         calibration: ImageData | float | None = None,
         by_class: bool = False,
+        groups: Groups | None = None,
         cache: Folder | None = None,
         progress: bool = True,
     ) -> Self:
@@ -210,6 +223,9 @@ class OpenSetClassifier(nn.Module):
                 so a share suits a pretrained network. With neither, more than `alpha` of new images
                 may be rejected.
             by_class: As in `Head.calibrate`.
+            groups: Which samples are of one patient, product or clip: a table's column, a pattern
+                in each path or name, or one value for each sample. A group is never split, and a
+                sample is never compared with its own group. Later calls reuse a column or pattern.
             cache: A folder in which the embeddings of image files are kept. Any call that is given
                 it runs the network only on the images that it lacks, and on a few to check it.
             progress: Show a bar if the work is long.
@@ -228,8 +244,9 @@ class OpenSetClassifier(nn.Module):
             {0: 'brick', 1: 'moss', 2: 'sky'}
         """
         share = as_share(calibration, by_class)
-        train = as_source(data, needs_classes=True)
-        held_out = as_source(calibration) if share is None else None
+        rule = as_rule(groups)
+        train = as_source(self._with_frames(data), needs_classes=True, groups=groups)
+        held_out = None if share else as_source(self._with_frames(calibration), earlier_rule=rule)
         # Calibration data lead, as training data may be augmented.
         preparation = self._sources.for_fit(self.head, held_out, train)
         if isinstance(train, ImageSet):
@@ -239,14 +256,14 @@ class OpenSetClassifier(nn.Module):
         with progress_bars(progress), rollback_on_error(self, self.head, *self._ensembles()):
             embedded = None
             if is_embedded(train):
-                samples, provenance, found = self._read_for_fit(train)
+                samples, provenance, found = self._read_for_fit(train, groups)
             else:
                 self._tell_networks_of(preparation)
                 found, started = passes.start(train, self._find_for_fit)
                 # The smaller set goes next, so that a fault in it shows before the long pass.
                 if held_out is not None and not is_embedded(held_out):
                     embedded = passes.samples_for_fit(held_out)
-                samples = joined(train, started, max_bytes=None)
+                samples = _grouped(joined(train, started, max_bytes=None), groups)
                 provenance = self._sources.record(self._provenance(found), preparation)
 
             provenance = replace(provenance, numbering=self._numbering_for_fit(samples))
@@ -258,6 +275,7 @@ class OpenSetClassifier(nn.Module):
                 share=share,
                 by_class=by_class,
                 will_calibrate=calibration is not None,
+                group_rule=rule,
             )
             self.source = self.head.provenance.source
             self._check_data(train, "fitted data", reader)
@@ -281,6 +299,7 @@ class OpenSetClassifier(nn.Module):
         data: ImageData,
         *,
         by_class: bool = False,
+        groups: Groups | None = None,
         cache: Folder | None = None,
         progress: bool = True,
     ) -> Self:
@@ -290,6 +309,7 @@ class OpenSetClassifier(nn.Module):
             data: Known images that neither the head nor the network was trained on. An unreadable
                 file is left out, with a warning.
             by_class: As in `Head.calibrate`.
+            groups: As in `fit`.
             cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
@@ -300,16 +320,22 @@ class OpenSetClassifier(nn.Module):
             RuntimeError: If the head is not fitted.
         """
         self.head.require_fitted()
-        data = as_source(data)
+        data = self._source(data, groups=groups)
         passes = self._passes(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
-            learning.calibrate(self.head, passes.samples(data), self.labels, by_class)
+            samples = _grouped(passes.samples(data), groups)
+            learning.calibrate(self.head, samples, self.labels, by_class)
             self._sources.complete(self.head, data)
             self._check_data(data, "calibration data", passes.reader)
         return self
 
     def partial_fit(
-        self, data: ImageData, *, cache: Folder | None = None, progress: bool = True
+        self,
+        data: ImageData,
+        *,
+        groups: Groups | None = None,
+        cache: Folder | None = None,
+        progress: bool = True,
     ) -> Self:
         """Add known images; see `Head.partial_fit`. The network is not trained.
 
@@ -317,6 +343,7 @@ class OpenSetClassifier(nn.Module):
 
         Args:
             data: Further known images. An unreadable file is left out, with a warning.
+            groups: As in `fit`.
             cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
@@ -327,15 +354,23 @@ class OpenSetClassifier(nn.Module):
             ValueError: If they have no labels, though `fit` had some.
         """
         if not self.head.is_fitted:
-            return self.fit(data, cache=cache, progress=progress)
-        return self._add(learning.add, data, cache, progress)
+            return self.fit(data, groups=groups, cache=cache, progress=progress)
+        return self._add(learning.add, data, groups, cache, progress)
 
-    def teach(self, data: ImageData, *, cache: Folder | None = None, progress: bool = True) -> Self:
+    def teach(
+        self,
+        data: ImageData,
+        *,
+        groups: Groups | None = None,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> Self:
         """Add classes or images, and extend the calibration to the new classes; see `Head.teach`.
 
         Args:
             data: Labelled images, such as a folder with one subfolder for each class. An unreadable
                 file is left out, with a warning.
+            groups: As in `fit`.
             cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
@@ -351,7 +386,7 @@ class OpenSetClassifier(nn.Module):
             'lemon'
         """
         self.head.require_fitted().require_unsharded("teach")
-        return self._add(learning.teach, data, cache, progress)
+        return self._add(learning.teach, data, groups, cache, progress)
 
     def forget(
         self,
@@ -450,13 +485,35 @@ class OpenSetClassifier(nn.Module):
         self.head.require_fitted()
         return self._predict(self._run_call(images, more, named))
 
+    @overload
     def predict(
-        self, data: ImageData, *, cache: Folder | None = None, progress: bool = True
-    ) -> list[Answer]:
+        self,
+        data: ImageData,
+        *,
+        top: None = None,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> list[Answer]: ...
+
+    @overload
+    def predict(
+        self, data: ImageData, *, top: int, cache: Folder | None = None, progress: bool = True
+    ) -> list[RankedAnswer]: ...
+
+    def predict(
+        self,
+        data: ImageData,
+        *,
+        top: int | None = None,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> list[Any]:
         """Classify images, and return the answers in plain Python values.
 
         Args:
             data: The images. Any labels are ignored.
+            top: Rank this many classes for each, in a `RankedAnswer`. 1 gives the nearest class
+                of an unknown.
             cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
@@ -473,30 +530,45 @@ class OpenSetClassifier(nn.Module):
             >>> row.name, row.class_name, row.unknown, row.error
             ('plum/00.png', None, True, None)
         """
-        source = as_source(data)
+        source = self._source(data)
         with progress_bars(progress):
-            answers = [x for x in self.predict_iter(source, cache=cache) if x.error is None]
+            answers = [
+                x for x in self.predict_iter(source, top=top, cache=cache) if x.error is None
+            ]
         if isinstance(source, ImageSet):
-            for position, answer in unreadable_answers(source).items():
+            for position, answer in unreadable_answers(source, top).items():
                 answers.insert(position, answer)
         return answers
 
-    def predict_iter(self, data: ImageData, *, cache: Folder | None = None) -> Iterator[Answer]:
+    @overload
+    def predict_iter(
+        self, data: ImageData, *, top: None = None, cache: Folder | None = None
+    ) -> Iterator[Answer]: ...
+
+    @overload
+    def predict_iter(
+        self, data: ImageData, *, top: int, cache: Folder | None = None
+    ) -> Iterator[RankedAnswer]: ...
+
+    def predict_iter(
+        self, data: ImageData, *, top: int | None = None, cache: Folder | None = None
+    ) -> Iterator[Any]:
         """Yield what `predict` returns, batch by batch, so that memory does not grow with the data.
 
         Args:
             data: The images.
+            top: As in `predict`.
             cache: As in `fit`.
 
         Yields:
             The answer for each readable image, and then for each unreadable one.
         """
         self.head.require_fitted().require_unsharded("predict with")
-        source = as_source(data)
+        source = self._source(data)
         passes = self._passes(cache, keeps_logits=True, on_unreadable="list", reads_labels=False)
-        yield from answer_each(self.head, passes.blocks(source), self.labels)
+        yield from answer_each(self.head, passes.blocks(source), self.labels, top)
         if isinstance(source, ImageSet):
-            yield from unreadable_answers(source).values()
+            yield from unreadable_answers(source, top).values()
 
     def classify(self, images: ImageData | None = None, /, *more: Any, **named: Any) -> Tensor:
         """Return the label that each image would get if nothing were rejected.
@@ -546,7 +618,7 @@ class OpenSetClassifier(nn.Module):
             >>> evt.attach(network, evt.GPDC(k=5), labels="data").fit(embedded).class_names
             {0: 'brick', 1: 'moss', 2: 'sky'}
         """
-        data = as_source(data)
+        data = self._source(data)
         if is_embedded(data):
             raise ValueError("these are embeddings already; pass them to fit or to any other call")
         preparation = self._sources.for_embedding(self.head, data)
@@ -604,8 +676,8 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted().require_unsharded("evaluate")
         # All are listed first, so that a wrong path shows before the long pass.
-        source = as_source(known)
-        sources = {name: as_source(data) for name, data in name_sets(unknown).items()}
+        source = self._source(known)
+        sources = {name: self._source(data) for name, data in name_sets(unknown).items()}
         passes = self._passes(cache, keeps_logits=True, on_unreadable="warn")
         with progress_bars(progress):
             samples = passes.samples(source, max_bytes=None)
@@ -756,16 +828,20 @@ class OpenSetClassifier(nn.Module):
 
     # Saving.
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the head, with its class names and preprocessing, but not the network's weights.
+    def save(self, path: str | PathLike[str], *, with_network: bool | None = None) -> None:
+        """Write the head, with its class names and preprocessing.
 
         `evt.attach(classifier, evt.load(path))` gives this model back.
 
         Args:
             path: The file. If writing fails, an earlier one stays whole.
+            with_network: Put a named network's weights and configuration in the same file, so that
+                `evt.attach(head=evt.load(path))` needs no download and no other file. By default
+                that is done only if the head came from such a file.
 
         Raises:
             RuntimeError: If the head is not fitted.
+            ValueError: If the network is to be saved, but has no name or its own code.
             OSError: If the file cannot be written.
         """
         self.head.require_fitted()
@@ -774,7 +850,11 @@ class OpenSetClassifier(nn.Module):
             provenance = with_probe_answered(self.head.provenance, unwrap(self.classifier))
             numbering = self._labels or provenance.numbering
             replace(provenance, numbering=numbering, network=self.network).write(self.head)
-            self.head.save(path)
+            head = self.head.with_records()
+            head.packed_networks = ()
+            if with_network or (with_network is None and self._came_with_network):
+                pack_into(head, unwrap(self.classifier))
+            head.save(path)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -855,7 +935,7 @@ class OpenSetClassifier(nn.Module):
         """Return the embeddings of `data`, with its classes and the network's best outputs."""
         passes = self._passes(cache, on_unreadable="warn")
         with progress_bars(progress):
-            return passes.samples(as_source(data), None if cache else torch.inf)
+            return passes.samples(self._source(data), None if cache else torch.inf)
 
     def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
         """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
@@ -876,6 +956,17 @@ class OpenSetClassifier(nn.Module):
 
     # From data to samples.
 
+    def _source(self, data: Any, needs_classes: bool = False, groups: Groups | None = None) -> Any:
+        """Return what `as_source` does, by default with the column or pattern of the fit."""
+        return as_source(
+            self._with_frames(data), needs_classes, groups, self.head.provenance.groups
+        )
+
+    def _with_frames(self, data: Any) -> Any:
+        """Return a stack of uint8 frames as images. With no preprocessing, the network takes it."""
+        listed = frames_as_list(data)
+        return data if listed is data or self.preprocessing is None else listed
+
     def _reader(self, preparation: Preparation | None = None, **options: Any) -> DataReader:
         """Return a `DataReader` with these `options`, by default for the fitted preprocessing."""
         return DataReader(
@@ -884,6 +975,7 @@ class OpenSetClassifier(nn.Module):
             device=self._network_device(),
             batch_size=self._batch_size,
             workers=self._workers,
+            allow_truncated=self._allows_truncated,
             **options,
         )
 
@@ -906,9 +998,11 @@ class OpenSetClassifier(nn.Module):
             keeps_logits,
         )
 
-    def _read_for_fit(self, data: Any) -> tuple[Samples, Provenance, FoundEmbedding]:
+    def _read_for_fit(
+        self, data: Any, groups: Groups | None
+    ) -> tuple[Samples, Provenance, FoundEmbedding]:
         """Return the samples that `embed` gave earlier, and what they say of this network."""
-        samples = read_for(self.head, data, is_first_fit=True)
+        samples = read_for(self.head, data, is_first_fit=True, groups=groups)
         if samples.origin is None:
             raise ValueError(
                 "these embeddings do not say which network made them; pass what embed returned or "
@@ -930,21 +1024,22 @@ class OpenSetClassifier(nn.Module):
         self.head.require_fitted()
         passes = self._passes(cache, on_unreadable=on_unreadable, reads_labels=False)
         with progress_bars(progress), rollback_on_error(self):
-            return passes.samples(as_source(data), max_bytes=None)
+            return passes.samples(self._source(data), max_bytes=None)
 
     def _add(
         self,
         learn: Callable[[Head, Samples, Numbering], None],
         data: ImageData,
+        groups: Groups | None,
         cache: Folder | None,
         progress: bool,
     ) -> Self:
         """Embed further known images, and let the head `learn` them."""
-        data = as_source(data, needs_classes=True)
+        data = self._source(data, needs_classes=True, groups=groups)
         passes = self._passes(cache, on_unreadable="warn", will_check=True)
         with progress_bars(progress), rollback_on_error(self, self.head):
             differed = self.label_rule().classes.differs_from_data()
-            learn(self.head, passes.samples(data, max_bytes=None), self.labels)
+            learn(self.head, _grouped(passes.samples(data, max_bytes=None), groups), self.labels)
             self._check_data(data, "fitted data", passes.reader)
             if not differed:
                 self._warn_of_numbering()
@@ -966,7 +1061,7 @@ class OpenSetClassifier(nn.Module):
         if isinstance(images, Tensor):
             return self._run_batch(None, tensor_inputs(images, more, named))
         reader = self.reader()
-        images = as_source(images)
+        images = self._source(images)
         if is_embedded(images):
             samples = read_for(self.head, images, reads_labels=False, keeps_logits=True)
             embeddings = torch.as_tensor(samples.embeddings)
@@ -1144,3 +1239,8 @@ class OpenSetClassifier(nn.Module):
         match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
         if "_inherited_labels" not in state:
             self._inherit()
+
+
+def _grouped(samples: Samples, groups: Groups | None) -> Samples:
+    """Return samples with their `groups`. Those of an `ImageSet` have had them from the start."""
+    return samples if samples.groups is not None else with_groups(samples, groups)

@@ -128,6 +128,8 @@ class Passes:
             "recipe": asdict(prepare) if isinstance(prepare, Preprocessing) else None,
             "is_half": self._embedder.tolerance == HALF_ROUNDING,
         }
+        if self.reader.allow_truncated:  # other calls must not be served such images
+            settings["allow_truncated"] = True
         return hash_network(self._network, settings)
 
 
@@ -144,5 +146,7 @@ def joined(data: Any, blocks: Iterator[Samples], max_bytes: float | None = torch
     samples = Samples.join(blocks, max_bytes)
     if not isinstance(data, ImageSet):
         return samples
-    unreadable = {str(data.file(position)): why for position, why in data.unreadable.items()}
+    unreadable = {
+        str(data.file(position) or position): why for position, why in data.unreadable.items()
+    }
     return replace(samples, unreadable=unreadable)

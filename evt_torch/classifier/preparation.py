@@ -1,12 +1,27 @@
 """Which preprocessing a model applies to paths and PIL images, and which one its head records."""
 
 from dataclasses import dataclass, replace
+from statistics import fmean
 from typing import Any
 
+from PIL import Image
+from torch import nn
+
 from .._support import OpenSetWarning, make_warning
-from ..data import ImageSet, Preparation, Prepare, Preprocessing, are_same_steps, preprocessing_of
+from ..data import (
+    ImageSet,
+    NetworkInputs,
+    Preparation,
+    Prepare,
+    Preprocessing,
+    are_same_steps,
+    preprocessing_of,
+)
 from ..heads import Head
 from ..heads.provenance import Provenance
+from ..networks.forward_pass import hooked_pass, to_network
+
+TRIED_SIDE = 64  # pixels, for a recipe that keeps the size
 
 
 @dataclass(frozen=True)
@@ -96,6 +111,26 @@ class PreprocessingSources:
         recipe = self.given or preprocessing_of(calibration)
         if isinstance(recipe, Preprocessing):
             replace(provenance, preprocessing=recipe).write(head)
+
+
+def for_channels(network: nn.Module, prepare: Prepare | None) -> Prepare | None:
+    """Return a recipe that gives grey images, if the network takes those and fails on colours."""
+    first = next((x for x in network.modules() if isinstance(x, nn.Conv2d)), None)
+    if first is None or first.in_channels != 1 or not isinstance(prepare, Preprocessing):
+        return prepare
+    if prepare.grey_channels == 1:
+        return prepare
+    grey = replace(prepare, grey_channels=1, mean=[fmean(prepare.mean)], std=[fmean(prepare.std)])
+    return grey if not _takes(network, prepare) and _takes(network, grey) else prepare
+
+
+def _takes(network: nn.Module, recipe: Preprocessing) -> bool:
+    pixels = recipe(Image.new("RGB", (TRIED_SIDE, TRIED_SIDE))).expand(2, -1, -1, -1)
+    try:
+        hooked_pass(network, to_network(NetworkInputs((pixels.clone(),), {}), network), {})
+    except Exception:  # whatever its code raises for other channels
+        return False
+    return True
 
 
 def check_transform(data: Any, name: str, prepare: Prepare | None) -> list[OpenSetWarning]:

@@ -9,7 +9,7 @@ from .. import __version__
 from ..flags import add_network_options, parse_count
 
 DESCRIPTION = 'Out-of-distribution (OOD) detection: let a trained classifier answer "unknown".'
-INPUT = "an image, a folder of images, or a file of embeddings or a table"
+INPUT = "an image, a folder or a table of images, or a file of embeddings or features"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
@@ -35,6 +35,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("discover", "judge", _discover, "group unlabelled inputs into candidate classes"),
         ("teach", "change", _teach, "add classes to a head, or samples to its classes"),
         ("forget", "change", _forget, "remove classes from a head"),
+        ("export", "export", _export, "write an ONNX file that goes from pixels to a label"),
         ("demo", "demo", _demo, "train a small CNN on some digits, and reject the others"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
@@ -72,6 +73,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--by-class", action="store_true", help="one calibrated threshold for each class")
     add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
     add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
+    add("--with-network", action="store_true", help="put the network into the file too")
+    _add_groups(parser)
     _add_input_options(parser, "calibration")
     _add_layer(parser)
 
@@ -82,7 +85,7 @@ def _embed(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="FILE.npz", help="the file to write")
     add("--head", type=Path, metavar="HEAD", help="embed as this head's images were embedded")
     parser.set_defaults(alpha=None)
-    _add_image_options(parser)
+    _add_input_options(parser)
     _add_layer(parser)
 
 
@@ -91,7 +94,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("images", type=Path, metavar="IMAGES", help="class folders of known images")
     add("--seed", type=int, default=0, help="for the images and the classes that are hidden")
     add("--json", action="store_true", help="print the rows as JSON")
-    _add_image_options(parser)
+    _add_groups(parser)
+    _add_input_options(parser)
     _add_layer(parser, default="auto")
 
 
@@ -106,6 +110,10 @@ def _score(parser: argparse.ArgumentParser) -> None:
     add("inputs", type=Path, nargs="+", metavar="INPUT", help=INPUT)
     add("-o", "--output", type=Path, help="default: standard output")
     add("--bom", action="store_true", help="mark the text as UTF-8, for Excel")
+    hint = "add the columns nearest_class, also for unknowns, and N - 1 runners-up"
+    add("--top", type=parse_count, metavar="N", help=hint)
+    hint = "copy the images into a folder for each class there, and one for unknown"
+    add("--sort-into", type=Path, metavar="DIR", help=hint)
     _add_input_options(parser)
 
 
@@ -148,6 +156,7 @@ def _teach(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
     hint = "a folder with one subfolder for each class, or a file with labels"
     parser.add_argument("classes", type=Path, metavar="DIR", help=hint)
+    _add_groups(parser)
     _add_input_options(parser)
 
 
@@ -155,6 +164,22 @@ def _forget(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
     parser.add_argument("classes", nargs="+", metavar="CLASS", help="as `score` prints it")
     _add_device(parser)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    _add_saved_head(parser)
+    add = parser.add_argument
+    hint = "real ones to check the file on (default: fitted ones)"
+    add("images", type=Path, nargs="*", metavar="IMAGES", help=hint)
+    add("-o", "--output", type=Path, required=True, metavar="FILE.onnx", help="the file to write")
+    hint = "let the graph take batches that are prepared already"
+    add("--no-preprocess", dest="preprocess", action="store_false", help=hint)
+    _add_input_options(parser)
+
+
+def _add_groups(parser: argparse.ArgumentParser) -> None:
+    hint = r"which samples are of one subject: a table's column, or a pattern such as 'patient\d+'"
+    parser.add_argument("--groups", metavar="PATTERN", help=hint)
 
 
 def _add_changed_head(parser: argparse.ArgumentParser) -> None:
@@ -189,7 +214,8 @@ def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
         "--labels",
         "--labels-key",
         metavar="KEY",
-        help="the key of the labels, or another file (default: KEY_labels or labels, if there)",
+        help="the key of the labels, or another file (default: KEY_labels or labels, if there); "
+        "for a folder, a table that lists its images",
     )
     for role in roles:
         several = SEVERAL if role == "unknown" else {}
@@ -211,7 +237,7 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
         "and any --weights, for several networks"
     )
     add = add_network_options(parser, hint, takes_several=True).add_argument
-    parser.set_defaults(layer=None, weights=[])
+    parser.set_defaults(layer=None, weights=[], groups=None)
     hint = "bfloat16 is faster where the device has it (default: as in fit, or float32)"
     add("--precision", choices=("float32", "bfloat16"), help=hint)
     add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")
@@ -220,6 +246,7 @@ def _add_image_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="Inception's and GoogLeNet's own scaling; turn it off if trained from scratch",
     )
+    add("--allow-truncated", action="store_true", help="read a JPEG that ends early")
     hint = "a folder that keeps embeddings, so that no command makes one twice"
     add("--cache", type=Path, metavar="DIR", help=hint)
     _add_device(parser)

@@ -48,7 +48,7 @@ def teach(arguments: argparse.Namespace) -> None:
     with listening(lambda kind, text: lessons.append(text) if kind in _LESSONS else say(text)):
         source = inputs.source(path, has_labels=True)
         learner = inputs.model_or_head(path)
-        learner.teach(source, **inputs.options(learner))
+        learner.teach(source, groups=arguments.groups, **inputs.options(learner))
     _save(inputs.head, arguments, lessons)
 
 

@@ -14,16 +14,26 @@ from torch import nn
 
 from ..classifier import OpenSetClassifier, comparing
 from ..classifier.attaching import open_each
-from ..data import ImageSet, as_source, find_train_and_validation, pick, read_arrays, require_npz
+from ..data import (
+    ImageSet,
+    ImageTable,
+    as_source,
+    find_train_and_validation,
+    is_table,
+    pick,
+    read_arrays,
+    require_npz,
+)
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
 from ..heads.provenance import update_provenance
 from ..labels import require_no_strangers
+from ..networks.by_name import is_own_network
 from ..networks.devices import head_device
 from ..networks.locating.final_layers import linear_from
 from ..saving.files import require_paths
 from .console import say, shows_progress
-from .inputs import Inputs, check_output, is_images
+from .inputs import Inputs, check_output
 from .ranks import is_writer, wait_for_ranks
 
 WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
@@ -39,15 +49,19 @@ def fit(arguments: argparse.Namespace) -> None:
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
 
-    head = _make_head(arguments)
+    has_images = Inputs(arguments, default_head()).is_images(arguments.train)
+    head = _make_head(arguments, has_images)
     inputs = Inputs(arguments, head)
     with _cache_for(arguments) as cache:
-        fitted = _fit_images(inputs, cache) if arguments.train.is_dir() else _fit_file(inputs)
+        fitted = _fit_images(inputs, cache) if has_images else _fit_file(inputs)
         update_provenance(head, uses_metadata=True)
         wait_for_ranks()
         if not is_writer():
             return
-        head.save(arguments.output)
+        if arguments.with_network:
+            inputs.model.save(arguments.output, with_network=True)
+        else:
+            head.save(arguments.output)
     print(f"Saved {head!r}")
     print(fitted.summary())
     if not head.is_calibrated:
@@ -62,7 +76,9 @@ def embed(arguments: argparse.Namespace) -> None:
     inputs = (
         Inputs.for_saved_head(arguments) if arguments.head else Inputs(arguments, default_head())
     )
-    images = arguments.images[0] if len(arguments.images) == 1 else arguments.images
+    images = arguments.images
+    if len(images) == 1 and inputs.is_images(images[0]):
+        images = inputs.source(images[0], has_labels=True)
     inputs.model.head.cpu()  # where the embeddings gather, which a GPU may have no room for
     with _cache_for(arguments) as cache:
         options = {"skip_unreadable": True, "progress": shows_progress()}
@@ -85,10 +101,11 @@ def compare(arguments: argparse.Namespace) -> None:
     members = open_each(None, arguments.model, weights, arguments.transform_input)
     splits = find_train_and_validation(arguments.images)
     ranking = comparing.compare(
-        arguments.images if splits is None else splits[0],
+        inputs.source(arguments.images if splits is None else splits[0], has_labels=True),
         members,
         layer=inputs.layer or "auto",
         preprocessing=inputs.preprocessings(members),
+        groups=arguments.groups,
         seed=arguments.seed,
         cache=arguments.cache,
         progress=shows_progress(),
@@ -102,13 +119,17 @@ def _fit_images(inputs: Inputs, cache: Path) -> OpenSetClassifier:
     """Fit the model on a folder."""
     arguments = inputs.arguments
     model = inputs.model
-    train = as_source(arguments.train, needs_classes=True)
-    calibration = as_source(_calibration(inputs))
+    given = inputs.source(arguments.train, has_labels=True)
+    train = as_source(given, needs_classes=True, groups=arguments.groups)
+    calibration = as_source(_calibration(inputs), earlier_rule=arguments.groups)
     are_labelled = isinstance(calibration, ImageSet) and calibration.targets is not None
     if are_labelled and train.targets is not None:  # now, and not after the long pass
-        require_no_strangers(set(calibration.targets) - set(train.targets), calibration.root)
+        names = [set(map(str, x.targets)) - {"-1"} for x in (calibration, train)]
+        require_no_strangers(names[0] - names[1], calibration.root)
     options = {"by_class": arguments.by_class, "progress": shows_progress()}
-    return model.fit(train, calibration=calibration, cache=cache, **options)
+    return model.fit(
+        train, calibration=calibration, groups=arguments.groups, cache=cache, **options
+    )
 
 
 def _fit_file(inputs: Inputs) -> Head:
@@ -117,9 +138,9 @@ def _fit_file(inputs: Inputs) -> Head:
     train = inputs.source(arguments.train, has_labels=True)
     calibration = _calibration(inputs)
     options = {"by_class": arguments.by_class, "progress": shows_progress()}
-    if not isinstance(calibration, Path):
-        return inputs.head.fit(train, calibration=calibration, **options)
-    inputs.head.fit(train, progress=shows_progress())
+    if not isinstance(calibration, Path | ImageTable):
+        return inputs.head.fit(train, calibration=calibration, groups=arguments.groups, **options)
+    inputs.head.fit(train, groups=arguments.groups, progress=shows_progress())
     inputs.labels = "data"
     return inputs.model.calibrate(calibration, cache=arguments.cache, **options).head
 
@@ -145,11 +166,12 @@ def _enter_splits(arguments: argparse.Namespace) -> None:
     say(line)
 
 
-def _make_head(arguments: argparse.Namespace) -> Head:
+def _make_head(arguments: argparse.Namespace, has_images: bool) -> Head:
     """Build the unfitted head that the flags describe."""
-    has_images = arguments.train.is_dir()
-    if is_images(arguments.train) and not has_images:
+    if has_images and not (arguments.train.is_dir() or is_table(arguments.train)):
         raise ValueError(f"{arguments.train} is one image; give a folder of them")
+    if arguments.with_network and any(map(is_own_network, arguments.model or ())):
+        raise ValueError("--with-network is not for a network in your own code; use export for it")
     if arguments.layer and not has_images:
         raise ValueError("--layer is for images; give it to the command embed, which made these")
     name = arguments.head or "fused"

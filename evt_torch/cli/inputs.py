@@ -14,10 +14,12 @@ from ..classifier.attaching import as_one_network, open_each
 from ..data import (
     IMAGE_SUFFIXES,
     FeatureFile,
+    ImageTable,
     Prepare,
     Preprocessing,
     Samples,
     is_table,
+    lists_images,
     preprocessing_from,
 )
 from ..flags import has_preprocessing_flags
@@ -80,7 +82,7 @@ class Inputs:
     def network_options(self) -> dict[str, Any]:
         """Return the keywords of `attach` that say how a network is run."""
         flags = self.arguments
-        names = "precision", "device", "batch_size", "workers"
+        names = "precision", "device", "batch_size", "workers", "allow_truncated"
         return {"output": flags.returns} | {name: getattr(flags, name) for name in names}
 
     def preprocessings(self, members: Sequence[LoadedNetwork]) -> list[Prepare]:
@@ -91,7 +93,7 @@ class Inputs:
     def model_or_head(self, *paths: Path) -> Any:
         """Return the model if any of the `paths` holds images, and else the bare head."""
         require_paths(paths)
-        return self.model if any(map(is_images, paths)) else self.head
+        return self.model if any(map(self.is_images, paths)) else self.head
 
     def options(self, judge: Any) -> dict[str, Any]:
         """Return the keywords for a call of what `model_or_head` gave."""
@@ -99,14 +101,16 @@ class Inputs:
         return options if judge is self.head else options | {"cache": self.arguments.cache}
 
     def source(self, path: Path, key: str | None = None, has_labels: bool = False) -> Any:
-        """Return `path` itself if it holds images, and else how the flags say to read it.
+        """Return `path` itself, or how the flags say to read it.
 
         `key` takes the place of `--key`. `--labels` is meant for the input that `has_labels`.
         """
-        if is_images(path):
-            return path
         flags = self.arguments
         labels = flags.labels if has_labels else None
+        if path.is_dir() and labels and is_table(labels):
+            return self._image_table(Path(labels), folder=path)
+        if self.is_images(path):
+            return self._image_table(path) if is_table(path) else path
         return FeatureFile(
             path,
             key=key or flags.key,
@@ -117,12 +121,32 @@ class Inputs:
             encoding=flags.encoding,
         )
 
+    def is_images(self, path: Path) -> bool:
+        """Return whether `path` holds images. A table may, if there is a network for them."""
+        if not is_table(path):
+            return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
+        has_network = self.arguments.model or self.head.provenance.source
+        return bool(has_network) and lists_images(self._image_table(path))
+
+    def _image_table(self, path: Path, folder: Path | None = None) -> ImageTable:
+        flags = self.arguments
+        # As for a table of features, --labels may name the column.
+        column = None if is_table(flags.labels or "") else flags.labels
+        return ImageTable(
+            path,
+            labels=flags.label_column or column,
+            name_column=flags.name_column,
+            folder=folder,
+            ignore_columns=flags.ignore_columns,
+            encoding=flags.encoding,
+        )
+
     def each_key(self, paths: Sequence[Path], keys: Sequence[str] | None) -> list[Any]:
         """Return the sources in `paths`, one for each of any `keys` where a path has keys."""
         return [
             self.source(path, key)
             for path in paths
-            for key in (keys if keys and not is_images(path) else [None])
+            for key in (keys if keys and not self.is_images(path) else [None])
         ]
 
     def runs(self, paths: Sequence[Path]) -> Iterator[tuple[str, Any]]:
@@ -131,7 +155,7 @@ class Inputs:
         Images that follow each other form one source, in which they are named as they were given.
         """
         require_paths(paths)
-        for are_images, run in groupby(paths, is_images):
+        for are_images, run in groupby(paths, lambda x: not is_table(x) and self.is_images(x)):
             if len(paths) == 1:
                 yield "", self.source(paths[0])
             elif are_images:
@@ -172,10 +196,6 @@ class Inputs:
             )
             warn("assumed_preprocessing", silent=silent, steps=steps)
         return prepare
-
-
-def is_images(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def check_output(output: Path | None, inputs: Iterable[Path | str | None]) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableSequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -14,14 +14,15 @@ from ..data import FeatureFile, Samples, none_is_readable
 from ..discovery.candidates import Candidates
 from ..evaluation.answers import Answer
 from ..evaluation.evaluation import name_sets
+from ..evaluation.sorting import sort_into
 from ..heads import Head
 from ..metrics import compare_with_alpha
-from ..saving.files import filling_folder, require_new, write_text
+from ..saving.files import filling_folder, require_new, require_paths, write_text
 from .console import as_cell, say, shows_progress, write_csv
 from .inputs import Inputs, check_output
 from .ranks import is_writer
 
-SCORE_HEADER = ("name", "label", "score", "p_value", "verdict")
+SCORE_HEADER: tuple[str, ...] = ("name", "label", "score", "p_value", "verdict")
 GROUPS_HEADER = ("name", "group", "nearest_class")
 GROUPS_FILE = "groups.csv"
 
@@ -31,14 +32,24 @@ def score(arguments: argparse.Namespace) -> None:
     output = None if arguments.output == Path("-") else arguments.output
     check_output(output, [arguments.head, *arguments.inputs, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
+    _check_sorting(arguments, inputs)
     verdicts: Counter[str] = Counter()
-    rows = _score_rows(inputs, verdicts)
+    to_sort: list[Answer] = []
+    header = SCORE_HEADER
+    if arguments.top:
+        header += ("nearest_class", *(f"runner_up_{n}" for n in range(1, arguments.top)))
+    rows = _score_rows(inputs, verdicts, to_sort if arguments.sort_into else deque(maxlen=0))
+    rows = ((*row, *[""] * (len(header) - len(row))) for row in rows)
     with progress_bars(shows_progress()):
         first = next(rows)  # before the header, so that an input that cannot be read prints nothing
         if not is_writer():
             deque(rows, maxlen=0)  # this rank's turns of the pass
             return
-        write_csv(chain([SCORE_HEADER, first], rows), output, arguments.bom)
+        write_csv(chain([header, first], rows), output, arguments.bom)
+    if arguments.sort_into:
+        counts = sort_into(to_sort, arguments.sort_into)
+        n = sum(counts.values())
+        say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
     say(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 
@@ -92,15 +103,37 @@ def discover(arguments: argparse.Namespace) -> None:
         )
 
 
-def _score_rows(inputs: Inputs, verdicts: Counter[str]) -> Iterator[tuple[str, ...]]:
-    """Yield the cells of each sample's row, and count the `verdicts`."""
+def _check_sorting(arguments: argparse.Namespace, inputs: Inputs) -> None:
+    """Raise an error, before the work starts, if `--sort-into` cannot be done."""
+    folder = arguments.sort_into
+    if folder is None:
+        return
+    require_paths(arguments.inputs)
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give --sort-into a folder")
+    for path in arguments.inputs:
+        if not (inputs.is_images(path) or path.suffix.lower() == ".npz"):
+            raise ValueError(f"--sort-into copies image files, and {path} has none; leave it out")
+        if folder.resolve().is_relative_to(path.resolve()):
+            raise ValueError(
+                f"{folder} lies in {path}, so the copies would be scored next time; give "
+                "--sort-into a folder beside it"
+            )
+
+
+def _score_rows(
+    inputs: Inputs, verdicts: Counter[str], kept: MutableSequence[Answer]
+) -> Iterator[tuple[str, ...]]:
+    """Yield the cells of each sample's row. Count the `verdicts`, and add the answers to `kept`."""
+    arguments = inputs.arguments
     nameless = "" if inputs.head.class_names else "-1"
-    for prefix, source in inputs.runs(inputs.arguments.inputs):
+    for prefix, source in inputs.runs(arguments.inputs):
         if isinstance(source, FeatureFile):
-            answers = inputs.head.predict_iter(source)
+            answers = inputs.head.predict_iter(source, top=arguments.top)
         else:
-            answers = inputs.model.predict_iter(source, cache=inputs.arguments.cache)
+            answers = inputs.model.predict_iter(source, top=arguments.top, cache=arguments.cache)
         for answer in _some_readable(answers):
+            kept.append(answer)
             name = as_cell(prefix + answer.name)
             if answer.error is not None:
                 yield name, "", "", "", "unreadable"
@@ -108,10 +141,12 @@ def _score_rows(inputs: Inputs, verdicts: Counter[str]) -> Iterator[tuple[str, .
             label = nameless if answer.class_name is None else as_cell(answer.class_name)
             verdict = "unknown" if answer.unknown else "known"
             verdicts[verdict] += 1
-            yield name, label, f"{answer.score:.9g}", f"{answer.p_value:.9g}", verdict
+            ranked = (answer.nearest_class, *answer.runners_up) if arguments.top else ()
+            figures = f"{answer.score:.9g}", f"{answer.p_value:.9g}"
+            yield name, label, *figures, verdict, *map(as_cell, ranked)
 
 
-def _some_readable(answers: Iterator[Answer]) -> Iterator[Answer]:
+def _some_readable(answers: Iterator[Any]) -> Iterator[Any]:
     """Return the `answers`, or raise an error if none is readable. Unreadable ones come last."""
     first = next(answers)
     answers = chain([first], answers)

@@ -38,10 +38,12 @@ from .embedded import Embedded, require_npz
 from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory, with_labels
 from .files.array_files import ARRAY_SUFFIXES, pick, read_arrays
 from .files.feature_file import FeatureFile, FittedTable, is_table
+from .groups import Groups, as_rule, encode_groups, require_fixed_order, with_groups
 from .images import (
     IMAGE_SUFFIXES,
     DecodedBatch,
     ImageSet,
+    ImageTable,
     Positions,
     Preparation,
     Prepare,
@@ -51,12 +53,14 @@ from .images import (
     as_prepare,
     composed,
     find_images,
+    lists_images,
     read_for_display,
 )
+from .images.folders import find_train_and_validation
 from .images.preprocessing import are_alike, are_same_steps, preprocessing_from
-from .images.sets import Unreadable, find_train_and_validation, none_is_readable
+from .images.sets import Unreadable, none_is_readable
 from .samples import Origin, Samples
-from .sources import Batch, DataReader, ImageData, as_source, tensor_inputs
+from .sources import Batch, DataReader, ImageData, as_source, frames_as_list, tensor_inputs
 from .splitting import Split, as_share, hold_out
 from .streams import EMPTY_DATA, LabelledRows, RowSource, read_rows
 
@@ -75,8 +79,10 @@ __all__ = [
     "EmbeddingData",
     "FeatureFile",
     "FittedTable",
+    "Groups",
     "ImageData",
     "ImageSet",
+    "ImageTable",
     "LabelledRows",
     "NetworkInputs",
     "Origin",
@@ -103,6 +109,7 @@ __all__ = [
     "as_loader",
     "as_prepare",
     "as_rows",
+    "as_rule",
     "as_scores",
     "as_share",
     "as_source",
@@ -111,15 +118,18 @@ __all__ = [
     "class_names_of",
     "column_names",
     "composed",
+    "encode_groups",
     "fail_together",
     "file_blocks",
     "find_images",
     "find_train_and_validation",
+    "frames_as_list",
     "has_several",
     "hold_out",
     "is_distributed",
     "is_table",
     "is_unknown",
+    "lists_images",
     "non_finite_rows",
     "none_is_readable",
     "pick",
@@ -132,9 +142,11 @@ __all__ = [
     "read_in_memory",
     "read_rows",
     "require_finite",
+    "require_fixed_order",
     "require_npz",
     "sharing",
     "split_batch",
     "tensor_inputs",
+    "with_groups",
     "with_labels",
 ]

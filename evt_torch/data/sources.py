@@ -1,7 +1,7 @@
 """The one source of batches for a network, from folders, images in memory, loaders and tensors."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._support import OpenSetWarning, track
+from .._support import OpenSetWarning, track, warn_of
 from .arrays import as_targets
 from .batches import (
     BATCH_SIZE,
@@ -27,16 +27,19 @@ from .batches import (
 from .datasets import FirstPass, check_repeatable, class_names_of, has_own_batches
 from .embedded import Embedded
 from .files.array_files import ARRAY_SUFFIXES
-from .files.feature_file import FeatureFile
+from .files.feature_file import FeatureFile, is_table
+from .groups import Groups, as_rule, require_fixed_order, with_groups
 from .images import (
     DecodedBatch,
     ImageSet,
+    ImageTable,
     Positions,
     Preparation,
     Preprocessing,
     as_image_set,
     read_batches,
 )
+from .images.decoding import in_memory, is_frame
 from .images.loading import RawImage, is_raw_image
 from .images.preprocessing import MAX_INPUT_PIXELS
 from .images.sets import Unreadable
@@ -47,11 +50,14 @@ from .uploading import as_gpu, uploaded
 # By the type of device. A GPU needs many images to be busy, and too large a batch is halved.
 IMAGE_BATCH_SIZES = {"cpu": 32, "mps": 64, "cuda": 128}
 
-ImageData: TypeAlias = RawImage | Tensor | np.ndarray | Dataset[Any] | Iterable[Any] | FeatureFile
+ImageData: TypeAlias = RawImage | ImageTable | Tensor | Dataset[Any] | Iterable[Any] | FeatureFile
 """Images or other inputs of a network, in any form that an attached classifier takes.
 
 - A folder, whose top subfolders are the classes, if it has any.
-- A path or a PIL image; a list or iterator of them; `(images, labels)`; `[(image, label), ...]`.
+- A table that lists image files: its path, or an `ImageTable`.
+- An image: a path, a PIL image, a file's bytes, a binary file object, or a uint8 array
+  `(height, width, channels)` in RGB.
+- A list or iterator of images; `(images, labels)`; `[(image, label), ...]`.
 - A `DataLoader` or other iterable of batches: tensors, tuples or dicts.
 - A torch or Hugging Face `Dataset`.
 - A tensor of prepared images, alone or as `(images, labels)`.
@@ -78,6 +84,7 @@ class DataReader:
         device: The network's, which sets the batch size, and to which a GPU's batches are copied.
         batch_size: For all data but loaders, which have their own.
         workers: The number of processes that decode image files. With 0, threads do.
+        allow_truncated: Whether a JPEG that ends early is read as far as it goes.
     """
 
     signature: Signature
@@ -88,6 +95,7 @@ class DataReader:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     batch_size: int | None = None
     workers: int = 0
+    allow_truncated: bool = False
     _first_passes: dict[int, FirstPass] = field(default_factory=dict)  # by the data's id
 
     @property
@@ -114,7 +122,8 @@ class DataReader:
         gpu = as_gpu(self.device)
         is_single = isinstance(batches, list) and len(batches) == 1
         workers = 0 if is_single else self.workers  # starting them would take longer than the batch
-        decoded = read_batches(images.images, self.preparation.require(), batches, workers, gpu)
+        prepare = self.preparation.require()
+        decoded = read_batches(images.images, prepare, batches, workers, gpu, self.allow_truncated)
         return uploaded(decoded, gpu)
 
     def _loaded_batches(self, data: Any) -> Iterator[Batch]:
@@ -183,24 +192,48 @@ def tensor_inputs(images: Tensor, more: tuple[Any, ...], named: dict[str, Any]) 
     return NetworkInputs((as_images(images), *more), kwargs)
 
 
-def as_source(data: Any, needs_classes: bool = False) -> Any:
+def as_source(
+    data: Any,
+    needs_classes: bool = False,
+    groups: Groups | None = None,
+    earlier_rule: str | None = None,
+) -> Any:
     """Return folders, paths and PIL images as an `ImageSet`, and other inputs as they were.
 
     Embeddings become `Samples` or a `FeatureFile`. If the caller `needs_classes`, subfolders that
-    cannot be the classes are an error.
+    cannot be the classes are an error. An `ImageSet` gets its groups as `with_groups` says.
     """
     if isinstance(data, Embedded):
         return data.as_samples()
     if isinstance(data, str | PathLike) and _is_array_file(Path(data)):
         return FeatureFile(data)
-    if isinstance(data, Iterator):
+    if isinstance(data, Iterator) and not is_raw_image(data):  # as a file object is
         data = _look_into(data)
+    require_fixed_order(data, groups)
+    rule = as_rule(groups) or earlier_rule
+    if rule and isinstance(data, str | PathLike) and is_table(data):
+        data = ImageTable(data)
+    if rule and isinstance(data, ImageTable):
+        data = replace(data, ignore_columns=[*data.ignore_columns, rule])
     images = as_image_set(data)
     if images is None:
         return data
+    images = with_groups(images, groups, earlier_rule)
     if needs_classes and images.unclear_classes:
         raise ValueError(images.unclear_classes)
+    if needs_classes:
+        warn_of(images.oddities)
+        images.oddities = ()
     return images
+
+
+def frames_as_list(data: Any) -> Any:
+    """Return a uint8 array `(images, height, width, channels)` as a list, with any labels too."""
+    if isinstance(data, tuple) and len(data) == 2:
+        listed = frames_as_list(data[0])
+        return data if listed is data[0] else (listed, data[1])
+    is_stack = isinstance(data, np.ndarray) and data.ndim == 4 and len(data) > 0
+    return list(data) if is_stack and is_frame(data[0]) else data
 
 
 def _is_array_file(path: Path) -> bool:
@@ -210,5 +243,8 @@ def _is_array_file(path: Path) -> bool:
 def _look_into(items: Iterator[Any]) -> Any:
     """Return a list if the items are images, as from `Path.glob`, and else an equal iterator."""
     for first in items:
-        return [first, *items] if is_raw_image(first) else chain([first], items)
+        if not is_raw_image(first):
+            return chain([first], items)
+        # A camera may fill one buffer again and again, and a file may be closed for the next.
+        return [x.copy() if is_frame(x) else in_memory(x) for x in chain([first], items)]
     return items

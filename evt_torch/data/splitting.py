@@ -48,12 +48,20 @@ def hold_out(samples: Samples, share: float, seed: int, most_per_class: int | No
         _, first, member_of = np.unique(samples.groups, return_index=True, return_inverse=True)
     with torch.device("cpu"):
         is_picked = _pick(_class_indices(samples)[first], share, seed, most_per_class)
+        if samples.groups is not None:
+            _keep_each_class(is_picked, torch.from_numpy(member_of), _class_indices(samples))
         is_held_out = is_picked[member_of]
         first_rows = upcast(torch.as_tensor(samples.embeddings[:COMPARED_ROWS]).cpu())
         has_overlap = samples.groups is None and are_windows(first_rows.numpy())
         if has_overlap:  # a random window would have its neighbours in the bank
             is_held_out = torch.arange(n) >= n - int(is_held_out.sum())
     return Split(is_held_out, has_overlap)
+
+
+def _keep_each_class(is_picked: Tensor, member_of: Tensor, classes: Tensor) -> None:
+    """Put a group back for each class that only the picked groups have."""
+    while (is_lost := ~torch.isin(classes, classes[~is_picked[member_of]])).any():
+        is_picked[member_of[is_lost][0]] = False
 
 
 def _class_indices(samples: Samples) -> Tensor:

@@ -66,6 +66,7 @@ class LabelledRows(NamedTuple):
     labels: Tensor
     has_labels: bool
     start: int = 0
+    groups: Tensor | None = None
 
 
 def read_rows(data: Data, labels: Data | None, device: torch.device) -> LabelledRows:

@@ -81,7 +81,8 @@ def leave_one_out_accuracy(fitted: FittedState, backend: Backend) -> Accuracy | 
         labels = fitted.score(points, fitted.match(points, backend)).label
     else:
         labels = bank.labels[fitted.matcher.match(whole, points, 1).row]
-    return Accuracy.of(labels == bank.labels[rows], "fitted samples, each left out in turn")
+    left_out = "each left out in turn" if bank.groups is None else "each left out with its group"
+    return Accuracy.of(labels == bank.labels[rows], f"fitted samples, {left_out}")
 
 
 def label_state(rule: LabelRule) -> list[Any]:
@@ -288,10 +289,19 @@ def _guarantee(
     problem = check_alpha(alpha, overall, held_out)
     if problem:
         return str(problem[0])
-    text = (
-        f"{n:,} held-out rows. On average at most {rate} of inputs like them are rejected, give or "
-        f"take {100 * math.sqrt(alpha * (1 - alpha) / n):.2g} points for this set"
-    )
+    rows = f"{n:,} held-out rows"
+    n_independent: float = n
+    if held_out is not None and (counts := held_out.count_groups()):
+        n_groups, n_independent = counts
+        rows += f" in {n_groups:,} groups"
+    noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
+    if n_independent < needed:
+        return (
+            f"{rows}, too few to guarantee {rate}, which takes {needed:,} of one size. "
+            f"Expect about that rate, {noise} for this set"
+        )
+    text = f"{rows}. On average at most {rate} of inputs like them are rejected, {noise}"
+    text += " for this set"
     by_class = held_out and held_out.by_class
     if by_class:
         text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"

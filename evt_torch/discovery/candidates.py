@@ -1,6 +1,5 @@
 """`Candidates`: the groups that `discover` finds, as text, as folders and as contact sheets."""
 
-import shutil
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -13,7 +12,7 @@ from .._support import muted
 from ..data import Samples
 from ..evaluation.html import FittedImages, thumbnail, title_for, whole_page
 from ..labels import LabelRule, judge_by_bank
-from ..saving.files import filling_folder, write_text
+from ..saving.files import copy_under_free_name, filling_folder, write_text
 
 if TYPE_CHECKING:
     from ..heads import Head
@@ -74,7 +73,9 @@ class Candidates:
             raise ValueError("the samples are no image files; take each group's rows instead")
         with filling_folder(Path(folder)) as draft:
             for group in self.groups:
-                _copy_files(self._files[group.rows].tolist(), draft / group.name)
+                (draft / group.name).mkdir()
+                for file in self._files[group.rows]:
+                    copy_under_free_name(file, draft / group.name)
 
     def to_html(self, *, train: str | PathLike[str] | None = None) -> str:
         """Build the page that `save_report` writes.
@@ -166,15 +167,3 @@ def _describe(head: "Head", samples: Samples, numbers: Tensor, number: int) -> C
         nearest_label=label,
         nearest_positions=known.positions[nearest].tolist(),
     )
-
-
-def _copy_files(paths: list[Path], folder: Path) -> None:
-    """Copy files into a new `folder`, with a number after any name that is taken."""
-    folder.mkdir()
-    for path in paths:
-        copy = folder / path.name
-        number = 1
-        while copy.exists():
-            number += 1
-            copy = folder / f"{path.stem}-{number}{path.suffix}"
-        shutil.copyfile(path, copy)

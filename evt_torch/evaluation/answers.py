@@ -1,10 +1,12 @@
 """The verdict on each sample, in plain Python values."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .._support import count, optional
 from ..data import ImageSet, Samples
 from ..labels import LabelRule, Numbering
+from ..labels.ranking import rank_classes
 
 if TYPE_CHECKING:
     from ..heads import Head
@@ -36,15 +38,40 @@ class Answer(NamedTuple):
     path: str | None = None
 
 
-def answer_each(head: "Head", blocks: Iterable[Samples], numbering: Numbering) -> Iterator[Answer]:
-    """Yield the answer for each sample, judging one block at a time."""
+class RankedAnswer(NamedTuple):
+    """Holds the fields of an `Answer`, and the classes that `predict(..., top=n)` has ranked.
+
+    Attributes:
+        nearest_class: The class that the sample gets if it is known, also where it is unknown.
+        runners_up: The next n - 1 classes, best first: by the logits where those give the label,
+            and else by the distance to each class's nearest fitted sample.
+    """
+
+    name: str
+    class_name: str | None = None
+    unknown: bool | None = None
+    p_value: float | None = None
+    score: float | None = None
+    error: str | None = None
+    label: int | None = None
+    path: str | None = None
+    nearest_class: str | None = None
+    runners_up: tuple[str, ...] = ()
+
+
+def answer_each(
+    head: "Head", blocks: Iterable[Samples], numbering: Numbering, top: int | None = None
+) -> Iterator[Any]:
+    """Yield the answer for each sample, judging one block at a time. With `top`, it is ranked."""
+    top = optional(count)("top", top)
     start = 0
     for samples in blocks:
         rule = LabelRule.for_samples(head, samples, numbering)
         class_names = rule.classes.class_names()
         verdicts = zip(*(field.tolist() for field in rule.judge_samples(samples)), strict=True)
+        ranked = None if top is None else rank_classes(rule, samples, top)
         for row, (label, score, p_value, unknown) in enumerate(verdicts):
-            yield Answer(
+            answer = Answer(
                 name=str(start + row) if samples.names is None else samples.names[row],
                 class_name=None if unknown else class_names[label],
                 unknown=unknown,
@@ -53,12 +80,21 @@ def answer_each(head: "Head", blocks: Iterable[Samples], numbering: Numbering) -
                 label=label,
                 path=None if samples.files is None else str(samples.files[row]),
             )
+            if ranked is None:
+                yield answer
+            else:
+                nearest, *others = (class_names[x] for x in ranked[row])
+                yield RankedAnswer(*answer, nearest, tuple(others))
         start += len(samples)
 
 
-def unreadable_answers(images: ImageSet) -> dict[int, Answer]:
+def unreadable_answers(images: ImageSet, top: int | None) -> dict[int, Any]:
     """Return an answer for each image that the last pass could not read, by its position."""
-    return {
-        position: Answer(images.name(position), error=reason, path=str(images.file(position)))
-        for position, reason in images.unreadable.items()
-    }
+    kind = Answer if top is None else RankedAnswer
+    answers = {}
+    for position, reason in images.unreadable.items():
+        file = images.file(position)
+        answers[position] = kind(
+            images.name(position), error=reason, path=None if file is None else str(file)
+        )
+    return answers

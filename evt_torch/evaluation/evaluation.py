@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import muted, warn
-from ..data import ARRAY_SUFFIXES, FeatureFile, Samples, is_table, is_unknown
+from ..data import ARRAY_SUFFIXES, FeatureFile, ImageTable, Samples, is_table, is_unknown
 from ..diagnostics.summary import describe_network
 from ..labels import LabelRule, Numbering
 from ..saving.files import require_writable, write_text
@@ -122,7 +122,9 @@ def name_sets(unknown: Any, are_sets: bool = False) -> dict[str, Any]:
     parts = unknown if isinstance(unknown, list | tuple) else [unknown]
     if not (are_sets or (parts and all(map(_is_whole_set, parts)))):
         return {"unknown": unknown}
-    paths = [Path(part.path if isinstance(part, FeatureFile) else part) for part in parts]
+    paths = [
+        Path(part.path if isinstance(part, FeatureFile | ImageTable) else part) for part in parts
+    ]
     short = {path: path.resolve().name for path in paths}
     are_distinct = len(set(short.values())) == len(short)
     sets = {}
@@ -138,7 +140,7 @@ def _is_whole_set(data: Any) -> bool:
     """Return whether `data` is a folder or a file of embeddings, and not one sample."""
     if isinstance(data, str | PathLike):
         return Path(data).is_dir() or is_table(data) or Path(data).suffix.lower() in ARRAY_SUFFIXES
-    return isinstance(data, FeatureFile)
+    return isinstance(data, FeatureFile | ImageTable)
 
 
 def _without_negative_labels(samples: Samples) -> tuple[Samples, Samples | None]:

@@ -11,22 +11,34 @@ import torch
 from torch import Tensor, nn
 
 from .._environment import import_extra
-from .._support import float32_only
+from .._support import float32_only, subsample
 from ..classifier import OpenSetClassifier
-from ..data import NetworkInputs, Preprocessing, as_rows
+from ..data import ImageSet, NetworkInputs, Preprocessing, as_rows, as_source, frames_as_list
 from ..heads import Head
 from ..networks.by_name import named_as_json
 from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
-from .checking import EMBEDDINGS, check_calibration_rows, check_example
+from .checking import EMBEDDINGS, Agreement, check_calibration_rows, check_example, check_images
+from .pixels import PixelSteps
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
 LARGEST_BATCH = 2**31 - 1  # torch 2.7 cannot prove a slice sound for a batch with no bound
 CHECKED_SAMPLES = 8  # of the example
+CHECKED_IMAGES = 128  # enough to show one label in a hundred
+TRACED_SHAPE = (61, 83, 3)  # with sides that no recipe has, so that none is taken for a constant
+SIDES = ("height", "width")
+
+__all__ = ["CHECKED_IMAGES", "Agreement", "export_onnx"]
 
 
-def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | PathLike[str]) -> None:
+def export_onnx(
+    module: Head | OpenSetClassifier,
+    example: Any,
+    path: str | PathLike[str],
+    *,
+    preprocess: bool = False,
+) -> Agreement | None:
     """Write `module` to `path`, for any batch size and at its present `alpha`.
 
     The input is named "embeddings" or "images", or several after the network's arguments, and the
@@ -44,8 +56,15 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
         example: What `module` takes, such as a batch or a path. Only the dtype and the shape past
             the batch count.
         path: If the export fails, an earlier file there stays whole.
+        preprocess: Put the preprocessing into the graph. Its input "image" is then one uint8 image
+            `(height, width, 3)` in RGB, of any size, and each output has one row. It is run on up
+            to 128 images of `example`, which have to be files or images in memory.
+
+    Returns:
+        With `preprocess`, how closely the graph agrees with the model on those images.
 
     Raises:
+        ValueError: If the preprocessing is to be exported, but its steps are not known.
         RuntimeError: If the network has quantised layers, branches on values or fixes the batch
             size.
         ImportError: If the extra `onnx` is missing, or torch is older than 2.7.
@@ -60,6 +79,69 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     import_extra("onnxscript", "onnx")
     if torch.__version__ < "2.7":
         raise ImportError("export_onnx needs torch 2.7 or later; upgrade torch")
+    with atomic_write(path) as draft:
+        agreement = None
+        if preprocess:
+            agreement = _write_from_pixels(module, example, draft)
+        else:
+            _write(module, example, draft)
+        for tensors in draft.parent.glob("*.data"):
+            if tensors != draft:
+                tensors.replace(path.resolve().with_name(tensors.name))
+    return agreement
+
+
+def _write_from_pixels(module: Any, example: Any, path: Path) -> Agreement | None:
+    """Write the graph with the preprocessing before it, and compare it with the model."""
+    steps = PixelSteps(None if isinstance(module, Head) else module.preprocessing)
+    images = as_source(frames_as_list(example))
+    if not isinstance(images, ImageSet):
+        raise ValueError(
+            "with preprocess=True the graph is checked on real images; give a file, a folder or "
+            "images in memory as the example"
+        )
+    images = images.select(subsample(range(len(images)), CHECKED_IMAGES))
+    answers = module.in_float32(module.head).predict(images, progress=False)
+    readable = [position for position, answer in enumerate(answers) if answer.error is None]
+    if not readable:
+        raise ValueError(f"cannot read {answers[0].path}: {answers[0].error}; give other images")
+    _write(module, images.select(readable[:CHECKED_SAMPLES]), path)
+    if any(file != path for file in path.parent.glob("*.data")):
+        raise ValueError(
+            "a graph of over 2 GB cannot take the preprocessing; leave out preprocess="
+        )
+    _put_in_front(steps, path)
+    return check_images(path, module, images.select(readable), [answers[at] for at in readable])
+
+
+def _put_in_front(steps: PixelSteps, path: Path) -> None:
+    """Let the graph in `path` take its input from these `steps`."""
+    onnx = import_extra("onnx", "onnx")
+    sides = dict.fromkeys((0, 1), torch.export.Dim.AUTO)
+    with torch.device("cpu"):
+        program: Any = torch.onnx.export(
+            steps,
+            (torch.zeros(TRACED_SHAPE, dtype=torch.uint8),),
+            input_names=["image"],
+            output_names=["pixels"],
+            dynamic_shapes=(sides,),
+            dynamo=True,
+            verbose=False,
+        )
+    _remove_source_notes(program.model)
+    # Apart from its input, all its names get a prefix, as both graphs count from val_0.
+    front = onnx.compose.add_prefix(program.model_proto, "preprocessing.", rename_inputs=False)
+    for dimension, name in zip(
+        front.graph.input[0].type.tensor_type.shape.dim, SIDES, strict=False
+    ):
+        dimension.dim_param = name
+    rest = onnx.load(path)
+    whole = onnx.compose.merge_models(front, rest, [("preprocessing.pixels", "images")])
+    onnx.save(whole, path)
+
+
+def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
+    """Write the graph that starts at the network's input, and check it."""
     if isinstance(module, Head):
         inputs = NetworkInputs((as_rows(example, torch.device("cpu")),), {})
         names = ["embeddings"]
@@ -98,14 +180,10 @@ def export_onnx(module: Head | OpenSetClassifier, example: Any, path: str | Path
     _remove_source_notes(program.model)
     program.model.metadata_props.update(_describe(module))
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
-    with atomic_write(path) as draft:
-        program.save(draft, external_data=size > ONE_FILE_BYTES)
-        check_example(draft, feed, expected)
-        with TemporaryDirectory(dir=draft.parent) as folder:
-            check_calibration_rows(program, embeddings, head, feed, Path(folder, "head.onnx"))
-        for tensors in draft.parent.glob("*.data"):
-            if tensors != draft:
-                tensors.replace(path.resolve().with_name(tensors.name))
+    program.save(path, external_data=size > ONE_FILE_BYTES)
+    check_example(path, feed, expected)
+    with TemporaryDirectory(dir=path.parent) as folder:
+        check_calibration_rows(program, embeddings, head, feed, Path(folder, "head.onnx"))
 
 
 def _take_embeddings(graph: Any) -> Any:

@@ -1,7 +1,9 @@
 """Running an exported graph, and comparing it with the model that it came from."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,15 +11,61 @@ from torch import Tensor
 
 from .._environment import import_extra
 from .._support import subsample, to_float32, warn
+from ..data import ImageSet
+from ..data.images.decoding import with_jpeg_ending
+from ..data.images.loading import decode_image
+from ..evaluation.answers import Answer
 from ..heads import Head
 from ..labels import judge_by_bank
 
 EMBEDDINGS = "head_input"  # an output that only this check keeps
+LEAST_AGREEMENT = 0.99  # of the labels; an image on the threshold may fall on either side
 CHECKED_ROWS = 256
 ROWS_AT_ONCE = 32
 # A score is about -log of the p-value, so this is a twentieth of that. Rounding moves it far less.
 SCORE_TOLERANCE = 0.05
 RELATIVE_TOLERANCE = 0.01  # for scores far beyond any threshold
+
+
+class Agreement(NamedTuple):
+    """How closely an exported graph agrees with its model. Printing it gives a sentence.
+
+    Attributes:
+        images: How many were compared.
+        same_label: How many of them got the same class, or were unknown to both.
+        p_value_difference: The largest for any of them.
+    """
+
+    images: int
+    same_label: int
+    p_value_difference: float
+
+    def __str__(self) -> str:
+        return (
+            f"The graph gives the model's label for {self.same_label:,} of {self.images:,} images "
+            f"({self.same_label / self.images:.1%}), and p-values within "
+            f"{self.p_value_difference:.2g} of the model's."
+        )
+
+
+def check_images(
+    path: Path, model: Any, images: ImageSet, answers: Sequence[Answer]
+) -> Agreement | None:
+    """Run the graph from pixels on the `images`, and warn if it strays from the `answers`."""
+    recipe = replace(model.preprocessing, draft=False)  # as another program would decode them
+    mend = with_jpeg_ending if model.reader().allow_truncated else lambda item: item
+    decoded = (decode_image(mend(item), recipe)[0] for item in images.images)
+    feeds = ({"image": torch.from_numpy(np.array(image))} for image in decoded)
+    found = _run(path, feeds, ["label", "p_value"])
+    if found is None:
+        return None
+    label, p_value = found
+    is_same = label == torch.tensor([answer.label for answer in answers])
+    difference = (p_value - torch.tensor([answer.p_value for answer in answers])).abs()
+    agreement = Agreement(len(answers), int(is_same.sum()), float(difference.max()))
+    if agreement.same_label < LEAST_AGREEMENT * agreement.images:
+        warn("onnx_labels_differ", agreement=str(agreement))
+    return agreement
 
 
 def check_example(path: Path, feed: dict[str, Tensor], expected: Any) -> None:
@@ -72,7 +120,7 @@ def _cut(model: Any, embeddings: Any) -> None:
     onnxscript.optimizer.remove_unused_nodes(model)
 
 
-def _run(path: Path, feeds: list[dict[str, Tensor]], outputs: list[str]) -> list[Tensor] | None:
+def _run(path: Path, feeds: Iterable[dict[str, Tensor]], outputs: list[str]) -> list[Tensor] | None:
     """Return the `outputs` for all the `feeds`, or None with a warning if the graph cannot run."""
     try:
         onnxruntime = import_extra("onnxruntime", "onnx")

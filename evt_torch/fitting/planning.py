@@ -58,6 +58,11 @@ def plan_detectors(
         occurrences = torch.ones_like(occurrences)
         whole = plan(WHOLE_BANK, usable)
         _require_rows(len(usable), whole.k, "distinct rows")
+    if not _has_other_groups(bank, usable, whole.k):
+        raise ValueError(
+            f"fitting needs at least {_rows_needed(whole.k)} rows outside the largest group; check "
+            "that groups= tells the subjects apart, or add more of them"
+        )
     if not update.history.per_class:
         return whole, [whole]
 
@@ -66,7 +71,8 @@ def plan_detectors(
     plans = []
     for label, members in zip(classes, usable[order].split(sizes), strict=True):
         candidate = plan(label, members.clone())
-        if _has_enough_rows(occurrences[members], candidate.k, MIN_CLASS_ROWS):
+        has_enough = _has_enough_rows(occurrences[members], candidate.k, MIN_CLASS_ROWS)
+        if has_enough and _has_other_groups(bank, members, candidate.k):
             plans.append(candidate)
     # The detector of the whole bank covers the classes that are too small for their own.
     return whole, plans if len(plans) == len(classes) else [*plans, whole]
@@ -75,6 +81,13 @@ def plan_detectors(
 def _has_enough_rows(occurrences: Tensor, k: int, least: float) -> bool:
     """Return whether at least `least` rows have something other than copies as neighbours."""
     return int((occurrences <= k).sum()) >= max(least, _rows_needed(k))
+
+
+def _has_other_groups(bank: Bank, members: Tensor, k: int) -> bool:
+    """Return whether each of the `members` has enough neighbours outside any group of its own."""
+    if bank.groups is None:
+        return True
+    return len(members) - int(count_occurrences(bank.groups[members]).max()) >= _rows_needed(k)
 
 
 def _rows_needed(k: int) -> int:

@@ -21,7 +21,7 @@ class Matcher(Record):
 
     def match(self, subset: BankSubset, points: Points, k: int) -> Matches:
         """Return the `k` best matches of each point in `subset`."""
-        return subset.nearest(points, k)
+        return subset.nearest_in_other_groups(points, k)
 
     def update(
         self,

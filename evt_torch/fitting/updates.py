@@ -16,7 +16,7 @@ from ..bank import (
     read_sharded_rows,
     sample_cutoff,
 )
-from ..data import Data, Samples, are_descriptive, as_tensor, read_rows
+from ..data import Data, LabelledRows, Samples, are_descriptive, as_tensor, encode_groups, read_rows
 from ..labels import LabelMatch
 from .scoring import Detector
 from .state import FittedState, History
@@ -48,7 +48,10 @@ class BankUpdate(NamedTuple):
         """Return whether the old matches can be updated in place of a new search.
 
         They cannot where only distinct rows count, since the copy that stands for a set can change.
+        Nor can they where a row leaves out its whole group.
         """
+        if self.bank.groups is not None:
+            return False
         return self.old is not None and self.old.distinct_rows is None and distinct_rows is None
 
 
@@ -65,7 +68,9 @@ def new_bank(
     """
     read = read_sharded_rows if head.sharded else read_rows
     kind = ShardedBank if head.sharded else Bank
-    data = read(samples.embeddings, labels, head.device)
+    if head.sharded and samples.groups is not None:
+        raise ValueError("a sharded head cannot keep groups; leave out sharded=True")
+    data = _with_groups(read(samples.embeddings, labels, head.device), samples)
     if head.per_class and not data.has_labels:
         raise ValueError("per_class=True needs labels; pass them to fit")
     history = History(
@@ -97,7 +102,7 @@ def new_bank(
 
 def add_rows(old: FittedState, samples: Samples, labels: Tensor | None) -> BankUpdate:
     """Return the update that adds rows to the `old` bank, within `max_bank`."""
-    data = read_rows(samples.embeddings, labels, old.bank.rows.device)
+    data = _with_groups(read_rows(samples.embeddings, labels, old.bank.rows.device), samples)
     before = old.history
     old.check_columns(data.rows.width, samples.columns)
     if not data.has_labels and before.classes != [0]:
@@ -112,6 +117,12 @@ def add_rows(old: FittedState, samples: Samples, labels: Tensor | None) -> BankU
     more = Bank.build(data, taken, old.normalizer, old.bank.rows.dtype)
     bank, change = old.bank.updated(keep, more)
     return BankUpdate(old.normalizer, history, bank, old, change, warnings=samples.warnings)
+
+
+def _with_groups(data: LabelledRows, samples: Samples) -> LabelledRows:
+    if samples.groups is None:
+        return data
+    return data._replace(groups=encode_groups(samples.groups).to(data.labels.device))
 
 
 def remove_class(old: FittedState, label: int) -> BankUpdate:

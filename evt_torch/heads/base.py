@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypedDict, cast, overload
 
 import torch
 from torch import Tensor, nn
@@ -38,12 +38,12 @@ from ..adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_ca
 from ..bank import NORMALIZATIONS, Bank, BankSubset, Normalize
 from ..calibration.conformal import check_alpha, recalibrate
 from ..calibration.held_out import CalibrationSet
-from ..data import Data, EmbeddingData, as_share
+from ..data import Data, EmbeddingData, Groups, as_rule, as_share
 from ..diagnostics.inspection import Audit, Explanation, audit_scores, explain
 from ..diagnostics.summary import describe_head, format_lines
 from ..discovery import find_groups
 from ..discovery.candidates import Candidates
-from ..evaluation.answers import Answer, answer_each
+from ..evaluation.answers import Answer, RankedAnswer, answer_each
 from ..evaluation.evaluation import Evaluation, name_sets
 from ..fitting import (
     BankUpdate,
@@ -57,6 +57,7 @@ from ..fitting import (
     remove_rows,
 )
 from ..labels import ClassMap, LabelRule, Numbering, Verdict, skips_layer
+from ..networks.packing import PackedNetwork, as_entries
 from ..saving.head_files import write_head_file
 from ..saving.legacy.layouts import LATER_SETTINGS, upgrade
 from ..saving.records import describe
@@ -138,6 +139,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
     calibration: EmpiricalDistribution | None
     held_out: CalibrationSet | None
     file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
+    packed_networks: Sequence[PackedNetwork] = ()  # from that file, and saved with the head again
     _anchor: Tensor
     _is_default = False
     _is_from_file = False
@@ -181,6 +183,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         *,
         calibration: EmbeddingData | float | None = None,
         by_class: bool = False,
+        groups: Groups | None = None,
         progress: bool = True,
     ) -> Self:
         """Store the known data and learn its typical scores, replacing any fit and calibration.
@@ -194,6 +197,9 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
                 0.2, which is picked from each class by `seed`. **The network that made the
                 embeddings must not have trained on them.** With neither, `alpha` is only an aim.
             by_class: As in `calibrate`.
+            groups: Which samples are of one patient, product or clip: a table's column, a pattern
+                in each path or name, or one value for each sample. A group is never split, and a
+                sample is never compared with its own group. Later calls reuse a column or pattern.
             progress: Show a bar if the work is long.
 
         Returns:
@@ -215,10 +221,15 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         share = as_share(calibration, by_class)
         with progress_bars(progress), rollback_on_error(self):
             self.to(device)
-            samples = read_for(self, embeddings, labels, is_first_fit=True)
+            samples = read_for(self, embeddings, labels, is_first_fit=True, groups=groups)
             will_calibrate = calibration is not None
             learning.fit(
-                self, samples, share=share, by_class=by_class, will_calibrate=will_calibrate
+                self,
+                samples,
+                share=share,
+                by_class=by_class,
+                will_calibrate=will_calibrate,
+                group_rule=as_rule(groups),
             )
             if calibration is not None and share is None:
                 self.calibrate(calibration, by_class=by_class, progress=progress)
@@ -230,6 +241,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         labels: Data | None = None,
         *,
         by_class: bool = False,
+        groups: Groups | None = None,
         progress: bool = True,
     ) -> Self:
         """Take the p-values from held-out known data (split conformal), and not from the bank.
@@ -242,6 +254,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             labels: Rows with a negative label are left out, and `forget` goes by the others.
             by_class: Give each class with enough rows a threshold of its own. The rate then also
                 holds among the inputs that lie nearest to that class's centre.
+            groups: As in `fit`.
             progress: Show a bar if the work is long.
 
         Returns:
@@ -254,12 +267,17 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """
         self.require_fitted()
         with progress_bars(progress), rollback_on_error(self):
-            samples = read_for(self, embeddings, labels, name="calibration data")
+            samples = read_for(self, embeddings, labels, name="calibration data", groups=groups)
             learning.calibrate(self, self.class_map().as_known(samples), "data", by_class)
         return self
 
     def partial_fit(
-        self, embeddings: EmbeddingData, labels: Data | None = None, *, progress: bool = True
+        self,
+        embeddings: EmbeddingData,
+        labels: Data | None = None,
+        *,
+        groups: Groups | None = None,
+        progress: bool = True,
     ) -> Self:
         """Add rows, of known classes or new ones. On an unfitted head this is `fit`.
 
@@ -269,6 +287,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Args:
             embeddings: Further known samples.
             labels: Class names or numbers, which are needed if `fit` had some.
+            groups: As in `fit`.
             progress: Show a bar if the work is long.
 
         Returns:
@@ -278,14 +297,20 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             ValueError: If the rows are not finite, or have other columns than the fitted ones.
         """
         if self.fitted is None:
-            return self.fit(embeddings, labels, progress=progress)
+            return self.fit(embeddings, labels, groups=groups, progress=progress)
         self.fitted.require_unsharded("add to")
         with progress_bars(progress), rollback_on_error(self):
-            learning.add(self, read_for(self, embeddings, labels), self._saved_numbering())
+            samples = read_for(self, embeddings, labels, groups=groups)
+            learning.add(self, samples, self._saved_numbering())
         return self
 
     def teach(
-        self, embeddings: EmbeddingData, labels: Data | None = None, *, progress: bool = True
+        self,
+        embeddings: EmbeddingData,
+        labels: Data | None = None,
+        *,
+        groups: Groups | None = None,
+        progress: bool = True,
     ) -> Self:
         """Add classes or samples, and extend the calibration to the new classes.
 
@@ -296,6 +321,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Args:
             embeddings: The samples to teach.
             labels: The class name or number of each, unless `embeddings` hold them.
+            groups: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -312,7 +338,8 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """
         self.require_fitted().require_unsharded("teach")
         with progress_bars(progress), rollback_on_error(self):
-            learning.teach(self, read_for(self, embeddings, labels), self._saved_numbering())
+            samples = read_for(self, embeddings, labels, groups=groups)
+            learning.teach(self, samples, self._saved_numbering())
         return self
 
     @torch.inference_mode(False)
@@ -438,11 +465,19 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         # The search branches on its data, and gains nothing from a compiler.
         return call_eagerly(self._forward, embeddings)
 
-    def predict(self, embeddings: EmbeddingData) -> list[Answer]:
+    @overload
+    def predict(self, embeddings: EmbeddingData, *, top: None = None) -> list[Answer]: ...
+
+    @overload
+    def predict(self, embeddings: EmbeddingData, *, top: int) -> list[RankedAnswer]: ...
+
+    def predict(self, embeddings: EmbeddingData, *, top: int | None = None) -> list[Any]:
         """Judge each sample, and return the answers in plain Python values.
 
         Args:
             embeddings: The samples. Any labels are ignored.
+            top: Rank this many classes for each, in a `RankedAnswer`. 1 gives the nearest class
+                of an unknown.
 
         Returns:
             One answer for each sample, in their order.
@@ -456,19 +491,26 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             >>> [(row.name, row.class_name, row.unknown) for row in head.predict(z_new[[0, -1]])]
             [('0', '6', False), ('1', None, True)]
         """
-        return list(self.predict_iter(embeddings))
+        return list(self.predict_iter(embeddings, top=cast(Any, top)))
 
-    def predict_iter(self, embeddings: EmbeddingData) -> Iterator[Answer]:
+    @overload
+    def predict_iter(self, embeddings: EmbeddingData, *, top: None = None) -> Iterator[Answer]: ...
+
+    @overload
+    def predict_iter(self, embeddings: EmbeddingData, *, top: int) -> Iterator[RankedAnswer]: ...
+
+    def predict_iter(self, embeddings: EmbeddingData, *, top: int | None = None) -> Iterator[Any]:
         """Yield what `predict` returns. A file is read in blocks, so memory does not grow with it.
 
         Args:
             embeddings: The samples.
+            top: As in `predict`.
 
         Returns:
             An iterator over the answers.
         """
         self.require_fitted().require_unsharded("predict with")
-        return answer_each(self, blocks_for(self, embeddings), "data")
+        return answer_each(self, blocks_for(self, embeddings), "data", top)
 
     def classify(self, embeddings: Data) -> Tensor:
         """Return the label that each row would get if nothing were rejected.
@@ -677,7 +719,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
     # Saving.
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one safetensors file for `evt.load`.
+        """Write one safetensors file for `evt.load`, with any network that it was loaded with.
 
         Args:
             path: The file. If writing fails, an earlier one stays whole.
@@ -694,7 +736,8 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """
         fitted = self.require_fitted().require_unsharded("save")
         light = fitted.replace(matcher=fitted.matcher.without_derived(fitted.bank))
-        write_head_file(self.with_records(fitted=light).state_dict(), path)
+        state = self.with_records(fitted=light).state_dict()
+        write_head_file(state | as_entries(self.packed_networks), path)
 
     @torch.inference_mode(False)
     def unshard(self) -> Self:
@@ -956,6 +999,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             for name, record in records.items():
                 setattr(self, name, record)
             self._become(header["kind"])
+            self.packed_networks = ()
             self._fell_back = False  # the kind that was loaded is the user's choice
         elif any(key.startswith(prefix + "fitted.") for key in state_dict):
             raise RuntimeError(

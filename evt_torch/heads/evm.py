@@ -145,6 +145,8 @@ class MarginMatcher(Matcher):
 
     def match(self, subset: BankSubset, points: Points, k: int = 1) -> Matches:
         """Return the row that includes each point best, with the log hazard as its distance."""
+        if points.leave_out is not None and subset.bank.groups is not None:
+            return self._match_in_other_folds(subset, points)
         rows, shape, scale = map(subset.take, (subset.bank.rows, self.shape, self.scale))
         index = subset.index
         parts = []
@@ -156,6 +158,17 @@ class MarginMatcher(Matcher):
             hazard = stats.weibull_log_hazard(distance, shape[best], scale[best])
             parts.append(Matches(distance=hazard[:, None], row=index[best]))
         return Matches.concatenate(parts)
+
+    def _match_in_other_folds(self, subset: BankSubset, points: Points) -> Matches:
+        """Match bank rows without their own groups, a fold of those at a time."""
+        folds = subset.bank.folds()
+        own = folds[points.leave_out]
+        parts = []
+        for fold in own.unique().tolist() or [-1]:
+            others = subset.index[subset.take(folds) != fold]
+            rest = BankSubset(subset.bank, others if len(others) else None, subset.backend)
+            parts.append(self.match(rest, points.select(own == fold)._replace(leave_out=None)))
+        return Matches.concatenate(parts).select(own.argsort(stable=True).argsort())
 
     def update(
         self,

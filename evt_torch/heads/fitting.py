@@ -33,7 +33,8 @@ def fit_checked(head: "Head", update: BankUpdate) -> tuple[FittedState, BankUpda
         fitted = _fit_default(head, update)
     else:
         fitted = _fit_bank(head, update)
-    radius = find_duplicate_radius(fitted, head.backend, update.old)
+    has_groups = update.bank.groups is not None  # whose rows may be as alike as they like
+    radius = None if has_groups else find_duplicate_radius(fitted, head.backend, update.old)
     if radius:
         fitted, update = _fit_without_near_duplicates(head, fitted, update, radius)
     found = [*update.warnings, *(head._check_fit(fitted) if is_first_fit else ())]

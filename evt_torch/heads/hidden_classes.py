@@ -7,6 +7,7 @@ score them, and compared with the other rows, each left out in turn.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -20,7 +21,9 @@ FOLDS = 4
 JITTER = 1e-10  # of a squared length; it lets rows that are copies be factorised
 FEWEST_CLASSES = 3  # so that two are left to tell apart
 FEWEST_PER_CLASS = 4  # rows; fewer show too little of how a class varies
-NEEDED = f"{FEWEST_CLASSES} classes of {FEWEST_PER_CLASS} images or more"
+NEEDED = (
+    f"{FEWEST_CLASSES} classes of {FEWEST_PER_CLASS} images or more, from different groups if any"
+)
 ENOUGH_PER_CLASS = 8  # rows; where the trial has no room for that many, it takes fewer classes
 
 
@@ -39,11 +42,18 @@ class HiddenClass(NamedTuple):
         return float(upcast(self.scores > self.known.quantile(1 - alpha)).mean())
 
 
-def pick_rows(labels: Tensor, most_rows: int, seed: int) -> Tensor:
+def pick_rows(
+    labels: Tensor, most_rows: int, seed: int, groups: np.ndarray | None = None
+) -> Tensor:
     """Return the index of the rows for a trial, which is empty if there are too few classes.
 
-    Rows with a negative label are never picked.
+    Rows with a negative label are never picked. Of each class in each of any `groups` only one is,
+    as a row that is left out would else be recognised by its siblings.
     """
+    if groups is not None:
+        pairs = np.stack([np.unique(groups, return_inverse=True)[1], labels.numpy()], axis=1)
+        first = torch.from_numpy(np.unique(pairs, axis=0, return_index=True)[1])
+        labels = torch.full_like(labels, -1).index_copy_(0, first, labels[first])
     order = hash_integers(torch.arange(len(labels), device=labels.device), seed).argsort()
     shuffled, by_class = labels[order].sort(stable=True)
     rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(shuffled, shuffled)

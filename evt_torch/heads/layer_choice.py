@@ -41,7 +41,7 @@ def choose_layers(
     from .hidden_classes import NEEDED, hide_each_class, pick_rows
 
     labels = torch.zeros_like(is_fitted, dtype=torch.int64) if labels is None else labels
-    picked = pick_rows(labels.masked_fill(~is_fitted, -1), TRIAL_ROWS, seed)
+    picked = pick_rows(labels.masked_fill(~is_fitted, -1), TRIAL_ROWS, seed, samples.groups)
     if len(picked) == 0:
         return last_alone._replace(reason=f"{kept} choosing hides some classes, and takes {NEEDED}")
     trial_rows = _rows_at(samples, picked)

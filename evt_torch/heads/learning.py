@@ -15,7 +15,8 @@ from torch import Tensor
 from .._support import is_close, make_warning, muted, note, upcast, warn, with_warnings
 from ..calibration import conformal
 from ..calibration.checks import check_independence
-from ..data import Samples, Split, all_gather, hold_out, sharing
+from ..calibration.subjects import check_subjects
+from ..data import Samples, Split, all_gather, encode_groups, hold_out, sharing
 from ..diagnostics.summary import Accuracy, label_state
 from ..fitting import add_rows, count_occurrences, new_bank
 from ..labels import ClassMap, LabelMatch, LabelRule, Numbering, judge_by_bank
@@ -48,11 +49,12 @@ def fit(
     share: float | None = None,
     by_class: bool = False,
     will_calibrate: bool,
+    group_rule: str | None = None,
 ) -> None:
     """Fit `head` anew, and calibrate it on any `share` of the samples.
 
     `provenance` and `found` describe the network that gave the samples, if one did. Samples from
-    `embed` can say so themselves.
+    `embed` can say so themselves. `group_rule` is the column or pattern behind their groups.
     """
     choose_backend(head.backend, head.device)  # raises an error now, if it is not there
     _require_clear_classes(samples)
@@ -86,6 +88,7 @@ def fit(
         head.fitted, _ = fit_checked(head, update)
     head.calibration = head.held_out = None
     head._is_from_file = False
+    head.packed_networks = ()
 
     if found is not None:
         _check_final_layer(head, found)
@@ -95,6 +98,7 @@ def fit(
         head_reason=found and _head_reason(head, found, is_set_aside),
         input_size=samples.input_size,
         training=training,
+        groups=group_rule,
         decimal=samples.decimal,
         uses_metadata=uses_metadata,
     ).write(head)
@@ -137,10 +141,12 @@ def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
     old = head.held_out
     if old is not None and is_held_out.any():
         old_rows = head.require_fitted().normalizer.restore(old.points)
-        new_rows = torch.as_tensor(samples.select(is_held_out).embeddings).to(old_rows)
+        new = samples.select(is_held_out)
+        rows = torch.cat([old_rows, torch.as_tensor(new.embeddings).to(old_rows)])
+        groups = _joined_groups(old.groups, len(old_rows), _groups_of(head, new), len(new))
         all_labels = torch.cat([old.labels, labels[is_held_out].to(head.device)])
         by_class = head.is_calibrated_by_class
-        _calibrate(head, torch.cat([old_rows, new_rows]), all_labels, by_class, old.lasting_notes())
+        _calibrate(head, rows, all_labels, groups, by_class, old.lasting_notes())
     _tell_of_lessons(head, samples, labels, is_held_out, before.fitted)
 
 
@@ -152,12 +158,16 @@ def calibrate(head: "Head", samples: Samples, numbering: Numbering, by_class: bo
     classes = head.class_map(numbering)
     if samples.target_names is not None:  # so that rows of a further class count once it is taught
         classes = classes.with_new_names(samples)
-    is_right = _calibrate(head, samples.embeddings, classes.encode(samples), by_class)
+    groups = _groups_of(head, samples)
+    is_right = _calibrate(head, samples.embeddings, classes.encode(samples), groups, by_class)
+    found = list(samples.warnings)
+    if not any(warning.key in conformal.NOT_HELD_OUT for warning in found):
+        found += check_subjects(head.require_fitted(), head.held_out, head.backend)
     input_size = head.provenance.input_size
     if samples.input_size is not None and input_size is not None:
         input_size = samples.input_size  # the one that `alpha` now holds for
     update_provenance(head, classes=classes, input_size=input_size)
-    head.add_warnings(samples.warnings, in_calibration=True)
+    head.add_warnings(found, in_calibration=True)
     rule = LabelRule.for_samples(head, samples, numbering)
     if is_right is not None and rule.reads_logits:
         has_logits = samples.outputs > 0 or head.fitted_layer is not None
@@ -181,8 +191,9 @@ def _split(head: "Head", samples: Samples, share: float) -> Split:
     split = hold_out(samples, share, head.seed)
     count = int(split.is_held_out.sum())
     if count == 0:
+        remedy = "raise it" if samples.groups is None else "raise it, or give more groups"
         raise ValueError(
-            f"a share of {share:g} holds out none of the {len(samples)} samples; raise it"
+            f"a share of {share:g} holds out none of the {len(samples)} samples; {remedy}"
         )
     note("held_out", count=count)
     return split
@@ -271,6 +282,7 @@ def _calibrate(
     head: "Head",
     rows: Tensor,
     labels: Tensor | None,
+    groups: Tensor | None,
     by_class: bool,
     lasting_notes: dict[str, str] | None = None,
 ) -> Tensor | None:
@@ -279,12 +291,33 @@ def _calibrate(
     `lasting_notes` were found in the source of some rows. They still hold, and have been issued.
     """
     fitted, overall, held_out, is_right = conformal.calibrate(
-        head.require_fitted(), head.held_out, rows, labels, by_class, head.alpha, head.backend
+        head.require_fitted(),
+        head.held_out,
+        rows,
+        labels,
+        by_class,
+        head.alpha,
+        head.backend,
+        groups,
     )
     head.fitted = fitted
     head.calibration = overall
     head.held_out = held_out.replace(notes=(lasting_notes or {}) | (held_out.notes or {}) or None)
     return is_right
+
+
+def _groups_of(head: "Head", samples: Samples) -> Tensor | None:
+    return None if samples.groups is None else encode_groups(samples.groups).to(head.device)
+
+
+def _joined_groups(old: Tensor | None, n_old: int, new: Tensor | None, n_new: int) -> Tensor | None:
+    """Return the groups of old and new calibration rows. A row with none gets one of its own."""
+    given = old if old is not None else new
+    if given is None:
+        return None
+    own = -1 - torch.arange(n_old + n_new, device=given.device)
+    groups = torch.cat([own[:n_old] if old is None else old, own[n_old:] if new is None else new])
+    return groups.where(groups >= 0, own)
 
 
 def _calibrate_on_share(

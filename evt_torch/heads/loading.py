@@ -9,6 +9,7 @@ import torch
 from typing_extensions import Unpack
 
 from .._support import muted
+from ..networks.packing import take_entries
 from ..saving.head_files import read_head_file
 from ..search import Backend
 from .base import HEAD_TYPES, Head, Options
@@ -61,6 +62,7 @@ def load(
         )
     head = kind(backend=backend).to(device)
     try:
+        networks = take_entries(state)
         head.load_state_dict(state)
         if not is_intact:  # only now, as loading names the cause better
             raise ValueError("its contents do not match their checksum")
@@ -71,4 +73,5 @@ def load(
         raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
     head._is_from_file = True
     head.file_path = Path(path)
+    head.packed_networks = networks
     return head

@@ -48,6 +48,7 @@ class Provenance:
         accuracy: Of the labels, as last measured.
         accuracy_state: What `label_state` gave then.
         training: The fitted image files, for reports to show.
+        groups: The column or the pattern that gave the fitted samples' groups.
         decimal: The decimal mark of the fitted table.
         uses_metadata: Whether those two and the class names are kept in `head.metadata`, where
             programs look for them in a head from the command line.
@@ -67,6 +68,7 @@ class Provenance:
     accuracy: Accuracy | None = None
     accuracy_state: list[Any] | None = None
     training: TrainingFiles | None = None
+    groups: str | None = None
     decimal: str | None = None
     uses_metadata: bool = False
 
@@ -93,6 +95,7 @@ class Provenance:
             accuracy=_build(Accuracy, saved.get("accuracy")),
             accuracy_state=saved.get("accuracy_state"),
             training=_training_files(of_files.get("training")),
+            groups=saved.get("groups"),
             decimal=of_files.get("decimal"),
             uses_metadata=uses_metadata,
         )
@@ -129,6 +132,7 @@ class Provenance:
             "head": self.head_reason,
             "accuracy": self.accuracy and self.accuracy._asdict(),
             "accuracy_state": self.accuracy_state,
+            "groups": self.groups,
             "lists_classes": self.uses_metadata,
         }
         of_files = {"training": self.training and self.training._asdict(), "decimal": self.decimal}

@@ -12,12 +12,16 @@ from ..data import (
     Embedded,
     FeatureFile,
     FittedTable,
+    Groups,
     Samples,
+    as_rule,
     fail_together,
     file_blocks,
     is_table,
     read_file,
     read_in_memory,
+    require_fixed_order,
+    with_groups,
     with_labels,
 )
 from .origins import check_origin
@@ -35,12 +39,16 @@ def read_for(
     reads_labels: bool = True,
     is_first_fit: bool = False,
     keeps_logits: bool = False,
+    groups: Groups | None = None,
 ) -> Samples:
     """Return all the samples in `data`. Unless it `is_first_fit`, they have the fitted columns.
 
     `labels` stand in for any that a file has. Warnings call the data by this `name`. Unless the
     caller `keeps_logits`, any that came with the data give way to their ranking.
+    Without `groups`, the column or pattern of the head's fit counts where it suits.
     """
+    earlier_rule = None if is_first_fit else head.provenance.groups
+    require_fixed_order(data, groups)
 
     def read() -> Samples:
         if isinstance(data, Embedded | Samples):
@@ -49,6 +57,7 @@ def read_for(
         file = _as_file(data)
         if file is None:
             return read_in_memory(data, labels, name, reads_labels)
+        file = replace(file, group_column=as_rule(groups) or earlier_rule or file.group_column)
         table = None if is_first_fit else _fitted_table(head)
         expects_names = not is_first_fit and bool(head.class_names)
         reads_own_labels = reads_labels and labels is None
@@ -56,7 +65,8 @@ def read_for(
         return with_labels(samples, labels)
 
     def read_and_check() -> Samples:
-        return read() if is_first_fit else _checked(head, read())
+        samples = with_groups(read(), groups, earlier_rule)
+        return samples if is_first_fit else _checked(head, samples)
 
     return fail_together(read_and_check) if head.sharded else read_and_check()
 

@@ -18,7 +18,7 @@ from .callback import STATE_KEY
 
 _OF_MODEL = (
     *("alpha", "labels", "preprocessing", "crop", "precision"),
-    *("device", "batch_size", "workers", "layer", "output"),
+    *("device", "batch_size", "workers", "allow_truncated", "layer", "output"),
 )
 _OF_LIGHTNING = ("strict", "hparams_file", "weights_only")
 

@@ -5,6 +5,7 @@ A user's loader is never run: its sampler, generator and workers stay untouched.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -94,9 +95,7 @@ def first_batch(data: Any) -> Any:
 
 def sample_of(images: ImageSet, limit: int | None, seed: int) -> ImageSet:
     """Return a uniform sample of at most `limit` of the images."""
-    positions = _sample(len(images), limit, seed)
-    targets = None if images.targets is None else images.targets[positions]
-    return ImageSet([images.images[at] for at in positions], targets)
+    return replace(images.select(_sample(len(images), limit, seed)), root=None)
 
 
 def have_same_samples(first: Any, second: Any) -> bool:

@@ -22,7 +22,8 @@ from .._environment import import_extra
 from .._support import warn
 from ..data import Prepare, Preprocessing, as_prepare
 from ..saving.files import refuse_program
-from .checkpoints import STOCK_CLASSES, Checkpoint, State, load_checkpoint, read_checkpoint
+from .checkpoints import Checkpoint, State, read_checkpoint, split_weights
+from .weights import STOCK_CLASSES, load_checkpoint
 
 _AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
 _OWN = "FILE.py:FUNCTION"
@@ -93,6 +94,7 @@ def open_network(
     saved: NamedNetwork | None = None,
     head_path: Path | None = None,
     averaged: bool = True,
+    may_adopt: bool = True,
 ) -> LoadedNetwork:
     """Build a network. What the arguments leave open is taken from the one that a head has `saved`.
 
@@ -103,14 +105,19 @@ def open_network(
         saved: What a head records of its network.
         head_path: A file of weights that is no longer where it was is looked for beside this.
         averaged: Take the averaged weights (EMA) from a file that has them beside the raw ones.
+        may_adopt: As in `Checkpoint`.
     """
     name = name or _saved_name(saved)
     if saved is not None:
-        weights = weights or _find_weights(saved.weights, head_path)
+        saved_file, saved_key = split_weights(saved.weights)
+        file, key = split_weights(weights or _find_weights(saved_file, head_path))
+        weights = (
+            _with_key(file, saved_key if key is None else key) if Path(file).is_file() else file
+        )
         transform_input = saved.transform_input if transform_input is None else transform_input
     weights = weights or "DEFAULT"
-    checkpoint = read_checkpoint(weights, averaged, is_timm=name.startswith("timm:"))
-    module, prepare = _build(name, checkpoint)
+    checkpoint = read_checkpoint(weights, averaged, name.startswith("timm:"), may_adopt)
+    module, prepare = build(name, checkpoint)
 
     if not hasattr(module, "transform_input"):
         transform_input = None
@@ -119,12 +126,16 @@ def open_network(
     else:
         vars(module)["transform_input"] = transform_input
     # Whole paths, so that the head can be used from another working folder.
-    if Path(weights).is_file():
-        weights = str(Path(weights).resolve())
+    if checkpoint.state is not None:
+        weights = _with_key(str(Path(checkpoint.weights).resolve()), checkpoint.key)
     if name.startswith("hf:") and Path(name.removeprefix("hf:")).is_dir():
         name = f"hf:{Path(name.removeprefix('hf:')).resolve()}"
     description = NamedNetwork(name, weights, transform_input, checkpoint.is_averaged)
     return LoadedNetwork(module, description, prepare)
+
+
+def _with_key(file: str, key: str | None) -> str:
+    return file if key is None else f"{file}:{key}"
 
 
 def _saved_name(saved: NamedNetwork | None) -> str:
@@ -153,7 +164,7 @@ def is_own_network(name: str) -> bool:
     return name.rpartition(":")[0].lower().endswith(".py")
 
 
-def _build(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare | None]:
+def build(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare | None]:
     """Return the network in eval mode, and the preprocessing of its hub weights if it has some."""
     prepare: Prepare | None = None
     if is_own_network(name):
@@ -186,7 +197,7 @@ def _from_torchvision(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Pre
     state = checkpoint.require_state(f"one of {', '.join(hub)}")
     options = _builder_options(name, state)
     network = models.get_model(name, **options)
-    _load(network, state, weights, name)
+    _load(network, checkpoint, name)
     # A file from the hub keeps its own recipe, and a ViT needs one of its size.
     named = [x for x in hub.values() if x.url.endswith(f"/{Path(weights).name}")]
     recipes = [_recipe(x) for x in (*named, hub["DEFAULT"], *hub.values())]
@@ -222,7 +233,8 @@ def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare]:
     if checkpoint.weights == "DEFAULT":
         network = _download(timm.create_model, name, pretrained=True)
     else:
-        network = _timm_with(timm, name, checkpoint.require_state("DEFAULT"), checkpoint.weights)
+        checkpoint.require_state("DEFAULT")
+        network = _timm_with(timm, name, checkpoint)
     config = timm.data.resolve_model_data_config(network)
     _, height, width = config["input_size"]
     if height != width or config["crop_pct"] > 1:  # timm scales or pads these as no recipe does
@@ -230,16 +242,16 @@ def _from_timm(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Prepare]:
     return network, _timm_recipe(config, name)
 
 
-def _timm_with(timm: Any, name: str, state: State, weights: str) -> nn.Module:
-    """Build a timm model that fits `state`, with a classifier or without."""
+def _timm_with(timm: Any, name: str, checkpoint: Checkpoint) -> nn.Module:
+    """Build a timm model that fits the weights, with a classifier or without."""
     network = timm.create_model(name, num_classes=STOCK_CLASSES)
     try:
-        _load(network, state, weights, name)
+        _load(network, checkpoint, name)
     except ValueError as mismatch:
         # In LeViT and RepViT, a BatchNorm comes and goes with the classifier.
         network = timm.create_model(name, num_classes=0)
         try:
-            load_checkpoint(network, state, "{}", is_stock=False)
+            load_checkpoint(network, checkpoint, "{}", is_stock=False)
         except ValueError:
             raise mismatch from None
     return network
@@ -292,18 +304,19 @@ def _from_own_code(name: str, checkpoint: Checkpoint) -> nn.Module:
         mismatch = (
             f"{checkpoint.weights} does not fit {name} ({{}}); build the network as in training"
         )
-        load_checkpoint(network, checkpoint.require_state("none"), mismatch, is_stock=False)
+        load_checkpoint(network, checkpoint, mismatch, is_stock=False)
     return network
 
 
-def _load(network: nn.Module, state: State, weights: str, name: str) -> None:
+def _load(network: nn.Module, checkpoint: Checkpoint, name: str) -> None:
     remedy = f"check the model's name, or build a changed network in {_OWN}"
-    load_checkpoint(network, state, f"{weights} does not fit {name} ({{}}); {remedy}", True)
+    mismatch = f"{checkpoint.weights} does not fit {name} ({{}}); {remedy}"
+    load_checkpoint(network, checkpoint, mismatch, is_stock=True)
 
 
-def _download(build: Any, name: str, **options: Any) -> nn.Module:
+def _download(builder: Any, name: str, **options: Any) -> nn.Module:
     try:
-        return build(name, **options)
+        return builder(name, **options)
     except Exception as error:  # each hub's client has errors of its own
         raise ValueError(
             f"cannot download the weights of {name} ({error}); give a file of weights"
@@ -321,10 +334,10 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
         raise ValueError(f"hf:{name} is a timm model; name it as timm:{name.removeprefix('timm/')}")
     try:
         config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
-        _make_whole_image_encoder(config)
+        make_whole_image_encoder(config)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
         with _no_bars_in_logs(transformers.logging), _no_converted_weights():
-            network, report = _model_class(transformers, config).from_pretrained(
+            network, report = model_class(transformers, config).from_pretrained(
                 name, config=config, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
             )
     except Exception as error:  # the hub's client has errors of its own
@@ -367,7 +380,7 @@ def _no_bars_in_logs(logging: Any) -> Iterator[None]:
             logging.enable_progress_bar()
 
 
-def _make_whole_image_encoder(config: Any) -> None:
+def make_whole_image_encoder(config: Any) -> None:
     """Change `config` so that the network encodes all of an image, or raise an error."""
     if config.model_type == "timm_wrapper":
         raise ValueError(f"it is a timm model, to be named as timm:{config.architecture}")
@@ -378,7 +391,7 @@ def _make_whole_image_encoder(config: Any) -> None:
         config.mask_ratio = 0.0  # a masked autoencoder hides random patches, even in eval mode
 
 
-def _model_class(transformers: Any, config: Any) -> Any:
+def model_class(transformers: Any, config: Any) -> Any:
     is_classifier = any("ForImageClassification" in kind for kind in config.architectures or ())
     return transformers.AutoModelForImageClassification if is_classifier else transformers.AutoModel
 

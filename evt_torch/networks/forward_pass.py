@@ -8,9 +8,9 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,8 @@ from ..data import NetworkInputs, Signature
 from .joining import Part, join_parts
 from .layers import EmbeddingSource, Output, get_layer
 from .pooling import as_float, pool_input, pool_map, pool_output
+
+T = TypeVar("T")
 
 LOGIT_KEYS = ("logits", "logits_per_image")
 EMBEDDING_KEYS = (  # the best first
@@ -34,8 +36,8 @@ Hooks: TypeAlias = Mapping[nn.Module, Callable[[Any, Any], None]]
 _FROM_RESULT = ("result", "class token")  # the poolings that need no hook
 _UNUSED_HOOK_ID = -1
 _NETWORK_FAILED = (
-    "the network failed on inputs of the shape {}; check the size that the preprocessing or --crop "
-    "gives, or lower batch_size or --batch-size"
+    "the network failed on inputs of the shape {}; check the size and the channels that the "
+    "preprocessing or --crop gives, or lower batch_size or --batch-size"
 )
 
 _lock = threading.Lock()
@@ -121,6 +123,29 @@ def run_network(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSour
         dummy = run_network(network, at_least_one(inputs), source)
         return Outputs.of(dummy.output[:0], dummy.embeddings[:0], source)
 
+    if torch.compiler.is_compiling() or is_exporting():
+        return _run_once(network, inputs, source)
+    outputs = with_batch_axis(lambda x: _run_once(network, x, source), inputs)
+    if len(outputs.output) == len(inputs.main):
+        return outputs
+    return Outputs.of(outputs.output[:1], outputs.embeddings[:1], source)
+
+
+def with_batch_axis(step: Callable[[NetworkInputs], T], inputs: NetworkInputs) -> T:
+    """Call `step`. If it fails on a single sample, call it on two copies of that.
+
+    A `squeeze()` in a network drops the axis of a batch of one.
+    """
+    try:
+        return step(inputs)
+    except (IndexError, RuntimeError, ValueError):
+        if len(inputs.main) == 1:
+            with suppress(Exception):  # then the first error says more
+                return step(inputs.map(lambda x: torch.cat([x, x]) if x.shape[:1] == (1,) else x))
+        raise
+
+
+def _run_once(network: nn.Module, inputs: NetworkInputs, source: EmbeddingSource) -> Outputs:
     inputs = to_network(inputs, network)
     captured = Captured([], {})
     result = hooked_pass(network, inputs, embedding_hooks(network, inputs, source, captured))
@@ -178,7 +203,8 @@ def read_outputs(
     captured: Captured,
 ) -> Outputs:
     """Return the outputs of a pass, from its `result` and what the hooks have `captured`."""
-    whole_output, _ = main_output(result if source.item is None else result[source.item])
+    own_result = result if source.member is None else result[source.member]
+    whole_output, _ = main_output(own_result, source.item)
     output = output_rows(network, whole_output, inputs, source.reads_any_mask)
     if source.reads_class_token:
         output = whole_output[:, 0].clone()  # a view would keep all tokens in memory
@@ -215,8 +241,13 @@ def _read_part(
     return require_batch_first(values, inputs, part.layer)
 
 
-def main_output(result: Any) -> tuple[Any, Output | None]:
-    """Return the tensor in what a network returned, and what it is if its name says so."""
+def main_output(result: Any, item: int | None = None) -> tuple[Any, Output | None]:
+    """Return the tensor in what a network returned, and what it is if its name says so.
+
+    Of a tuple or a dict it is the `item`, if that is known.
+    """
+    if item is not None:
+        return items_of(result)[item], None
     if hasattr(result, "logits") and not isinstance(result, Mapping):
         return result.logits, "logits"
     if hasattr(result, "_asdict"):
@@ -230,6 +261,12 @@ def main_output(result: Any) -> tuple[Any, Output | None]:
             return result[keys[0]], "embedding"
         result = list(result.values())
     return result[0] if isinstance(result, tuple | list) and result else result, None
+
+
+def items_of(result: Any) -> list[Any]:
+    if isinstance(result, Mapping):
+        return list(result.values())
+    return list(result) if isinstance(result, tuple | list) else [result]
 
 
 def output_rows(

@@ -30,6 +30,7 @@ class EmbeddingSource(NamedTuple):
         reads_class_token: Whether the network's output is read at its first token. Older heads
             were fitted on the mean of all.
         item: Which item of a tuple that the network returns is its output, if not the first.
+        member: Of several networks, the place of that which gives the output.
         joining: What is read beside this main embedding, if anything.
     """
 
@@ -43,6 +44,7 @@ class EmbeddingSource(NamedTuple):
     reads_any_mask: bool = False
     reads_class_token: bool = False
     item: int | None = None
+    member: int | None = None
     joining: Joining | None = None
 
     @classmethod
@@ -95,7 +97,7 @@ class EmbeddingSource(NamedTuple):
     def main_place(self) -> list[Any]:
         """Return the `place` of the main embedding, and how any further networks are run."""
         layers = [plain_name(name) for name in (self.layer, *self.more_layers)]
-        later = [x for x in (self.item, self.views) if x]  # so that earlier caches stay valid
+        later = [x for x in (self.member, self.views) if x]  # so that earlier caches stay valid
         return [layers, self.side, self.reads_class_token, *later]
 
     def columns(self) -> list[Any]:
@@ -111,7 +113,7 @@ class EmbeddingSource(NamedTuple):
 
     def describe(self) -> str:
         """Return where the embeddings are read, in words that follow "the"."""
-        network = "the network" if self.item is None else f"item {self.item} of the result"
+        network = "the network" if self.member is None else f"network {self.member}"
         names = " and ".join(map(repr, (self.layer, *self.more_layers)))
         text = f"{self.side} of {names if self.layer else network}"
         if self.reads_class_token:

@@ -3,9 +3,11 @@
 import os
 import pickle
 import re
+import shutil
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import count
 from pathlib import Path, PosixPath, PurePosixPath, PureWindowsPath, WindowsPath
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
@@ -94,6 +96,27 @@ def filling_folder(folder: Path) -> Iterator[Path]:
         folder.mkdir(exist_ok=True)
         for entry in list(Path(temporary).iterdir()):
             entry.rename(folder / entry.name)
+
+
+def numbered_names(path: Path) -> Iterator[Path]:
+    """Yield `path`, and then the same with -2, -3 and so on before its extension."""
+    yield path
+    yield from (path.with_name(f"{path.stem}-{number}{path.suffix}") for number in count(2))
+
+
+def copy_under_free_name(file: Path, folder: Path) -> Path:
+    """Copy `file` into `folder`, with a number if its name is taken, and return the copy."""
+    with file.open("rb") as source:
+        for copy in numbered_names(folder / file.name):
+            with suppress(FileExistsError), copy.open("xb") as target:
+                try:
+                    shutil.copyfileobj(source, target)
+                    target.flush()
+                except BaseException:
+                    copy.unlink()
+                    raise
+                break
+    return copy
 
 
 def read_torch_file(path: Path, mapped: bool = False) -> Any:
@@ -202,10 +225,10 @@ def check_size(path: Path, declared: int) -> None:
         )
 
 
-def check_columns(path: Path, count: int) -> None:
-    if count > MAX_COLUMNS:
+def check_columns(path: Path, width: int) -> None:
+    if width > MAX_COLUMNS:
         raise ValueError(
-            f"{path} has {count:,} columns, over the limit of {MAX_COLUMNS:,}; "
+            f"{path} has {width:,} columns, over the limit of {MAX_COLUMNS:,}; "
             "give one row for each sample"
         )
 

@@ -1,6 +1,7 @@
 """The head file: safetensors, with a version and the configuration in its metadata.
 
-In version 2, which only a long configuration needs, that is a tensor of bytes instead.
+In version 2, which only a long configuration needs, that is a tensor of bytes instead. Version 3
+also holds networks, whose entries start with `NETWORK_PREFIX`.
 """
 
 import json
@@ -18,16 +19,18 @@ from .files import atomic_write, is_lightning_checkpoint, refuse_program
 from .state_dicts import HEADER_KEY, as_header, header_text
 
 FILE_FORMAT = "evt_torch head"
-FILE_VERSION = 2
+FILE_VERSION = 3
+NETWORK_PREFIX = "network."
 LONGEST_CONFIG = 2**24  # bytes; the metadata holds 100 MB, and escaping can double a text
 
 
 def write_head_file(state: dict[str, Tensor], path: str | PathLike[str]) -> None:
     """Write a head's state dict to `path`, atomically and with a checksum."""
     is_long = len(state[HEADER_KEY]) > LONGEST_CONFIG
+    has_network = any(key.startswith(NETWORK_PREFIX) for key in state)
     metadata = {
         "format": FILE_FORMAT,
-        "format_version": "2" if is_long else "1",
+        "format_version": "3" if has_network else "2" if is_long else "1",
         "config": "" if is_long else header_text(state[HEADER_KEY]),
     }
     tensors = {}

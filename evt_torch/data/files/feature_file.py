@@ -30,6 +30,7 @@ class FeatureFile:
         ignore_columns: Further columns that are no features.
         decimal: "." or ",", where a text table leaves that open.
         encoding: That of a text table which is not Unicode, by default cp1252.
+        group_column: A column that holds the groups, if the table has it. `groups=` sets this.
 
     Examples:
         >>> np.savez("flowers.npz", x=z, species=labels)
@@ -45,6 +46,7 @@ class FeatureFile:
     ignore_columns: Sequence[str] = ()
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    group_column: str | None = None
 
     def __post_init__(self) -> None:
         one_of(None, ".", ",")("decimal", self.decimal)

@@ -18,7 +18,8 @@ from ...saving.files import check_columns, check_size
 from ..arrays import index_columns
 from ..samples import Samples
 from .feature_file import FeatureFile, FittedTable, block_rows
-from .text_tables import NumberFormat, TextTable
+from .numbers import NumberFormat
+from .text_tables import TextTable
 
 _LARGEST = float(np.finfo(np.float32).max)
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
@@ -26,16 +27,18 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
 
 LABELS = ("label", "labels", "class", "target")
 NAMES = ("name", "names", "id", "file", "filename", "path")
+_IF_IMAGES = "A table that lists images needs a model (--model), and has to lie above them"
 COLUMNS_SHOWN = 12  # in a message
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas writes it
 
 
 class Columns(NamedTuple):
-    """The places in the header of the features, and of any column of labels or names."""
+    """The places in the header of the features, and of any column of labels, names or groups."""
 
     features: list[int]
     label: int | None
     name: int | None
+    group: int | None
 
 
 class Block(NamedTuple):
@@ -69,7 +72,7 @@ def read_table(
     path = Path(file.path)
     is_parquet = path.suffix.lower() in (".parquet", ".pq")
     table = (_open_parquet if is_parquet else _open_text)(file, fitted)
-    features, label, name = table.columns
+    features, label, name, group = table.columns
     titles = [table.header[i] for i in features] if table.has_names else None
     if fitted is not None and bool(titles) != bool(fitted.columns):
         warn("columns_by_order", nameless="the head" if titles else path, path=path)
@@ -91,6 +94,7 @@ def read_table(
             values,
             None if labels is None else np.array(labels, dtype=object),
             names=np.array(names, dtype=object),
+            groups=None if group is None else np.array(_texts(block.cells(group)), dtype=object),
             source=path,
             columns=titles,
             decimal=table.decimal,
@@ -111,7 +115,7 @@ def _bad_cell(
     return ValueError(
         f"{path} has {cell[:40]!r} in {where}, which is no finite number; correct it, "
         "or name the column in a FeatureFile, or with --label-column, --name-column or "
-        "--ignore-columns"
+        f"--ignore-columns. {_IF_IMAGES}"
     )
 
 
@@ -287,11 +291,14 @@ def choose_columns(
     if name is None and index:
         is_stray = index[0] > 0 and titles[index[0]] == ""  # as a trailing delimiter leaves
         name = None if is_stray else index[0]
-    taken |= {*index, label, name}
+    group = None if file.group_column is None else header.find(file.group_column)
+    taken |= {*index, label, name, group}
     features = features or [place for place in range(len(titles)) if place not in taken]
     if not features:
-        raise ValueError(f"{path} has no column of features, only {list_some(titles)}; add some")
-    return Columns(features, label, name)
+        raise ValueError(
+            f"{path} has no column of features, only {list_some(titles)}; add some. {_IF_IMAGES}"
+        )
+    return Columns(features, label, name, group)
 
 
 def _plain(name: str) -> str:

@@ -1,9 +1,7 @@
-"""CSV and TSV as people save them: the encoding, the delimiter, the header and the decimal mark.
+"""CSV and TSV as people save them: the encoding, the delimiter and the header.
 
 - Excel's `sep=` line is obeyed. A title above the header, empty rows and spaces around cells are
   skipped. Columns with no header are named 0, 1 and so on.
-- The decimal mark is found from the first lines. If those have only numbers like 1,250, they are
-  read as in the fitted table if that had decimal commas, and else the user has to say.
 - A quote that its line does not close is a plain character, if the next lines are whole rows.
 """
 
@@ -15,11 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-import pyarrow as pa
-from pyarrow import compute
+from typing import NamedTuple
 
 from ..._support import warn
 from .feature_file import block_rows
@@ -46,11 +40,6 @@ _MARKS = {
 }
 
 
-_WITH_MARK = re.compile(r"[+\-\u2212]?[\d.,'\s]*([.,])\d*([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}([.,]\d{3})+")
-_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-
-
 class Row(NamedTuple):
     """The `cells` of one row, and the number of the `line` on which it ends."""
 
@@ -58,13 +47,8 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class TextTable:
-    """A CSV or TSV file whose layout has been found.
-
-    Attributes:
-        header: The names of the columns; their numbers if the file has no header.
-        sample: The first rows below it.
-    """
+class TextFile:
+    """A CSV or TSV file whose `encoding` and `delimiter` have been found."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
@@ -72,36 +56,9 @@ class TextTable:
         self._has_stray_quote = False
         lines = self._first_lines()
         self.delimiter = _find_delimiter(lines)
-        first = list(islice(self._records(), len(lines) + 1))
-        if not first:
+        self.first_rows = list(islice(self.rows(), len(lines) + 1))
+        if not self.first_rows:
             raise ValueError(f"{path} is empty; give a header and at least one row")
-        start, self.has_header = _find_header(path, first)
-        cells = first[start].cells
-        self.skipped = start + self.has_header
-        self.header = cells if self.has_header else list(map(str, range(len(cells))))
-        self.sample = [record.cells for record in first[self.skipped :]]
-        if not self.sample:
-            raise ValueError(f"{path} has no rows below its header; give at least one sample")
-
-    def blocks(self) -> Iterator[list[Row]]:
-        """Yield the rows below the header in blocks. Each row has a cell for each column."""
-        records = map(self._checked, islice(self._records(), self.skipped, None))
-        size = block_rows(TEXT_OVERHEAD * len(self.header))
-        yield from iter(lambda: list(islice(records, size)), [])
-
-    def _checked(self, record: Row) -> Row:
-        """Return the row with one cell for each column, or raise an error that names its line."""
-        line, cells = record
-        width = len(self.header)
-        if len(cells) == width:
-            return record
-        if not any(cells[width:]) and not any(self.header[len(cells) :]):
-            return Row(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
-        lack = f", so column {self.header[len(cells)]!r} is missing" if len(cells) < width else ""
-        raise ValueError(
-            f"{self.path} has {width} columns but line {line} has {len(cells)}{lack}; "
-            f"complete or remove that line, and quote any cell with a {self.delimiter!r}"
-        )
 
     def _lines(self) -> Iterator[str]:
         """Yield the file's lines, or raise an error if it is no text in its encoding."""
@@ -131,7 +88,7 @@ class TextTable:
                 break
         return lines
 
-    def _records(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[Row]:
         """Yield the rows that are not empty, with their cells trimmed."""
         for line, row in self._raw_records():
             cells = list(map(str.strip, row))
@@ -177,6 +134,46 @@ class TextTable:
         return rows
 
 
+class TextTable(TextFile):
+    """A CSV or TSV file whose layout has been found.
+
+    Attributes:
+        header: The names of the columns; their numbers if the file has no header.
+        sample: The first rows below it.
+    """
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        super().__init__(path, encoding)
+        first = self.first_rows
+        start, self.has_header = _find_header(path, first)
+        cells = first[start].cells
+        self.skipped = start + self.has_header
+        self.header = cells if self.has_header else list(map(str, range(len(cells))))
+        self.sample = [record.cells for record in first[self.skipped :]]
+        if not self.sample:
+            raise ValueError(f"{path} has no rows below its header; give at least one sample")
+
+    def blocks(self) -> Iterator[list[Row]]:
+        """Yield the rows below the header in blocks. Each row has a cell for each column."""
+        records = map(self._checked, islice(self.rows(), self.skipped, None))
+        size = block_rows(TEXT_OVERHEAD * len(self.header))
+        yield from iter(lambda: list(islice(records, size)), [])
+
+    def _checked(self, record: Row) -> Row:
+        """Return the row with one cell for each column, or raise an error that names its line."""
+        line, cells = record
+        width = len(self.header)
+        if len(cells) == width:
+            return record
+        if not any(cells[width:]) and not any(self.header[len(cells) :]):
+            return Row(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
+        lack = f", so column {self.header[len(cells)]!r} is missing" if len(cells) < width else ""
+        raise ValueError(
+            f"{self.path} has {width} columns but line {line} has {len(cells)}{lack}; "
+            f"complete or remove that line, and quote any cell with a {self.delimiter!r}"
+        )
+
+
 def _find_encoding(path: Path, given: str | None) -> str:
     """Return the file's encoding: Unicode if it shows, and else the `given` one or cp1252."""
     with path.open("rb") as file:
@@ -203,7 +200,10 @@ def _find_encoding(path: Path, given: str | None) -> str:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """Return the delimiter that Excel's first line declares, or else that gives most numbers."""
+    """Return the delimiter that Excel's first line declares, or else that gives most numbers.
+
+    In a table of text, it is the one that cuts most lines into equally many cells.
+    """
     declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0]) if lines else None
     if declared:
         return declared[1]
@@ -216,10 +216,17 @@ def _find_delimiter(lines: list[str]) -> str:
             return sum(_is_number(cell) and cell.count(",") < 2 for cell in cells)
         return 0
 
+    def even_lines(delimiter: str) -> int:
+        with suppress(csv.Error):
+            widths = Counter(len(cells) for cells in csv.reader(lines, delimiter=delimiter))
+            return max((count for width, count in widths.items() if width > 1), default=0)
+        return 0
+
     # Commas would cut each decimal in two, so another delimiter counts if it is on every line.
     rows = lines[len(lines) // 2 :]
     rivals = [x for x in DELIMITERS[:-1] if sum(x in line for line in rows) > len(rows) / 2]
-    return max(rivals if any(map(numbers, rivals)) else DELIMITERS, key=numbers)
+    candidates = rivals if any(map(numbers, rivals)) else DELIMITERS
+    return max(candidates, key=numbers if any(map(numbers, candidates)) else even_lines)
 
 
 def _find_header(path: Path, records: list[Row]) -> tuple[int, bool]:
@@ -227,7 +234,8 @@ def _find_header(path: Path, records: list[Row]) -> tuple[int, bool]:
     rows = [cells for _, cells in records]
     filled = Counter(map(_filled, rows[len(rows) // 2 :])).most_common(1)[0][0]
     start = next(i for i, cells in enumerate(rows) if 2 * _filled(cells) >= filled)
-    for above, below in pairwise(rows[start:-1]):  # a title can be as wide as the header
+    # A title can be as wide as the header. That shows only where numbers follow.
+    for above, below in pairwise(rows[start:-1] if any(map(_numbers, rows)) else ()):
         if _numbers(above) or _numbers(below) or len(set(below)) < max(_filled(above), filled):
             break
         start += 1
@@ -277,67 +285,3 @@ def _numbers(cells: Iterable[str]) -> int:
 
 def _filled(cells: list[str]) -> int:
     return len(cells) - cells.count("")
-
-
-class NumberFormat(NamedTuple):
-    """A table's `decimal` mark. Only if that `is_certain` may the other mark group thousands."""
-
-    decimal: str = "."
-    is_certain: bool = False
-
-    @classmethod
-    def find(
-        cls, path: Path, cells: Iterable[str], delimiter: str, fitted: str | None
-    ) -> "NumberFormat":
-        """Tell the decimal mark from some `cells`, or else take that of the `fitted` table.
-
-        Raise an error if that leaves it open.
-        """
-        certain: dict[str, str] = {}  # an example of each mark
-        unclear: dict[str, str] = {}
-        for cell in cells:
-            match = _WITH_MARK.fullmatch(cell)
-            if match is None:
-                continue
-            has_both_marks = {".", ","} <= set(cell)
-            examples = unclear if _THOUSANDS.fullmatch(cell) and not has_both_marks else certain
-            examples.setdefault(match[1], cell)
-        if len(certain) > 1:
-            raise ValueError(
-                f"{path} has both {certain['.']} and {certain[',']}; use only one decimal mark"
-            )
-        if certain:
-            return cls(next(iter(certain)), is_certain=True)
-        if fitted == ",":
-            if "." in unclear:
-                warn("assumed_thousands", cell=unclear["."], path=path)
-            # If the sample has no point, a later one must not pass for thousands unnoticed.
-            return cls(",", is_certain="." in unclear)
-        example = unclear.get(",")
-        if example is None and fitted is None and delimiter == ";":  # which mostly have commas
-            example = unclear.get(".")
-        if example is not None:
-            raise ValueError(
-                f"{example} in {path} may be a fraction or thousands; "
-                "name the mark with decimal= or --decimal"
-            )
-        return cls()
-
-    def read(self, text: Any) -> np.ndarray:
-        """Convert an Arrow array of strings to float64, with NaN for whatever is no number."""
-        text = compute.replace_substring(text, "\u2212", "-")
-        group_marks = " '\u00a0\u202f"
-        if self.is_certain:
-            group_marks += "," if self.decimal == "." else "."
-        group = f"[{group_marks}]"
-        grouped = rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({re.escape(self.decimal)}\d*)?$"
-        is_grouped = compute.match_substring_regex(text, grouped)
-        if compute.any(is_grouped).as_py():
-            text = compute.if_else(
-                is_grouped, compute.replace_substring_regex(text, group, ""), text
-            )
-        if self.decimal == ",":
-            text = compute.replace_substring(text, ".", "?")  # a point that is left is no number
-            text = compute.replace_substring(text, ",", ".")
-        text = compute.if_else(compute.match_substring_regex(text, _PLAIN), text, None)
-        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)

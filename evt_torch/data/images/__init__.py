@@ -1,15 +1,19 @@
 """From folders of image files to batches for a network."""
 
 from .batching import DecodedBatch, Positions, read_batches
+from .collecting import as_image_set
 from .decoding import UnreadableImage, read_for_display
+from .folders import IMAGE_SUFFIXES, find_images
+from .listing import ImageTable, lists_images
 from .loading import Preparation
 from .preprocessing import Prepare, Preprocessing, as_prepare, read_transform
-from .sets import IMAGE_SUFFIXES, ImageSet, as_image_set, composed, find_images
+from .sets import ImageSet, composed
 
 __all__ = [
     "IMAGE_SUFFIXES",
     "DecodedBatch",
     "ImageSet",
+    "ImageTable",
     "Positions",
     "Preparation",
     "Prepare",
@@ -19,6 +23,7 @@ __all__ = [
     "as_prepare",
     "composed",
     "find_images",
+    "lists_images",
     "read_batches",
     "read_for_display",
     "read_transform",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from ..._support import loader_generator, map_ahead, thread_count, thread_pool
 from ..uploading import pinned
-from .decoding import DECODING_THREAD, UnreadableImage
+from .decoding import DECODING_THREAD, UnreadableImage, name_of, with_jpeg_ending
 from .loading import Loss, RawImage, as_pixels, decode_image, prepare_image
 from .preprocessing import Prepare, Preprocessing
 
@@ -41,7 +41,7 @@ def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
     """Return the network's input for all `images`. An unreadable one raises an error."""
     (batch,) = read_batches(images, prepare, [range(len(images))])
     for position, reason in batch.failed.items():
-        raise UnreadableImage(f"cannot read {images[position]}: {reason}")
+        raise UnreadableImage(f"cannot read {name_of(images[position])}: {reason}")
     return batch.pixels
 
 
@@ -51,6 +51,7 @@ def read_batches(
     batches: Iterable[Positions],
     workers: int = 0,
     gpu: torch.device | None = None,
+    allow_truncated: bool = False,
 ) -> Iterator[DecodedBatch]:
     """Yield one decoded batch for each of the `batches`, which are read a few ahead.
 
@@ -58,6 +59,10 @@ def read_batches(
         workers: The number of processes that decode. With 0, threads do.
         gpu: The device for which the pixels are to be pinned, if any.
     """
+    # PIL images that are not loaded yet may share an open file.
+    threads = 1 if any(isinstance(image, Image.Image) for image in images) else thread_count()
+    if allow_truncated:
+        images = cast(Sequence[RawImage], _WithJpegEndings(images))
     if workers > 0:
         options: Any = {"num_workers": workers, "pin_memory": gpu is not None}
         dataset = _DecodedBatches(images, prepare)
@@ -65,8 +70,6 @@ def read_batches(
             dataset, None, sampler=batches, generator=loader_generator(), **options
         )
         return
-    # PIL images that are not loaded yet may share an open file.
-    threads = 1 if any(isinstance(image, Image.Image) for image in images) else thread_count()
     read = _read_by_recipe if isinstance(prepare, Preprocessing) else _read_by_function
     yield from read(images, prepare, batches, threads, gpu)
 
@@ -109,6 +112,19 @@ def _read_by_function(
             # Only a few ahead, as these images still have their full size.
             decoded = map_ahead(decoders, decode_one, positions, threads)
             yield _as_batch(positions, map(finish, decoded), prepare, gpu)
+
+
+class _WithJpegEndings:
+    """Gives each of the `images` so that it is decoded as far as it goes.
+
+    Pillow's own switch for that would hold for every thread of the program.
+    """
+
+    def __init__(self, images: Sequence[RawImage]) -> None:
+        self.images = images
+
+    def __getitem__(self, position: int) -> RawImage:
+        return with_jpeg_ending(self.images[position])
 
 
 class _DecodedBatches(Dataset[DecodedBatch]):

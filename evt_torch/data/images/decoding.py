@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from io import BytesIO
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
@@ -32,6 +33,8 @@ OVERSHOOT = 0.1  # of a usual range, by which filters or noise may pass its ends
 STRAY_PERCENT = 0.1  # of an image's pixels at either end, which may be dead or hot
 MARGIN = 0.25  # of the fitted values' span on either side, so that new extremes still show
 _SIXTEEN_BIT_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
+_JPEG_START = b"\xff\xd8"
+_JPEG_END = b"\xff\xd9"
 _PILLOW = re.compile(r"PIL\.")  # its modules
 _SIXTEEN_BIT_GREY_AND_ALPHA = "LA;16B"
 
@@ -51,6 +54,45 @@ class UnreadableImage(ValueError):
     """An image file cannot be decoded. The message says why."""
 
 
+def is_path(item: Any) -> TypeGuard[str | PathLike[str]]:
+    return isinstance(item, str | PathLike)
+
+
+def is_frame(item: Any) -> bool:
+    """Return whether `item` is a uint8 array `(height, width, channels)`."""
+    is_bytes = isinstance(item, np.ndarray) and item.dtype == np.uint8 and item.ndim == 3
+    return is_bytes and item.shape[2] in (1, 3, 4)
+
+
+def in_memory(item: Any) -> Any:
+    """Return a file object's whole content, as it may be closed later, and other images as such."""
+    if isinstance(item, bytearray | memoryview):
+        return bytes(item)
+    if not hasattr(item, "read"):
+        return item
+    with suppress(AttributeError, OSError):  # a stream is read from where it is
+        item.seek(0)
+    content = item.read()
+    if not isinstance(content, bytes):
+        raise TypeError(f"{item} gives text; open it with the mode 'rb'")
+    return content
+
+
+def name_of(item: Any) -> str:
+    """Return what a message calls an image."""
+    return str(item) if is_path(item) else "an image in memory"
+
+
+def with_jpeg_ending(item: Any) -> Any:
+    """Return a JPEG's content and an end mark, up to which a truncated one is filled with grey."""
+    content = item
+    if is_path(item) and Path(item).is_file():
+        with suppress(OSError):  # `opened` will say why
+            content = Path(item).read_bytes()
+    is_jpeg = isinstance(content, bytes) and content.startswith(_JPEG_START)
+    return content + _JPEG_END if is_jpeg else item
+
+
 def read_for_display(path: Path) -> Image.Image:
     """Return the file's image in RGB. One of more than 8 bits is scaled by its own values."""
     with opened(path) as image:
@@ -62,19 +104,21 @@ def read_for_display(path: Path) -> Image.Image:
 
 
 @contextmanager
-def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
-    """Yield the image, not yet decoded. An error on a file becomes `UnreadableImage`."""
-    if isinstance(path, Image.Image):
-        _load_if_sideways_tiff(path)
-        yield path
+def opened(item: Any) -> Iterator[Image.Image]:
+    """Yield the image, not yet decoded. An error on a file or on bytes is an `UnreadableImage`."""
+    if is_frame(item):
+        item = Image.fromarray(item[..., 0] if item.shape[2] == 1 else item)
+    if isinstance(item, Image.Image):
+        _load_if_sideways_tiff(item)
+        yield item
         return
-    path = Path(path)
-    if not path.is_file():
+    file = Path(item) if is_path(item) else BytesIO(in_memory(item))
+    if isinstance(file, Path) and not file.is_file():
         raise UnreadableImage("not a file, or a broken link")
     has_heif = _load_decoders()
     try:
         formats = [name for name in _FORMATS if name in Image.OPEN]
-        with _without_pillows_warnings(), Image.open(path, formats=formats) as image:
+        with _without_pillows_warnings(), Image.open(file, formats=formats) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             _load_if_sideways_tiff(image)
@@ -82,11 +126,14 @@ def opened(path: str | PathLike[str] | Image.Image) -> Iterator[Image.Image]:
     except Image.DecompressionBombError:
         raise UnreadableImage(f"over {MAX_PIXELS:,} pixels; scale it down") from None
     except UnidentifiedImageError:
-        if path.suffix.lower() in (".heic", ".heif") and not has_heif:
+        if isinstance(file, Path) and file.suffix.lower() in (".heic", ".heif") and not has_heif:
             raise UnreadableImage(f"HEIC needs {install_command('heic')}") from None
         raise UnreadableImage("damaged, or of a type that Pillow cannot read") from None
     except Exception as error:  # decoders raise many types on damaged data
-        raise UnreadableImage(str(error) or type(error).__name__) from error
+        reason = str(error) or type(error).__name__
+        if "file is truncated" in reason:
+            reason += "; allow_truncated=True, or --allow-truncated, reads what there is of a JPEG"
+        raise UnreadableImage(reason) from error
 
 
 def _load_if_sideways_tiff(image: Any) -> None:
@@ -238,7 +285,8 @@ def choose_range(all_extremes: Sequence[ValueRange]) -> ValueRange:
 
 def _has_hidden_bits(image: Any) -> bool:
     """Return whether Pillow would cut a file's 16 bits down to 8, and has not yet done so."""
-    if not (getattr(image, "tile", None) and getattr(image, "filename", None)):
+    is_in_memory = isinstance(getattr(image, "fp", None), BytesIO)
+    if not (getattr(image, "tile", None) and (is_in_memory or getattr(image, "filename", None))):
         return False
     if image.format == "PPM":
         decoder, _, _, options = image.tile[0]
@@ -253,9 +301,13 @@ def _raw_mode(image: Any) -> str:
     return str(options[0] if isinstance(options, tuple) and options else options)
 
 
+def _content(image: Any) -> bytes:
+    return Path(image.filename).read_bytes() if image.filename else image.fp.getvalue()
+
+
 def _read_as(image: Any, raw_mode: str) -> np.ndarray:
     """Decode the image's file again, as if its pixels had this layout."""
-    with Image.open(image.filename) as again:
+    with Image.open(BytesIO(_content(image))) as again:
         again.tile = [_with_raw_mode(tile, raw_mode) for tile in again.tile]
         return np.asarray(again, dtype=np.float32)
 
@@ -265,7 +317,7 @@ def _ppm_values(image: Any) -> np.ndarray:
     decoder, _, offset, options = image.tile[0]
     if decoder != "ppm":
         raise UnreadableImage("16-bit colours written as text; save it as binary PPM or as PNG")
-    values = np.fromfile(image.filename, ">u2", 3 * image.height * image.width, offset=offset)
+    values = np.frombuffer(_content(image), ">u2", 3 * image.height * image.width, offset=offset)
     white = options[-1]
     return values.reshape(image.height, image.width, 3) * np.float32(USUAL_WHITES[-1] / white)
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, Literal, TypeAlias
+from typing import IO, Any, Literal, TypeAlias
 
+import numpy as np
 from PIL import ExifTags, Image
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from .decoding import (
     deep_values,
     extremes,
     is_deep,
+    is_frame,
     opened,
     orientation_of,
 )
@@ -29,7 +31,7 @@ RANGE_SAMPLE = 256  # images, spread through the data
 # A draft keeps this many times the pixels a side that are needed, so that the filter has its say.
 DRAFT_MARGIN = 2
 
-RawImage: TypeAlias = str | PathLike[str] | Image.Image
+RawImage: TypeAlias = str | PathLike[str] | Image.Image | bytes | IO[bytes] | np.ndarray
 
 
 Loss: TypeAlias = Literal["cropped", "no_value_range", "clipped"]
@@ -39,8 +41,9 @@ TOLERATED_CROPPED = 0.1  # of the images, as any collection of photos has some p
 
 
 def is_raw_image(item: Any) -> bool:
-    """Return whether `item` is a path or a PIL image."""
-    return isinstance(item, str | PathLike | Image.Image)
+    """Return whether `item` is a path, a PIL image, a file's content or object, or a frame."""
+    is_plain = isinstance(item, str | PathLike | Image.Image | bytes | bytearray | memoryview)
+    return is_plain or is_frame(item) or (hasattr(item, "read") and hasattr(item, "close"))
 
 
 @dataclass

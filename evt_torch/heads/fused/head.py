@@ -163,8 +163,8 @@ def _neighbours_beat_centres(fitted: FittedState, backend: Backend) -> bool:
     rows = whole.index[in_sample(whole.take(bank.positions), TRIAL_ROWS, fitted.history.seed)]
     points = bank.points(rows)
     labels = bank.labels[rows]
-    centre = matcher.mahalanobis.left_out(points.rows, labels, matcher.moments).nearest
-    by_row = bank.labels[whole.nearest(points, 1).row] == labels
+    centre = matcher.centres_without(points, bank).nearest
+    by_row = bank.labels[matcher.match(whole, points, 1).row] == labels
     by_centre = matcher.moments.classes[centre] == labels
     wins = int((by_row & ~by_centre).sum())
     losses = int((by_centre & ~by_row).sum())

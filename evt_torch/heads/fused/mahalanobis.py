@@ -10,6 +10,7 @@ variance.
 With few rows, the scatter is 0 outside their span, and no matrix of columns x columns is made.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -41,6 +42,16 @@ class CentreMatches(NamedTuple):
     statistics: dict[str, Tensor]
     nearest: Tensor
     most_aligned: Tensor
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["CentreMatches"]) -> "CentreMatches":
+        by_name, nearest, most_aligned = zip(*parts, strict=True)
+        statistics = {name: torch.cat([x[name] for x in by_name]) for name in by_name[0]}
+        return cls(statistics, torch.cat(nearest), torch.cat(most_aligned))
+
+    def select(self, which: Tensor) -> "CentreMatches":
+        statistics = {name: values[which] for name, values in self.statistics.items()}
+        return CentreMatches(statistics, self.nearest[which], self.most_aligned[which])
 
 
 class ClassMoments(Record):

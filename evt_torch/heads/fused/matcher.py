@@ -9,7 +9,7 @@ from ...bank import Bank, Points, in_sample
 from ...fitting import BankUpdate, Matcher
 from ...labels import LabelMatch
 from .logits import CLIP_QUANTILE, ClassRule, LinearLayer, LogitStatistics
-from .mahalanobis import ClassMoments, Mahalanobis, is_wide
+from .mahalanobis import CentreMatches, ClassMoments, Mahalanobis, is_wide
 from .terms import MAHALANOBIS, MANY_CLASSES, WITH_LOGITS, WITH_MANY_LOGITS, WITHOUT_LOGITS, Terms
 
 BLOCK = 4096  # rows that are held in float64 at once
@@ -169,13 +169,47 @@ class FusedMatcher(Matcher):
         if points.leave_out is None:
             centres = self.mahalanobis(points.rows)
         else:
-            labels = bank.labels[points.leave_out]
-            classes = _classes(z, labels, self.layer, self.rule, self.labelled)
-            centres = self.mahalanobis.left_out(points.rows, classes, self.moments)
+            centres = self.centres_without(points, bank)
         found |= centres.statistics
         statistics = [found[name] for name in names]
         is_new = self.moments.classes[centres.nearest] >= self.outputs
         return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
+
+    def centres_without(self, points: Points, bank: Bank) -> CentreMatches:
+        """Compare bank rows with the centres, as if neither they nor their groups were fitted."""
+        if bank.groups is not None and len(points.rows) > 0:
+            return self._centres_without_own_fold(points, bank)
+        classes = self._with_classes(points, bank)[2]
+        return self.mahalanobis.left_out(points.rows, classes, self.moments)
+
+    def _centres_without_own_fold(self, points: Points, bank: Bank) -> CentreMatches:
+        """Compare bank rows with the centres and the scatter of the other folds of groups."""
+        folds = bank.folds()
+        own = folds[points.leave_out]
+        parts = []
+        for fold in own.unique().tolist():
+            moments = self._moments_without(folds == fold, bank)
+            centres = Mahalanobis.fit(moments, corrects_noise=bool(self.learns_from_few))
+            place = torch.searchsorted(self.moments.classes, moments.classes)  # some may be gone
+            statistics, nearest, most_aligned = centres(points.rows[own == fold])
+            parts.append(CentreMatches(statistics, place[nearest], place[most_aligned]))
+        return CentreMatches.concatenate(parts).select(own.argsort(stable=True).argsort())
+
+    def _moments_without(self, is_left_out: Tensor, bank: Bank) -> ClassMoments:
+        """Return the moments without these bank rows, for their centres and scatter alone."""
+        if self.moments.gram is None:
+            rest = bank.points((~is_left_out).nonzero()[:, 0])
+            return ClassMoments.of(*self._with_classes(rest, bank))
+        moments = self.moments
+        for index in is_left_out.nonzero()[:, 0].split(BLOCK):
+            moments = moments.add(*self._with_classes(bank.points(index), bank), sign=-1)
+        return moments
+
+    def _with_classes(self, points: Points, bank: Bank) -> tuple[Tensor, Tensor, Tensor]:
+        """Return bank rows, what the layer takes of them, and the classes that they count under."""
+        z = self.layer.normalizer.restore(points) if self.layer else upcast(points.rows)
+        labels = bank.labels[points.leave_out]
+        return points.rows, z, _classes(z, labels, self.layer, self.rule, self.labelled)
 
     def choose_taught(self, points: Points, taught: list[int]) -> Tensor | None:
         if not self.learns_from_few:

@@ -308,7 +308,7 @@ def determines_output(recording: Recording, module: nn.Module, side: str) -> boo
         result = hooked_pass(network, inputs.map(_altered), {module: restore}, before)
     except (IndexError, RuntimeError):
         return False
-    output = output_rows(network, main_output(result)[0], inputs)
+    output = output_rows(network, main_output(result, recording.item)[0], inputs)
     return is_close(output, recording.output, recording.tolerance)
 
 

@@ -5,6 +5,7 @@ For logits, it is the last activation that they can be shown to be computed from
 
 import re
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +14,14 @@ from torch import Tensor, nn
 
 from ..._support import is_close, warn
 from ...data import NetworkInputs
-from ..forward_pass import Outputs, at_least_one, require_batch_first, run_network, to_network
+from ..forward_pass import (
+    Outputs,
+    at_least_one,
+    require_batch_first,
+    run_network,
+    to_network,
+    with_batch_axis,
+)
 from ..layers import EmbeddingSource, Output, no_final_layer
 from ..pooling import as_float
 from .final_layers import (
@@ -87,13 +95,16 @@ def find_embedding(
             a head may have been fitted already.
     """
     n = len(inputs.main)
-    recording = _record_either_way(network, inputs, layer)
+    recording = with_batch_axis(partial(_record_either_way, network, layer), at_least_one(inputs))
     inputs = recording.inputs
+    targets = targets if len(inputs.main) == n else None
+    if recording.n_items > 1 and recording.declared is None and output != "embedding":
+        recording = _with_logits_as_output(recording, layer, targets)
     if recording.has_averaged_logits and layer is None and output != "embedding":
         warn("averaged_logits")
     final = None if output == "embedding" else find_final_layers(recording)
     if output is None:
-        decision = _decide(recording, final, targets if n else None)
+        decision = _decide(recording, final, targets)
     else:
         decision = _Decision(output, f"output={output!r} says so")
     if not decision.is_certain:
@@ -107,7 +118,9 @@ def find_embedding(
         source, embeddings, linear = _locate(recording, final)
     else:
         source, embeddings, linear = _at_output(recording, decision.reason, keeps_pooler)
-    source = source._replace(takes_dict=inputs.is_one_dict, reads_any_mask=True)
+    source = source._replace(
+        takes_dict=inputs.is_one_dict, reads_any_mask=True, item=recording.item
+    )
     if has_logits and recording.output.shape[1] == 1:
         source = source._replace(threshold=_binary_threshold(recording, final))
     if embeddings is None:
@@ -121,16 +134,42 @@ def find_embedding(
     return FoundEmbedding(source, outputs, linear, may_be_projection, example)
 
 
-def _record_either_way(network: nn.Module, inputs: NetworkInputs, layer: str | None) -> Recording:
+def _record_either_way(network: nn.Module, layer: str | None, inputs: NetworkInputs) -> Recording:
     """Record a pass with separate arguments, or if that fails, with the whole dict as one."""
     try:
-        return record(network, to_network(at_least_one(inputs), network), layer)
+        return record(network, to_network(inputs, network), layer)
     except Exception:  # whatever the network's code raises for a tensor in place of a dict
         if inputs.entries is not None:
             with suppress(Exception):
                 in_dict = to_network(at_least_one(inputs.in_one_dict()), network)
                 return record(network, in_dict, layer)
         raise
+
+
+def _with_logits_as_output(
+    first: Recording, layer: str | None, targets: np.ndarray | None
+) -> Recording:
+    """Return a recording of the item that holds the logits, as in `(features, logits)`.
+
+    That is a later item only if a final layer makes it from the first, or if the first is no logits
+    and it is plainly the classifier's. An auxiliary head's or a projection's does not count.
+    """
+    first_is_logits = find_final_layers(first) is not None
+    for item in range(1, min(first.n_items, MOST_CANDIDATES)):
+        try:
+            other = record(first.network, first.inputs, layer, item)
+        except (TypeError, ValueError):  # it is no batch of vectors
+            continue
+        final = None if other.declared else find_final_layers(other)
+        if final is None or _decide(other, final, targets).output != "logits":
+            continue
+        last = final.calls[-1]
+        given = cast(Tensor, last.input)
+        is_made_from_first = is_close(given, first.output, first.tolerance)
+        is_classifier = _FINAL_LAYER_NAME.search(last.name) or _labels_agree(other.output, targets)
+        if is_made_from_first or (is_classifier and not first_is_logits):
+            return other
+    return first
 
 
 def _at_output(recording: Recording, reason: str, keeps_pooler: bool) -> _Location:

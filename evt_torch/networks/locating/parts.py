@@ -1,6 +1,7 @@
 """Finding all that is read for several layers or networks: the main embedding, and its parts."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -8,7 +9,14 @@ from torch import nn
 
 from ...data import NetworkInputs
 from ..ensemble import Ensemble
-from ..forward_pass import at_least_one, measure_parts, not_run, run_network, to_network
+from ..forward_pass import (
+    at_least_one,
+    measure_parts,
+    not_run,
+    run_network,
+    to_network,
+    with_batch_axis,
+)
 from ..joining import LAST, Joining, Part, Pooling, Request
 from ..layers import EmbeddingSource, Output, layers_by_name, named_layer, unwrap
 from .finding import FoundEmbedding, find_embedding
@@ -67,7 +75,8 @@ def find_requested(
 
     views = network.views if isinstance(network, Ensemble) else ()
     unmeasured = found.source._replace(joining=Joining(request, parts, views))
-    source = measure_parts(network, cast(NetworkInputs, found.example), unmeasured)
+    example = cast(NetworkInputs, found.example)
+    source = with_batch_axis(lambda x: measure_parts(network, x, unmeasured), example)
     return found._replace(source=source, outputs=run_network(network, inputs, source))
 
 
@@ -95,7 +104,7 @@ def _as_part(network: nn.Module, name: str) -> Part:
 
 def _trace(network: nn.Module, found: FoundEmbedding) -> list[Ending]:
     example = cast(NetworkInputs, found.example)
-    return trace(network, example)
+    return with_batch_axis(partial(trace, network), example)
 
 
 def _find_at_deepest(
@@ -145,7 +154,7 @@ def _find_in_each(
     source = source._replace(
         layer=source.layer and _within(lead, source.layer),
         more_layers=[_within(lead, name) for name in source.more_layers],
-        item=lead,
+        member=lead,
     )
     example = NetworkInputs((images[:1].clone(),), {})
     return each[lead]._replace(source=source, example=example), parts

@@ -9,7 +9,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 from ..._support import is_close
 from ...data import NetworkInputs
-from ..forward_pass import hooked_pass, main_output, not_run, output_rows
+from ..forward_pass import hooked_pass, items_of, main_output, not_run, output_rows
 from ..layers import Output, get_layer, has_matrix, layers_by_name
 from ..pooling import as_float, pool_input, pool_output
 
@@ -55,6 +55,7 @@ class Recording(NamedTuple):
         class_token: The first of the output's tokens, if it is a vision transformer's class token.
         named: The pooled output of the layer that the user named.
         tolerance: The relative error that the network's precision explains.
+        item, n_items: Which item of the network's result is its `output`, and how many there are.
     """
 
     network: nn.Module
@@ -67,9 +68,13 @@ class Recording(NamedTuple):
     class_token: Tensor | None
     named: Tensor | None
     tolerance: float
+    item: int | None
+    n_items: int
 
 
-def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Recording:
+def record(
+    network: nn.Module, inputs: NetworkInputs, named: str | None, item: int | None = None
+) -> Recording:
     """Run one batch with a hook on every module. `named` is the user's layer, if any."""
     calls: list[Call] = []
     pooled: list[Tensor] = []
@@ -98,7 +103,8 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
         return hook
 
     hooks = {module: hook_for(name, module) for name, module in hookable(network).items()}
-    output, declared = main_output(hooked_pass(network, inputs, hooks))
+    result = hooked_pass(network, inputs, hooks)
+    output, declared = main_output(result, item)
     rows = output_rows(network, output, inputs)
     if named is not None and not pooled:
         raise not_run(named)
@@ -118,6 +124,8 @@ def record(network: nn.Module, inputs: NetworkInputs, named: str | None) -> Reco
         class_token=_class_token(network, output),
         named=pooled[-1] if pooled else None,
         tolerance=max(LEAST_TOLERANCE, *(2 * torch.finfo(dtype).eps for dtype in dtypes)),
+        item=item,
+        n_items=len(items_of(result)),
     )
 
 
