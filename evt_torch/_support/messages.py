@@ -251,6 +251,12 @@ NOTES: Messages = {
     "unnamed_group": "{name} keeps that name as a class; to give it another, forget it and teach "
     "it again",
     "added_to_class": "Added to {name}: {count:,} samples.",
+    "waiting": "waiting for another command, which is changing {path}",
+    "sampled_traffic": "looking for groups in a sample of {sample:,} of the {n:,} inputs; each of "
+    "the others gets the group of its nearest one there",
+    "taught_not_covered": "alpha covers a new class only if some of it was held out, and it was "
+    "taught from a fair sample, which a group from discover is not. To cover it, calibrate on new "
+    "samples of all classes: evt-torch calibrate HEAD FOLDER",
     "taught_class": "Taught {name}: {count:,} samples.",
     "taught_and_calibrated": "Taught {name}: {count:,} samples; {held_out:,} more were held out to "
     "calibrate, and {rejected} of those are rejected.",

@@ -13,6 +13,7 @@ from .tracing import is_exporting, is_float32_only
 
 SOFTPLUS_IS_LINEAR = 40  # from here on, log(1 + eˣ) equals x even in float64
 CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
+CPU_CLASS_PAIRS = 2**19  # of a row and a class; some steps hold a dozen float64 values for each
 ACCELERATOR_BLOCK_VALUES = 2**24  # so that each launch has enough to do
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
@@ -139,6 +140,24 @@ def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
     """Return blocks of `n` rows, each of as many values as suit the device."""
     values = CPU_BLOCK_VALUES if device.type == "cpu" else ACCELERATOR_BLOCK_VALUES
     return blocks(n, values // max(width, 1))
+
+
+def in_class_blocks(step: Callable[..., Tensor], n_classes: int, *by_row: Tensor) -> Tensor:
+    """Return `step(*by_row)`, computed for as few rows at once as suits a value for each class."""
+    if is_exporting():  # the batch has no fixed length
+        return step(*by_row)
+    n = len(by_row[0])
+    pairs = CPU_CLASS_PAIRS if by_row[0].is_cpu else ACCELERATOR_BLOCK_VALUES
+    first, *others = blocks(n, pairs // max(n_classes, 1))
+    if not others:
+        return step(*by_row)
+    # Into one tensor, as small results that stay alive keep the allocator from reusing its memory.
+    start = step(*(x[first] for x in by_row))
+    result = start.new_empty(n, *start.shape[1:])
+    result[first] = start
+    for block in others:
+        result[block] = step(*(x[block] for x in by_row))
+    return result
 
 
 def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:

@@ -2,7 +2,7 @@
 
 from .base import Bank, BankChange
 from .normalizer import L2_FROM_COLUMNS, NORMALIZATIONS, Normalize, Normalizer, Points
-from .sampling import NO_CUTOFF, in_sample, kept_share, sample_cutoff
+from .sampling import NO_CUTOFF, in_sample, kept_share, sample_by_class
 from .sharded import ShardedBank, read_sharded_rows
 from .subset import BankSubset, Matches
 
@@ -21,5 +21,5 @@ __all__ = [
     "in_sample",
     "kept_share",
     "read_sharded_rows",
-    "sample_cutoff",
+    "sample_by_class",
 ]

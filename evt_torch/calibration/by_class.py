@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support import Wide, row_blocks, to_float32, upcast
+from .._support import Wide, in_class_blocks, row_blocks, to_float32, upcast
 from ..bank import Bank
 from ..fitting import EmpiricalDistribution
 from ..saving.records import Record
@@ -110,4 +110,9 @@ def _class_centres(bank: Bank) -> Tensor:
 
 def _nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
     centres = upcast(centres)
-    return ((centres * centres).sum(dim=1) - 2 * upcast(rows) @ centres.T).argmin(dim=1)
+    sizes = (centres * centres).sum(dim=1)
+
+    def nearest(some: Tensor) -> Tensor:
+        return (sizes - 2 * upcast(some) @ centres.T).argmin(dim=1)
+
+    return in_class_blocks(nearest, len(centres), rows)

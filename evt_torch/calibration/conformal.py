@@ -59,8 +59,12 @@ def calibrate(
     alpha: float,
     backend: Backend,
     groups: Tensor | None = None,
+    taught: list[int] | None = None,
 ) -> Calibrated:
-    """Score held-out rows. They replace the `old` ones, and may be the same again."""
+    """Score held-out rows. They replace the `old` ones, and may be the same again.
+
+    `groups` and `taught` are as in `CalibrationSet`.
+    """
     if by_class and len(fitted.history.classes) < 2:
         raise ValueError("by_class=True needs two or more classes; pass labels to fit")
     points, known = _read_rows(fitted, data, labels)
@@ -70,7 +74,7 @@ def calibrate(
     held_out, scores = CalibrationSet.build(points, known, fitted, backend)
     if groups is not None and labels is not None:
         groups = groups[as_labels(labels, len(groups), groups.device) >= 0]
-    held_out = held_out.with_groups(groups)
+    held_out = held_out.marked(groups, taught)
     of_labels: list[OpenSetWarning] = []
     is_right = None
     if known is not None:
@@ -154,6 +158,8 @@ def _fit(
     used = ~(is_copy | is_foreign)
     score = score[used]
     _require_spread(score, distances[used], fitted, context.remedy)
+    if held_out.taught:
+        score = held_out.with_taught_raised(score, used)
     overall = EmpiricalDistribution.fit(score)
     by_class = None
     if context.min_class_rows is not None:

@@ -22,7 +22,7 @@ class CalibrationSet(Record):
 
     `used` masks the rows that count, and `notes` are the saved warnings. If `partial_fit` has added
     some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
-    `groups` are as in `Bank`.
+    `groups` are as in `Bank`. The rows of the `taught` labels were held out by `teach`.
     """
 
     rows: Tensor
@@ -35,6 +35,7 @@ class CalibrationSet(Record):
     added_positions: Tensor | None = None
     left_out_scores: Tensor | None = None
     groups: Tensor | None = None
+    taught: list[int] | None = None
 
     @property
     def points(self) -> Points:
@@ -57,7 +58,9 @@ class CalibrationSet(Record):
         """Score the rows against the updated bank, and drop those of forgotten classes."""
         keep = ~torch.isin(self.labels, self.labels.new_tensor(update.history.forgotten))
         held_out, scores = self._matched_again(keep, update, fitted, backend)
-        return held_out.with_groups(None if self.groups is None else self.groups[keep]), scores
+        groups = None if self.groups is None else self.groups[keep]
+        taught = [label for label in self.taught or () if label not in update.history.forgotten]
+        return held_out.marked(groups, taught), scores
 
     def _matched_again(
         self, keep: Tensor, update: BankUpdate, fitted: FittedState, backend: Backend
@@ -85,10 +88,29 @@ class CalibrationSet(Record):
         """Score the rows again where the bank is unchanged, which needs no search."""
         matches = cast(list[Matches], list(self.matches))
         held_out, scores = self._scored(self.points, self.labels, matches, fitted)
-        return held_out.with_groups(self.groups), scores
+        return held_out.marked(self.groups, self.taught), scores
 
-    def with_groups(self, groups: Tensor | None) -> "CalibrationSet":
-        return self if groups is None else self.replace(groups=groups)
+    def marked(self, groups: Tensor | None, taught: list[int] | None) -> "CalibrationSet":
+        return self.replace(groups=groups, taught=taught or None)
+
+    def with_taught_raised(self, score: Tensor, used: Tensor | None) -> Tensor:
+        """Return the scores of the rows that are `used`, none of which can lower the threshold.
+
+        A class is often taught from its most typical samples, as `discover` finds them. Their low
+        scores would have more than alpha of every class rejected. So each taught row counts at
+        least as high as the row of the same rank, relatively, among the others.
+        """
+        labels = self.labels if used is None else self.labels[used]
+        is_taught = torch.isin(labels, labels.new_tensor(self.taught or []))
+        others = score[~is_taught].sort().values
+        if len(others) in (0, len(score)):
+            return score
+        own, order = score[is_taught].sort()
+        rank = torch.arange(1, len(own) + 1, device=score.device)
+        same_rank = (rank * len(others) + len(own) - 1) // len(own) - 1  # rounded up
+        raised = score.clone()
+        raised[is_taught.nonzero()[order, 0]] = own.maximum(others[same_rank])
+        return raised
 
     def count_groups(self) -> tuple[int, float] | None:
         """Return the number of groups that count, and how many independent rows they are worth.

@@ -1,6 +1,5 @@
 """The `evt-torch` command. It parses flags, calls Python, and prints."""
 
-import os
 import sys
 import traceback
 import warnings
@@ -8,10 +7,12 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .arguments import make_parser
+from .signals import Terminated, ending_cleanly
 
 # The exit codes that a shell gives to a program which these signals end.
 CLOSED_PIPE = 141
 INTERRUPTED = 130
+BY_SIGNAL = 128  # plus its number
 
 _EXPECTED_ERRORS = ImportError, OSError, TypeError, ValueError  # whose messages name a remedy
 
@@ -21,24 +22,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     # Late, so that --help and a wrong flag do not wait for torch.
     from .._support import listening
-    from .console import escape_unprintable, say
+    from .console import drop_output, escape_unprintable, say
     from .ranks import on_ranks
 
     escape_unprintable()
     try:
         run = getattr(import_module(f".{arguments.module}", __name__), arguments.command)
-        with warnings.catch_warnings(), listening(lambda _, text: say(text)):
+        with ending_cleanly(), warnings.catch_warnings(), listening(lambda _, text: say(text)):
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             on_ranks(run, arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        drop_output()
         return CLOSED_PIPE
     except Exception as error:
         if arguments.traceback:
             traceback.print_exc()
         say(_describe(error))
         return 1
+    except Terminated as signal:
+        return BY_SIGNAL + signal.args[0]
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0

@@ -34,6 +34,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("adapt", "change", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
         ("discover", "judge", _discover, "group unlabelled inputs into candidate classes"),
         ("teach", "change", _teach, "add classes to a head, or samples to its classes"),
+        ("calibrate", "change", _calibrate, "set a head's threshold anew, on new known samples"),
         ("forget", "change", _forget, "remove classes from a head"),
         ("export", "export", _export, "write an ONNX file that goes from pixels to a label"),
         ("demo", "demo", _demo, "train a small CNN on some digits, and reject the others"),
@@ -156,6 +157,15 @@ def _teach(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
     hint = "a folder with one subfolder for each class, or a file with labels"
     parser.add_argument("classes", type=Path, metavar="DIR", help=hint)
+    _add_groups(parser)
+    _add_input_options(parser)
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    _add_changed_head(parser)
+    add = parser.add_argument
+    add("known", type=Path, metavar="HELD_OUT", help=f"{INPUT}; a fair sample, not used by fit")
+    add("--by-class", action="store_true", help="one calibrated threshold for each class")
     _add_groups(parser)
     _add_input_options(parser)
 

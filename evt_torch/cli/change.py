@@ -1,20 +1,43 @@
-"""The commands that change a saved head: `adapt`, `teach` and `forget`."""
+"""The commands that change a saved head: `adapt`, `teach`, `calibrate` and `forget`."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import TypeAlias
 
 from .._support import listening
 from ..data import Samples
 from ..heads import Head, load
 from ..networks.devices import head_device
 from ..saving.files import require_paths
-from .console import say, shows_progress
+from ..saving.locking import changing
+from .console import print_after_saving, say, shows_progress
 from .inputs import Inputs, check_output
+from .signals import finish_whatever_comes
 
-_LESSONS = ("added_to_class", "taught_class", "taught_and_calibrated")  # kinds of note
+Change: TypeAlias = Callable[[argparse.Namespace], tuple[Head, list[str]]]
+"""Loads the head and changes it. It returns that, and lines to print once it is saved."""
+
+_LESSONS = ("added_to_class", "taught_class", "taught_and_calibrated", "taught_not_covered")
 
 
-def adapt(arguments: argparse.Namespace) -> None:
+def _replacing_head(change: Change) -> Callable[[argparse.Namespace], None]:
+    """Return the command that waits for any other on the same file, and saves the `change`."""
+
+    def command(arguments: argparse.Namespace) -> None:
+        output = arguments.output or arguments.head
+        with changing(output) as require_unchanged:
+            head, lines = change(arguments)
+            summary = head.summary()  # first, so that nothing can fail once the file has changed
+            finish_whatever_comes()
+            require_unchanged()
+            head.save(output)
+        print_after_saving(*lines, summary)
+
+    return command
+
+
+@_replacing_head
+def adapt(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
     """Let the saved head learn from examples of unknowns, and from traffic."""
     if not (arguments.unknown or arguments.traffic or arguments.reset):
         raise ValueError("there is nothing to do; give --unknown, --traffic or --reset")
@@ -35,10 +58,11 @@ def adapt(arguments: argparse.Namespace) -> None:
         inputs.head.reset_adaptation()
     if rows:
         inputs.head.adapt(**rows, progress=shows_progress())
-    _save(inputs.head, arguments)
+    return inputs.head, []
 
 
-def teach(arguments: argparse.Namespace) -> None:
+@_replacing_head
+def teach(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
     """Add classes to the saved head, or samples to its classes."""
     path = arguments.classes
     check_output(arguments.output or arguments.head, [path, *arguments.weights])
@@ -49,20 +73,26 @@ def teach(arguments: argparse.Namespace) -> None:
         source = inputs.source(path, has_labels=True)
         learner = inputs.model_or_head(path)
         learner.teach(source, groups=arguments.groups, **inputs.options(learner))
-    _save(inputs.head, arguments, lessons)
+    return inputs.head, lessons
 
 
-def forget(arguments: argparse.Namespace) -> None:
+@_replacing_head
+def calibrate(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
+    """Replace the saved head's calibration."""
+    path = arguments.known
+    check_output(arguments.output or arguments.head, [path, *arguments.weights])
+    inputs = Inputs.for_saved_head(arguments)
+    learner = inputs.model_or_head(path)
+    options = {"by_class": arguments.by_class, "groups": arguments.groups}
+    learner.calibrate(inputs.source(path, has_labels=True), **options, **inputs.options(learner))
+    return inputs.head, []
+
+
+@_replacing_head
+def forget(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
     """Remove classes from the saved head."""
     check_output(arguments.output or arguments.head, [])
     head = load(arguments.head, device=head_device(arguments.device))
     for label in set(map(head.class_map().find, arguments.classes)):
         head.forget(label, progress=shows_progress())
-    _save(head, arguments)
-
-
-def _save(head: Head, arguments: argparse.Namespace, lines: Sequence[str] = ()) -> None:
-    """Save the head, and print these `lines` and its summary."""
-    summary = head.summary()  # first, so that nothing can fail once the file has changed
-    head.save(arguments.output or arguments.head)
-    print(*lines, summary, sep="\n")
+    return head, []

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import os
 import re
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -18,7 +20,22 @@ _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 def say(message: str) -> None:
     """Print `message` on standard error as one line, whatever a file name in it holds."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split("\n")))
-    print(f"evt-torch: {line}", file=sys.stderr)
+    with suppress(OSError):  # a remark is no reason to fail
+        print(f"evt-torch: {line}", file=sys.stderr)
+
+
+def print_after_saving(*lines: object) -> None:
+    """Print the lines if that can be done. The command has succeeded either way."""
+    try:
+        print(*lines, sep="\n", flush=True)
+    except OSError:
+        drop_output()
+
+
+def drop_output() -> None:
+    """Send standard output nowhere, or Python would complain of it again as it exits."""
+    with suppress(OSError):  # it may be no file
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def shows_progress() -> bool:

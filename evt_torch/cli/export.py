@@ -6,7 +6,7 @@ from pathlib import Path
 from .._support import subsample
 from ..export import CHECKED_IMAGES, export_onnx
 from ..heads import Head
-from .console import say
+from .console import print_after_saving, say
 from .inputs import Inputs, check_output
 
 
@@ -19,7 +19,9 @@ def export(arguments: argparse.Namespace) -> None:
         fitted = head.require_fitted()
         points = fitted.bank.points(subsample(fitted.bank.positions.argsort(), CHECKED_IMAGES))
         export_onnx(head, fitted.normalizer.restore(points).float(), arguments.output)
-        print(f"Saved {arguments.output}. Its input 'embeddings' is float32, (batch, columns).")
+        print_after_saving(
+            f"Saved {arguments.output}. Its input 'embeddings' is float32, (batch, columns)."
+        )
         return
 
     images = [inputs.source(path) for path in arguments.images] or _fitted_images(head)
@@ -30,9 +32,9 @@ def export(arguments: argparse.Namespace) -> None:
     given = "'image' is uint8, (height, width, 3), in RGB and of any size"
     if not arguments.preprocess:
         given = "'images' is a batch that is prepared as its metadata says"
-    print(f"Saved {arguments.output}. Its input {given}.")
+    print_after_saving(f"Saved {arguments.output}. Its input {given}.")
     if agreement is not None:
-        print(agreement)
+        print_after_saving(agreement)
 
 
 def _fitted_images(head: Head) -> list[Path]:

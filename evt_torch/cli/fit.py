@@ -32,9 +32,11 @@ from ..networks.by_name import is_own_network
 from ..networks.devices import head_device
 from ..networks.locating.final_layers import linear_from
 from ..saving.files import require_paths
-from .console import say, shows_progress
+from ..saving.locking import changing
+from .console import print_after_saving, say, shows_progress
 from .inputs import Inputs, check_output
 from .ranks import is_writer, wait_for_ranks
+from .signals import finish_whatever_comes
 
 WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
@@ -58,12 +60,14 @@ def fit(arguments: argparse.Namespace) -> None:
         wait_for_ranks()
         if not is_writer():
             return
-        if arguments.with_network:
-            inputs.model.save(arguments.output, with_network=True)
-        else:
-            head.save(arguments.output)
-    print(f"Saved {head!r}")
-    print(fitted.summary())
+        summary = fitted.summary()  # first, so that nothing can fail once the file has changed
+        with changing(arguments.output):  # or a command that has read the old head would undo this
+            finish_whatever_comes()
+            if arguments.with_network:
+                inputs.model.save(arguments.output, with_network=True)
+            else:
+                head.save(arguments.output)
+    print_after_saving(f"Saved {head!r}", summary)
     if not head.is_calibrated:
         say("without --calibration, the head may reject more known samples than --alpha says")
 
@@ -86,9 +90,10 @@ def embed(arguments: argparse.Namespace) -> None:
         wait_for_ranks()
         if not is_writer():
             return
+        finish_whatever_comes()
         embedded.save(arguments.output)
     n, columns = embedded.embeddings.shape
-    print(f"Saved {n:,} embeddings of {columns:,} columns in {arguments.output}")
+    print_after_saving(f"Saved {n:,} embeddings of {columns:,} columns in {arguments.output}")
 
 
 def compare(arguments: argparse.Namespace) -> None:

@@ -17,10 +17,11 @@ from ..evaluation.evaluation import name_sets
 from ..evaluation.sorting import sort_into
 from ..heads import Head
 from ..metrics import compare_with_alpha
-from ..saving.files import filling_folder, require_new, require_paths, write_text
-from .console import as_cell, say, shows_progress, write_csv
+from ..saving.files import filling_folder, removed_on_error, require_new, require_paths, write_text
+from .console import as_cell, print_after_saving, say, shows_progress, write_csv
 from .inputs import Inputs, check_output
 from .ranks import is_writer
+from .signals import finish_whatever_comes
 
 SCORE_HEADER: tuple[str, ...] = ("name", "label", "score", "p_value", "verdict")
 GROUPS_HEADER = ("name", "group", "nearest_class")
@@ -40,16 +41,22 @@ def score(arguments: argparse.Namespace) -> None:
         header += ("nearest_class", *(f"runner_up_{n}" for n in range(1, arguments.top)))
     rows = _score_rows(inputs, verdicts, to_sort if arguments.sort_into else deque(maxlen=0))
     rows = ((*row, *[""] * (len(header) - len(row))) for row in rows)
+
+    def then_sort() -> Iterator[tuple[str, ...]]:
+        """Copy the images before the CSV takes its place, so that a failure changes neither."""
+        if arguments.sort_into:
+            counts = sort_into(to_sort, arguments.sort_into)
+            finish_whatever_comes()
+            n = sum(counts.values())
+            say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
+        yield from ()
+
     with progress_bars(shows_progress()):
         first = next(rows)  # before the header, so that an input that cannot be read prints nothing
         if not is_writer():
             deque(rows, maxlen=0)  # this rank's turns of the pass
             return
-        write_csv(chain([header, first], rows), output, arguments.bom)
-    if arguments.sort_into:
-        counts = sort_into(to_sort, arguments.sort_into)
-        n = sum(counts.values())
-        say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
+        write_csv(chain([header, first], rows, then_sort()), output, arguments.bom)
     say(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 
@@ -64,9 +71,12 @@ def evaluate(arguments: argparse.Namespace) -> None:
     result = judge.evaluate(known, unknown=unknown, **inputs.options(judge))
     if not is_writer():
         return
-    if arguments.report:
-        result.save_report(arguments.report, train=arguments.train)
-    print(json.dumps(result.to_dict(), indent=2) if arguments.json else result)
+    text = json.dumps(result.to_dict(), indent=2) if arguments.json else str(result)
+    if not arguments.report:
+        print(text)
+        return
+    result.save_report(arguments.report, train=arguments.train)
+    print_after_saving(text)
 
 
 def discover(arguments: argparse.Namespace) -> None:
@@ -85,15 +95,18 @@ def discover(arguments: argparse.Namespace) -> None:
     # The page comes first, so that a wrong --train leaves nothing behind.
     page = candidates.to_html(train=arguments.train) if arguments.report else None
     copies_images = folder is not None and traffic.files is not None
-    if folder is None:
-        write_csv(_group_rows(candidates), output)
-    elif copies_images:
-        candidates.save_folders(folder)
-    else:
-        with filling_folder(folder) as draft:
-            write_csv(_group_rows(candidates), draft / GROUPS_FILE)
-    if page is not None:
-        write_text(arguments.report, page)
+    _require_new(output, folder, arguments.report)  # again, as the work has taken a while
+    with removed_on_error(output, arguments.report):  # they would block the next try
+        if folder is None:
+            write_csv(_group_rows(candidates), output)
+        elif copies_images:
+            candidates.save_folders(folder)
+        else:
+            with filling_folder(folder) as draft:
+                write_csv(_group_rows(candidates), draft / GROUPS_FILE)
+        if page is not None:
+            write_text(arguments.report, page)
+        finish_whatever_comes()
     for line in str(candidates).split("\n"):
         say(line)
     if copies_images and candidates.groups:

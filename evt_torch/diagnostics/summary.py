@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._support import list_some
@@ -290,12 +291,16 @@ def _guarantee(
     if problem:
         return str(problem[0])
     rows = f"{n:,} held-out rows"
-    n_independent: float = n
+    n_groups_worth: float = n
     if held_out is not None and (counts := held_out.count_groups()):
-        n_groups, n_independent = counts
+        n_groups, n_groups_worth = counts
         rows += f" in {n_groups:,} groups"
+    n_independent = n_groups_worth
+    if held_out is not None and held_out.taught:  # whose rows partly repeat the others' scores
+        is_taught = torch.isin(held_out.labels, held_out.labels.new_tensor(held_out.taught))
+        n_independent *= 1 - float(is_taught.float().mean()) or 1
     noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
-    if n_independent < needed:
+    if n_groups_worth < needed:
         return (
             f"{rows}, too few to guarantee {rate}, which takes {needed:,} of one size. "
             f"Expect about that rate, {noise} for this set"
@@ -310,12 +315,20 @@ def _guarantee(
 
 
 def _uncovered_classes(history: History, held_out: CalibrationSet, names: Mapping[int, str]) -> str:
-    """Return a sentence on the added classes that have no calibration rows, if there are any."""
+    """Return sentences on the later classes that the calibration may not cover, if any."""
     covered = set(held_out.labels.unique().tolist())
     uncovered = [names.get(label, label) for label in history.added if label not in covered]
-    if not uncovered:
-        return ""
-    return f". This does not cover the added {list_some(uncovered)}, of which there are no rows"
+    taught = [names.get(label, label) for label in held_out.taught or ()]
+    text = ""
+    if uncovered:
+        text += f". This does not cover the added {list_some(uncovered)}, "
+        text += "of which there are no rows"
+    if taught:
+        text += (
+            f". It covers the taught {list_some(taught)} only if taught from a fair sample; a "
+            "group from discover has only the typical inputs, and others are then rejected more"
+        )
+    return text and f"{text}. To cover every class, calibrate on new samples of all"
 
 
 def _classes_above(

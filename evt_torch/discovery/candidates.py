@@ -1,5 +1,6 @@
 """`Candidates`: the groups that `discover` finds, as text, as folders and as contact sheets."""
 
+import re
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -20,13 +21,15 @@ if TYPE_CHECKING:
 SHOWN = 32  # of a group's images
 SHOWN_LAST = 8  # of those, the least typical, among which strays would be
 KNOWN_SHOWN = 4
+UNNAMED_GROUP = re.compile(r"group-(\d+)")
 
 
 class CandidateClass(NamedTuple):
     """Describes one group of samples that may be a new class.
 
     Attributes:
-        name: Such as "group-00", which is also that of its folder.
+        name: Such as "group-00", which is also that of its folder. The numbers go on from those
+            of any such classes that the head has been taught.
         rows: The positions of its samples in `Candidates.names`, the most typical first.
         n_rejected: How many of them the head rejects already.
         nearest_class: The name of the class that most of them would get.
@@ -57,7 +60,12 @@ class Candidates:
         self.names = list(map(str, names))
         numbers = numbers.cpu()
         n_groups = max(numbers.tolist(), default=-1) + 1
-        self.groups = [_describe(head, samples, numbers, number) for number in range(n_groups)]
+        taken = map(UNNAMED_GROUP.fullmatch, head.class_map().names.values())
+        first = max((int(match[1]) + 1 for match in taken if match), default=0)
+        self.groups = [
+            _describe(head, samples, numbers == number, f"group-{first + number:02}")
+            for number in range(n_groups)
+        ]
 
     def save_folders(self, folder: str | PathLike[str]) -> None:
         """Copy each group's images into a subfolder, for you to name and give to `teach`.
@@ -145,10 +153,9 @@ class Candidates:
         )
 
 
-def _describe(head: "Head", samples: Samples, numbers: Tensor, number: int) -> CandidateClass:
-    """Return the group that `discover` has given this `number`."""
+def _describe(head: "Head", samples: Samples, is_member: Tensor, name: str) -> CandidateClass:
+    """Return the group of the samples in the mask."""
     fitted = head.require_fitted()
-    is_member = numbers == number
     members = samples.select(is_member)
     rule = LabelRule.for_samples(head, members, "data")
     with muted("labels_without_logits"):  # the nearest class is only a hint
@@ -160,7 +167,7 @@ def _describe(head: "Head", samples: Samples, numbers: Tensor, number: int) -> C
     known = fitted.bank.select(fitted.bank.labels == label)
     nearest = (known.rows.float() - centre).norm(dim=1).argsort()[:KNOWN_SHOWN]
     return CandidateClass(
-        name=f"group-{number:02}",
+        name=name,
         rows=torch.nonzero(is_member)[order, 0].tolist(),
         n_rejected=n_rejected,
         nearest_class=head.class_names[label],

@@ -15,12 +15,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support import subsample, track
+from .._support import note, subsample, track
+from ..bank import in_sample
 from ..calibration.held_out import CalibrationSet
 from ..data import Data, RowSource
-from ..fitting import FittedState
-from ..search import Backend
+from ..fitting import QUERY_BLOCK, FittedState
+from ..search import Backend, Request, nearest
 from .pool import Evidence, Pool, build_pool, weigh_evidence
+
+MOST_TRAFFIC = 100_000  # rows; the time grows with their square, and is a minute or more for these
 
 # Quantiles of the held-out rows' evidence.
 SEED_QUANTILE = 0.98  # from which a region is grown around a row
@@ -62,6 +65,8 @@ def find_groups(
     """Return a group for each row of `data`: -1 for none, and 0 for the clearest."""
     device = fitted.bank.rows.device
     source = RowSource(data, device)
+    if len(source) > MOST_TRAFFIC:
+        return _groups_by_sample(fitted, calibration, source, backend)
     pool = build_pool(fitted, calibration, source, backend) if len(source) else None
     if pool is None:
         return torch.full((len(source),), -1, device=device)
@@ -74,6 +79,24 @@ def find_groups(
         for number, members in enumerate(parts):
             numbers[members] = number
     return numbers[pool.origin].to(device)
+
+
+def _groups_by_sample(
+    fitted: FittedState, calibration: CalibrationSet | None, source: RowSource, backend: Backend
+) -> Tensor:
+    """Find the groups in a sample of the rows, and give each row that of its nearest one there."""
+    note("sampled_traffic", sample=MOST_TRAFFIC, n=len(source))
+    every_row = torch.arange(len(source), device=source.device)
+    sample = source.take(every_row[in_sample(every_row, MOST_TRAFFIC, fitted.history.seed)])
+    numbers = find_groups(fitted, calibration, sample, backend)
+    if numbers.max() < 0:
+        return torch.full_like(every_row, -1)
+    sample = fitted.normalizer(sample).rows
+    parts = []
+    for block in track(every_row.split(QUERY_BLOCK), "neighbours"):
+        rows = fitted.normalizer(source.take(block)).rows
+        parts.append(numbers[nearest(Request(rows, sample, reused=True), 1, backend).row[:, 0]])
+    return torch.cat(parts)
 
 
 def _grow_groups(pool: Pool, evidence: Evidence) -> list[_Group]:

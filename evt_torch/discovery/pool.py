@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import blocks, hash_rows, matmul, subsample, track, upcast
+from .._support import blocks, hash_rows, in_class_blocks, matmul, subsample, track, upcast
 from ..bank import Points, in_sample
 from ..calibration.held_out import CalibrationSet
 from ..data import RowSource
@@ -293,8 +293,7 @@ def _normal_scores(values: Tensor) -> Tensor:
 
 
 def _nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
-    parts = (rows[block] for block in blocks(len(rows), QUERY_BLOCK))
-    return torch.cat([torch.cdist(part, centres).argmin(dim=1) for part in parts])
+    return in_class_blocks(lambda x: torch.cdist(x, centres).argmin(dim=1), len(centres), rows)
 
 
 def _odds_by_class(

@@ -14,7 +14,7 @@ from ..bank import (
     Normalizer,
     ShardedBank,
     read_sharded_rows,
-    sample_cutoff,
+    sample_by_class,
 )
 from ..data import Data, LabelledRows, Samples, are_descriptive, as_tensor, encode_groups, read_rows
 from ..labels import LabelMatch
@@ -88,7 +88,7 @@ def new_bank(
         forgotten=[],
         notes=None,
     )
-    history, _, taken = _sample_rows(history, data.labels[:0], data.labels, is_held_out)
+    history, _, taken = _sample_rows(history, None, data.labels, is_held_out)
     if len(taken) == 0:
         cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
@@ -107,7 +107,7 @@ def add_rows(old: FittedState, samples: Samples, labels: Tensor | None) -> BankU
     old.check_columns(data.rows.width, samples.columns)
     if not data.has_labels and before.classes != [0]:
         raise ValueError("the head was fitted with labels; pass those of the new rows too")
-    history, keep, taken = _sample_rows(before, old.bank.positions, data.labels)
+    history, keep, taken = _sample_rows(before, old.bank, data.labels)
     new_classes = set(history.classes) - set(before.classes)
     history = history.replace(
         added=sorted({*before.added, *new_classes}),
@@ -168,18 +168,20 @@ def _keeping(old: FittedState, keep: Tensor, gone: set[int]) -> BankUpdate:
 
 
 def _sample_rows(
-    history: History, stored: Tensor, labels: Tensor, is_held_out: Tensor | None = None
+    history: History, stored: Bank | None, labels: Tensor, is_held_out: Tensor | None = None
 ) -> tuple[History, Tensor, Tensor]:
-    """Return the new history, a mask of the `stored` positions that stay, and the rows to take."""
+    """Return the new history, a mask of the `stored` rows that stay, and the rows to take."""
     is_taken = labels >= 0
     n_negative = int((~is_taken).sum())
     if is_held_out is not None:
         is_taken &= ~is_held_out.to(labels.device)
     known = is_taken.nonzero()[:, 0]
-    keys = hash_integers(torch.cat([stored, history.n_rows + known]), history.seed)
-    # It never rises, or rows that come after `forget` would be likelier to stay than earlier ones.
-    cutoff = min(history.cutoff, sample_cutoff(keys, history.max_bank))
-    keep, taken = (keys <= cutoff).split([len(stored), len(known)])
+    old_positions = known[:0] if stored is None else stored.positions
+    old_labels = known[:0] if stored is None else stored.labels
+    keys = hash_integers(torch.cat([old_positions, history.n_rows + known]), history.seed)
+    all_labels = torch.cat([old_labels, labels[known]])
+    stays, cutoff = sample_by_class(keys, all_labels, history.max_bank, history.cutoff)
+    keep, taken = stays.split([len(old_labels), len(known)])
     classes = sorted({*history.classes, *labels[known].unique().tolist()})
     history = history.replace(n_rows=history.n_rows + len(labels), cutoff=cutoff, classes=classes)
     if n_negative:

@@ -18,6 +18,7 @@ from .._support import (
     OpenSetWarning,
     call_eagerly,
     count,
+    in_class_blocks,
     is_exporting,
     lowest_float32,
     matmul,
@@ -105,7 +106,8 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             it is installed.
         per_class: Fit one detector per class, and answer unknown when all of them reject. This
             protects a diffuse class among tight ones.
-        max_bank: Keep a uniform sample of at most this many rows, also across `partial_fit`.
+        max_bank: Keep a sample of at most this many rows, also across `partial_fit`. It is uniform,
+            but each class keeps some.
         seed: Picks that sample, and the rows for the leave-one-out statistics of a large bank.
         bank_dtype: torch.float16 or torch.bfloat16 halves the bank's memory.
         sharded: Each rank of torch.distributed keeps the rows that it gives to `fit`. All ranks
@@ -934,7 +936,11 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
                 warn("labels_without_logits")
             return None
         rows = self.require_fitted().check(embeddings)
-        return rule.classify(rows, rule.best_output(matmul(rows, layer.weight.T) + layer.bias))
+
+        def best_output(some: Tensor) -> Tensor:
+            return cast(Tensor, rule.best_output(matmul(some, layer.weight.T) + layer.bias))
+
+        return rule.classify(rows, in_class_blocks(best_output, classes.outputs, rows))
 
     def _overall_p_value(self, score: Tensor) -> Tensor:
         score = torch.as_tensor(score, device=self.device).contiguous()

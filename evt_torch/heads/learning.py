@@ -4,7 +4,6 @@
 call that fails.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
@@ -18,6 +17,7 @@ from ..calibration.checks import check_independence
 from ..calibration.subjects import check_subjects
 from ..data import Samples, Split, all_gather, encode_groups, hold_out, sharing
 from ..diagnostics.summary import Accuracy, label_state
+from ..discovery.candidates import UNNAMED_GROUP
 from ..fitting import add_rows, count_occurrences, new_bank
 from ..labels import ClassMap, LabelMatch, LabelRule, Numbering, judge_by_bank
 from ..networks.forward_pass import as_joined
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 HELD_OUT_SHARE = 0.3  # of a class that is taught; the rest has to make it known
 FEWEST_TO_SPLIT = 10  # with fewer, the bank needs every sample
-_UNNAMED_GROUP = re.compile(r"group-\d+")  # as `Candidates` names its folders
+LEAST_RECOGNISED = 0.5  # of further samples of an unnamed class; another class gets next to none
 
 
 @torch.inference_mode(False)  # buffers made under inference mode could not be loaded into
@@ -135,7 +135,9 @@ def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
     """
     before = head.class_map(numbering)
     samples = before.with_numbers(samples)
-    is_held_out = _hold_out_new_classes(head, samples, _require_classes(samples, before))
+    given = _require_classes(samples, before)
+    _require_same_groups(head, samples, given)
+    is_held_out = _hold_out_new_classes(head, samples, given)
     add(head, samples.select(~is_held_out), numbering)
     labels = cast(Tensor, head.class_map().encode(samples))
     old = head.held_out
@@ -146,7 +148,8 @@ def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
         groups = _joined_groups(old.groups, len(old_rows), _groups_of(head, new), len(new))
         all_labels = torch.cat([old.labels, labels[is_held_out].to(head.device)])
         by_class = head.is_calibrated_by_class
-        _calibrate(head, rows, all_labels, groups, by_class, old.lasting_notes())
+        taught = sorted({*(old.taught or ()), *labels[is_held_out].tolist()})
+        _calibrate(head, rows, all_labels, groups, by_class, old.lasting_notes(), taught)
     _tell_of_lessons(head, samples, labels, is_held_out, before.fitted)
 
 
@@ -285,20 +288,15 @@ def _calibrate(
     groups: Tensor | None,
     by_class: bool,
     lasting_notes: dict[str, str] | None = None,
+    taught: list[int] | None = None,
 ) -> Tensor | None:
     """Calibrate `head`, and return whether its own labels are right, where that can be told.
 
     `lasting_notes` were found in the source of some rows. They still hold, and have been issued.
     """
+    settings = by_class, head.alpha, head.backend
     fitted, overall, held_out, is_right = conformal.calibrate(
-        head.require_fitted(),
-        head.held_out,
-        rows,
-        labels,
-        by_class,
-        head.alpha,
-        head.backend,
-        groups,
+        head.require_fitted(), head.held_out, rows, labels, *settings, groups, taught
     )
     head.fitted = fitted
     head.calibration = overall
@@ -348,6 +346,20 @@ def _require_classes(samples: Samples, classes: ClassMap) -> Tensor:
     return labels
 
 
+def _require_same_groups(head: "Head", samples: Samples, labels: Tensor) -> None:
+    """Raise an error if a class that was never named would get the samples of another."""
+    rule = LabelRule.for_samples(head, samples, "data")
+    for label, name in head.class_names.items():
+        if not (UNNAMED_GROUP.fullmatch(name) and (is_member := labels == label).any()):
+            continue
+        is_recognised = rule.judge_samples(samples.select(is_member)).label == label
+        if is_recognised.float().mean() < LEAST_RECOGNISED:
+            raise ValueError(
+                f"the head has a class {name} from an earlier discover, and takes most of these "
+                "samples for something else; give them another name, or merge them with partial_fit"
+            )
+
+
 def _hold_out_new_classes(head: "Head", samples: Samples, labels: Tensor) -> Tensor:
     """Return a mask of a share of each new class, but of no more than an old class has."""
     is_held_out = torch.zeros_like(labels, dtype=torch.bool)
@@ -370,7 +382,7 @@ def _tell_of_lessons(
         name = class_names[label]
         count = int(((labels == label) & ~is_held_out).sum())
         held_out = samples.select((labels == label) & is_held_out).embeddings
-        if label not in old_classes and _UNNAMED_GROUP.fullmatch(name):
+        if label not in old_classes and UNNAMED_GROUP.fullmatch(name):
             note("unnamed_group", name=name)
         if len(held_out) == 0:
             note(
@@ -380,6 +392,9 @@ def _tell_of_lessons(
         rejected = int(judge_by_bank(head, held_out).unknown.sum())
         facts = {"name": name, "count": count, "held_out": len(held_out), "rejected": rejected}
         note("taught_and_calibrated", **facts)
+    is_any_new = not set(labels[labels >= 0].tolist()) <= set(old_classes)
+    if head.is_calibrated and is_any_new:
+        note("taught_not_covered")
 
 
 def _is_right(rule: LabelRule, samples: Samples) -> Tensor | None:

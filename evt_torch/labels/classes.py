@@ -102,7 +102,6 @@ class ClassMap:
 
     def extended(self, samples: Samples) -> "ClassMap":
         """Return a copy with the classes that `samples` bring beyond those fitted so far."""
-        earlier = self._ever_fitted()
         targets = self._targets(samples)
         top_output = samples.top_output
         if targets is None or self.is_multi_label:
@@ -111,14 +110,21 @@ class ClassMap:
             raise ValueError("some samples have several labels or none; give each one class")
         _check_spellings(self.names.values(), sorted(self._new_names(targets)))
         classes = self.with_new_names(samples)
-        if top_output is None or self.match is None:
+        if self.match is None:
             return classes
 
+        # A forgotten class may come back with another look, and has to earn its output again.
         labels = cast(Tensor, classes.encode(samples))
+        returning = set(self.forgotten) & set(labels.unique().tolist())
+        earlier = [label for label in self._ever_fitted() if label not in returning]
+        classes = classes._without_unearned_outputs(returning, labels, top_output)
+        if top_output is None:
+            return classes
+
         is_new = (labels >= 0) & ~torch.isin(labels, torch.tensor(earlier))
         if self.numbering == "data":
             # A number says nothing here, so a new class gets an output only by preferring it.
-            classes = classes._with_outputs_only_for(earlier)
+            classes = classes._with_outputs_only_for([*earlier, *returning])
             return classes._with_free_outputs(labels[is_new], top_output[is_new])
 
         # A number beyond the outputs declares a new class, however much it resembles one.
@@ -330,6 +336,18 @@ class ClassMap:
         kept = set(labels)
         label_of = [label if label in kept else -1 for label in self.match.label_of]
         return replace(self, match=self.match._replace(label_of=label_of))
+
+    def _without_unearned_outputs(
+        self, returning: set[int], labels: Tensor, top_output: Tensor | None
+    ) -> "ClassMap":
+        """Take their outputs from the `returning` classes most of whose samples go elsewhere."""
+        label_of = self.label_of_outputs()
+        kept = set(label_of)
+        for label in returning:
+            outputs = [] if top_output is None else top_output[labels == label].tolist()
+            if 2 * sum(label_of[output] == label for output in outputs) <= len(outputs):
+                kept.discard(label)
+        return self._with_outputs_only_for(kept)
 
     def _with_free_outputs(self, labels: Tensor, top_output: Tensor) -> "ClassMap":
         """Give new classes any free output that the network clearly prefers for them."""

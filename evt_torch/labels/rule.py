@@ -1,6 +1,5 @@
 """The one rule by which a fitted model labels an image."""
 
-from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support import exportable, is_exporting, muted, setting, upcast
+from .._support import exportable, in_class_blocks, is_exporting, muted, setting, upcast
 from ..data import Samples
 from .classes import Numbering
 
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from ..heads import Head
 
 ROUNDING = 0.01  # of a sum of probabilities in half precision
-BLOCK_ROWS = 4096  # whose logits are held in float64 at once
 
 # Not an argument, since users' hooks and subclasses expect the call `head(embeddings)`.
 skips_layer: ContextVar[bool] = ContextVar("evt_torch_skips_layer", default=False)
@@ -149,14 +147,16 @@ class LabelRule:
         The logits are the network's, or else those of the head's layer. With neither it is None.
         """
         layer = self.head.fitted_layer
+
+        def log_odds(logits: Tensor) -> Tensor:
+            return self._log_odds_against_top(logits.cpu().double())
+
         if samples.logits is not None:
-            parts: Iterable[Tensor] = samples.logits.split(BLOCK_ROWS)
-        elif layer is not None:
-            rows = self._fitted.check(samples.embeddings)
-            parts = (layer(upcast(part)) for part in rows.split(BLOCK_ROWS))
-        else:
+            return in_class_blocks(log_odds, samples.logits.shape[1], samples.logits)
+        if layer is None:
             return None
-        return torch.cat([self._log_odds_against_top(part.cpu().double()) for part in parts])
+        rows = self._fitted.check(samples.embeddings)
+        return in_class_blocks(lambda z: log_odds(layer(upcast(z))), len(layer.bias), rows)
 
     def _log_odds_against_top(self, scores: Tensor) -> Tensor:
         """Return the log odds against the top class, since a sure network's softmax rounds to 1.

@@ -98,6 +98,21 @@ def filling_folder(folder: Path) -> Iterator[Path]:
             entry.rename(folder / entry.name)
 
 
+@contextmanager
+def removed_on_error(*paths: Path | None) -> Iterator[None]:
+    """Remove what the block has written if it fails. The `paths` are new, or empty folders."""
+    given = [path for path in paths if path is not None]
+    new = [path for path in given if not path.exists()]
+    empty = [path for path in given if path.is_dir() and not any(path.iterdir())]
+    try:
+        yield
+    except BaseException:
+        for path in (*new, *(entry for folder in empty for entry in folder.iterdir())):
+            with suppress(OSError):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        raise
+
+
 def numbered_names(path: Path) -> Iterator[Path]:
     """Yield `path`, and then the same with -2, -3 and so on before its extension."""
     yield path

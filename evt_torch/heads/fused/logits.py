@@ -8,15 +8,25 @@ one to one, the largest logit gives each row its class.
 """
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._support import Wide, hash_integers, matmul, ratio, to_float32, upcast
+from ..._support import (
+    Wide,
+    hash_integers,
+    in_class_blocks,
+    matmul,
+    ratio,
+    squared_distances,
+    to_float32,
+    upcast,
+)
 from ...bank import Bank, Normalizer
-from ...fitting import BankUpdate, row_chunks
+from ...fitting import BankUpdate
 from ...labels import LabelMatch, match_labels
 from ...saving.records import Record
 from .mahalanobis import ClassMoments
@@ -24,6 +34,7 @@ from .terms import CENTRED_ENERGY, ENERGY, FDBD, MAX_LOGIT
 
 CLIP_QUANTILE = 0.98  # the few largest activations make unknowns look sure
 LARGEST_VALUE = 1e30  # leaves a float32 product room for its sum
+MOST_STORED_GAPS = 2048  # classes, whose pairs take 16 MB
 CLIP_AGREEMENT = 0.8  # of the predictions must survive clipping, or it is left off
 
 
@@ -47,17 +58,24 @@ class LinearLayer(Record):
     def forward(self, embeddings: Tensor) -> Tensor:
         return embeddings @ upcast(self.weight).T + self.bias
 
+    def top_output(self, embeddings: Tensor, allowed: Tensor | None = None) -> Tensor:
+        """Return each row's output with the largest logit, among any that a mask has `allowed`."""
+        weight = upcast(self.weight)
+        bias = self.bias if allowed is None else self.bias.masked_fill(~allowed, -torch.inf)
+        return in_class_blocks(lambda z: (z @ weight.T + bias).argmax(dim=1), len(bias), embeddings)
+
 
 class LogitStatistics(Record):
     """The layer's `weight` and `bias` for the bank's classes, and the `mean` embedding.
 
     `weight_gaps` holds ‖wᵢ - wⱼ‖, which turns a gap in logits into a distance to the boundary.
+    With thousands of classes it is None, and computed as needed.
     Embeddings are first clipped to `limits` `(2, columns)`, if any, as in Sun, Guo and Li's ReAct.
     """
 
     weight: Tensor
     bias: Tensor
-    weight_gaps: Tensor
+    weight_gaps: Tensor | None
     mean: Wide
     limits: Wide | None = None
 
@@ -66,11 +84,11 @@ class LogitStatistics(Record):
         """Keep the outputs of the bank's classes, and measure the gaps between their weights."""
         # The classes' own outputs, and those predicted for their means, as for a new class.
         named = moments.classes[moments.classes < len(layer.bias)]
-        predicted = layer(moments.raw_sums / moments.counts[:, None]).argmax(dim=1)
+        predicted = layer.top_output(moments.raw_sums / moments.counts[:, None])
         outputs = torch.cat([named, predicted]).unique()
         weight = upcast(layer.weight[outputs])
-        gaps = torch.cdist(weight, weight).fill_diagonal_(0).float()
-        gaps = gaps.where(gaps > 0, torch.inf)
+        every_output = torch.arange(len(outputs), device=outputs.device)
+        gaps = _gaps(weight, every_output) if len(outputs) <= MOST_STORED_GAPS else None
         mean = moments.raw_sums.sum(dim=0) / moments.counts.sum()
         return cls(weight=weight, bias=layer.bias[outputs], weight_gaps=gaps, mean=mean)
 
@@ -95,24 +113,28 @@ class LogitStatistics(Record):
         They are minus fDBD's margin, the energy score, the energy of the centred logits, and minus
         the top logit's z-score. The last is left out if it is not among any `names`.
         """
+        step = partial(self._statistics, has_max_logit=not names or MAX_LOGIT in names)
+        table = in_class_blocks(step, len(self.bias), embeddings)
+        return dict(zip((FDBD, ENERGY, CENTRED_ENERGY, MAX_LOGIT), table.unbind(1), strict=False))
+
+    def _statistics(self, embeddings: Tensor, has_max_logit: bool) -> Tensor:
+        """Return the statistics of `forward` as columns."""
         if self.limits is not None:
             embeddings = embeddings.clamp(*self.limits.unbind())
         logits = self._logits(embeddings)
         top, predicted = logits.max(dim=1)
         to_top = logits - top[:, None]
-        to_boundaries = (to_top / self.weight_gaps[predicted]).mean(dim=1)
+        stored = self.weight_gaps
+        gaps = _gaps(self.weight, predicted) if stored is None else stored[predicted]
+        to_boundaries = (to_top / gaps).mean(dim=1)
         from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
         log_sum = to_top.exp().sum(dim=1).log()
         mean = to_top.mean(dim=1)
-        statistics = {
-            FDBD: ratio(to_boundaries, from_mean),
-            ENERGY: -(top + log_sum),
-            CENTRED_ENERGY: mean - log_sum,
-        }
-        if not names or MAX_LOGIT in names:
+        statistics = [ratio(to_boundaries, from_mean), -(top + log_sum), mean - log_sum]
+        if has_max_logit:
             deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
-            statistics[MAX_LOGIT] = ratio(mean, deviations / math.sqrt(len(self.bias)))
-        return statistics
+            statistics.append(ratio(mean, deviations / math.sqrt(len(self.bias))))
+        return torch.stack(statistics, dim=1)
 
     def _logits(self, embeddings: Tensor) -> Tensor:
         if self.limits is None and self.weight.dtype != embeddings.dtype:
@@ -141,12 +163,12 @@ class ClassRule(Record):
         outputs = len(layer.bias)
         rows = _sample(bank, outputs, update.history.seed)
 
-        def logits(rows: Tensor) -> Iterator[Tensor]:
-            for some in row_chunks(rows):  # in float32, and in place to keep autocast out
-                z = to_float32(layer.normalizer.restore(bank.points(some)))
-                yield layer.bias.repeat(len(z), 1).addmm_(z, layer.weight.T)
+        def logits(rows: Tensor) -> Tensor:
+            z = to_float32(layer.normalizer.restore(bank.points(rows)))
+            # In float32, and in place to keep autocast out.
+            return layer.bias.repeat(len(z), 1).addmm_(z, layer.weight.T)
 
-        predicted = torch.cat([block.argmax(dim=1) for block in logits(rows)])
+        predicted = in_class_blocks(lambda some: logits(some).argmax(dim=1), outputs, rows)
         match = given or match_labels(bank.labels[rows], predicted, outputs, added)
 
         labels = bank.labels.unique()
@@ -158,7 +180,7 @@ class ClassRule(Record):
             classes = [outputs + label if label in is_new else -1 for label in labels.tolist()]
         by_label = labels.new_tensor(classes)
         asked = by_label[torch.searchsorted(labels, bank.labels[rows])] < 0
-        known = _known_outputs(predicted[asked], logits(rows[asked]), outputs)
+        known = _known_outputs(predicted[asked], rows[asked], logits, outputs)
         is_given = given is not None
         return cls(
             labels=labels, classes=by_label, known_outputs=known, match=match, is_given=is_given
@@ -169,14 +191,20 @@ class ClassRule(Record):
         classes = self.classes[torch.searchsorted(self.labels, labels)]
         if not (classes < 0).any():
             return classes
-        logits = layer(embeddings).masked_fill(~self.known_outputs, -torch.inf)
-        return classes.where(classes >= 0, logits.argmax(dim=1))
+        return classes.where(classes >= 0, layer.top_output(embeddings, self.known_outputs))
 
     def agrees_with(self, other: "ClassRule") -> bool:
         """Return whether both rules give the same classes to the labels that both know."""
         ours = self.classes[torch.isin(self.labels, other.labels)]
         theirs = other.classes[torch.isin(other.labels, self.labels)]
         return torch.equal(ours, theirs) and torch.equal(self.known_outputs, other.known_outputs)
+
+
+def _gaps(weight: Tensor, outputs: Tensor) -> Tensor:
+    """Return the distances from the weights of these `outputs` to all. To their own it is inf."""
+    gaps = squared_distances(weight[outputs], weight).sqrt().float()
+    is_own = outputs[:, None] == torch.arange(len(weight), device=weight.device)
+    return gaps.where((gaps > 0) & ~is_own, torch.inf)
 
 
 def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
@@ -189,7 +217,9 @@ def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
     return order[by_label][rank < max(size, ROWS_PER_LABEL)]
 
 
-def _known_outputs(predicted: Tensor, logits: Iterator[Tensor], outputs: int) -> Tensor:
+def _known_outputs(
+    predicted: Tensor, rows: Tensor, logits: Callable[[Tensor], Tensor], outputs: int
+) -> Tensor:
     """Return a mask of the outputs whose classes the unlabelled rows come from.
 
     A few mistakes must not count: they fall on the classes that look most alike, whose logits
@@ -201,7 +231,7 @@ def _known_outputs(predicted: Tensor, logits: Iterator[Tensor], outputs: int) ->
     typical_count = counts[predicted].sort().values[len(predicted) // 2]
     is_common = counts >= COMMON_SHARE * typical_count
     rivals = is_common | (is_common.sum() < 2)  # a single class has to be compared with all
-    margin = torch.cat([_margin(block, rivals) for block in logits])
+    margin = in_class_blocks(lambda some: _margin(logits(some), rivals), outputs, rows)
     mean_margin = margin.new_zeros(outputs).index_add_(0, predicted, margin) / counts
     is_sure = mean_margin >= margin[is_common[predicted]].quantile(RARE_MARGIN)
     return is_common | ((counts >= RARE_ROWS) & is_sure)

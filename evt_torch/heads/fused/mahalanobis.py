@@ -10,13 +10,12 @@ variance.
 With few rows, the scatter is 0 outside their span, and no matrix of columns x columns is made.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..._support import Wide, blocks, has_values, matmul, ratio, upcast
+from ..._support import Wide, blocks, has_values, in_class_blocks, matmul, ratio, upcast
 from ...bank import Bank
 from ...saving.records import Record
 from .terms import MAHALANOBIS, MAX_COSINE, RELATIVE_MAHALANOBIS
@@ -44,14 +43,15 @@ class CentreMatches(NamedTuple):
     most_aligned: Tensor
 
     @classmethod
-    def concatenate(cls, parts: Sequence["CentreMatches"]) -> "CentreMatches":
-        by_name, nearest, most_aligned = zip(*parts, strict=True)
-        statistics = {name: torch.cat([x[name] for x in by_name]) for name in by_name[0]}
-        return cls(statistics, torch.cat(nearest), torch.cat(most_aligned))
+    def of(cls, table: Tensor) -> "CentreMatches":
+        """Return the matches in a `table` from `as_table`."""
+        *statistics, nearest, most_aligned = table.unbind(dim=1)
+        names = MAHALANOBIS, MAX_COSINE, RELATIVE_MAHALANOBIS
+        return cls(dict(zip(names, statistics, strict=True)), nearest.long(), most_aligned.long())
 
-    def select(self, which: Tensor) -> "CentreMatches":
-        statistics = {name: values[which] for name, values in self.statistics.items()}
-        return CentreMatches(statistics, self.nearest[which], self.most_aligned[which])
+    def as_table(self) -> Tensor:
+        columns = *self.statistics.values(), upcast(self.nearest), upcast(self.most_aligned)
+        return torch.stack(columns, dim=1)
 
 
 class ClassMoments(Record):
@@ -180,7 +180,12 @@ class Mahalanobis(Record):
     def forward(self, rows: Tensor) -> CentreMatches:
         """Compare normalised `rows` `(points, columns)` with the centres."""
         x = self._whiten(rows) - self.origin
-        return _statistics(_dot(x, x), matmul(x, self.centres.T), self.sizes, self.noise)
+
+        def compare(x: Tensor) -> Tensor:
+            products = matmul(x, self.centres.T)
+            return _statistics(_dot(x, x), products, self.sizes, self.noise).as_table()
+
+        return CentreMatches.of(in_class_blocks(compare, len(self.centres), x))
 
     def _whiten(self, rows: Tensor) -> Tensor:
         """Multiply by the whitening, but skip most of the zeros below its diagonal."""
@@ -211,19 +216,29 @@ class Mahalanobis(Record):
         return self.replace(**{name: getattr(self, name).float() for name in names})
 
     def left_out(self, rows: Tensor, labels: Tensor, moments: ClassMoments) -> CentreMatches:
-        """Compare bank rows with the centres, as if each were not in its centre or the scatter.
+        """Compare bank rows with the centres, as if each were not in its centre or the scatter."""
+        x = self._whiten_exactly(rows) - self.origin
+        centres = upcast(self.centres)
+
+        def compare(x: Tensor, labels: Tensor) -> Tensor:
+            return self._left_out(x, labels, centres, moments).as_table()
+
+        return CentreMatches.of(in_class_blocks(compare, len(centres), x, labels))
+
+    def _left_out(
+        self, x: Tensor, labels: Tensor, centres: Tensor, moments: ClassMoments
+    ) -> CentreMatches:
+        """Do `left_out` for some whitened rows.
 
         Take a row x with the residual r from its own centre. Without x, that centre and the origin
         move along r, so seen from the origin, x and every centre c move by some multiple of r. The
         scatter loses r rᵀ, so by Sherman and Morrison's formula a whitened product a·b gains
         k (a·r)(b·r). Below, `xr` stands for x·r, and so on.
         """
-        n_centres = len(self.centres)
-        centres = upcast(self.centres)
+        n_centres = len(centres)
         own = torch.searchsorted(moments.classes, labels).clamp(max=n_centres - 1)[:, None]
         is_own = own == torch.arange(n_centres, device=own.device)
         count = upcast(moments.counts[own])
-        x = self._whiten_exactly(rows) - self.origin
         r = x - centres[own[:, 0]]
         rr = _dot(r, r)
         xr = _dot(x, r)

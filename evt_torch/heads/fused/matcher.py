@@ -192,8 +192,8 @@ class FusedMatcher(Matcher):
             centres = Mahalanobis.fit(moments, corrects_noise=bool(self.learns_from_few))
             place = torch.searchsorted(self.moments.classes, moments.classes)  # some may be gone
             statistics, nearest, most_aligned = centres(points.rows[own == fold])
-            parts.append(CentreMatches(statistics, place[nearest], place[most_aligned]))
-        return CentreMatches.concatenate(parts).select(own.argsort(stable=True).argsort())
+            parts.append(CentreMatches(statistics, place[nearest], place[most_aligned]).as_table())
+        return CentreMatches.of(torch.cat(parts)[own.argsort(stable=True).argsort()])
 
     def _moments_without(self, is_left_out: Tensor, bank: Bank) -> ClassMoments:
         """Return the moments without these bank rows, for their centres and scatter alone."""
@@ -283,4 +283,4 @@ def _classes(
         return rule(z, labels, layer)
     if labelled:
         return labels
-    return layer(z).argmax(dim=1).where(labels == 0, labels)  # but for classes added since
+    return layer.top_output(z).where(labels == 0, labels)  # but for classes added since
