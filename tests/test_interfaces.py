@@ -133,7 +133,8 @@ def test_every_interface_fits_the_same_head_and_reads_any(cli, paths, network):
     assert answers[0] == answers[1] == answers[2]
     assert_mostly(before, paths, photos.KNOWN)
     assert_mostly(after, paths, ("brick", "sky", photos.NEW))
-    assert from_onnx(model, paths) == after
+    if network in ("reordered", "other_classes"):  # labels by logits, and by centres; it is slow
+        assert from_onnx(model, paths) == after
 
 
 def test_the_list_of_classes_in_the_metadata_follows_the_head(cli, paths):

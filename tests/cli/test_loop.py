@@ -86,7 +86,7 @@ def test_nothing_is_overwritten_and_a_failure_harms_no_file(cli, fitted, monkeyp
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(shutil, "copyfile", interrupt)
+    monkeypatch.setattr(shutil, "copyfileobj", interrupt)
     monkeypatch.setattr("evt_torch.saving.head_files.save_file", interrupt)
     for line in (
         f"discover head inbox -o found {MODEL}",

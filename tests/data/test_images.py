@@ -62,13 +62,15 @@ def test_transparent_pixels_are_white(tmp_path):
     assert {read_image(path).getpixel((0, 0)) for path in tmp_path.iterdir()} == {(255,) * 3}
 
 
-def test_listing(tmp_path):
+def test_listing(tmp_path, tmp_path_factory):
     clutter = [".DS_Store", "b/._1.png", "b/Thumbs.db", "__MACOSX/b/1.png", "b/.cache/1.png"]
     for name in [*clutter, "loose.HEIC", "b/deeper/2.JPG", "e\u0301 x/1.png", "notes.txt"]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     (tmp_path / "b/circle").symlink_to(tmp_path)
-    (tmp_path / "linked").symlink_to(tmp_path / "b/deeper")
+    (tmp_path / "again").symlink_to(tmp_path / "b/deeper")
+    (elsewhere := tmp_path_factory.mktemp("elsewhere")).joinpath("2.JPG").touch()
+    (tmp_path / "linked").symlink_to(elsewhere)
     folder = find_images(tmp_path)
     names = ["b/deeper/2.JPG", "é x/1.png", "linked/2.JPG", "loose.HEIC"]
     assert list(map(folder.name, range(len(folder)))) == names

@@ -75,7 +75,8 @@ def test_the_stated_noise_goes_by_the_groups():
         r"(\d+) held-out rows in (\d+) groups.*take (\S+)", text
     ).groups()
     assert int(rows) == 5 * int(groups)
-    assert float(noise) == pytest.approx(100 * (0.05 * 0.95 / int(groups)) ** 0.5, abs=0.06)
+    old_groups = int((head.held_out.labels != 5).sum()) // 5  # taught rows add no certainty
+    assert float(noise) == pytest.approx(100 * (0.05 * 0.95 / old_groups) ** 0.5, abs=0.06)
     head.fit(z, labels, calibration=0.1, groups=who)
     assert "in 10 groups, too few to guarantee" in " ".join(head.summary().split())
 

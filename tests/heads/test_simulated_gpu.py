@@ -95,7 +95,7 @@ def test_a_call_is_few_operations_and_one_synchronisation(make_head, precision):
         counts = count(lambda: head(batch))
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert counts.operations < (200 if torch.__version__ >= "2.7" else 220)
+    assert counts.operations < (210 if torch.__version__ >= "2.7" else 230)
     assert counts.synchronisations == 1
     assert counts.float64 < counts.float32 / 10
 

@@ -103,7 +103,7 @@ DAMAGE = [
     ("truncated", lambda path: path.write_bytes(b"")),
     ("use load_state_dict", lambda path: torch.save({}, path)),
     ("not an evt_torch head", lambda path: save_file({"w": torch.ones(1)}, path)),
-    ("version 3, newer.*upgrade", rewritten(format_version="3")),
+    ("version 4, newer.*upgrade", rewritten(format_version="4")),
     ("configuration .* is damaged", rewritten(format_version="one")),
     ("unknown kind 'Next'.*upgrade", rewritten(config=lambda c: c | {"kind": "Next"})),
     ("format 99.*upgrade", rewritten(config=lambda c: c | {"format": 99})),

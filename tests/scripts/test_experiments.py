@@ -24,6 +24,7 @@ from scripts.benchmarks import (
     peers,
     real_banks,
     real_data,
+    rounds,
 )
 from scripts.benchmarks import labels as labels_script
 from scripts.common import stored, timing, uci
@@ -246,14 +247,26 @@ def test_real_data(folder, capsys, monkeypatch):
     assert min(found_by_default) > 80
 
 
-def test_discovery_and_few_examples(tmp_path, capsys):
+@pytest.fixture
+def six_classes(tmp_path):
     centres = 1.5 * torch.randn(6, 40)
     labels = torch.arange(6).repeat(40)
     train, held_out, known = centres[labels] + torch.randn(3, 240, 40)
     layer = stored.make_linear(centres, -centres.square().sum(dim=1) / 2)
     task = stored.Stored(train, labels, held_out, known, labels, {"far": known + 9}, layer, labels)
     stored.write(task, tmp_path)
-    discovery.main([str(tmp_path), str(tmp_path), "--seeds", "0", "--left-out"])
+    return str(tmp_path)
+
+
+def test_rounds(six_classes, capsys):
+    rounds.main([six_classes, "--draws", "1", "--rounds", "2"])
+    printed = capsys.readouterr().out
+    assert "taught classes" in printed
+    assert max(cells(printed, Path(six_classes).name)[:3]) < 25  # 5%, on some 60 test rows
+
+
+def test_discovery_and_few_examples(six_classes, capsys):
+    discovery.main([six_classes, six_classes, "--seeds", "0", "--left-out"])
     assert "| mean, each task left out | 100% | 0.00 |" in capsys.readouterr().out
-    few_examples.main([str(tmp_path), "--seeds", "0"])
+    few_examples.main([six_classes, "--seeds", "0"])
     assert float(capsys.readouterr().out.partition("attached | 25 | ")[2].partition("%")[0]) > 80

@@ -1,5 +1,7 @@
 """From class folders to the table, on five classes of coloured noise."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from torchvision import models
 import evt_torch as evt
 from evt_torch.data import sources
 from scripts.benchmarks import deployment
+from scripts.benchmarks import images as images_script
 from scripts.common import stored
 from scripts.common.cifar_data import Images
 from scripts.tools import compare, imagenet
@@ -120,3 +123,15 @@ def test_the_race_from_folder_to_verdict(root, hub_network, capsys):
     options = "--images", root / "other", "--count", 9, "--rounds", 1, "--networks", hub_network
     deployment.main(list(map(str, options)))
     assert capsys.readouterr().out.splitlines()[-2].count("×") >= 2
+
+
+def test_inner_layers_against_the_peers(root, hub_network, tmp_path, capsys):
+    for part, source in (("train", "val"), ("test", "train")):
+        shutil.copytree(root / source, tmp_path / "set" / part)
+    (tmp_path / "set/test/n00/0.JPEG").unlink()
+    options = "--model", hub_network, "--size", 32, "--draws", 1, "--cache", tmp_path / "cache"
+    with pytest.warns(evt.OpenSetWarning):  # of the few calibration images
+        images_script.main(list(map(str, (tmp_path / "set", *options))))
+    printed = capsys.readouterr().out
+    assert "| fDBD" in printed
+    assert float(printed.partition('`layer="auto"` |')[2].partition("|")[0]) > 80
