@@ -1,7 +1,13 @@
 """The examples run as they are written."""
 
+import json
 import re
 import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPConnection
+from http.server import ThreadingHTTPServer
 from pathlib import Path
 
 import matplotlib
@@ -94,7 +100,29 @@ def test_the_readme_runs_on_a_pretrained_network(guide_folders, hub_network, cap
     assert Path("report.html").is_file()
 
 
-def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
+def ask_the_endpoint(recipe, bodies, monkeypatch):
+    """Run `recipe` on a free port, and return its status and answer for each of `bodies`."""
+    answers = []
+
+    def ask(port, body):
+        connection = HTTPConnection("127.0.0.1", port, timeout=60)
+        connection.request("POST", "/", body)
+        with connection.getresponse() as response:
+            return response.status, json.load(response)
+
+    def serve_only_those(server):
+        with server, ThreadPoolExecutor(1) as client:
+            for body in bodies:
+                answer = client.submit(ask, server.server_port, body)
+                server.handle_request()
+                answers.append(answer.result())
+
+    monkeypatch.setattr(ThreadingHTTPServer, "serve_forever", serve_only_those)
+    exec(recipe.replace("8000", "0"), {})
+    return answers
+
+
+def test_the_guide_runs_and_its_files_deploy(guide_folders, hub_network, capsys, monkeypatch):
     assert not code_in(GUIDE, "py")  # such code would not be run
     names = {}
     for code in code_in(GUIDE, "python"):
@@ -103,10 +131,21 @@ def test_the_guide_runs_on_a_pretrained_network(guide_folders, hub_network, caps
         exec(code.replace(SHOWN_NETWORK, hub_network), names)
     printed = capsys.readouterr().out
     assert "00.jpg: moss" in printed
-    assert "\nmoss\n" in printed  # from the ONNX file
+    assert "the model's label for 3 of 3 images" in printed
     assert Path("report.html").is_file()
     assert Path("candidates.html").is_file()
     assert "dingo" in evt.load("head.safetensors").class_names.values()
+
+    endpoint, runtime = code_in(ROOT / "docs/deploying.md", "py")
+    photo = Path(shutil.copy("inbox/00.jpg", "photo.jpg"))
+    good, bad = ask_the_endpoint(endpoint, [photo.read_bytes(), b"no image"], monkeypatch)
+    assert (good[0], good[1]["class"], good[1]["unknown"]) == (200, "moss", False)
+    assert bad[0] == 400
+    assert "Pillow cannot read" in bad[1]["error"]
+
+    without_torch = "import sys; sys.modules['torch'] = None\n"
+    printed = subprocess.check_output([sys.executable, "-c", without_torch + runtime], text=True)
+    assert printed.startswith("moss ")
 
 
 @pytest.fixture(scope="module")
