@@ -5,8 +5,9 @@ PYTHON ?= python3
 demo: .venv/installed-cpu
 	.venv/bin/evt-torch demo
 
+# Without bytecode, each process that a test starts would compile the package again.
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 .venv/bin/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

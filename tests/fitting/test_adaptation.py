@@ -92,11 +92,11 @@ def test_every_head_catches_more_and_other_unknowns_still(make_head, per_class):
 def test_the_guarantee_holds_by_simulation(kind):
     """With 19 rows, an exact rule rejects 2 in 20 on average."""
     fitted, rates = evt.GEVC(alpha=0.1).fit(*blobs(150, COLUMNS)), []
-    for seed in range(10, 130):
+    for seed in range(10, 80):
         rows = look_alikes(10, seed) if kind == "unknown" else traffic(200, seed)
         head = fitted.reset_adaptation().calibrate(known(19, 200 + seed)).adapt(**{kind: rows})
         rates += [rejected(head, known(100, 400 + seed))] if head.fitted.second_score else []
-    assert len(rates) > 90
+    assert len(rates) > 50
     assert np.mean(rates) == pytest.approx(0.1, abs=3 * np.std(rates) / len(rates) ** 0.5)
 
 

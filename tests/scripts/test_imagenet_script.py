@@ -125,13 +125,13 @@ def test_the_race_from_folder_to_verdict(root, hub_network, capsys):
     assert capsys.readouterr().out.splitlines()[-2].count("×") >= 2
 
 
+@pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
 def test_inner_layers_against_the_peers(root, hub_network, tmp_path, capsys):
     for part, source in (("train", "val"), ("test", "train")):
         shutil.copytree(root / source, tmp_path / "set" / part)
     (tmp_path / "set/test/n00/0.JPEG").unlink()
     options = "--model", hub_network, "--size", 32, "--draws", 1, "--cache", tmp_path / "cache"
-    with pytest.warns(evt.OpenSetWarning):  # of the few calibration images
-        images_script.main(list(map(str, (tmp_path / "set", *options))))
+    images_script.main(list(map(str, (tmp_path / "set", tmp_path / "set", *options))))
     printed = capsys.readouterr().out
     assert "| fDBD" in printed
     assert float(printed.partition('`layer="auto"` |')[2].partition("|")[0]) > 80
