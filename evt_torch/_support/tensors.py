@@ -131,6 +131,12 @@ def stack_padded(vectors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return flat[index.maximum(start)], index < start
 
 
+def rank_among_equals(in_order: Tensor) -> Tensor:
+    """Return how many equal values come before each value of a sorted vector."""
+    first_equal = torch.searchsorted(in_order, in_order)
+    return torch.arange(len(in_order), device=in_order.device) - first_equal
+
+
 def subsample(rows: Rows, limit: int) -> Rows:
     """Return at most `limit` of the rows, evenly spread."""
     return cast(Rows, rows[:: math.ceil(len(rows) / max(limit, 1)) or 1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support import hash_integers, upcast
+from .._support import hash_integers, rank_among_equals, upcast
 from ..bank import in_sample
 from ..fitting import FittedState
 from .regression import KernelRidge, kernel
@@ -51,7 +51,7 @@ def sample_bank(fitted: FittedState, since: int) -> BankSample:
     later = is_later.nonzero()[:, 0]
     later = later[hash_integers(positions[later], history.seed).argsort()]
     groups, order = group[later].sort(stable=True)
-    rank = torch.arange(len(later), device=later.device) - torch.searchsorted(groups, groups)
+    rank = rank_among_equals(groups)
     chosen = in_sample(positions, BANK_ROWS, history.seed)
     in_turns = later[order[rank.argsort(stable=True)]]
     chosen[in_turns[:LATER_ROWS]] = True

@@ -6,7 +6,7 @@ Each row's key is a hash of its position in the stream, and the sample is the lo
 import torch
 from torch import Tensor
 
-from .._support import hash_integers
+from .._support import hash_integers, rank_among_equals
 
 NO_CUTOFF = 2**63 - 1
 LOWEST_KEY = -(2**63)
@@ -36,7 +36,7 @@ def sample_by_class(
         )
     order = keys.argsort()
     in_order, by_class = labels[order].sort(stable=True)
-    rank = torch.arange(len(keys), device=keys.device) - torch.searchsorted(in_order, in_order)
+    rank = rank_among_equals(in_order)
     reserved = min(RESERVED_ROWS, max(size // (2 * n_classes), 1))
     is_reserved = (rank < reserved)[order[by_class].argsort()]
     room = size - int(is_reserved.sum())

@@ -93,6 +93,10 @@ class CalibrationSet(Record):
     def marked(self, groups: Tensor | None, taught: list[int] | None) -> "CalibrationSet":
         return self.replace(groups=groups, taught=taught or None)
 
+    def is_taught(self) -> Tensor:
+        """Return a mask of the rows that `teach` has held out."""
+        return torch.isin(self.labels, self.labels.new_tensor(self.taught or []))
+
     def with_taught_raised(self, score: Tensor, used: Tensor | None) -> Tensor:
         """Return the scores of the rows that are `used`, none of which can lower the threshold.
 
@@ -100,8 +104,7 @@ class CalibrationSet(Record):
         scores would have more than alpha of every class rejected. So each taught row counts at
         least as high as the row of the same rank, relatively, among the others.
         """
-        labels = self.labels if used is None else self.labels[used]
-        is_taught = torch.isin(labels, labels.new_tensor(self.taught or []))
+        is_taught = self.is_taught() if used is None else self.is_taught()[used]
         others = score[~is_taught].sort().values
         if len(others) in (0, len(score)):
             return score

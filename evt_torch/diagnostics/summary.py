@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .._support import list_some
@@ -297,8 +296,7 @@ def _guarantee(
         rows += f" in {n_groups:,} groups"
     n_independent = n_groups_worth
     if held_out is not None and held_out.taught:  # whose rows partly repeat the others' scores
-        is_taught = torch.isin(held_out.labels, held_out.labels.new_tensor(held_out.taught))
-        n_independent *= 1 - float(is_taught.float().mean()) or 1
+        n_independent *= 1 - float(held_out.is_taught().float().mean()) or 1
     noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
     if n_groups_worth < needed:
         return (

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import hash_integers, softplus, squared_distances, upcast
+from .._support import hash_integers, rank_among_equals, softplus, squared_distances, upcast
 from ..networks.joining import Joining, Part, join_parts
 from .fused.mahalanobis import CentreMatches, ClassMoments, Mahalanobis
 from .fused.terms import KNN, WITHOUT_LOGITS
@@ -56,7 +56,7 @@ def pick_rows(
         labels = torch.full_like(labels, -1).index_copy_(0, first, labels[first])
     order = hash_integers(torch.arange(len(labels), device=labels.device), seed).argsort()
     shuffled, by_class = labels[order].sort(stable=True)
-    rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(shuffled, shuffled)
+    rank = rank_among_equals(shuffled)
     classes = shuffled[(rank == FEWEST_PER_CLASS - 1) & (shuffled >= 0)]
     if len(classes) < FEWEST_CLASSES:
         return order[:0]

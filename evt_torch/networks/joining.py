@@ -58,7 +58,7 @@ class Joining(NamedTuple):
     """The `parts` that are read for a `request`, and how they are joined.
 
     Attributes:
-        views: As in `Ensemble`.
+        views: How the image is standardised, and then how each of several networks gets it.
         centres: None until a fit. Then for each part what is subtracted from it, which is empty
             for nothing, or None if the part is not used.
         reason: Why these parts are used, if "auto" has chosen them.

@@ -57,17 +57,17 @@ class EmbeddingSource(NamedTuple):
 
     @property
     def parts(self) -> Sequence[Part]:
-        """What the network reads before the main embedding."""
+        """These are all the parts that a pass reads, which come before the main embedding."""
         return self.joining.parts if self.joining else ()
 
     @property
     def used_parts(self) -> Sequence[Part]:
-        """The parts that embeddings from this source hold."""
+        """These are the parts that the embeddings hold: all before a fit, and then those chosen."""
         return self.joining.used() if self.joining else ()
 
     @property
     def views(self) -> Sequence[View | None]:
-        """As in `Ensemble`, where there are several networks."""
+        """This says how the image is standardised, and how each of several networks gets it."""
         return self.joining.views if self.joining else ()
 
     @property

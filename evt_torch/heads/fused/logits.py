@@ -20,6 +20,7 @@ from ..._support import (
     hash_integers,
     in_class_blocks,
     matmul,
+    rank_among_equals,
     ratio,
     squared_distances,
     to_float32,
@@ -211,7 +212,7 @@ def _sample(bank: Bank, outputs: int, seed: int) -> Tensor:
     """Return some rows of every label, the same whichever way the data was split into batches."""
     order = hash_integers(bank.positions, seed).argsort()
     labels, by_label = bank.labels[order].sort(stable=True)
-    rank = torch.arange(len(bank), device=labels.device) - torch.searchsorted(labels, labels)
+    rank = rank_among_equals(labels)
     n_labels = int((rank == 0).sum())
     size = SAMPLE_ROWS // n_labels if n_labels > 1 else max(SAMPLE_ROWS, ROWS_PER_OUTPUT * outputs)
     return order[by_label][rank < max(size, ROWS_PER_LABEL)]
