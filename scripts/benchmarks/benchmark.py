@@ -72,7 +72,10 @@ def at_scale(kind: str, n: int, columns: int, classes: int) -> dict[str, str]:
     screened = head(queries[:16]).score
     head.backend = "torch"
     torch.testing.assert_close(screened, head(queries[:16]).score)
-    return row | {"peak memory": f"{peak_bytes() / 1e9:.1f} GB"}
+    row["peak memory"] = f"{peak_bytes() / 1e9:.1f} GB"
+    if head.device.type == "cuda":
+        row["on the GPU"] = f"{torch.cuda.max_memory_allocated() / 1e9:.1f} GB"
+    return row
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -1,7 +1,7 @@
 """Time `evt-torch score` from folder to verdict, and measure head files and ONNX. Run it alone.
 
-With --images, the command races a plain PyTorch loop: float32, batches of 64, no workers, and the
-network alone. Both times include building the network, and are the lowest of the rounds. With
+With --images, the command races a plain PyTorch loop: float32, batches of 64, and the network
+alone. Both times include building the network, and are the lowest of the rounds. With
 --tasks, each folder of embeddings gets a `Fused` head, which is saved and exported.
 """
 
@@ -22,13 +22,14 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from PIL import Image
+from torch.utils.data import DataLoader
 
 import evt_torch as evt
 from evt_torch.data.images import find_images
 from evt_torch.networks.by_name import open_network
 from evt_torch.networks.precision import PRECISIONS, has_bfloat16
-from scripts.common import stored
-from scripts.common.table import markdown
+from scripts.common import command, stored
+from scripts.common.table import markdown, share
 from scripts.common.timing import seconds, seconds_per_batch
 
 NETWORKS = "timm:resnet50.a1_in1k", "hf:google/vit-base-patch16-224", "hf:facebook/dinov2-small"
@@ -38,13 +39,19 @@ TIMED_BATCHES = (1, 64)
 SMALL_BANK = 500
 
 
-def plain_loop(name: str, paths: list[Path]) -> None:
+def plain_loop(name: str, paths: list[Path], device: str, workers: int) -> None:
     network, _, prepare = open_network(name)
-    assert prepare is not None
+    network.to(device)
+    files: Any = paths
+    collate = partial(read_batch, prepare)
+    options: Any = {"num_workers": workers, "pin_memory": device == "cuda"}
     with torch.no_grad():
-        for start in range(0, len(paths), PLAIN_BATCH):
-            images = (Image.open(path).convert("RGB") for path in paths[start:][:PLAIN_BATCH])
-            network(torch.stack([prepare(image) for image in images]))
+        for pixels in DataLoader(files, PLAIN_BATCH, collate_fn=collate, **options):
+            network(pixels.to(device, non_blocking=True))
+
+
+def read_batch(prepare: Any, paths: list[Path]) -> torch.Tensor:
+    return torch.stack([prepare(Image.open(path).convert("RGB")) for path in paths])
 
 
 def score(*flags: object) -> None:
@@ -61,40 +68,55 @@ def score(*flags: object) -> None:
                 raise ValueError(errors.getvalue()) from None
 
 
-def race_network(name: str, paths: list[Path], rounds: int, folder: Path) -> dict[str, str]:
+def race_network(
+    name: str, paths: list[Path], arguments: argparse.Namespace, folder: Path
+) -> dict[str, str]:
     """Return the images a second of the plain loop and of `score`."""
     head = folder / "head.safetensors"
     evt.attach(name, evt.GEVC()).fit(paths[:FITTED_IMAGES], progress=False).save(head)
-    command = partial(score, head, *paths, "--device", "cpu")
-    runners = {"plain loop": partial(plain_loop, name, paths), "`score`": command}
-    if has_bfloat16(torch.device("cpu")):
-        runners["in bfloat16"] = partial(command, "--precision", "bfloat16")
-    times = np.min([[seconds(x) for x in runners.values()] for _ in range(rounds)], axis=0)
+    device = arguments.device
+    workers = arguments.workers
+    run = partial(score, head, *paths, "--device", device)
+    runners = {"plain loop": partial(plain_loop, name, paths, device, workers), "`score`": run}
+    if workers:
+        run = runners["with workers"] = partial(run, "--workers", workers)
+    if has_bfloat16(torch.device(device)):
+        runners["in bfloat16"] = partial(run, "--precision", "bfloat16")
+    rounds = range(arguments.rounds)
+    times = np.min([[seconds(x) for x in runners.values()] for _ in rounds], axis=0)
     cells = (f"{len(paths) / time:.1f} ({times[0] / time:.2f}×)" for time in times)
     return {"images a second": name} | dict(zip(runners, cells, strict=True))
 
 
-def compare_precisions(name: str, root: Path, side: int) -> dict[str, str]:
-    """Return how a head that was fitted in one precision fares on images that are run in the other.
+def compare_precisions(name: str, root: Path, side: int, device: str) -> list[dict[str, str]]:
+    """Return how a head that was fitted in one precision fares on images that are run in another.
 
-    Of each four images, two are fitted, one calibrates and one is scored.
+    Of each four images, two are fitted, one calibrates and one is scored. A cell has the fraction
+    that is rejected, and in brackets the fraction of decisions that the change of precision flips.
     """
     images = find_images(root)
     labels = torch.from_numpy(np.unique(np.array(images.subfolders(), str), return_inverse=True)[1])
     part = torch.arange(len(labels)) % 4
-    rows = {}
-    for precision in PRECISIONS:
-        model = evt.attach(name, precision=precision, preprocessing=evt.Preprocessing(side, side))
+    settings: list[tuple[str, Any]] = [("cpu", "float32"), *((device, x) for x in PRECISIONS)]
+    embeddings = {}
+    for place, precision in dict.fromkeys(settings):
+        preprocessing = evt.Preprocessing(side, side)
+        model = evt.attach(name, precision=precision, preprocessing=preprocessing, device=place)
         # A processor with no such instructions gives the same values, only slowly.
         with patch("evt_torch.networks.precision.has_bfloat16", lambda _: True):
-            rows[precision] = model.embed(images.images, progress=False).embeddings
+            embedded = model.embed(images.images, progress=False)
+        embeddings[f"{precision} on {place}"] = embedded.embeddings.cpu()
 
-    row = {"rejected": name}
-    for fitted, z in rows.items():
+    rows = []
+    for fitted, z in embeddings.items():
         head = evt.Fused().fit(z[part < 2], labels[part < 2]).calibrate(z[part == 2])
-        for scored, new in rows.items():
-            row[f"{fitted} → {scored}"] = f"{head(new[part == 3]).unknown.float().mean():.1%}"
-    return row
+        expected = head(z[part == 3]).unknown
+        row = {"fitted with": f"{name}, {fitted}"}
+        for scored, new in embeddings.items():
+            unknown = head(new[part == 3]).unknown
+            row[scored] = f"{share(unknown)} ({share(unknown != expected)})"
+        rows.append(row)
+    return rows
 
 
 def measure_task(task: Path, folder: Path, has_openvino: bool) -> dict[str, str]:
@@ -137,21 +159,24 @@ def main(argv: list[str] | None = None) -> None:
     add("--count", type=int, default=192, help="default: %(default)s")
     add("--networks", nargs="+", default=NETWORKS, metavar="NAME")
     add("--rounds", type=int, default=2, help="default: %(default)s")
+    add("--workers", type=int, default=0, help="of the loop's loader, and of a further `score`")
     add("--precisions", type=Path, metavar="FOLDER", help="of class folders, to compare them on")
     add("--side", type=int, default=56, help="of those images (default: %(default)s)")
     add("--tasks", type=Path, nargs="+", default=[], metavar="FOLDER", help="of embeddings")
     add("--openvino", action="store_true", help="run the graphs in it too")
+    command.add_device(parser)
     arguments = parser.parse_args(argv)
 
     print(f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads\n")
     with TemporaryDirectory() as folder:
         if arguments.images:
             paths = list(islice(cycle(find_images(arguments.images).images), arguments.count))
-            race = partial(race_network, paths=paths, rounds=arguments.rounds, folder=Path(folder))
+            race = partial(race_network, paths=paths, arguments=arguments, folder=Path(folder))
             print(markdown([race(name) for name in arguments.networks]), end="\n\n")
         if arguments.precisions:
-            compare = partial(compare_precisions, root=arguments.precisions, side=arguments.side)
-            print(markdown([compare(name) for name in arguments.networks]), end="\n\n")
+            settings = arguments.precisions, arguments.side, arguments.device
+            rows = [x for name in arguments.networks for x in compare_precisions(name, *settings)]
+            print(markdown(rows), end="\n\n")
         if arguments.tasks:
             print(
                 markdown(

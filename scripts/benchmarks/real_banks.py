@@ -1,7 +1,8 @@
 """The heads' speed against FAISS on each FOLDER, and what a GPU would be asked to do. Run it alone.
 
 Half of the queries are known, and half from the last unknown set whose name starts with "far".
-The last table is for the last FOLDER, on a simulated GPU with TF32 allowed.
+The last table is for the last FOLDER, on a simulated GPU with TF32 allowed. With --device cuda the
+heads run on a real GPU, against one matrix product and `topk` in plain torch.
 """
 
 import argparse
@@ -10,8 +11,9 @@ import torch
 
 import evt_torch as evt
 from evt_torch.flags import parse_count
+from evt_torch.networks.devices import choose_device
 from scripts.common import command, stored, suite
-from scripts.common.contenders import GPDC_K, Contender
+from scripts.common.contenders import GPDC_K, Contender, cuda_contenders
 from scripts.common.race import race
 from scripts.common.simulated_gpu import DEVICE, SimulatedGpu, count
 from scripts.common.stored import Stored
@@ -55,15 +57,19 @@ def gpu_work(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
 
 def report(arguments: argparse.Namespace) -> None:
     """Print the tables of speed, and of the work for a GPU."""
+    is_on_gpu = choose_device(arguments.device).type == "cuda"
+    runners = cuda_contenders() if is_on_gpu else RUNNERS
     for folder in arguments.folders:
         data = stored.read(folder)
         queries = mixed_queries(data)
         bank = (data.train, data.labels, data.linear)
         sizes = tuple(sorted({min(size, len(queries)) for size in BATCH_SIZES}))
-        table = markdown(race(RUNNERS, bank, queries, sizes, arguments.rounds))
+        table = markdown(race(runners, bank, queries, sizes, arguments.rounds))
         print(
             "{}, {:,} x {:,}:".format(folder.name, *data.train.shape), table, sep="\n\n", end="\n\n"
         )
+    if is_on_gpu:
+        return
     data = stored.read(arguments.folders[-1])
     heads = {
         "GEVC": evt.GEVC(),
@@ -77,6 +83,7 @@ def report(arguments: argparse.Namespace) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = command.folders_parser("real_banks", __doc__)
     parser.add_argument("--rounds", type=parse_count, default=3, help="default: %(default)s")
+    command.add_device(parser)
     command.run(report, parser, argv)
 
 

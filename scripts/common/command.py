@@ -68,6 +68,12 @@ def folders_parser(name: str, description: str | None) -> argparse.ArgumentParse
     return parser
 
 
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", choices=("cpu", "cuda"), default="cpu", help="default: %(default)s"
+    )
+
+
 def save(figure: Figure, path: Path) -> None:
     with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 import evt_torch as evt
 
 GPDC_K = 100
+HEADS_BY_K = {1: ("GEVC", "Fused"), GPDC_K + 1: ("GPDC",)}
 PANORAMA_LEVELS = 16
 
 
@@ -38,7 +40,10 @@ class Contender(NamedTuple):
             "pytorch-ood": "pytorch-ood KNN",
         }
         name = names.get(self.kind, f"`{self.kind}`")
-        return name if self.device == "cpu" else f"{name} on {self.device}, {self.backend}"
+        if self.device == "cpu":
+            return name
+        search = "" if self.kind in _SEARCHES else f", {self.backend}"
+        return f"{name} on {self.device}{search}"
 
     def fit(self, bank: Tensor, labels: Tensor | None, linear: nn.Linear | None) -> Fitted:
         """Build this contender's index or head on `bank`."""
@@ -58,13 +63,19 @@ class Contender(NamedTuple):
 def contenders() -> list[Contender]:
     """Return all contenders. Each group of one k starts with FAISS, its yardstick."""
     found = []
-    for k, heads in (1, ("GEVC", "Fused")), (GPDC_K + 1, ("GPDC",)):
+    for k, heads in HEADS_BY_K.items():
         found += [Contender(kind, k) for kind in (*_SEARCHES, *heads)]
-        if torch.cuda.is_available():
-            has_faiss = import_module("faiss").get_num_gpus() > 0
-            found.append(Contender("torch", k, "cuda", "torch"))
-            for backend in ("torch", "faiss")[: 1 + has_faiss]:
-                found += [Contender(kind, k, "cuda", backend) for kind in heads]
+    return found + (cuda_contenders() if torch.cuda.is_available() else [])
+
+
+def cuda_contenders() -> list[Contender]:
+    """Return the contenders on a GPU. Each group of one k starts with plain torch."""
+    has_faiss = find_spec("faiss") is not None and import_module("faiss").get_num_gpus() > 0
+    backends = ("torch", "faiss") if has_faiss else ("torch",)
+    found = []
+    for k, heads in HEADS_BY_K.items():
+        found.append(Contender("torch", k, "cuda"))
+        found += [Contender(kind, k, "cuda", backend) for backend in backends for kind in heads]
     return found
 
 

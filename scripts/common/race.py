@@ -17,7 +17,8 @@ def race(
 ) -> list[dict[str, str]]:
     """Time the `runners` in turns, and return a row for each.
 
-    Each time is the lowest of the rounds, as other load only adds time.
+    Each time is the lowest of the rounds, as other load only adds time. The first runner with each
+    k is the yardstick for the others with that k.
     """
     fitted = {}
     fits = {}
@@ -34,11 +35,11 @@ def race(
 
     rows = []
     for runner in runners:
-        yardstick = Contender("FAISS", runner.k)
+        yardstick = next(other for other in runners if other.k == runner.k)
         ours, theirs = (fitted[r].distances(queries[:CHECKED]) for r in (runner, yardstick))
         gap = (ours - theirs).abs().max()
         if not gap < TOLERANCE:
-            raise ValueError(f"the distances of {runner} differ from FAISS's by {gap:.2g}")
+            raise ValueError(f"the distances of {runner} and {yardstick} differ by {gap:.2g}")
         row = {"method": str(runner), "k": str(runner.k), "fit": duration(fits[runner])}
         for size in sizes:
             ratio = times[yardstick, size] / times[runner, size]

@@ -218,7 +218,7 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
     benchmark.main([str(folder), "--growth", "--imagenet", "Fused", "--rounds", "1"])
     assert capsys.readouterr().out.count("`Fused`") == 3
     monkeypatch.setattr("scripts.common.contenders.F.normalize", lambda x: x)
-    with pytest.raises(SystemExit, match="differ from FAISS's"):
+    with pytest.raises(SystemExit, match="IndexFlatL2` differ by"):
         benchmark.main([str(folder), "--rounds", "1"])
 
 

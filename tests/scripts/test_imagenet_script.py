@@ -12,7 +12,7 @@ from torchvision import models
 
 import evt_torch as evt
 from evt_torch.data import sources
-from scripts.benchmarks import deployment
+from scripts.benchmarks import deployment, serving
 from scripts.benchmarks import images as images_script
 from scripts.benchmarks.peers import peers
 from scripts.common import stored
@@ -125,6 +125,13 @@ def test_the_race_from_folder_to_verdict(root, hub_network, capsys):
     options = "--images", root / "other", "--count", 9, "--rounds", 1, "--networks", hub_network
     deployment.main(list(map(str, options)))
     assert capsys.readouterr().out.splitlines()[-2].count("×") >= 2
+
+
+@pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
+def test_the_time_of_one_call(root, hub_network, capsys, monkeypatch):
+    monkeypatch.setattr(serving, "BATCH_SIZES", (1, 2))
+    serving.main([str(root / "other"), "--rounds", "1", "--networks", hub_network])
+    assert capsys.readouterr().out.count("×") == 2
 
 
 @pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
