@@ -6,8 +6,9 @@ demo: .venv/installed-cpu
 	.venv/bin/evt-torch demo
 
 # Without bytecode, each process that a test starts would compile the package again.
+# The command line would take any GPU, and these tests expect the CPU's last digits.
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n 2 --dist worksteal
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
@@ -24,11 +25,11 @@ docs: .venv/installed-dev
 
 # In an environment of its own, because faiss-gpu and faiss-cpu overwrite each other's files.
 test-gpu: .venv-gpu/installed
-	.venv-gpu/bin/pytest tests/heads/test_gpu.py tests/search/test_faiss_gpu_calls.py tests/bank/test_sharded.py \
-		tests/classifier/test_pass_on_devices.py tests/classifier/test_ranks.py
+	.venv-gpu/bin/pytest -m gpu
+	.venv-gpu/bin/pytest tests/search/test_faiss_gpu_calls.py
 
 test-oldest: .venv-oldest/installed
-	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 --dist worksteal
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 --dist worksteal
 
 .venv/installed-cpu: pyproject.toml | .venv/bin/pip
 	.venv/bin/pip install --editable ".[cpu]"
@@ -39,7 +40,7 @@ test-oldest: .venv-oldest/installed
 	touch $@ .venv/installed-cpu
 
 .venv-gpu/installed: pyproject.toml | .venv-gpu/bin/pip
-	.venv-gpu/bin/pip install --editable ".[gpu,timm]" pytest hypothesis
+	.venv-gpu/bin/pip install --editable ".[gpu,dev]"
 	touch $@
 
 # Each bound becomes a constraint, or the resolver would trade it for a newer indirect dependency.

@@ -77,6 +77,17 @@ def check_errors():
     assert len(head(z).score) == len(z)
 
 
+def alone(backend):
+    """NCCL takes no two ranks on one GPU, so this is all that a single card can show of it."""
+    dist.init_process_group(backend)
+    for place in "cpu", "cuda":
+        heads = (HEADS["Fused"](sharded=x).to(place).fit(*blobs()) for x in (True, False))
+        found, expected = (head.calibrate(*blobs(seed=2))(queries()) for head in heads)
+        torch.testing.assert_close(found, expected)
+    print("passed")
+    leave_group()
+
+
 def main(backend):
     if backend == "nccl":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))

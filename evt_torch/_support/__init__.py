@@ -10,6 +10,7 @@ from .synchronizing import check_now, checked_later, is_any
 from .tensors import (
     Wide,
     blocks,
+    from_array,
     has_values,
     in_class_blocks,
     is_among,
@@ -57,6 +58,7 @@ __all__ = [
     "count",
     "exportable",
     "float32_only",
+    "from_array",
     "has_values",
     "hash_integers",
     "hash_rows",

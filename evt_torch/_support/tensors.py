@@ -33,6 +33,11 @@ def to_device(x: Tensor, device: torch.device, copy: bool = False) -> Tensor:
     return x.to(device, wide_dtype(device) if x.dtype == torch.float64 else x.dtype, copy=copy)
 
 
+def from_array(x: Any) -> Tensor:
+    """Return a tensor as it is, and an array as one on the CPU, whatever the default device."""
+    return x if isinstance(x, Tensor) else torch.as_tensor(x, device="cpu")
+
+
 def upcast(x: Tensor) -> Tensor:
     """Return `x` in the `wide_dtype` of its device."""
     return x.to(wide_dtype(x.device))

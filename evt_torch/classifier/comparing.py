@@ -112,7 +112,7 @@ def _pick_images(data: ImageData, groups: Groups | None, seed: int) -> ImageSet:
             "compare prepares the images for each network itself; pass a folder, or paths or PIL "
             "images with their labels"
         )
-    samples = Samples(torch.empty(len(images), 0), images.targets)
+    samples = Samples(torch.empty(len(images), 0, device="cpu"), images.targets)
     labels = ClassMap().with_new_names(samples).encode(samples)
     return images.select(_pick(labels, seed, images.groups).tolist())
 

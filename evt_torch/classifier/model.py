@@ -18,6 +18,7 @@ from .._support import (
     call_eagerly,
     count,
     exportable,
+    from_array,
     is_exporting,
     one_of,
     optional,
@@ -1064,7 +1065,7 @@ class OpenSetClassifier(nn.Module):
         images = self._source(images)
         if is_embedded(images):
             samples = read_for(self.head, images, reads_labels=False, keeps_logits=True)
-            embeddings = torch.as_tensor(samples.embeddings)
+            embeddings = from_array(samples.embeddings)
             output = embeddings if samples.logits is None else samples.logits
             return Outputs(output, embeddings, samples.logits)
         if not isinstance(images, ImageSet):

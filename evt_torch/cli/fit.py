@@ -199,8 +199,12 @@ def _make_head(arguments: argparse.Namespace, has_images: bool) -> Head:
 def _read_linear(path: Path) -> nn.Linear:
     """Read a final layer's `weight` and any `bias` from a file of arrays."""
     arrays = read_arrays(path)
-    weight = torch.tensor(pick(arrays, "weight", path)[:].tolist())
-    bias = torch.tensor(arrays["bias"][:].tolist()) if "bias" in arrays else weight[..., 0] * 0
+    weight = torch.tensor(pick(arrays, "weight", path)[:].tolist(), device="cpu")
+    bias = (
+        torch.tensor(arrays["bias"][:].tolist(), device="cpu")
+        if "bias" in arrays
+        else weight[..., 0] * 0
+    )
     if weight.ndim != 2 or bias.shape != weight.shape[:1]:
         raise ValueError(
             f"{path} has a weight {tuple(weight.shape)} and a bias {tuple(bias.shape)}; "

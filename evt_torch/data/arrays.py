@@ -256,7 +256,9 @@ def is_unknown(targets: np.ndarray) -> Tensor:
     """Return a mask of the negative labels."""
     if targets.dtype != object:
         return torch.from_numpy(targets < 0)
-    return torch.tensor([isinstance(x, Integral) and int(x) < 0 for x in targets], dtype=torch.bool)
+    return torch.tensor(
+        [isinstance(x, Integral) and int(x) < 0 for x in targets], dtype=torch.bool, device="cpu"
+    )
 
 
 def has_several(targets: np.ndarray) -> bool:

@@ -59,7 +59,8 @@ class NetworkInputs(NamedTuple):
             return function(x) if isinstance(x, Tensor) else x
 
         kwargs = {name: apply(x) for name, x in self.kwargs.items()}
-        return self._replace(args=tuple(map(apply, self.args)), kwargs=kwargs)
+        # Not `_replace`, whose result torch.compile loses at a graph break in torch 2.11.
+        return NetworkInputs(tuple(map(apply, self.args)), kwargs, self.entries, self.is_one_dict)
 
     @property
     def image_size(self) -> tuple[int, ...] | None:

@@ -214,4 +214,8 @@ class FirstPass:
 
 def _hash_samples(images: Tensor) -> Tensor:
     values = images.detach().as_subclass(Tensor).unsqueeze(-1).flatten(1)
-    return hash_rows(subsample(values.T, HASHED_VALUES).T).cpu() if len(values) else torch.empty(0)
+    return (
+        hash_rows(subsample(values.T, HASHED_VALUES).T).cpu()
+        if len(values)
+        else torch.empty(0, device="cpu")
+    )

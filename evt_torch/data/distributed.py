@@ -62,7 +62,8 @@ def all_sum(part: Tensor) -> Tensor:
 
 def _nccl_device() -> torch.device | None:
     """Return this rank's GPU if the group can only send from one, and else None."""
-    if dist.get_backend() != "nccl":
+    # Not `get_backend`, which is "undefined" for a group that was started with no arguments.
+    if dist.get_backend_config() != "cuda:nccl":
         return None
     current = torch.cuda.current_device()
     own = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()

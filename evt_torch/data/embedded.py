@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support import from_array
 from ..saving.files import atomic_write
 from .arrays import as_classes, has_several
 from .samples import Origin, Samples
@@ -168,4 +169,4 @@ class SavedOrigin:
         return samples.with_class_names(self.class_names) if has_own_labels else samples
 
     def _tensor(self, key: str, block: slice) -> Tensor | None:
-        return torch.as_tensor(self.arrays[key][block]) if key in self.arrays else None
+        return from_array(self.arrays[key][block]) if key in self.arrays else None

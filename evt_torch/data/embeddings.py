@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._environment import import_extra
-from .._support import OpenSetWarning, make_warning, note, warn
+from .._support import OpenSetWarning, from_array, make_warning, note, warn
 from ..saving.files import require_paths
 from .arrays import Data, as_classes, as_rows, check_index, column_names, is_unknown
 from .datasets import check_repeatable
@@ -144,7 +144,7 @@ def _check_counters(table: Samples) -> list[OpenSetWarning]:
     """Return a warning for each column that numbers the rows, such as a named index in CSV."""
     if table.columns is None or len(table) < FEWEST_COUNTED:
         return []
-    values = torch.as_tensor(table.embeddings[:COUNTER_ROWS]).double()
+    values = from_array(table.embeddings[:COUNTER_ROWS]).double()
     steps = values.diff(dim=0)
     is_in_order = (steps > 0).all(dim=0) | (steps < 0).all(dim=0)
     gaps = values.sort(dim=0).values.diff(dim=0)

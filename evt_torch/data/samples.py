@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import OpenSetWarning
+from .._support import OpenSetWarning, from_array
 from .streams import join_rows
 
 # All the logits of a large training set would not fit in memory. An image of a fitted class has
@@ -60,7 +60,7 @@ class Samples:
         warnings: What reading them has shown, for a fit to issue and to save.
     """
 
-    embeddings: Tensor = field(default_factory=lambda: torch.empty(0))
+    embeddings: Tensor = field(default_factory=lambda: torch.empty(0, device="cpu"))
     targets: np.ndarray | None = None
     target_names: np.ndarray | None = None
     names: np.ndarray | None = None
@@ -86,12 +86,8 @@ class Samples:
         parts: list[Samples] = []
 
         def take_embeddings(block: Samples) -> Tensor:
-            parts.append(replace(block, embeddings=torch.empty(0)))
-            return (
-                block.embeddings
-                if isinstance(block.embeddings, Tensor)
-                else torch.from_numpy(block.embeddings)
-            )
+            parts.append(replace(block, embeddings=torch.empty(0, device="cpu")))
+            return from_array(block.embeddings)
 
         embeddings = cast(Tensor, join_rows(map(take_embeddings, blocks), max_bytes))
         n_labelled = sum(part.targets is not None for part in parts)

@@ -155,7 +155,7 @@ def own_part(samples: Samples) -> Samples:
 
     A sharded head joins what the ranks give it, and must not count a sample once for each.
     """
-    some_rows = torch.tensor(subsample(samples.embeddings, COMPARED_ROWS).tolist())
+    some_rows = torch.tensor(subsample(samples.embeddings, COMPARED_ROWS).tolist(), device="cpu")
     sizes, rows = zip(*all_gather((len(samples), some_rows)), strict=True)
     if len(set(sizes)) > 1 or not all(is_close(x, rows[0], SAME_ROWS) for x in rows[1:]):
         return samples

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import upcast
+from .._support import from_array, upcast
 from .arrays import has_several
 from .samples import Samples
 
@@ -51,10 +51,10 @@ def hold_out(samples: Samples, share: float, seed: int, most_per_class: int | No
         if samples.groups is not None:
             _keep_each_class(is_picked, torch.from_numpy(member_of), _class_indices(samples))
         is_held_out = is_picked[member_of]
-        first_rows = upcast(torch.as_tensor(samples.embeddings[:COMPARED_ROWS]).cpu())
+        first_rows = upcast(from_array(samples.embeddings[:COMPARED_ROWS]).cpu())
         has_overlap = samples.groups is None and are_windows(first_rows.numpy())
         if has_overlap:  # a random window would have its neighbours in the bank
-            is_held_out = torch.arange(n) >= n - int(is_held_out.sum())
+            is_held_out = torch.arange(n, device="cpu") >= n - int(is_held_out.sum())
     return Split(is_held_out, has_overlap)
 
 
@@ -68,7 +68,7 @@ def _class_indices(samples: Samples) -> Tensor:
     """Return each sample's place in the sorted classes. With no clear classes, all have 0."""
     targets = samples.targets
     if targets is None or has_several(targets):
-        return torch.zeros(len(samples), dtype=torch.int64)
+        return torch.zeros(len(samples), dtype=torch.int64, device="cpu")
     # As text, since names may stand beside -1.
     comparable = targets.astype(str) if targets.dtype == object else targets
     return torch.from_numpy(np.unique(comparable, return_inverse=True)[1])
@@ -80,9 +80,9 @@ def _pick(classes: Tensor, share: float, seed: int, most_per_class: int | None) 
     What rounding takes from one class goes to the next, so small classes are not all passed over.
     """
     n = len(classes)
-    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed % 2**63))
+    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed % 2**63), device="cpu")
     classes, by_class = classes[order].sort(stable=True)
-    is_picked = (torch.arange(n + 1, dtype=torch.float64) * share).floor().diff() > 0
+    is_picked = (torch.arange(n + 1, dtype=torch.float64, device="cpu") * share).floor().diff() > 0
     is_picked &= torch.isin(classes, classes[~is_picked])
     if most_per_class is not None:
         picked_before = is_picked.cumsum(dim=0) - is_picked.long()

@@ -26,6 +26,8 @@ def pinned(x: Tensor, gpu: torch.device | None) -> Tensor:
     """Return `x` in pinned memory, if it is on its way to a `gpu`."""
     if gpu is None or not x.is_cpu or x.layout != torch.strided or x.numel() == 0:
         return x
+    if 0 in x.stride():  # as after `expand`; pinning keeps the strides, and cannot write to those
+        x = x.contiguous()
     with torch.cuda.device(gpu):  # or each process would open a context on the first GPU
         return x.pin_memory()
 
@@ -38,12 +40,14 @@ def uploaded(batches: Iterable[BatchT], gpu: torch.device | None) -> Iterator[Ba
     stream = torch.cuda.Stream(gpu)
     ready = None
     for batch in batches:
-        copying = _start_copy(batch, gpu, stream)
+        on_its_way, arrived = _start_copy(batch, gpu, stream)
         if ready is not None:
-            yield _after_copy(*ready, gpu)
-        ready = copying
+            yield ready
+        # A batch that came pinned is read where it lies, and its loader may fill that buffer again.
+        arrived.synchronize()
+        ready = _for_main_stream(on_its_way, gpu)
     if ready is not None:
-        yield _after_copy(*ready, gpu)
+        yield ready
 
 
 def _start_copy(batch: BatchT, gpu: torch.device, stream: Any) -> tuple[BatchT, Any]:
@@ -61,10 +65,9 @@ def _start_copy(batch: BatchT, gpu: torch.device, stream: Any) -> tuple[BatchT, 
     return batch, stream.record_event()
 
 
-def _after_copy(batch: BatchT, arrived: Any, gpu: torch.device) -> BatchT:
-    """Return the batch, which the GPU's main stream will now wait for. The host does not wait."""
+def _for_main_stream(batch: BatchT, gpu: torch.device) -> BatchT:
+    """Return a batch that has arrived, with its memory reserved until the main stream is done."""
     main_stream = torch.cuda.current_stream(gpu)
-    main_stream.wait_event(arrived)
 
     def keep(x: Tensor) -> Tensor:
         if x.is_cuda and x.layout == torch.strided:

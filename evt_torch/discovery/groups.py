@@ -75,7 +75,7 @@ def find_groups(
         groups = _grow_groups(pool, weigh_evidence(pool))
         groups.sort(key=lambda group: -group.strength)
         parts = [part for group in groups for part in _split(group.members, pool.traffic)]
-        numbers = torch.full((len(pool.traffic),), -1)
+        numbers = torch.full((len(pool.traffic),), -1, device="cpu")
         for number, members in enumerate(parts):
             numbers[members] = number
     return numbers[pool.origin].to(device)

@@ -193,6 +193,6 @@ def _alpha_to_catch(p_values: Tensor) -> float | None:
 
 
 def _interval(flags: Tensor) -> tuple[float, float]:
-    hits, n = torch.tensor([int(flags.sum()), len(flags)], dtype=torch.float64)
+    hits, n = torch.tensor([int(flags.sum()), len(flags)], dtype=torch.float64, device="cpu")
     low, high = wilson_interval(hits, n, CONFIDENCE)
     return float(low), float(high)

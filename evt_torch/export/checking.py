@@ -60,8 +60,10 @@ def check_images(
     if found is None:
         return None
     label, p_value = found
-    is_same = label == torch.tensor([answer.label for answer in answers])
-    difference = (p_value - torch.tensor([answer.p_value for answer in answers])).abs()
+    is_same = label == torch.tensor([answer.label for answer in answers], device="cpu")
+    difference = (
+        p_value - torch.tensor([answer.p_value for answer in answers], device="cpu")
+    ).abs()
     agreement = Agreement(len(answers), int(is_same.sum()), float(difference.max()))
     if agreement.same_label < LEAST_AGREEMENT * agreement.images:
         warn("onnx_labels_differ", agreement=str(agreement))

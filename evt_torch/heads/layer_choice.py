@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._support import row_blocks, subsample
+from .._support import from_array, row_blocks, subsample
 from ..data import Samples
 from ..data.streams import join_rows
 from ..networks.joining import Joining, Part, join_parts
@@ -69,7 +69,9 @@ def join_samples(samples: Samples, read: EmbeddingSource, into: EmbeddingSource)
     if isinstance(rows, Tensor):
         return replace(samples, embeddings=join_parts(rows, parts, into.joining))
     blocks = row_blocks(len(rows), rows.shape[1], torch.device("cpu"))
-    each = (join_parts(torch.tensor(rows[block]), parts, into.joining) for block in blocks)
+    each = (
+        join_parts(torch.tensor(rows[block], device="cpu"), parts, into.joining) for block in blocks
+    )
     return replace(samples, embeddings=join_rows(each))
 
 
@@ -80,7 +82,7 @@ def _parts_of(candidate: str, joining: Joining) -> list[Part]:
 
 def _rows_at(samples: Samples, index: Tensor) -> Tensor:
     """Return some rows on the CPU, so that the choice is the same wherever the head is."""
-    rows = torch.as_tensor(samples.select(index).embeddings).cpu()
+    rows = from_array(samples.select(index).embeddings).cpu()
     return rows.nan_to_num(0, 0, 0)  # the head reports such values itself
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor
 
-from .._support import is_close, make_warning, muted, note, upcast, warn, with_warnings
+from .._support import from_array, is_close, make_warning, muted, note, upcast, warn, with_warnings
 from ..calibration import conformal
 from ..calibration.checks import check_independence
 from ..calibration.subjects import check_subjects
@@ -144,7 +144,7 @@ def teach(head: "Head", samples: Samples, numbering: Numbering) -> None:
     if old is not None and is_held_out.any():
         old_rows = head.require_fitted().normalizer.restore(old.points)
         new = samples.select(is_held_out)
-        rows = torch.cat([old_rows, torch.as_tensor(new.embeddings).to(old_rows)])
+        rows = torch.cat([old_rows, from_array(new.embeddings).to(old_rows)])
         groups = _joined_groups(old.groups, len(old_rows), _groups_of(head, new), len(new))
         all_labels = torch.cat([old.labels, labels[is_held_out].to(head.device)])
         by_class = head.is_calibrated_by_class

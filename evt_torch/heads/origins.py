@@ -37,7 +37,7 @@ def read_origin(origin: Origin, device: torch.device) -> tuple[Provenance, Found
     provenance = _provenance(origin)
     assert provenance.source is not None
     linear = None if origin.weight is None else linear_from(origin.weight, origin.bias).to(device)
-    no_outputs = Outputs(torch.empty(0, 0), torch.empty(0, 0))
+    no_outputs = Outputs(torch.empty(0, 0, device="cpu"), torch.empty(0, 0, device="cpu"))
     may_be_projection = bool(origin.record.get("may_be_projection"))
     return provenance, FoundEmbedding(provenance.source, no_outputs, linear, may_be_projection)
 
@@ -91,7 +91,7 @@ def check_input_size(fitted: Provenance, size: tuple[int, ...] | None) -> None:
 def are_same_weights(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) -> bool:
     """Return whether two fingerprints are of one network."""
     return len(ours) == len(theirs) and all(
-        is_close(torch.tensor(a), torch.tensor(b), SAME_WEIGHTS)
+        is_close(torch.tensor(a, device="cpu"), torch.tensor(b, device="cpu"), SAME_WEIGHTS)
         for a, b in zip(ours, theirs, strict=True)
     )
 

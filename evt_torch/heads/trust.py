@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import OpenSetWarning, make_warning, upcast
+from .._support import OpenSetWarning, from_array, make_warning, upcast
 from ..bank import in_sample
 from ..data import Samples, all_gather
 from ..labels import LabelMatch, LabelRule, best_ranked, check_accuracy
@@ -64,9 +64,9 @@ def _trial_set(
 ) -> tuple[Tensor, Tensor, Tensor, set[int]]:
     """Return the rows, rankings and labels of some known samples, and all the classes."""
     known = (labels >= 0).nonzero()[:, 0]
-    chosen = known[in_sample(torch.arange(len(known)), TRIAL_ROWS, seed=0)]
+    chosen = known[in_sample(torch.arange(len(known), device="cpu"), TRIAL_ROWS, seed=0)]
     trial = samples.select(chosen)
-    rows = torch.as_tensor(trial.embeddings).cpu()
+    rows = from_array(trial.embeddings).cpu()
     rows = rows[:, :: math.ceil(rows.shape[1] / TRIAL_COLUMNS)].clone()
     share = rows, cast(Tensor, trial.ranking), labels[chosen], labels[known].unique()
     shares = all_gather(share) if is_sharded else [share]
@@ -78,9 +78,11 @@ def _logits_are_right(
     ranking: Tensor, truth: Tensor, match: LabelMatch, classes: set[int]
 ) -> Tensor:
     """Return whether the logits give each sample its class, choosing among the `classes`."""
-    label_of = torch.tensor(match.label_of)
+    label_of = torch.tensor(match.label_of, device="cpu")
     if match.relation != "grouped":
-        output = best_ranked(ranking, torch.isin(label_of, torch.tensor(sorted(classes))))
+        output = best_ranked(
+            ranking, torch.isin(label_of, torch.tensor(sorted(classes), device="cpu"))
+        )
         return (output >= 0) & (label_of[output] == truth)
     # The groups were made from these very samples. One that alone won its output proves nothing.
     output = ranking[:, 0].long()

@@ -121,7 +121,7 @@ class ClassMap:
         if top_output is None:
             return classes
 
-        is_new = (labels >= 0) & ~torch.isin(labels, torch.tensor(earlier))
+        is_new = (labels >= 0) & ~torch.isin(labels, torch.tensor(earlier, device="cpu"))
         if self.numbering == "data":
             # A number says nothing here, so a new class gets an output only by preferring it.
             classes = classes._with_outputs_only_for([*earlier, *returning])
@@ -181,7 +181,9 @@ class ClassMap:
         unused = {name: label for label, name in enumerate(strangers, UNUSED_LABEL)}
         by_name = self._labels_by_name() | unused
         label_of = {x: by_name.get(x, by_name.get(composed(x))) for x in _names_among(targets)}
-        return torch.tensor([label_of.get(target, target) for target in targets], dtype=torch.int64)
+        return torch.tensor(
+            [label_of.get(target, target) for target in targets], dtype=torch.int64, device="cpu"
+        )
 
     def as_known(self, samples: Samples) -> Samples:
         """Return samples that should all be known, or raise an error if some have another name.

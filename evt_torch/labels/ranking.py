@@ -27,12 +27,16 @@ def rank_classes(rule: LabelRule, samples: Samples, top: int) -> list[list[int]]
 def _by_logits(rule: LabelRule, logits: Tensor) -> tuple[Tensor, Tensor]:
     """Return the labels that may be given, and each sample's largest logit for each of them."""
     classes = rule.classes
-    is_allowed = torch.tensor(classes.allowed_outputs())
+    is_allowed = torch.tensor(classes.allowed_outputs(), device="cpu")
     outputs = range(classes.outputs)
-    given = torch.tensor(outputs if classes.gives_outputs else classes.label_of_outputs())
-    taught = torch.tensor(list(classes.taught().values()), dtype=torch.int64)  # they have no logit
+    given = torch.tensor(
+        outputs if classes.gives_outputs else classes.label_of_outputs(), device="cpu"
+    )
+    taught = torch.tensor(
+        list(classes.taught().values()), dtype=torch.int64, device="cpu"
+    )  # they have no logit
     labels = torch.cat([given[is_allowed], taught]).unique()
-    merit = torch.full((len(logits), len(labels)), -torch.inf)
+    merit = torch.full((len(logits), len(labels)), -torch.inf, device="cpu")
     place = torch.searchsorted(labels, given[is_allowed]).expand(len(logits), -1)
     return labels, merit.scatter_reduce(1, place, logits[:, is_allowed].float(), "amax")
 

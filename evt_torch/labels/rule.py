@@ -125,7 +125,7 @@ class LabelRule:
         """Return the label that each sample would get if nothing were rejected, on the CPU."""
         if samples.ranking is None or not self.reads_logits:
             return self.classify(samples.embeddings, self.best_output(samples.logits)).cpu()
-        allowed = torch.tensor(self.classes.allowed_outputs())
+        allowed = torch.tensor(self.classes.allowed_outputs(), device="cpu")
         output = best_ranked(samples.ranking, allowed)
         label = self.classify(samples.embeddings, output.clamp(min=0)).cpu()
         if self.classes.gives_outputs or int((~allowed).sum()) < samples.ranking.shape[1]:

@@ -450,7 +450,9 @@ class OpenSetCallback(Callback):
 def _pooled(known: dict[str, Samples]) -> tuple[Samples, Tensor, Samples | None]:
     """Return the known samples of all loaders, the loader of each, and any with negative labels."""
     samples = Samples.join(known.values())
-    owners = torch.cat([torch.full((len(x),), n) for n, x in enumerate(known.values())])
+    owners = torch.cat(
+        [torch.full((len(x),), n, device="cpu") for n, x in enumerate(known.values())]
+    )
     if samples.targets is None or not is_unknown(samples.targets).any():
         return samples, owners, None
     is_negative = is_unknown(samples.targets)

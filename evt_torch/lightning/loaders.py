@@ -108,7 +108,7 @@ def have_same_samples(first: Any, second: Any) -> bool:
 
 
 def _sample(n: int, limit: int | None, seed: int) -> list[int]:
-    return in_sample(torch.arange(n), limit or n, seed).nonzero()[:, 0].tolist()
+    return in_sample(torch.arange(n, device="cpu"), limit or n, seed).nonzero()[:, 0].tolist()
 
 
 def _has_indices(loader: Any) -> bool:
@@ -175,7 +175,8 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
     if size is None and all(is_close(share.embeddings, first, TOLERANCE) for share in shares[1:]):
         return shares[0]
     turns = [
-        torch.arange(len(share.embeddings)) * len(every) + rank for rank, share in by_rank.items()
+        torch.arange(len(share.embeddings), device="cpu") * len(every) + rank
+        for rank, share in by_rank.items()
     ]
     turn, order = torch.cat(turns).sort()
     return Samples.join(shares).select(order if size is None else order[turn < size])

@@ -90,7 +90,9 @@ def as_joined(outputs: Outputs, source: EmbeddingSource) -> Outputs:
     """Return a pass's `outputs` with the embeddings as a fit has joined them, if one has."""
     if source.joining is None or source.is_unjoined:
         return outputs
-    return outputs._replace(embeddings=join_parts(outputs.embeddings, source.parts, source.joining))
+    embeddings = join_parts(outputs.embeddings, source.parts, source.joining)
+    # Not `_replace`, for the reason in `NetworkInputs.map`.
+    return Outputs(outputs.output, embeddings, outputs.class_scores)
 
 
 def device_of(network: nn.Module) -> torch.device | None:
@@ -290,11 +292,11 @@ def to_network(inputs: NetworkInputs, network: nn.Module) -> NetworkInputs:
     """Move `inputs` to the network's device, and cast their floats to its dtype."""
     dtype = next((p.dtype for p in network.parameters() if p.is_floating_point()), None)
     device = device_of(network)
-    is_gpu = device is not None and device.type == "cuda"  # to which pinned memory needs no wait
 
     def move(x: Tensor) -> Tensor:
         floats = dtype if x.is_floating_point() else None
-        return x.to(device=device, dtype=floats, non_blocking=is_gpu)
+        # This waits for the copy, as the caller may write to a pinned batch as soon as we return.
+        return x.to(device=device, dtype=floats)
 
     return inputs.map(move)
 
@@ -353,20 +355,22 @@ def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any
     def hook(layer: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
         hooks[layer](args[0] if args else next(iter(kwargs.values())), output)
 
-    changes: list[tuple[nn.Module, str, Any]] = [
-        (module, "training", False) for module in network.modules() if module.training
-    ]
-    for layer in hooks:
-        for name, value in ("_forward_hooks", hook), ("_forward_hooks_with_kwargs", True):
-            changes.append((layer, name, {**getattr(layer, name), _UNUSED_HOOK_ID: value}))
-    originals = [(module, name, getattr(module, name)) for module, name, _ in changes]
+    training = [module for module in network.modules() if module.training]
+    # In place: torch 2.11 would put a plain dict back for one that was swapped out, and the layer
+    # could never take a hook again.
     try:
-        for module, name, value in changes:
-            setattr(module, name, value)
+        for module in training:
+            module.training = False
+        for layer in hooks:
+            layer._forward_hooks[_UNUSED_HOOK_ID] = hook
+            layer._forward_hooks_with_kwargs[_UNUSED_HOOK_ID] = True
         return call_network(network, inputs)
     finally:
-        for module, name, value in originals:
-            setattr(module, name, value)
+        for module in training:
+            module.training = True
+        for layer in hooks:
+            layer._forward_hooks.pop(_UNUSED_HOOK_ID, None)
+            layer._forward_hooks_with_kwargs.pop(_UNUSED_HOOK_ID, None)
 
 
 @contextmanager

@@ -213,7 +213,7 @@ def real_positions(network: nn.Module, inputs: NetworkInputs, length: int) -> Te
 
     positions = torch.arange(length, device=mask.device)
     shorten: Any = getattr(network, "_get_feat_extract_output_lengths", None)
-    if shorten is not None and int(shorten(torch.tensor(n_inputs))) == length:
+    if shorten is not None and int(shorten(torch.tensor(n_inputs, device="cpu"))) == length:
         return positions < shorten(mask.sum(dim=1)).clamp(min=1)[:, None]
     warn("mask_too_long")
     return mask[:, positions * n_inputs // length]

@@ -51,7 +51,9 @@ def answers_alike(network: nn.Module, probe: dict[str, Any], source: EmbeddingSo
         return False
     tolerance = max(probe["tolerance"], _tolerance(network))
     pairs = zip(answer, probe["answer"], strict=True)
-    return all(is_close(ours, torch.tensor(saved), tolerance) for ours, saved in pairs)
+    return all(
+        is_close(ours, torch.tensor(saved, device="cpu"), tolerance) for ours, saved in pairs
+    )
 
 
 def _describe(x: Any, example: NetworkInputs) -> Any:

@@ -17,7 +17,10 @@ from .tuning import faster_copy, memory_format
 T = TypeVar("T")
 
 CPU_PIXELS = 8 * 224**2  # at once, so that the activations stay in the processor's cache
-FEWEST_FOR_COPY = 4  # images; checking the faster copy costs as much as it saves on fewer
+# Images. On fewer, checking the faster copy costs as much as it saves. The check is a pass over one
+# image, which takes a GPU as long as a pass over 64.
+FEWEST_FOR_COPY = 4
+FEWEST_FOR_COPY_ON_GPU = 512
 
 
 class Runner:
@@ -85,7 +88,8 @@ class Runner:
         """Run a batch of images through any faster copy, and on a CPU a few at a time."""
         pixels = to_network(inputs, self.network).main
         self._images_seen += len(pixels)
-        if not self._has_sought_copy and self._images_seen >= FEWEST_FOR_COPY:
+        fewest = FEWEST_FOR_COPY if pixels.is_cpu else FEWEST_FOR_COPY_ON_GPU
+        if not self._has_sought_copy and self._images_seen >= fewest:
             self._copy = faster_copy(self.network, pixels[:1], source, precision)
             self._has_sought_copy = True
         network = self.network

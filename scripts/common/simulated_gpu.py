@@ -6,6 +6,7 @@ with CPU tensors or read by NumPy.
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -89,7 +90,8 @@ def _as(kind: type[Tensor], result: Any) -> Any:
 class SimulatedMachine(SimulatedGpu):
     """Inside it, torch finds the simulated GPU, and networks can be moved to it.
 
-    What is copied on a side stream holds NaN until the main stream has waited for it.
+    What is copied on a side stream holds NaN until the host has waited for it, and its source is
+    read only then.
 
     Attributes:
         most_images: A convolution over more runs out of memory.
@@ -142,18 +144,19 @@ class SimulatedMachine(SimulatedGpu):
                 raise RuntimeError("this copy would make the host wait")
             self.log.append("copy")
             arriving = torch.full_like(result, torch.nan).as_subclass(GpuTensor)
-            self._in_flight.append((arriving, result))
+            self._in_flight.append((arriving, args[0]))
             return arriving
         return result
 
-    def record_event(self) -> list[tuple[Tensor, Tensor]]:
-        event, self._in_flight = self._in_flight, []
-        return event
+    def record_event(self) -> SimpleNamespace:
+        copies, self._in_flight = self._in_flight, []
 
-    def wait_event(self, event: list[tuple[Tensor, Tensor]]) -> None:
-        self.log.append("wait")
-        for arriving, values in event:
-            arriving.copy_(values)
+        def synchronize() -> None:
+            self.log.append("wait")
+            for arriving, source in copies:
+                arriving.copy_(source)
+
+        return SimpleNamespace(synchronize=synchronize)
 
     @contextmanager
     def _side_stream(self, _: Any) -> Iterator[None]:
@@ -165,7 +168,10 @@ class SimulatedMachine(SimulatedGpu):
 
 
 def _pin(x: Tensor) -> Tensor:
-    pinned = x.clone()
+    """Pin as CUDA does, which keeps the strides and leaves a pinned tensor as it is."""
+    if getattr(x, "was_pinned", False):
+        return x
+    pinned = x.new_empty_strided(x.shape, x.stride()).copy_(x)
     pinned.was_pinned = True  # type: ignore[attr-defined]
     return pinned
 

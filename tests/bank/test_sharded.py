@@ -14,6 +14,12 @@ def test_two_processes_with_uneven_shards_equal_one(tmp_path, library, monkeypat
     assert [x.count("passed") for x in on_ranks(sharded_program.main, library)] == [3, 3]
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("library", ["nccl", None])
+def test_one_process_sends_through_its_gpu(library):
+    assert on_ranks(sharded_program.alone, library, ranks=1) == ["passed\n"]
+
+
 def test_sharding_needs_a_process_group():
     with pytest.raises(RuntimeError, match="torchrun"):
         evt.GEVC(sharded=True).fit(*blobs())

@@ -64,14 +64,52 @@ def test_loaders_and_tensors_reach_the_gpu_whole(machine):
             torch.testing.assert_close(found.cpu(), expected, **TF32)
 
 
-def test_a_gpu_uses_the_faster_copy(machine):
+def test_a_batch_whose_channels_share_their_memory(machine):
+    network = small_cnn().eval()
+    grey = torch.randn(40, 1, 8, 8).expand(-1, 3, -1, -1)
+    expected = network[:5](grey).detach()
+    with machine:
+        found = evt.attach(network, device="cuda").embed(list(grey.split(10))).embeddings.cpu()
+    torch.testing.assert_close(found, expected, **TF32)
+
+
+class Refilled:
+    """Gives all its batches in one buffer, as a loader that avoids allocations does."""
+
+    def __init__(self, batches, buffer):
+        self.batches, self.buffer = batches, buffer
+
+    def __iter__(self):
+        for batch in self.batches:
+            self.buffer[-1:] = batch[-1:]  # first what a copy that is under way reads last
+            yield self.buffer.copy_(batch)
+
+
+@pytest.mark.parametrize("is_iterator", [False, True])
+@pytest.mark.parametrize("place", ["pinned", "pageable", "cuda"])
+def test_a_loader_that_refills_its_buffer(machine, place, is_iterator):
+    network = small_cnn().eval()[:5]
+    side = 8 if isinstance(machine, SimulatedMachine) else 256  # a real copy has to take a while
+    batches = [torch.randn(64, 3, side, side) + step for step in range(6)]
+    expected = torch.cat([network(x).detach() for x in batches])
+    with machine:
+        buffer = batches[0].clone().to(torch.device("cuda" if place == "cuda" else "cpu"))
+        loader = Refilled(batches, buffer.pin_memory() if place == "pinned" else buffer)
+        model = evt.attach(network, output="embedding", device="cuda")
+        found = model.embed(iter(loader) if is_iterator else loader).embeddings.cpu()
+    torch.testing.assert_close(found, expected, **TF32)
+
+
+@pytest.mark.parametrize(("fewest", "has_copy"), [(8, True), (21, False)])
+def test_a_gpu_uses_the_faster_copy_for_a_long_pass(machine, fewest, has_copy, monkeypatch):
+    monkeypatch.setattr(running, "FEWEST_FOR_COPY_ON_GPU", fewest)
     network = timm.create_model("test_resnet", num_classes=0).eval()
     images = torch.randn(20, 3, 32, 32)
     expected = network(images).detach()
     with machine:
         named = LoadedNetwork(network, NamedNetwork("timm:test_resnet"), None)
         found = evt.OpenSetClassifier(named, device="auto", batch_size=8).embed(images)[0].cpu()
-    assert tuning._tuned[network].copy is not None
+    assert (network in tuning._tuned and tuning._tuned[network].copy is not None) == has_copy
     torch.testing.assert_close(found, expected, **TF32)
 
 
@@ -91,8 +129,8 @@ def test_the_next_batch_is_on_its_way_before_this_one_is_computed(photo_folder):
         model = attached(network, device="auto", batch_size=20).fit(photo_folder / "train")
         machine.log.clear()
         model.predict(photo_folder / "val")
-    step = ["wait", "compute"]
-    assert machine.log == ["copy", "copy", *step, "copy", *step, *step]
+    step = ["copy", "compute", "wait"]
+    assert machine.log == ["copy", "wait", *step, *step, "compute"]
 
 
 @pytest.mark.parametrize(("most_images", "batches"), [(999, 3), (40, 10), (5, 75)])

@@ -17,7 +17,12 @@ from evt_torch.data.sharing import meet
 
 
 @pytest.mark.parametrize(
-    ("library", "ranks"), [("gloo", 3), pytest.param("nccl", 2, marks=pytest.mark.gpu)]
+    ("library", "ranks"),
+    [
+        ("gloo", 3),
+        pytest.param("gloo", 2, marks=pytest.mark.gpu),  # these may share one GPU
+        pytest.param("nccl", 2, marks=pytest.mark.gpu),
+    ],
 )
 def test_python_and_the_commands_on_several_ranks(
     library, ranks, photo_folder, tmp_path, monkeypatch

@@ -37,7 +37,8 @@ def nested(depth, copies):
     return reduce(lambda inner, _: [inner] * copies, range(depth), [0.0])
 
 
-SPARSE = torch.sparse_coo_tensor([[0], [0]], [1.0], (10**10, 8), check_invariants=True)
+with torch.sparse.check_sparse_tensor_invariants():
+    SPARSE = torch.sparse_coo_tensor([[0], [0]], [1.0], (10**10, 8))
 OVERSIZED = {
     "header.npy": lambda path: Path(path).write_bytes(bare_header((2**33, 8))),
     "hollow.npy": lambda path: Path(path).write_bytes(bare_header((2**40, 0))),

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from every_call import attached, results_of_every_call
 from samples import assert_same, blobs, pictures, queries, small_cnn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -56,6 +57,22 @@ def test_fitting_makes_no_tensor_on_the_default_device(make_head, per_class, mon
         patch.setattr(torch.Tensor, "numpy", None)
         verdict = live()
     assert_same(verdict, expected)
+
+
+@pytest.mark.usefixtures("in_photos")
+@pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")
+@pytest.mark.parametrize("kind", ["many outputs", "chosen layers", "two networks"])
+def test_no_call_of_a_model_makes_a_tensor_on_the_default_device(kind):
+    def live(model):
+        model.fit("train", calibration=0.4, cache="cache").save("head")
+        model.embed("val").save("val.npz")
+        return results_of_every_call(model.fit("train", calibration="val.npz"))
+
+    expected = live(attached(kind, "cpu"))
+    model = attached(kind, "cpu")
+    with torch.device("meta"):
+        found = live(model)
+    torch.testing.assert_close(found, expected)
 
 
 def test_batches_and_head_follow_the_classifier():

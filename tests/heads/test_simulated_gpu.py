@@ -192,7 +192,7 @@ def test_nccl_gets_this_ranks_gpu(current, in_use, chosen, monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     for name, value in {"is_initialized": True, "get_rank": 5, "get_world_size": 8}.items():
         monkeypatch.setattr(dist, name, lambda value=value: value)
-    monkeypatch.setattr(dist, "get_backend", lambda: "nccl")
+    monkeypatch.setattr(dist, "get_backend_config", lambda: "cuda:nccl")
     monkeypatch.setattr(dist, "all_gather_object", lambda *_: None)
     monkeypatch.setattr(dist, "all_reduce", lambda x: seen.append(x.is_cuda))
     monkeypatch.setattr(dist, "all_gather", lambda _, x: seen.append(x.is_cuda))

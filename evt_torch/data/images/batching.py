@@ -174,7 +174,7 @@ def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
             "not fit in one batch; add a crop to it, or resize to (height, width)"
         )
     if not images:
-        return torch.empty(0)
+        return torch.empty(0, device="cpu")
     if not isinstance(prepare, Preprocessing):
         return torch.stack(images)
     # In NumPy, since torch would start a second pool of threads beside the network's.
