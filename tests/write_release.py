@@ -274,6 +274,81 @@ def wide_head(folder):
     return forms(head, z[75:], (z[60:75], labels[60:75]), folder)
 
 
+SUBJECT = r"([a-z]+/[0-9]+)\.png"  # of each photo
+
+
+def model_forms(model, **saving):
+    """Return every saved form of a model that reads the photos, with its answers."""
+    model.save("head", **saving)
+    saved = {"pickle": pickle.dumps(model), "state": pickle.dumps(model.state_dict())}
+    return saved | {"file": Path("head").read_bytes(), "summary": model.summary()} | answers(model)
+
+
+JOINED = {
+    "groups": (photos.reordered, {}),
+    "auto": (photos.staged_classifier, {"layer": "auto"}),
+    "listed": (photos.staged_classifier, {"layer": ["1:std", "2", "last"]}),
+    "two networks": (lambda: [photos.staged_classifier(), photos.other_staged()], {}),
+    "two by name": (lambda: ["nets.py:staged_classifier", "nets.py:other_staged"], {}),
+}
+
+
+def joined_models():
+    """Return models with groups, joined layers or several networks, and what their `embed` gave."""
+    recipe = evt.Preprocessing(12, 10, [0.5], [0.25])
+    cases = {}
+    for name, (build, options) in JOINED.items():
+        model = evt.attach(build(), preprocessing=recipe, labels="data", **options)
+        unfitted = pickle.dumps(model)
+        model.embed("train").save("train.npz")
+        groups = SUBJECT if name == "groups" else None
+        model.fit("train", calibration="val", groups=groups)
+        cases[name] = model_forms(model) | {"unfitted": unfitted, "groups": groups}
+        cases[name]["train.npz"] = Path("train.npz").read_bytes()
+        model.embed("test").save("test.npz")
+        cases[name]["test.npz"] = Path("test.npz").read_bytes()
+        cases[name]["taught"] = answers(model.teach("new"))
+    return cases
+
+
+def packed_networks():
+    """Return head files that hold a tiny network of timm, and one of transformers."""
+    import timm
+    from transformers import ViTConfig, ViTImageProcessor, ViTModel
+
+    torch.save(timm.create_model("test_resnet", num_classes=3).half().state_dict(), "resnet.pt")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "image_size": 8, "patch_size": 4}
+    ViTModel(ViTConfig(num_hidden_layers=1, num_attention_heads=1, **sizes)).save_pretrained("vit")
+    ViTImageProcessor(size={"height": 8, "width": 8}).save_pretrained("vit")
+    recipe = evt.Preprocessing(32, 32)
+    cases = {}
+    for name, options in (
+        ("timm:test_resnet", {"weights": "resnet.pt", "preprocessing": recipe}),
+        ("hf:vit", {}),
+    ):
+        model = evt.attach(name, **options).fit("train", calibration="val")
+        model.save("head", with_network=True)
+        cases[name] = {"file": Path("head").read_bytes()} | answers(model)
+    cases["hf:vit"]["head"] = pickle.dumps(evt.load("head"))
+    return cases
+
+
+def later_results():
+    """Return pickles of the results that hold a head or its figures, each with its `repr`."""
+    recipe = evt.Preprocessing(12, 10, [0.5], [0.25])
+    model = evt.attach(photos.in_order(), preprocessing=recipe, labels="data")
+    model.fit("train", calibration="val")
+    results = {
+        "evaluation": model.evaluate("test", "strangers"),
+        "candidates": model.find_candidates(["test", "new", "new_test"]),
+        "answers": model.predict("strangers/plum/00.png") + model.predict("test", top=2)[:1],
+        "ranking": evt.compare("train", ["nets.py:staged"], preprocessing=recipe),
+        "agreement": evt.Agreement(3, 2, 0.5),
+        "sources": [evt.FeatureFile("a.csv", labels="kind"), evt.ImageTable("b.csv")],
+    }
+    return {name: (pickle.dumps(x), repr(x)) for name, x in results.items()}
+
+
 def main(path):
     torch.manual_seed(0)
     can_learn, new = hasattr(evt.Head, "partial_fit"), images(6, 3)[0] * 1.5
@@ -297,6 +372,10 @@ def main(path):
             release["others"] = other_objects()
         if hasattr(evt.Embedded, "save"):
             release |= {"embedded": embedded(), "wide": wide_head(folder)}
+        if hasattr(evt, "compare"):
+            release["joined"] = joined_models()
+            release["packed"] = packed_networks()
+            release["later results"] = later_results()
     Path(path).write_bytes(lzma.compress(pickle.dumps(release)))
 
 
