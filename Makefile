@@ -1,19 +1,25 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint docs test-gpu test-oldest
+.PHONY: demo test test-fast lint docs test-gpu test-oldest
 
 demo: .venv/installed-cpu
 	.venv/bin/evt-torch demo
 
 # Without bytecode, each process that a test starts would compile the package again.
 # The command line would take any GPU, and these tests expect the CPU's last digits.
+PYTEST = CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n 2 --dist worksteal
+
 test: .venv/installed-dev
-	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n 2 --dist worksteal
+	$(PYTEST)
+
+test-fast: .venv/installed-dev
+	$(PYTEST) -m "not slow"
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache --no-logo
 
 # The pages keep their places in the repository, so the same links work there and on the site.
 docs: .venv/installed-dev

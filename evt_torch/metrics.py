@@ -8,17 +8,14 @@ rejected together.
 import math
 from bisect import bisect_left
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .data import Data, as_flags, as_labels, as_scores
-from .stats import binomial_p_value, wilson_interval
-
-if TYPE_CHECKING:
-    from .classifier import Prediction
-    from .heads import Head, Verdict
+from .conformal import CalibrationSet
+from .data import Data, Prediction, Verdict, as_flags, as_labels, as_scores
+from .stats import EmpiricalDistribution, binomial_p_value, wilson_interval
 
 __all__ = [
     "ClassRates",
@@ -66,6 +63,19 @@ class ClassRates(NamedTuple):
     rate: Tensor
     low: Tensor
     high: Tensor
+
+
+class Calibrated(Protocol):
+    """A head, as far as a test of its rate of rejection has to know it."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def calibration(self) -> EmpiricalDistribution | None: ...
+
+    @property
+    def held_out(self) -> CalibrationSet | None: ...
 
 
 def auroc(known: Data, unknown: Data) -> float:
@@ -356,7 +366,9 @@ def rejection_rate_by_class(
     )
 
 
-def compare_with_alpha(rejected: int, n: int, head: "Head") -> Literal["above", "within", "below"]:
+def compare_with_alpha(
+    rejected: int, n: int, head: Calibrated
+) -> Literal["above", "within", "below"]:
     """Test whether a count of rejections is within sampling noise of the head's `alpha`.
 
     It allows for the noise of the samples, and for that of the head's calibration rows. More
@@ -386,7 +398,7 @@ def compare_with_alpha(rejected: int, n: int, head: "Head") -> Literal["above", 
 
 
 def summary(
-    known: "Verdict | Prediction", unknown: "Verdict | Prediction", correct: Data | None = None
+    known: Verdict | Prediction, unknown: Verdict | Prediction, correct: Data | None = None
 ) -> dict[str, float]:
     """Compute the usual metrics at once.
 

@@ -12,8 +12,8 @@ import torch
 from hypothesis import settings
 from samples import HEADS
 
+from evt_torch.backbone.by_name import open_network
 from evt_torch.cli import main
-from evt_torch.networks.by_name import open_network
 
 ROOT = Path(__file__).parents[1]
 

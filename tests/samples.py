@@ -144,3 +144,8 @@ def read_image(path, as_viewed=True, value_range=None):
     """Return an image file as the package decodes it."""
     with opened(path) as image:
         return as_rgb(image, as_viewed, value_range)
+
+
+def change_spec(head, **changes):
+    """Make a fitted head remember something else of its backbone."""
+    head.remember(head.provenance.with_backbone(**changes))

@@ -15,14 +15,13 @@ import transformers
 from cli_parts import table
 from PIL import Image
 from safetensors import safe_open
-from samples import assert_same, blobs, pictures
+from samples import assert_same, blobs, change_spec, pictures
 from scipy.spatial.distance import cdist
 from torchvision import models
 
 import evt_torch as evt
 from evt_torch.export.pixels import PixelSteps
 from evt_torch.flags import INTERPOLATIONS
-from evt_torch.heads.provenance import update_provenance
 
 pytestmark = pytest.mark.usefixtures("in_photos")
 
@@ -156,7 +155,7 @@ def test_such_a_file_runs_no_code(model):
     head.packed_networks[0].configuration.update(auto_map={"AutoModel": "evil.Net"}, model_type="x")
     with pytest.raises(ValueError, match="cannot build"):
         evt.attach(head=head)
-    update_provenance(head, network=head.provenance.network._replace(name="evil.py:net"))
+    change_spec(head, network=head.provenance.network._replace(name="evil.py:net"))
     with pytest.raises(ValueError, match="may not run"):
         evt.attach(head=head)
     assert not Path("ran").exists()

@@ -12,7 +12,7 @@ from samples import assert_same, blob_classifier, blobs, queries
 from torchvision.transforms.functional import to_tensor
 
 import evt_torch as evt
-from evt_torch.labels import LabelMatch
+from evt_torch.stats import LabelMatch
 
 ROOT = Path(__file__).parents[1]
 Z, LABELS = blobs()

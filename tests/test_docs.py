@@ -21,6 +21,7 @@ from samples import blobs, pictures, queries, small_cnn
 from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
+from evt_torch._support.messages import NOTES
 
 ROOT = Path(__file__).parents[1]
 README, GUIDE = ROOT / "README.md", ROOT / "docs/guide.md"
@@ -167,4 +168,5 @@ def test_notebook_runs_without_warnings(path, kernel, request):
     client.kc.stop_channels()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert outputs
-    assert [output for output in outputs if output.get("name") == "stderr"] == []
+    said = [output["text"].strip() for output in outputs if output.get("name") == "stderr"]
+    assert said == ([NOTES["taught_not_covered"]] if path.stem == "discovering" else [])

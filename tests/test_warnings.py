@@ -51,4 +51,4 @@ def test_every_kind_is_in_use_and_nothing_else_warns():
     assert len(MESSAGES) == len(DATA_WARNINGS) + len(OTHER_WARNINGS) + len(NOTES)
     assert SAVED_KEYS.keys() <= DATA_WARNINGS.keys()
     direct = {path.name for path, text in SOURCES.items() if re.search(r"warnings\.warn\(", text)}
-    assert direct == {"warnings.py", "_deprecated.py"}
+    assert direct == {"warnings.py", "deprecation.py"}

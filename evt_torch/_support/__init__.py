@@ -3,7 +3,9 @@
 from .checks import Check, count, one_of, optional, rate, storage_type, whole_number
 from .contexts import rollback_on_error, setting
 from .hashing import hash_integers, hash_rows
+from .hiding import HidesMembers
 from .messages import list_some
+from .notes import LOGGER, note
 from .progress import progress_bars, track
 from .randomness import loader_generator, preserved_randomness
 from .synchronizing import check_now, checked_later, is_any
@@ -16,6 +18,7 @@ from .tensors import (
     is_among,
     is_close,
     joined,
+    linear_from,
     lowest_float32,
     matmul,
     rank_among_equals,
@@ -37,18 +40,19 @@ from .tracing import call_eagerly, exportable, float32_only, is_exporting, is_fl
 from .warnings import (
     DataWarning,
     OpenSetWarning,
-    listening,
     make_warning,
     muted,
-    note,
+    users_stacklevel,
     warn,
     warn_of,
     with_warnings,
 )
 
 __all__ = [
+    "LOGGER",
     "Check",
     "DataWarning",
+    "HidesMembers",
     "OpenSetWarning",
     "Wide",
     "blocks",
@@ -69,8 +73,8 @@ __all__ = [
     "is_exporting",
     "is_float32_only",
     "joined",
+    "linear_from",
     "list_some",
-    "listening",
     "loader_generator",
     "lowest_float32",
     "make_warning",
@@ -100,6 +104,7 @@ __all__ = [
     "to_float32",
     "track",
     "upcast",
+    "users_stacklevel",
     "warn",
     "warn_of",
     "whole_number",

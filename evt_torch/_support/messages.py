@@ -256,7 +256,7 @@ NOTES: Messages = {
     "the others gets the group of its nearest one there",
     "taught_not_covered": "alpha covers a new class only if some of it was held out, and it was "
     "taught from a fair sample, which a group from discover is not. To cover it, calibrate on new "
-    "samples of all classes: evt-torch calibrate HEAD FOLDER",
+    "samples of all classes, with calibrate or evt-torch calibrate HEAD FOLDER",
     "taught_class": "Taught {name}: {count:,} samples.",
     "taught_and_calibrated": "Taught {name}: {count:,} samples; {held_out:,} more were held out to "
     "calibrate, and {rejected} of those are rejected.",

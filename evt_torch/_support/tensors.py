@@ -187,3 +187,11 @@ def with_submodules(module: ModuleT, **submodules: nn.Module | None) -> ModuleT:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), _modules=module._modules | submodules)
     return copy
+
+
+def linear_from(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    """Return a frozen `nn.Linear` with copies of these weights."""
+    bias = torch.zeros_like(weight[:, 0]) if bias is None else bias.to(weight.device)
+    linear = nn.Linear(weight.shape[1], len(weight), device="meta")  # draws no random numbers
+    linear.weight, linear.bias = (nn.Parameter(x.detach().clone(), False) for x in (weight, bias))
+    return linear

@@ -5,7 +5,7 @@ A check returns what `make_warning` gives, so that its caller can save, drop or 
 
 import sys
 import warnings
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from types import FrameType, MappingProxyType
@@ -17,7 +17,6 @@ from .tracing import is_exporting
 
 _NOT_THE_USERS = ("evt_torch.", "torch.", "contextlib")  # modules
 _muted: ContextVar[str | None] = ContextVar("evt_torch_muted", default=None)
-_listener: ContextVar[Callable[[str, str], None] | None] = ContextVar("listener", default=None)
 
 
 class OpenSetWarning(UserWarning):
@@ -57,14 +56,19 @@ def warn(kind: str, **facts: Any) -> None:
 
 def warn_of(found: Iterable[OpenSetWarning], known: Container[str] = ()) -> None:
     """Issue the warnings whose keys are not `known` yet, at the user's line on the stack."""
-    frame: FrameType | None = sys._getframe()
+    for warning in found:
+        if warning.key not in known and warning.kind != _muted.get():
+            warnings.warn(warning, stacklevel=users_stacklevel())
+
+
+def users_stacklevel() -> int:
+    """Return the `stacklevel` by which the calling function points to the user's own line."""
+    frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         level = level + 1
-    for warning in found:
-        if warning.key not in known and warning.kind != _muted.get():
-            warnings.warn(warning, stacklevel=level)
+    return level
 
 
 def with_warnings(
@@ -77,15 +81,3 @@ def with_warnings(
 def muted(kind: str | None) -> AbstractContextManager[None]:
     """Issue no warning of this `kind` within the block, where it does not apply."""
     return nullcontext() if is_exporting() else setting(_muted, kind)
-
-
-def note(kind: str, **facts: Any) -> None:
-    """Tell any listener of something that needs no remedy, such as a file that was passed over."""
-    listener = _listener.get()
-    if listener is not None:
-        listener(kind, in_english(kind, facts))
-
-
-def listening(listener: Callable[[str, str], None]) -> AbstractContextManager[None]:
-    """Call `listener` with the kind and the text of each note within the block."""
-    return setting(_listener, listener)

@@ -1,8 +1,7 @@
-"""`attach`: joining a network and a head."""
+"""`OpenSetClassifier`, which joins a backbone and a head, and the ways to get one."""
 
-from ..data import Embedded
 from .attaching import attach
 from .comparing import compare
-from .model import OpenSetClassifier, Prediction
+from .model import OpenSetClassifier
 
-__all__ = ["Embedded", "OpenSetClassifier", "Prediction", "attach", "compare"]
+__all__ = ["OpenSetClassifier", "attach", "compare"]

@@ -8,17 +8,17 @@ from typing import Any, TypeAlias
 import torch
 from torch import nn
 
+from ..backbone.by_name import LoadedNetwork, open_network
+from ..backbone.ensemble import Ensemble, share_preprocessing
+from ..backbone.layers import Layers, unwrap
+from ..backbone.packing import unpack
 from ..data import Preprocessing, as_prepare
+from ..data.spec import NamedNetwork, NamedNetworks, Output, Precision, each_named
+from ..data.spec.joining import View
 from ..heads import Head
 from ..labels import Numbering
-from ..networks.by_name import LoadedNetwork, NamedNetwork, NamedNetworks, each_named, open_network
-from ..networks.ensemble import Ensemble, share_preprocessing
-from ..networks.joining import View
-from ..networks.layers import Layers, Output, unwrap
-from ..networks.packing import unpack
-from ..networks.precision import Precision
-from .matching import require_head
 from .model import OpenSetClassifier
+from .pairing import require_head
 
 Network: TypeAlias = nn.Module | str
 Weights: TypeAlias = str | PathLike[str]
@@ -96,7 +96,7 @@ def attach(
     require_head(head)
     network: Any = classifier
     if classifier is None and head is not None:
-        network = [None] * max(len(each_named(head.provenance.network)), 1)
+        network = [None] * max(len(each_named(head.provenance.backbone.network)), 1)
     if isinstance(network, list | tuple):
         members = open_each(head, network, weights)
         network, preprocessing = as_one_network(members, head, preprocessing)
@@ -152,7 +152,7 @@ def as_one_network(
         raise ValueError("a network is in the list twice; to read more of its layers, use layer=")
 
     own = [member.prepare for member in members]
-    saved = head.provenance.source if head is not None else None
+    saved = head.provenance.backbone.source if head is not None else None
     default = None
     views: Sequence[View | None]
     if has_one_each:
@@ -219,7 +219,7 @@ def _open(
             raise TypeError("attach needs a network, its name, or a saved head that names one")
         return open_network(network, weights, transform_input)
 
-    named = each_named(head.provenance.network)
+    named = each_named(head.provenance.backbone.network)
     is_alike = len(named) == 1 if place is None else len(named) > max(place, 1)
     saved = named[place or 0] if is_alike else None
     if saved is not None and not head.is_from_file and network not in (None, saved.name):

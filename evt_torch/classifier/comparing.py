@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from .._support import OpenSetWarning, one_of, progress_bars, subsample, track, whole_number
-from ..data import Groups, ImageData, ImageSet, Samples, as_source
-from ..diagnostics.summary import describe_network
-from ..evaluation.ranking import RankedNetwork, Ranking, Spread
-from ..heads.hidden_classes import NEEDED, hide_each_class, left_out_accuracy, pick_rows
-from ..heads.layer_choice import choose_layers
+from ..analysis.evaluation.ranking import RankedNetwork, Ranking, Spread
+from ..backbone import Backbone, PassOptions, Recipient
+from ..backbone.by_name import LoadedNetwork
+from ..backbone.devices import choose_device, move
+from ..data import Features, Groups, ImageData, ImageSet, as_source
+from ..data.spec import NamedNetwork, describe_network
+from ..data.spec.joining import LAST, Joining, Part, join_parts
+from ..detectors.hidden_classes import NEEDED, hide_each_class, left_out_accuracy, pick_rows
+from ..detectors.layer_choice import choose_layers
 from ..labels import ClassMap
-from ..networks.by_name import LoadedNetwork, NamedNetwork
-from ..networks.joining import LAST, Joining, Part, join_parts
 from .attaching import Network, Weights, open_each, preprocessing_for_each
-from .model import Folder, OpenSetClassifier
+from .model import Folder
 
 COMPARED_IMAGES = 1024  # more would hardly change a ranking, whose noise comes from the classes
 TIMED_IMAGES = 64
@@ -88,16 +90,25 @@ def compare(
     images: Any = _pick_images(data, groups, seed)
     members = open_each(None, networks, weights)
     each_preprocessing = preprocessing_for_each(members, preprocessing)
-    models = [
-        OpenSetClassifier(member, layer="auto" if is_auto else None, preprocessing=own, **options)
+    device = options.pop("device", None)
+    options.pop("labels", None)  # a keyword of `attach` that no ranking depends on
+    head = Recipient(torch.device("cpu"))
+    backbones = [
+        Backbone.build(
+            member, head, layer="auto" if is_auto else None, preprocessing=own, **options
+        )
         for member, own in zip(members, each_preprocessing, strict=True)
     ]
+    for backbone in backbones:
+        backbone.connect(head)
+        move(backbone.network, None if device is None else choose_device(device))
 
     entrants = []
-    for given, model in zip(networks, models, strict=True):
-        embedded = model.embed(images, skip_unreadable=True, cache=cache, progress=progress)
-        entrants.append(_enter(given, model, embedded.embeddings, images))
-    labels = cast(Tensor, embedded.labels).cpu()
+    with progress_bars(progress):
+        for given, backbone in zip(networks, backbones, strict=True):
+            samples = backbone.embed_to_keep(images, head, PassOptions(cache))
+            entrants.append(_enter(given, backbone, samples.embeddings, images))
+    labels = cast(Tensor, _labels_of(samples))
     entrants += [_as_pair(first, second) for first, second in combinations(entrants, 2)]
     with progress_bars(progress):
         rows = [_measure(entrant, labels, seed) for entrant in track(entrants, "comparing")]
@@ -112,9 +123,12 @@ def _pick_images(data: ImageData, groups: Groups | None, seed: int) -> ImageSet:
             "compare prepares the images for each network itself; pass a folder, or paths or PIL "
             "images with their labels"
         )
-    samples = Samples(torch.empty(len(images), 0, device="cpu"), images.targets)
-    labels = ClassMap().with_new_names(samples).encode(samples)
+    labels = _labels_of(Features(torch.empty(len(images), 0, device="cpu"), images.targets))
     return images.select(_pick(labels, seed, images.groups).tolist())
+
+
+def _labels_of(samples: Features) -> Tensor | None:
+    return ClassMap().with_new_names(samples).encode(samples)
 
 
 def _pick(labels: Tensor | None, seed: int, groups: Any = None) -> Tensor:
@@ -127,22 +141,24 @@ def _pick(labels: Tensor | None, seed: int, groups: Any = None) -> Tensor:
     return picked
 
 
-def _enter(given: Any, model: OpenSetClassifier, rows: Tensor, images: ImageSet) -> _Entrant:
-    """Time a `model` that has just given these `rows`, and so is warmed up."""
+def _enter(given: Any, backbone: Backbone, rows: Tensor, images: ImageSet) -> _Entrant:
+    """Time a `backbone` that has just given these `rows`, and so is warmed up."""
     readable = [position for position in range(len(images)) if position not in images.unreadable]
     timed = images.select(subsample(readable, TIMED_IMAGES))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), progress_bars(False):
         warnings.simplefilter("ignore", OpenSetWarning)  # they were given for all the images
         start = time.perf_counter()
-        model.embed_known(timed, progress=False).embeddings.cpu()  # which waits for a GPU
+        backbone.embed(
+            timed, Recipient(rows.device), PassOptions()
+        )  # to the CPU, so it waits for a GPU
         seconds = (time.perf_counter() - start) / len(timed)
 
-    named = model.network
+    named = backbone.named
     if isinstance(given, LoadedNetwork):
         given = named.name if isinstance(named, NamedNetwork) else given.module
-    name = cast(str, describe_network(named, model.classifier))
-    assert model.source is not None
-    return _Entrant(given, name, rows.cpu(), model.source.parts, seconds)
+    name = cast(str, describe_network(named, backbone.module))
+    assert backbone.source is not None
+    return _Entrant(given, name, rows, backbone.source.parts, seconds)
 
 
 def _as_pair(first: _Entrant, second: _Entrant) -> _Entrant:
@@ -164,7 +180,7 @@ def _measure(entrant: _Entrant, labels: Tensor, seed: int) -> RankedNetwork:
     if not entrant.rows.isfinite().all():
         raise ValueError(f"{entrant.name} gives NaN or infinite embeddings; check its weights")
     unjoined = Joining("auto", entrant.parts)
-    joining = choose_layers(unjoined, Samples(entrant.rows), labels, labels >= 0, seed)
+    joining = choose_layers(unjoined, Features(entrant.rows), labels, labels >= 0, seed)
     picked = _pick(labels, seed)  # again, as unreadable images may have left a class too small
     rows = entrant.rows[picked]
     hidden = hide_each_class(rows, labels[picked], unjoined, joining.used(), seed)

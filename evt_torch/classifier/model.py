@@ -1,126 +1,71 @@
-"""A trained classifier and a head, joined into a model that can answer "unknown"."""
+"""`OpenSetClassifier`: a backbone and a head. Each call embeds with one and asks the other."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
-from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, cast, get_args, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast, get_args, overload
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._support import (
+    HidesMembers,
     call_eagerly,
-    count,
-    exportable,
     from_array,
-    is_exporting,
     one_of,
-    optional,
     progress_bars,
     rollback_on_error,
-    whole_number,
     with_submodules,
 )
+from ..analysis.backbone_summary import describe_backbone
+from ..analysis.discovery.candidates import Candidates
+from ..analysis.evaluation.answers import Answer, RankedAnswer, unreadable_answers
+from ..analysis.evaluation.evaluation import Evaluation, name_sets
+from ..analysis.summary import format_lines
+from ..backbone import Backbone, PassOptions, Recipient
+from ..backbone.by_name import LoadedNetwork
+from ..backbone.devices import choose_device, head_device, move
+from ..backbone.forward_pass import Outputs
+from ..backbone.layers import Layers
+from ..backbone.packing import pack_each
+from ..compat.matches import match_named_classes
 from ..data import (
     Data,
-    DataReader,
     Embedded,
-    FeatureFile,
+    Features,
+    FinalLayer,
     Groups,
     ImageData,
     ImageSet,
-    NetworkInputs,
-    Preparation,
+    Prediction,
     Prepare,
-    Samples,
     Unreadable,
-    as_prepare,
+    Verdict,
     as_rule,
     as_share,
     as_source,
-    check_depth,
     frames_as_list,
-    tensor_inputs,
+    is_embedded,
     with_groups,
 )
-from ..diagnostics.inspection import Audit, Explanation
-from ..diagnostics.summary import describe_model, format_lines
-from ..discovery.candidates import Candidates
-from ..evaluation.answers import Answer, RankedAnswer, answer_each, unreadable_answers
-from ..evaluation.evaluation import Evaluation, name_sets
-from ..heads import Head, learning
-from ..heads.layer_choice import join_samples
-from ..heads.learning import pass_final_layer
+from ..data.spec import EmbeddingSource, Named, Output, Precision
+from ..detectors.inspection import Audit, Explanation
+from ..heads import Head
 from ..heads.loading import default_head
-from ..heads.origins import check_input_size, origin_of, read_origin
-from ..heads.provenance import Provenance
-from ..heads.reading import read_for, read_unknown
-from ..heads.trust import check_logits
-from ..labels import LabelRule, Numbering, Verdict
-from ..networks.by_name import LoadedNetwork, Named
-from ..networks.devices import choose_device, head_device, keep_in_place
-from ..networks.ensemble import Ensemble
-from ..networks.forward_pass import Outputs, as_joined, device_of, run_network, signature_of
-from ..networks.joining import Request
-from ..networks.layers import EmbeddingSource, Layers, Output, require_final_layer, unwrap
-from ..networks.locating import FoundEmbedding, find_requested, read_layer_argument
-from ..networks.precision import (
-    PRECISIONS,
-    Precision,
-    autocast,
-    usable_precision,
-)
-from ..networks.running import Runner
-from ..saving.legacy.matches import match_named_classes
+from ..heads.reading import EmbeddingReader
+from ..labels import ClassMap, Numbering
 from ..saving.state_dicts import read_header, write_header
-from .matching import (
-    as_requested,
-    check_network,
-    guess_final_layer,
-    pack_into,
-    provenance_of,
-    require_head,
-    require_own_embeddings,
-    source_of,
-    unchecked_source,
-    warn_of_numbering,
-    with_probe_answered,
-)
-from .passes import Passes, is_embedded, joined, outputs_of
-from .preparation import PreprocessingSources, check_transform, for_channels
+from .pairing import as_recipient, guess_final_layer, require_head, warn_of_numbering
 
 _KIND = "OpenSetClassifier"
 
 Folder: TypeAlias = str | PathLike[str]
 
 
-@exportable
-class Prediction(NamedTuple):
-    """The answer for a batch of images, on the head's device.
-
-    Attributes:
-        logits: The network's own output, `(batch, columns)`; a feature extractor's features.
-        label: The class, or -1 where unknown. `labels=` in `attach` says how it is numbered, and
-            `class_names` gives its name.
-        score: Higher is more novel; always finite.
-        p_value: In [0, 1]; never rises with `score`.
-        unknown: `p_value <= alpha`.
-    """
-
-    logits: Tensor
-    label: Tensor
-    score: Tensor
-    p_value: Tensor
-    unknown: Tensor
-
-
-class OpenSetClassifier(nn.Module):
+class OpenSetClassifier(HidesMembers):
     """A network and a head, which together can answer "unknown". `attach` returns one.
 
     Attributes:
@@ -128,19 +73,17 @@ class OpenSetClassifier(nn.Module):
         head: The test for out-of-distribution (OOD) inputs.
     """
 
-    # Defaults for models that earlier releases pickled.
-    _output: Output | None = None
-    _labels: Numbering | None = None
-    _inherited_labels: Numbering | None = None
-    _named: Named | None = None
-    _sources = PreprocessingSources()
-    _precision: Precision | None = None
-    _usable: Mapping[tuple[Precision, torch.device], Precision] = MappingProxyType({})
-    _batch_size: int | None = None
-    _workers = 0
-    _allows_truncated = False
-    _came_with_network = False
-    _request: Request | None = None
+    _hidden = frozenset(
+        {
+            "backbone",
+            "recipient",
+            "source",
+            "network",
+            "embed_known",
+            "for_export",
+            "predict_and_embed",
+        }
+    )
 
     def __init__(
         self,
@@ -159,45 +102,33 @@ class OpenSetClassifier(nn.Module):
         allow_truncated: bool = False,
     ) -> None:
         super().__init__()
-        default_preprocessing = None
-        if isinstance(classifier, LoadedNetwork):
-            classifier, self._named, default_preprocessing = classifier
-        if not isinstance(classifier, nn.Module):
-            raise TypeError(
-                f"the classifier is {type(classifier).__name__}, not an nn.Module; "
-                "build the network and load its weights first, or pass its name to attach"
-            )
         require_head(head)
-        network = unwrap(classifier)
         head = head or default_head()
-        self._output = one_of(None, *get_args(Output))("output", output)
         self._labels = one_of(None, *get_args(Numbering))("labels", labels)
-        self._precision = one_of(None, *PRECISIONS)("precision", precision)
-        self._batch_size = optional(count)("batch_size", batch_size)
-        self._workers = whole_number("workers", workers)
-        self._allows_truncated = allow_truncated
         self._came_with_network = bool(head.packed_networks)
         chosen_device = None if device is None else choose_device(device)
-        given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
-        self._sources = PreprocessingSources(
-            for_channels(network, given_preprocessing), for_channels(network, default_preprocessing)
+        backbone = Backbone.build(
+            classifier,
+            as_recipient(head),
+            layer=layer,
+            output=output,
+            preprocessing=preprocessing,
+            crop=crop,
+            precision=precision,
+            batch_size=batch_size,
+            workers=workers,
+            allow_truncated=allow_truncated,
         )
-        if not crop:
-            self._sources = self._sources.without_crop(head)
-        self.source, self._request = read_layer_argument(classifier, layer)
-        check_network(head, network, self.source, self._request, output)
+        final_layer = head.fitted_layer if head.is_fitted else None
+        backbone.connect(as_recipient(head), None if final_layer is None else final_layer.weight)
+
+        self.classifier = backbone.module
+        self._backbone = backbone
+        # Only now, so that a refused call has moved nothing.
+        self.head = head.to(device=move(backbone.network, chosen_device))
+        guess_final_layer(head, backbone.network, backbone.source)
         if head.is_from_file:
-            self.source = source_of(head, network, self.source)
-        if self.source is None and self._request in (None, "auto") and output != "embedding":
-            require_final_layer(network)
-        self.classifier = classifier
-        if chosen_device is not None:  # only now, so that a refused call has moved nothing
-            keep_in_place(network.to(chosen_device))
-        network_device = chosen_device or device_of(classifier)
-        self.head = head.to(device=network_device and head_device(network_device))
-        guess_final_layer(self.head, network, self.source)
-        if head.is_from_file:
-            match_named_classes(self.head, network, self._chosen_numbering())
+            match_named_classes(head, backbone.network, self._chosen_numbering())
             self._warn_of_numbering()
         self._inherit()
 
@@ -248,50 +179,25 @@ class OpenSetClassifier(nn.Module):
         rule = as_rule(groups)
         train = as_source(self._with_frames(data), needs_classes=True, groups=groups)
         held_out = None if share else as_source(self._with_frames(calibration), earlier_rule=rule)
-        # Calibration data lead, as training data may be augmented.
-        preparation = self._sources.for_fit(self.head, held_out, train)
-        if isinstance(train, ImageSet):
-            preparation.complete(train.images)
-        passes = self._passes(cache, preparation, on_unreadable="warn", will_check=True)
-        reader = passes.reader
-        with progress_bars(progress), rollback_on_error(self, self.head, *self._ensembles()):
-            embedded = None
-            if is_embedded(train):
-                samples, provenance, found = self._read_for_fit(train, groups)
-            else:
-                self._tell_networks_of(preparation)
-                found, started = passes.start(train, self._find_for_fit)
-                # The smaller set goes next, so that a fault in it shows before the long pass.
-                if held_out is not None and not is_embedded(held_out):
-                    embedded = passes.samples_for_fit(held_out)
-                samples = _grouped(joined(train, started, max_bytes=None), groups)
-                provenance = self._sources.record(self._provenance(found), preparation)
-
-            provenance = replace(provenance, numbering=self._numbering_for_fit(samples))
-            learning.fit(
-                self.head,
+        with progress_bars(progress), self._undone_on_error():
+            samples, of_held_out = self._embed_for_fit(train, held_out, groups, cache)
+            of_logits = self.head.fit_features(
                 samples,
-                provenance,
-                found,
+                numbering=self._numbering_for_fit(samples),
                 share=share,
                 by_class=by_class,
                 will_calibrate=calibration is not None,
                 group_rule=rule,
             )
-            self.source = self.head.provenance.source
-            self._check_data(train, "fitted data", reader)
-            of_logits = check_logits(self.label_rule(), found.may_be_projection)
             self.head.add_warnings(of_logits)
+            unjoined = cast(EmbeddingSource, self.source)
+            fitted = self.source = cast(EmbeddingSource, self.recipient.spec.source)
             if not of_logits:  # they name the keyword too
                 self._warn_of_numbering()
-            if embedded is not None:
-                embedded = join_samples(embedded, found.source, cast(EmbeddingSource, self.source))
-            elif is_embedded(held_out):
-                embedded = held_out
-            if embedded is not None:
-                learning.calibrate(self.head, read_for(self.head, embedded), self.labels, by_class)
-                self._check_data(held_out, "calibration data", reader)
-            elif held_out is not None:  # images, which are prepared as the embedded ones were
+            if of_held_out is not None:
+                of_held_out = of_held_out.joined(unjoined, fitted)
+                self.head.calibrate_features(of_held_out, self.labels, by_class)
+            elif held_out is not None:
                 self.calibrate(held_out, by_class=by_class, cache=cache, progress=progress)
         return self
 
@@ -322,12 +228,12 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted()
         data = self._source(data, groups=groups)
-        passes = self._passes(cache, on_unreadable="warn", will_check=True)
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            samples = _grouped(passes.samples(data), groups)
-            learning.calibrate(self.head, samples, self.labels, by_class)
-            self._sources.complete(self.head, data)
-            self._check_data(data, "calibration data", passes.reader)
+        options = PassOptions(cache, learnt_as="calibration data", max_bytes=torch.inf)
+        with progress_bars(progress), self._undone_on_error():
+            spec = self.backbone.preprocessings.complete(self.recipient.spec, data)
+            self.head.remember(replace(self.head.provenance, backbone=spec))
+            samples = _grouped(self._features(data, options), groups)
+            self.head.calibrate_features(samples, self.labels, by_class)
         return self
 
     def partial_fit(
@@ -356,7 +262,7 @@ class OpenSetClassifier(nn.Module):
         """
         if not self.head.is_fitted:
             return self.fit(data, groups=groups, cache=cache, progress=progress)
-        return self._add(learning.add, data, groups, cache, progress)
+        return self._add(self.head.add_features, data, groups, cache, progress)
 
     def teach(
         self,
@@ -387,7 +293,7 @@ class OpenSetClassifier(nn.Module):
             'lemon'
         """
         self.head.require_fitted().require_unsharded("teach")
-        return self._add(learning.teach, data, groups, cache, progress)
+        return self._add(self.head.teach_features, data, groups, cache, progress)
 
     def forget(
         self,
@@ -566,8 +472,12 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted().require_unsharded("predict with")
         source = self._source(data)
-        passes = self._passes(cache, keeps_logits=True, on_unreadable="list", reads_labels=False)
-        yield from answer_each(self.head, passes.blocks(source), self.labels, top)
+        if is_embedded(source):
+            blocks = self.head.reader().blocks(source)
+        else:
+            options = PassOptions(cache, "list", reads_labels=False, keeps_logits=True)
+            blocks = self.backbone.embed_in_blocks(source, self.recipient, options)
+        yield from self.head.answer_each(blocks, self.labels, top)
         if isinstance(source, ImageSet):
             yield from unreadable_answers(source, top).values()
 
@@ -585,10 +495,9 @@ class OpenSetClassifier(nn.Module):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        self.head.require_fitted()
-        outputs = self._run_call(images, more, named)
-        rule, best_output = self.read_logits(outputs)
-        return rule.classify(outputs.embeddings, best_output)
+        parts = self.head.parts()
+        samples = self._run_call(images, more, named).as_features()
+        return parts.labeler_for(samples, self.labels).classify(samples).to(self.head.device)
 
     def embed(
         self,
@@ -622,16 +531,13 @@ class OpenSetClassifier(nn.Module):
         data = self._source(data)
         if is_embedded(data):
             raise ValueError("these are embeddings already; pass them to fit or to any other call")
-        preparation = self._sources.for_embedding(self.head, data)
-        on_unreadable = "warn" if skip_unreadable else "raise"
-        passes = self._passes(cache, preparation, keeps_logits=True, on_unreadable=on_unreadable)
-        with progress_bars(progress), rollback_on_error(self, self.head, *self._ensembles()):
-            if self._known_source() is None:
-                self._tell_networks_of(preparation)
-            found, started = passes.start(data, self._find_as_fitted)
-            samples = joined(data, map(Samples.with_logits_on_cpu, started))
-        provenance = self._sources.record(self._provenance(found), preparation)
-        samples = replace(samples, origin=origin_of(provenance, found, data))
+        options = PassOptions(cache, "warn" if skip_unreadable else "raise")
+        with progress_bars(progress), self._undone_on_error():
+            samples = self.backbone.embed_to_keep(data, self.recipient, options)
+            final_layer = cast(FinalLayer, samples.final_layer)
+            if not self.head.is_fitted:  # which the user may now fit on the bare embeddings
+                self.head.take_final_layer(final_layer.linear, cast(EmbeddingSource, self.source))
+        samples = replace(samples, final_layer=final_layer.to_keep())
 
         classes = self.head.provenance.classes
         if classes.names:  # else the data's own numbers are all that there is to go by
@@ -679,16 +585,17 @@ class OpenSetClassifier(nn.Module):
         # All are listed first, so that a wrong path shows before the long pass.
         source = self._source(known)
         sources = {name: self._source(data) for name, data in name_sets(unknown).items()}
-        passes = self._passes(cache, keeps_logits=True, on_unreadable="warn")
+        options = PassOptions(cache, keeps_logits=True)
+        reader = self.head.reader()
+        images = [data for data in (source, *sources.values()) if not is_embedded(data)]
+        embedded = self.backbone.embed_each(images, self.recipient, options)
         with progress_bars(progress):
-            samples = passes.samples(source, max_bytes=None)
+            samples = self._features(source, options) if is_embedded(source) else next(embedded)
             sets = {
-                name: read_unknown(self.head, data)
-                if isinstance(data, FeatureFile)
-                else passes.samples(data, max_bytes=None)
+                name: reader.read_unknown(data) if is_embedded(data) else next(embedded)
                 for name, data in sources.items()
             }
-            return Evaluation(self.head, samples, sets, self.labels, unwrap(self.classifier))
+            return self.head.evaluate_features(samples, sets, self.labels, self.backbone.network)
 
     def discover(
         self, traffic: ImageData, *, cache: Folder | None = None, progress: bool = True
@@ -774,9 +681,11 @@ class OpenSetClassifier(nn.Module):
             A few lines of plain text: the network, the preprocessing and the embedding, and then
                 the head's own summary.
         """
-        return format_lines(
-            describe_model(self.head, self.labels, self.source, self.network, self.preprocessing)
-        )
+        head = self.recipient
+        source = self.source or head.spec.source
+        spec = replace(head.spec, source=source, network=self.network)
+        lines = describe_backbone(spec, self.preprocessing, head.width)
+        return format_lines(lines | self.head.describe(numbering=self.labels, source=source))
 
     @property
     def alpha(self) -> float:
@@ -805,21 +714,17 @@ class OpenSetClassifier(nn.Module):
     @property
     def preprocessing(self) -> Prepare | None:
         """What turns a PIL image into the network's input, if that is known."""
-        return self._sources.for_new_images(self.head).prepare
+        return self.backbone.preprocessing_for(self.recipient)
 
     @property
     def precision(self) -> Precision:
         """The precision that the network runs in, by default that of the head's fit."""
-        wanted = self._precision or self.head.provenance.precision
-        key = wanted, self._network_device()
-        if key not in self._usable:  # so that a warning comes once, and not with each batch
-            self._usable = {key: usable_precision(*key)}
-        return self._usable[key]
+        return self.backbone.precision_for(self.recipient)
 
     @property
     def class_names(self) -> dict[int, str]:
         """The name behind each `label` but -1. Indexing one that has no name gives a stand-in."""
-        return self.label_rule().classes.class_names() if self.head.is_fitted else {}
+        return self._classes().class_names() if self.head.is_fitted else {}
 
     @property
     def class_outputs(self) -> dict[int, list[int]]:
@@ -847,14 +752,15 @@ class OpenSetClassifier(nn.Module):
         """
         self.head.require_fitted()
         with rollback_on_error(self.head):
-            self._sources.complete(self.head)
-            provenance = with_probe_answered(self.head.provenance, unwrap(self.classifier))
-            numbering = self._labels or provenance.numbering
-            replace(provenance, numbering=numbering, network=self.network).write(self.head)
+            spec = self.backbone.spec_to_save(self.recipient)
+            numbering = self._labels or self.head.provenance.numbering
+            self.head.remember(replace(self.head.provenance, backbone=spec, numbering=numbering))
             head = self.head.with_records()
             head.packed_networks = ()
             if with_network or (with_network is None and self._came_with_network):
-                pack_into(head, unwrap(self.classifier))
+                head.packed_networks = pack_each(self.backbone.network, spec)
+                named = cast(Named, spec.network).without_paths()
+                head.remember(head.provenance.with_backbone(network=named))
             head.save(path)
 
     def load_state_dict(
@@ -878,9 +784,9 @@ class OpenSetClassifier(nn.Module):
         weights = [w for w in weights if not nn.parameter.is_lazy(w) and not w.is_meta]
         before = [weight.detach().to("cpu", copy=True) for weight in weights]
         try:
-            with rollback_on_error(*self.modules()):
+            with rollback_on_error(self.backbone, *self.modules()):
                 result = super().load_state_dict(state_dict, strict, assign)
-                match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
+                match_named_classes(self.head, self.backbone.network, self._chosen_numbering())
                 self._inherit()
                 return result
         except BaseException:
@@ -890,7 +796,7 @@ class OpenSetClassifier(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()`, but keep the head off a device that it does not belong on."""
-        device = fn(torch.empty(0, device=self._network_device())).device
+        device = fn(torch.empty(0, device=self.backbone.device_for(self.recipient))).device
         if head_device(device) == device:
             return super()._apply(fn, recurse)
         self.classifier._apply(fn, recurse)
@@ -898,51 +804,56 @@ class OpenSetClassifier(nn.Module):
         return self
 
     def get_extra_state(self) -> Tensor:
-        return write_header(kind=_KIND, tap=self.source, layers=self._request)
+        return write_header(kind=_KIND, tap=self.source, layers=self.backbone.request)
 
     def set_extra_state(self, state: Tensor) -> None:
         header = read_header(state, _KIND)
-        self.source = EmbeddingSource.parse(header["tap"])
-        self._request = header.get("layers", self._request)
-        self._take_views()
+        self.backbone.read_at(EmbeddingSource.parse(header["tap"]))
+        self.backbone.request = header.get("layers", self.backbone.request)
 
-    # The interface for the package's other tools.
+    def extra_repr(self) -> str:
+        source = self.source
+        return "" if source is None else f"embeddings: {source.describe()}"
+
+    # The interface for the package's other tools, which `dir()` leaves out.
+
+    @property
+    def backbone(self) -> Backbone:
+        """What runs the `classifier`, also one that was swapped in, as by compiling or wrapping."""
+        if self._backbone.module is not self.classifier:
+            self._backbone = replace(self._backbone, module=self.classifier)
+        return self._backbone
+
+    @property
+    def recipient(self) -> Recipient:
+        """The head, as the backbone knows it."""
+        return as_recipient(self.head)
+
+    @property
+    def source(self) -> EmbeddingSource | None:
+        """Where the backbone reads the embeddings."""
+        return self.backbone.source
+
+    @source.setter
+    def source(self, source: EmbeddingSource | None) -> None:
+        self.backbone.source = source
 
     @property
     def network(self) -> Named | None:
         """How to build the classifier again, if this model or its head knows it by a name."""
-        return self._named or self.head.provenance.network
+        return self.backbone.named or self.recipient.spec.network
 
-    def reader(self, may_skip: bool = False) -> DataReader:
-        """Return what turns data into the network's inputs. It `may_skip` unreadable files."""
-        return self._reader(on_unreadable="warn" if may_skip else "raise")
+    def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Features:
+        """Return the embeddings of `data`, with its classes and the network's best outputs."""
+        options = PassOptions(cache, max_bytes=None if cache else torch.inf)
+        with progress_bars(progress):
+            return self._features(self._source(data), options)
 
-    def in_float32(self, head: Head) -> Self:
+    def for_export(self, head: Head) -> Self:
         """Return a copy with this `head`, which runs the same network in float32."""
         copy = with_submodules(self, head=head)
-        copy._precision = "float32"
+        copy._backbone = replace(self.backbone, precision="float32")
         return copy
-
-    def label_rule(self) -> LabelRule:
-        """Return the rule that labels this model's images."""
-        has_no_logits = self.source is not None and self.source.output == "embedding"
-        return LabelRule(self.head, self.labels, 0 if has_no_logits else None)
-
-    def run(self, inputs: NetworkInputs, targets: np.ndarray | None = None) -> Outputs:
-        """Run the network once. The first pass finds the embedding, unless the head knows it."""
-        return self._as_fitted(self._run(None, inputs, targets))
-
-    def embed_known(self, data: Any, progress: bool, cache: Path | None = None) -> Samples:
-        """Return the embeddings of `data`, with its classes and the network's best outputs."""
-        passes = self._passes(cache, on_unreadable="warn")
-        with progress_bars(progress):
-            return passes.samples(self._source(data), None if cache else torch.inf)
-
-    def read_logits(self, outputs: Outputs) -> tuple[LabelRule, Tensor | None]:
-        """Return the rule for these `outputs`, and the best outputs if the logits have a say."""
-        logits = outputs.class_scores
-        rule = LabelRule(self.head, self.labels, 0 if logits is None else logits.shape[1])
-        return rule, rule.best_output(logits)
 
     def predict_and_embed(
         self, args: tuple[Tensor, ...], named: dict[str, Any]
@@ -951,11 +862,7 @@ class OpenSetClassifier(nn.Module):
         outputs = self._run_call(args[0] if args else None, args[1:], named)
         return self._predict(outputs), outputs.embeddings
 
-    def extra_repr(self) -> str:
-        source = self.source
-        return "" if source is None else f"embeddings: {source.describe()}"
-
-    # From data to samples.
+    # From what the user passes to features.
 
     def _source(self, data: Any, needs_classes: bool = False, groups: Groups | None = None) -> Any:
         """Return what `as_source` does, by default with the column or pattern of the fit."""
@@ -968,68 +875,36 @@ class OpenSetClassifier(nn.Module):
         listed = frames_as_list(data)
         return data if listed is data or self.preprocessing is None else listed
 
-    def _reader(self, preparation: Preparation | None = None, **options: Any) -> DataReader:
-        """Return a `DataReader` with these `options`, by default for the fitted preprocessing."""
-        return DataReader(
-            signature_of(unwrap(self.classifier)),
-            preparation or self._sources.for_new_images(self.head),
-            device=self._network_device(),
-            batch_size=self._batch_size,
-            workers=self._workers,
-            allow_truncated=self._allows_truncated,
-            **options,
-        )
+    def _features(self, data: Any, options: PassOptions) -> Features:
+        """Embed a source for the head, unless it holds embeddings already."""
+        if not is_embedded(data):
+            return self.backbone.embed(data, self.recipient, options)
+        read = self.head.reader().read
+        return read(data, reads_labels=options.reads_labels, keeps_logits=options.keeps_logits)
 
-    def _passes(
-        self,
-        cache: Folder | None,
-        preparation: Preparation | None = None,
-        keeps_logits: bool = False,
-        **options: Any,
-    ) -> Passes:
-        """Return what embeds the data of one call. The `options` are those of its reader."""
-        return Passes(
-            self.head,
-            self._reader(preparation, **options),
-            unwrap(self.classifier),
-            self.precision,
-            partial(self._run, self._runner()),
-            self._known_source,
-            None if cache is None else Path(cache),
-            keeps_logits,
-        )
-
-    def _read_for_fit(
-        self, data: Any, groups: Groups | None
-    ) -> tuple[Samples, Provenance, FoundEmbedding]:
-        """Return the samples that `embed` gave earlier, and what they say of this network."""
-        samples = read_for(self.head, data, is_first_fit=True, groups=groups)
-        if samples.origin is None:
-            raise ValueError(
-                "these embeddings do not say which network made them; pass what embed returned or "
-                "saved, unchanged, or fit a bare head on them"
-            )
-        provenance, found = read_origin(samples.origin, self.head.device)
-        found = found._replace(source=as_requested(found.source, self._request))
-        provenance = replace(provenance, source=found.source)
-        network = unwrap(self.classifier)
-        require_own_embeddings(provenance, network, self.source, self._request, self._output)
-        self.source = found.source
-        self._take_views()
-        return samples, replace(provenance, network=self._named or provenance.network), found
+    def _embed_for_fit(
+        self, train: Any, held_out: Any, groups: Groups | None, cache: Folder | None
+    ) -> tuple[Features, Features | None]:
+        """Return the features of `train`, and those of `held_out` if both are images."""
+        if is_embedded(train):
+            samples = EmbeddingReader(None, self.head.sharded).read(train, groups=groups)
+            return self.backbone.adopt(samples), None
+        images = None if is_embedded(held_out) else held_out
+        samples, of_held_out = self.backbone.embed_for_fit(train, images, self.recipient, cache)
+        return _grouped(samples, groups), of_held_out
 
     def _unlabelled(
         self, data: ImageData, on_unreadable: Unreadable, cache: Folder | None, progress: bool
     ) -> Any:
-        """Return the samples of unlabelled inputs."""
+        """Return the features of unlabelled inputs."""
         self.head.require_fitted()
-        passes = self._passes(cache, on_unreadable=on_unreadable, reads_labels=False)
-        with progress_bars(progress), rollback_on_error(self):
-            return passes.samples(self._source(data), max_bytes=None)
+        options = PassOptions(cache, on_unreadable, reads_labels=False)
+        with progress_bars(progress), rollback_on_error(self.backbone):
+            return self._features(self._source(data), options)
 
     def _add(
         self,
-        learn: Callable[[Head, Samples, Numbering], None],
+        learn: Callable[[Features, Numbering], None],
         data: ImageData,
         groups: Groups | None,
         cache: Folder | None,
@@ -1037,211 +912,63 @@ class OpenSetClassifier(nn.Module):
     ) -> Self:
         """Embed further known images, and let the head `learn` them."""
         data = self._source(data, needs_classes=True, groups=groups)
-        passes = self._passes(cache, on_unreadable="warn", will_check=True)
-        with progress_bars(progress), rollback_on_error(self, self.head):
-            differed = self.label_rule().classes.differs_from_data()
-            learn(self.head, _grouped(passes.samples(data, max_bytes=None), groups), self.labels)
-            self._check_data(data, "fitted data", passes.reader)
+        with progress_bars(progress), self._undone_on_error():
+            differed = self._classes().differs_from_data()
+            samples = self._features(data, PassOptions(cache, learnt_as="fitted data"))
+            learn(_grouped(samples, groups), self.labels)
             if not differed:
                 self._warn_of_numbering()
         return self
 
-    def _check_data(self, data: Any, name: str, reader: DataReader) -> None:
-        """Warn of random augmentation, and of a transform that is not the model's."""
-        if is_embedded(data):
-            return
-        found = reader.check_repeatable(data, name)
-        found += check_transform(data, name, self.preprocessing)
-        found += check_depth(data, name)
-        self.head.add_warnings(found, in_calibration=name == "calibration data")
-
-    # Running the network.
-
     def _run_call(self, images: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Outputs:
-        """Run the network on the arguments of `forward`."""
-        if isinstance(images, Tensor):
-            return self._run_batch(None, tensor_inputs(images, more, named))
-        reader = self.reader()
-        images = self._source(images)
-        if is_embedded(images):
-            samples = read_for(self.head, images, reads_labels=False, keeps_logits=True)
-            embeddings = from_array(samples.embeddings)
-            output = embeddings if samples.logits is None else samples.logits
-            return Outputs(output, embeddings, samples.logits)
-        if not isinstance(images, ImageSet):
-            return self._run_batch(None, reader.call_inputs(images, more, named))
-        run = partial(self._run_batch, self._runner())
-        return Outputs.concatenate([run(batch.inputs) for batch in reader.batches(images)])
-
-    def _run_batch(self, runner: Runner | None, inputs: NetworkInputs) -> Outputs:
-        """Run one batch of a call of the model, and warn if its images have another size."""
-        if not is_exporting() and len(inputs.main) > 0:
-            call_eagerly(lambda: check_input_size(self.head.provenance, inputs.image_size))
-        return self._as_fitted(self._run(runner, inputs, None))
-
-    def _as_fitted(self, outputs: Outputs) -> Outputs:
-        source = self._known_source()
-        return outputs if source is None else as_joined(outputs, source)
-
-    def _run(
-        self, runner: Runner | None, inputs: NetworkInputs, targets: np.ndarray | None
-    ) -> Outputs:
-        """Do what `run` says, but join no layers. The batches of one call share a `runner`."""
-        network = unwrap(self.classifier)
-        source = self._known_source()
-        if source is None:
-            if not is_exporting() and self.head.device.type != "meta":
-                found = call_eagerly(self._first_run, inputs, targets)
-                return outputs_of(found, inputs, self._precision_now(), partial(self._run, runner))
-            source = unchecked_source(self.head, network, self.source)
-        elif source is not self.source and not is_exporting():
-            self.source = source
-        if is_exporting():
-            return run_network(network, inputs, source)
-
-        precision = self._precision_now()
-        if not torch.compiler.is_compiling():
-            return (runner or self._runner())(inputs, source.unjoined(), precision)
-        with autocast(precision, self._network_device()):
-            return run_network(network, inputs, source)
-
-    def _runner(self) -> Runner:
-        return Runner(unwrap(self.classifier), may_tune=self._named is not None)
-
-    def _known_source(self) -> EmbeddingSource | None:
-        """Return where the embedding is, if an earlier pass or the head says so."""
-        source = self.source
-        if source is None or source.output is None:
-            source = source_of(self.head, unwrap(self.classifier), source)
-        return None if source is None or source.output is None else source
+        """Return the network's outputs for the arguments of `forward`."""
+        if not isinstance(images, Tensor):
+            images = self._source(images)
+        if not is_embedded(images):
+            return self.backbone.call(images, more, named, self.recipient)
+        samples = self.head.reader().read(images, reads_labels=False, keeps_logits=True)
+        embeddings = from_array(samples.embeddings)
+        output = embeddings if samples.logits is None else samples.logits
+        return Outputs(output, embeddings, samples.logits)
 
     def _predict(self, outputs: Outputs) -> Prediction:
         verdict = call_eagerly(self._judge, outputs)
         return Prediction(outputs.output.to(verdict.score.device), *verdict)
 
     def _judge(self, outputs: Outputs) -> Verdict:
-        rule, best_output = self.read_logits(outputs)
-        return rule.judge(outputs.embeddings, best_output)
+        return self.head.judge_features(outputs.as_features(), self.labels)
 
-    def _first_run(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
-        """Find the embedding on a first batch, and check it against what a loaded head saved."""
-        with rollback_on_error(self, self.head):
-            is_fitted = self.head.is_fitted  # on one layer, or its source would be known
-            request = None if is_fitted else self._layers_asked_for()
-            found = self._find(inputs, targets, request, self._output, keeps_pooler=is_fitted)
-            self.source = found.source
-            saved = self.head.provenance.source
-            if saved and self.head.is_from_file and saved.output != found.source.output:
-                raise ValueError(
-                    f"the head was fitted on layer {saved.layer!r}, which this network lacks; "
-                    "attach it to the network without any wrapper, or fit it again"
-                )
-            if not self.head.is_fitted:
-                pass_final_layer(self.head, found)
-        return found
+    def _undone_on_error(self) -> AbstractContextManager[None]:
+        return rollback_on_error(self.backbone, self.head, *self.backbone.ensembles)
 
-    def _find_for_fit(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
-        """Find the embedding anew, whatever an earlier fit has read."""
-        found = self._find(inputs, targets, self._layers_asked_for(), self._output)
-        self.source = found.source
-        return found
-
-    def _find_as_fitted(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
-        """Return the embedding that the model reads already, with the layer that follows it."""
-        source = self._known_source()
-        if source is None:
-            return self._first_run(inputs, targets)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they were given when it was first found
-            request = source.joining and source.joining.request
-            found = self._find(inputs, targets, request, source.output)
-        if found.source.place() == source.place() and source.reads_any_mask:
-            return found._replace(source=source)
-        # An earlier release chose it, by other rules.
-        linear = found.linear if found.source.main_place() == source.main_place() else None
-        return found._replace(source=source, outputs=self._run(None, inputs, None), linear=linear)
-
-    def _find(
-        self,
-        inputs: NetworkInputs,
-        targets: np.ndarray | None,
-        request: Request | None,
-        output: Output | None,
-        keeps_pooler: bool = False,
-    ) -> FoundEmbedding:
-        """Call `find_requested` on as much of the batch as fits in memory."""
-        layer = self.source.layer if self.source and self.source.is_named else None
-        network = unwrap(self.classifier)
-
-        def find(size: int) -> FoundEmbedding:
-            some_targets = None if targets is None else targets[:size]
-            part = inputs.split(size)[0]
-            return find_requested(network, part, some_targets, layer, request, output, keeps_pooler)
-
-        return self._runner().within_memory(find, inputs)
-
-    def _layers_asked_for(self) -> Request | None:
-        """Return the request of `layer=`, or else the one that came with the head."""
-        joining = self.source and self.source.joining
-        return self._request or (joining.request if joining else None)
-
-    def _ensembles(self) -> list[Ensemble]:
-        """Return the classifier if it is several networks, and else nothing."""
-        return [self.classifier] if isinstance(self.classifier, Ensemble) else []
-
-    def _tell_networks_of(self, preparation: Preparation) -> None:
-        for networks in self._ensembles():
-            networks.expect(preparation.prepare)
-
-    def _take_views(self) -> None:
-        """Let several networks see images as they did for a source that comes from elsewhere."""
-        for networks in self._ensembles():
-            networks.views = self.source.views if self.source else networks.views
-
-    def _precision_now(self) -> Precision:
-        """Return `precision`. A compiler can follow this, as long as float32 is asked for."""
-        is_plain = (self._precision or self.head.provenance.precision) == "float32"
-        return "float32" if is_plain else call_eagerly(lambda: self.precision)
-
-    def _network_device(self) -> torch.device:
-        return device_of(self.classifier) or self.head.device
-
-    # What the model decides.
+    # The numbering of the labels, which is all that the model decides itself.
 
     def _inherit(self) -> None:
         """Note the choices that came with the head. They count as arguments in every later fit."""
-        provenance = self.head.provenance
-        self._inherited_labels = provenance.numbering
-        self._sources = replace(self._sources, inherited=provenance.preprocessing)
+        self._inherited_labels = self.head.provenance.numbering
+        inherited = self.recipient.spec.preprocessing
+        self.backbone.preprocessings = replace(self.backbone.preprocessings, inherited=inherited)
 
-    def _provenance(self, found: FoundEmbedding) -> Provenance:
-        """Return what a head is to remember of the network."""
-        provenance = provenance_of(unwrap(self.classifier), found)
-        return replace(provenance, network=self._named, precision=self.precision)
+    def _classes(self) -> ClassMap:
+        """Return the fitted classes, as they relate to the labels that this model gives."""
+        has_no_logits = self.source is not None and self.source.output == "embedding"
+        return self.head.parts().labeler(self.labels, 0 if has_no_logits else None).classes
 
-    def _numbering_for_fit(self, train: Samples) -> Numbering | None:
+    def _numbering_for_fit(self, train: Features) -> Numbering | None:
         if train.targets is None:  # a default would make other interfaces drop the outputs
             return self._labels
         return self._labels or self._inherited_labels or self._chosen_numbering()
 
     def _chosen_numbering(self) -> Numbering | None:
         """Return the keyword, or else what the head saved, or else a named network's default."""
-        default: Numbering | None = "data" if self._named or self._ensembles() else None
-        return self._labels or self.head.provenance.numbering or default
+        is_named = self.backbone.named or self.backbone.ensembles
+        return self._labels or self.head.provenance.numbering or ("data" if is_named else None)
 
     def _warn_of_numbering(self) -> None:
         if self._chosen_numbering() is None:
-            warn_of_numbering(self.label_rule())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        renamed = {"_tap": "source"}  # as earlier releases pickled it
-        super().__setstate__({renamed.get(name, name): value for name, value in state.items()})
-        self._usable = {}  # this may be another processor
-        match_named_classes(self.head, unwrap(self.classifier), self._chosen_numbering())
-        if "_inherited_labels" not in state:
-            self._inherit()
+            warn_of_numbering(self._classes())
 
 
-def _grouped(samples: Samples, groups: Groups | None) -> Samples:
+def _grouped(samples: Features, groups: Groups | None) -> Features:
     """Return samples with their `groups`. Those of an `ImageSet` have had them from the start."""
     return samples if samples.groups is not None else with_groups(samples, groups)

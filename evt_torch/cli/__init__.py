@@ -21,14 +21,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, and return its exit code. An error becomes one line of text."""
     arguments = make_parser().parse_args(argv)
     # Late, so that --help and a wrong flag do not wait for torch.
-    from .._support import listening
-    from .console import drop_output, escape_unprintable, say
+    from .console import drop_output, escape_unprintable, printing_notes, say
     from .ranks import on_ranks
 
     escape_unprintable()
     try:
         run = getattr(import_module(f".{arguments.module}", __name__), arguments.command)
-        with ending_cleanly(), warnings.catch_warnings(), listening(lambda _, text: say(text)):
+        with ending_cleanly(), warnings.catch_warnings(), printing_notes():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             on_ranks(run, arguments)
         sys.stdout.flush()

@@ -5,7 +5,7 @@ import codecs
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._version import __version__
 from ..flags import add_network_options, parse_count
 
 DESCRIPTION = 'Out-of-distribution (OOD) detection: let a trained classifier answer "unknown".'
@@ -290,7 +290,7 @@ def _encoding(text: str) -> str:
 
 def _device(text: str) -> Any:
     """Return the torch device that `text` names, if it works here."""
-    from ..networks.devices import choose_device  # late, as it loads torch
+    from ..backbone.devices import choose_device  # late, as it loads torch
 
     try:
         return choose_device(text)

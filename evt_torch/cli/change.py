@@ -4,13 +4,12 @@ import argparse
 from collections.abc import Callable
 from typing import TypeAlias
 
-from .._support import listening
-from ..data import Samples
+from ..backbone.devices import head_device
+from ..data import Features
 from ..heads import Head, load
-from ..networks.devices import head_device
 from ..saving.files import require_paths
 from ..saving.locking import changing
-from .console import print_after_saving, say, shows_progress
+from .console import holding_back, print_after_saving, shows_progress
 from .inputs import Inputs, check_output
 from .signals import finish_whatever_comes
 
@@ -50,7 +49,7 @@ def adapt(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
         "traffic": [inputs.source(path, arguments.traffic_key) for path in arguments.traffic],
     }
     rows = {
-        kind: Samples.join(map(inputs.unlabelled, parts)).embeddings
+        kind: Features.join(map(inputs.unlabelled, parts)).embeddings
         for kind, parts in sources.items()
         if parts
     }
@@ -68,8 +67,7 @@ def teach(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
     check_output(arguments.output or arguments.head, [path, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     inputs.labels = inputs.head.provenance.numbering or "outputs"  # Python's labels must not move
-    lessons: list[str] = []  # they are true only once the head is saved
-    with listening(lambda kind, text: lessons.append(text) if kind in _LESSONS else say(text)):
+    with holding_back(_LESSONS) as lessons:  # they are true only once the head is saved
         source = inputs.source(path, has_labels=True)
         learner = inputs.model_or_head(path)
         learner.teach(source, groups=arguments.groups, **inputs.options(learner))

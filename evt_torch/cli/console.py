@@ -2,14 +2,16 @@
 
 import csv
 import io
+import logging
 import os
 import re
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
+from .._support import LOGGER
 from ..saving.files import atomic_write
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
@@ -77,3 +79,43 @@ def _write_rows(rows: Iterable[tuple[str, ...]], file: TextIO) -> None:
     for row in rows:
         (quoted if re.search(r"[;\t\r]", "".join(row)) else plain).writerow(row)
     file.flush()
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def printing_notes() -> Iterator[None]:
+    """Print all the package's notes on standard error within the block, and nowhere else."""
+    printer = _Printer()
+    level = LOGGER.level
+    propagates = LOGGER.propagate
+    LOGGER.addHandler(printer)
+    LOGGER.setLevel(logging.INFO)
+    LOGGER.propagate = False
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(printer)
+        LOGGER.setLevel(level)
+        LOGGER.propagate = propagates
+
+
+@contextmanager
+def holding_back(kinds: Collection[str]) -> Iterator[list[str]]:
+    """Yield a list that gets the notes of these `kinds` within the block, which are not printed."""
+    held: list[str] = []
+
+    def passes(record: logging.LogRecord) -> bool:
+        is_held = getattr(record, "kind", None) in kinds
+        if is_held:
+            held.append(record.getMessage())
+        return not is_held
+
+    LOGGER.addFilter(passes)
+    try:
+        yield held
+    finally:
+        LOGGER.removeFilter(passes)

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import plots
-from ..classifier import Prediction, attach
+from ..classifier import attach
+from ..data import Prediction
 from ..heads.loading import default_head
 from ..plots.style import colour
 from ..saving.files import atomic_write, require_writable

@@ -15,7 +15,7 @@ def export(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, [arguments.head, *arguments.images, *arguments.weights])
     inputs = Inputs.for_saved_head(arguments)
     head = inputs.head
-    if not (arguments.model or arguments.images or head.provenance.source):
+    if not (arguments.model or arguments.images or head.provenance.backbone.source):
         fitted = head.require_fitted()
         points = fitted.bank.points(subsample(fitted.bank.positions.argsort(), CHECKED_IMAGES))
         export_onnx(head, fitted.normalizer.restore(points).float(), arguments.output)

@@ -6,12 +6,15 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from .._support import linear_from
+from ..backbone.devices import head_device
 from ..classifier import OpenSetClassifier, comparing
 from ..classifier.attaching import open_each
 from ..data import (
@@ -24,13 +27,10 @@ from ..data import (
     read_arrays,
     require_npz,
 )
+from ..data.spec import is_own_network
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
-from ..heads.provenance import update_provenance
 from ..labels import require_no_strangers
-from ..networks.by_name import is_own_network
-from ..networks.devices import head_device
-from ..networks.locating.final_layers import linear_from
 from ..saving.files import require_paths
 from ..saving.locking import changing
 from .console import print_after_saving, say, shows_progress
@@ -56,7 +56,7 @@ def fit(arguments: argparse.Namespace) -> None:
     inputs = Inputs(arguments, head)
     with _cache_for(arguments) as cache:
         fitted = _fit_images(inputs, cache) if has_images else _fit_file(inputs)
-        update_provenance(head, uses_metadata=True)
+        head.remember(replace(head.provenance, uses_metadata=True))
         wait_for_ranks()
         if not is_writer():
             return

@@ -9,25 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from .._support import warn
+from ..backbone.by_name import LoadedNetwork
+from ..backbone.devices import head_device
 from ..classifier import OpenSetClassifier
 from ..classifier.attaching import as_one_network, open_each
 from ..data import (
     IMAGE_SUFFIXES,
     FeatureFile,
+    Features,
     ImageTable,
     Prepare,
     Preprocessing,
-    Samples,
     is_table,
     lists_images,
     preprocessing_from,
 )
+from ..data.spec import each_named
 from ..flags import has_preprocessing_flags
 from ..heads import Head, load
-from ..heads.reading import read_for
 from ..labels import Numbering
-from ..networks.by_name import LoadedNetwork, each_named
-from ..networks.devices import head_device
 from ..saving.files import require_paths, require_writable
 from .console import shows_progress
 
@@ -51,7 +51,7 @@ class Inputs:
     def model(self) -> OpenSetClassifier:
         """The head with its network, which is built only once there are images."""
         flags = self.arguments
-        names = flags.model or [None] * len(each_named(self.head.provenance.network))
+        names = flags.model or [None] * len(each_named(self.head.provenance.backbone.network))
         if not names:
             raise ValueError("images need a network; name it with --model and --weights")
         members = open_each(self.head, names, self.weights(len(names)), flags.transform_input)
@@ -87,7 +87,7 @@ class Inputs:
 
     def preprocessings(self, members: Sequence[LoadedNetwork]) -> list[Prepare]:
         """Return each network's preprocessing: what the head records, or else its own."""
-        recorded = self.head.provenance.preprocessing if len(members) == 1 else None
+        recorded = self.head.provenance.backbone.preprocessing if len(members) == 1 else None
         return [self._preprocessing(recorded, member.prepare) for member in members]
 
     def model_or_head(self, *paths: Path) -> Any:
@@ -125,7 +125,7 @@ class Inputs:
         """Return whether `path` holds images. A table may, if there is a network for them."""
         if not is_table(path):
             return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
-        has_network = self.arguments.model or self.head.provenance.source
+        has_network = self.arguments.model or self.head.provenance.backbone.source
         return bool(has_network) and lists_images(self._image_table(path))
 
     def _image_table(self, path: Path, folder: Path | None = None) -> ImageTable:
@@ -163,10 +163,10 @@ class Inputs:
             else:
                 yield from ((f"{path.as_posix()}:", self.source(path)) for path in run)
 
-    def unlabelled(self, source: Any) -> Samples:
+    def unlabelled(self, source: Any) -> Features:
         """Return the embedded samples of a source, without their classes."""
         if isinstance(source, FeatureFile):
-            return read_for(self.head, source, reads_labels=False)
+            return self.head.reader().read(source, reads_labels=False)
         samples = self.model.embed_known(source, shows_progress(), self.arguments.cache)
         return replace(samples, targets=None)
 
@@ -174,7 +174,6 @@ class Inputs:
         """Return what is `recorded`, or else the network's `default`, changed by any flags."""
         arguments = self.arguments
         head = self.head
-        provenance = head.provenance
         prepare = recorded or default or Preprocessing()
         is_spelt_out = (arguments.resize or arguments.crop) and arguments.mean and arguments.std
         if has_preprocessing_flags(arguments):
@@ -187,7 +186,7 @@ class Inputs:
             prepare = prepare if isinstance(prepare, Preprocessing) else Preprocessing()
             prepare = preprocessing_from(arguments, prepare)
 
-        is_recorded = provenance.preprocessing is not None or provenance.has_default_preprocessing
+        is_recorded = head.provenance.backbone.knows_preprocessing
         is_hubs_own = default is not None and not head.is_fitted
         if not (is_recorded or is_spelt_out or is_hubs_own):
             silent = "head" if head.is_fitted else "network"

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from .._support import progress_bars
-from ..data import FeatureFile, Samples, none_is_readable
-from ..discovery.candidates import Candidates
-from ..evaluation.answers import Answer
-from ..evaluation.evaluation import name_sets
-from ..evaluation.sorting import sort_into
+from ..analysis.discovery.candidates import Candidates
+from ..analysis.evaluation.answers import Answer
+from ..analysis.evaluation.evaluation import name_sets
+from ..analysis.evaluation.sorting import sort_into
+from ..data import FeatureFile, Features, none_is_readable
 from ..heads import Head
 from ..metrics import compare_with_alpha
 from ..saving.files import filling_folder, removed_on_error, require_new, require_paths, write_text
@@ -89,7 +89,7 @@ def discover(arguments: argparse.Namespace) -> None:
     for prefix, source in inputs.runs(arguments.inputs):
         samples = inputs.unlabelled(source)
         parts.append(replace(samples, names=prefix + cast(Any, samples.names)))
-    traffic: Any = parts[0] if len(parts) == 1 else Samples.join(parts, max_bytes=None)
+    traffic: Any = parts[0] if len(parts) == 1 else Features.join(parts, max_bytes=None)
     candidates = inputs.head.find_candidates(traffic, progress=shows_progress())
 
     # The page comes first, so that a wrong --train leaves nothing behind.

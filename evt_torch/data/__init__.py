@@ -36,8 +36,10 @@ from .distributed import (
 )
 from .embedded import Embedded, require_npz
 from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory, with_labels
+from .features import Features, FinalLayer
 from .files.array_files import ARRAY_SUFFIXES, pick, read_arrays
 from .files.feature_file import FeatureFile, FittedTable, is_table
+from .fitted_files import TrainingFiles
 from .groups import Groups, as_rule, encode_groups, require_fixed_order, with_groups
 from .images import (
     IMAGE_SUFFIXES,
@@ -46,21 +48,27 @@ from .images import (
     ImageTable,
     Positions,
     Preparation,
-    Prepare,
-    Preprocessing,
     UnreadableImage,
     as_image_set,
-    as_prepare,
     composed,
     find_images,
     lists_images,
     read_for_display,
 )
 from .images.folders import find_train_and_validation
-from .images.preprocessing import are_alike, are_same_steps, preprocessing_from
 from .images.sets import Unreadable, none_is_readable
-from .samples import Origin, Samples
-from .sources import Batch, DataReader, ImageData, as_source, frames_as_list, tensor_inputs
+from .points import Points
+from .preprocessing import (
+    Prepare,
+    Preprocessing,
+    are_alike,
+    are_same_steps,
+    as_prepare,
+    preprocessing_from,
+    read_transform,
+)
+from .results import Prediction, Verdict
+from .sources import ImageData, as_source, frames_as_list, is_embedded
 from .splitting import Split, as_share, hold_out
 from .streams import EMPTY_DATA, LabelledRows, RowSource, read_rows
 
@@ -71,13 +79,13 @@ __all__ = [
     "IMAGE_KEYS",
     "IMAGE_SUFFIXES",
     "LABEL_KEYS",
-    "Batch",
     "Data",
-    "DataReader",
     "DecodedBatch",
     "Embedded",
     "EmbeddingData",
     "FeatureFile",
+    "Features",
+    "FinalLayer",
     "FittedTable",
     "Groups",
     "ImageData",
@@ -85,17 +93,19 @@ __all__ = [
     "ImageTable",
     "LabelledRows",
     "NetworkInputs",
-    "Origin",
+    "Points",
     "Positions",
+    "Prediction",
     "Preparation",
     "Prepare",
     "Preprocessing",
     "RowSource",
-    "Samples",
     "Signature",
     "Split",
+    "TrainingFiles",
     "Unreadable",
     "UnreadableImage",
+    "Verdict",
     "all_gather",
     "all_gather_rows",
     "all_gather_tensors",
@@ -127,6 +137,7 @@ __all__ = [
     "has_several",
     "hold_out",
     "is_distributed",
+    "is_embedded",
     "is_table",
     "is_unknown",
     "lists_images",
@@ -141,12 +152,12 @@ __all__ = [
     "read_for_display",
     "read_in_memory",
     "read_rows",
+    "read_transform",
     "require_finite",
     "require_fixed_order",
     "require_npz",
     "sharing",
     "split_batch",
-    "tensor_inputs",
     "with_groups",
     "with_labels",
 ]

@@ -28,9 +28,10 @@ from .._support import (
 )
 from ..stats import binomial_p_value
 from .batches import LABEL_KEYS
-from .images import Preprocessing, UnreadableImage, composed, read_transform
+from .images import UnreadableImage, composed
 from .images.decoding import is_deep, opened
 from .images.loading import Loss, check_losses
+from .preprocessing import Preprocessing, read_transform
 
 OPENED_FILES = 16  # of an ImageFolder, to see how many bits they have
 CHECKED_FILES = 1000  # of an ImageFolder, whose labels are compared with their folders

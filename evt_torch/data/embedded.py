@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import from_array
+from .._support import from_array, linear_from
 from ..saving.files import atomic_write
 from .arrays import as_classes, has_several
-from .samples import Origin, Samples
+from .features import Features, FinalLayer
+from .spec import BackboneSpec
 
 RECORD_KEY = "evt_torch"  # JSON, by which such a file is known
 FILE_VERSION = 1
@@ -37,11 +38,11 @@ class Embedded(_Pair):
     """
 
     # A copy from `_replace`, and one that an earlier release pickled, are only the pair.
-    _samples: Samples | None = None
+    _samples: Features | None = None
     _first_labels: Tensor | None = None
 
     @classmethod
-    def of(cls, samples: Samples, labels: Tensor | None) -> "Embedded":
+    def of(cls, samples: Features, labels: Tensor | None) -> "Embedded":
         """Return the pair for these `samples`, which it keeps."""
         embedded = cls(samples.embeddings, labels)
         embedded._samples = samples
@@ -71,9 +72,9 @@ class Embedded(_Pair):
         with atomic_write(Path(path)) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
 
-    def as_samples(self) -> Samples:
+    def as_samples(self) -> Features:
         """Return all that is known of the images. Labels that were edited replace their classes."""
-        samples = self._samples or Samples(self.embeddings)
+        samples = self._samples or Features(self.embeddings)
         labels = self.labels
         if labels is None or (self._first_labels is not None and labels.equal(self._first_labels)):
             return samples
@@ -85,12 +86,12 @@ def require_npz(path: Path) -> None:
         raise ValueError(f"embeddings are saved as .npz; give {path.name} that ending")
 
 
-def _as_arrays(samples: Samples) -> dict[str, np.ndarray]:
+def _as_arrays(samples: Features) -> dict[str, np.ndarray]:
     """Return what a file holds of the `samples`, but for their names. None needs pickling."""
     tensors = {"embeddings": samples.embeddings, "logits": samples.logits}
-    origin = samples.origin
-    if origin is not None:
-        tensors |= {"final_weight": origin.weight, "final_bias": origin.bias}
+    linear, may_be_projection, _ = samples.final_layer or FinalLayer()
+    if linear is not None:
+        tensors |= {"final_weight": linear.weight, "final_bias": linear.bias}
     arrays = {key: _as_numpy(x) for key, x in tensors.items() if x is not None}
 
     targets = samples.targets
@@ -98,12 +99,12 @@ def _as_arrays(samples: Samples) -> dict[str, np.ndarray]:
         arrays["labels"] = targets.astype(str) if targets.dtype == object else targets
     if samples.files is not None:
         arrays["files"] = np.array([str(file.absolute()) for file in samples.files])
-    if origin is not None:
+    if samples.spec is not None:
         record = {
             "version": FILE_VERSION,
-            "network": origin.record,
-            "unclear_classes": origin.unclear_classes,
-            "root": origin.root and str(origin.root.absolute()),
+            "network": samples.spec.as_json() | {"may_be_projection": may_be_projection},
+            "unclear_classes": samples.unclear_classes,
+            "root": samples.folder and str(samples.folder.absolute()),
             "input_size": samples.input_size,
             "class_names": _class_names(samples),
             "unreadable": dict(samples.unreadable),
@@ -116,7 +117,7 @@ def _as_numpy(x: Tensor) -> np.ndarray:
     return x.detach().to("cpu", torch.promote_types(x.dtype, torch.float32)).numpy()
 
 
-def _class_names(samples: Samples) -> list[tuple[int, str]]:
+def _class_names(samples: Features) -> list[tuple[int, str]]:
     """Return pairs of a label and its name, where the data set has named its numbers."""
     if samples.targets is None or samples.target_names is None:
         return []
@@ -136,13 +137,10 @@ class SavedOrigin:
             self.class_names = dict(record["class_names"])
             self.input_size = record["input_size"] and tuple(record["input_size"])
             self.unreadable = dict(record["unreadable"])
-            self.origin = Origin(
-                dict(record["network"]),
-                self._tensor("final_weight", slice(None)),
-                self._tensor("final_bias", slice(None)),
-                record["root"] and Path(record["root"]),
-                record["unclear_classes"],
-            )
+            self.folder = record["root"] and Path(record["root"])
+            self.unclear_classes = record["unclear_classes"]
+            weight, bias = (self._tensor(x, slice(None)) for x in ("final_weight", "final_bias"))
+            self.spec, self.final_layer = read_backbone(dict(record["network"]), weight, bias)
         except (KeyError, RecursionError, TypeError, json.JSONDecodeError) as error:
             raise ValueError(
                 f"its key {RECORD_KEY!r} is damaged; embed the images again"
@@ -153,7 +151,7 @@ class SavedOrigin:
                     f"there are {n} rows but {len(arrays[key])} {key}; keep the same rows of each"
                 )
 
-    def complete(self, samples: Samples, block: slice, has_own_labels: bool) -> Samples:
+    def complete(self, samples: Features, block: slice, has_own_labels: bool) -> Features:
         """Return a `block` of the file's samples with all that the file knows of them."""
         logits = self._tensor("logits", block)
         files = self.arrays.get("files")
@@ -164,9 +162,26 @@ class SavedOrigin:
             files=None if files is None else np.array(list(map(Path, files[block])), dtype=object),
             input_size=self.input_size,
             unreadable=self.unreadable,
-            origin=self.origin,
+            spec=self.spec,
+            final_layer=self.final_layer,
+            folder=self.folder,
+            unclear_classes=self.unclear_classes,
         )
         return samples.with_class_names(self.class_names) if has_own_labels else samples
 
     def _tensor(self, key: str, block: slice) -> Tensor | None:
         return from_array(self.arrays[key][block]) if key in self.arrays else None
+
+
+def read_backbone(
+    record: dict[str, Any], weight: Tensor | None, bias: Tensor | None
+) -> tuple[BackboneSpec, FinalLayer]:
+    """Return the backbone that saved embeddings describe, with its final layer."""
+    try:
+        spec = BackboneSpec.parse(record)
+        linear = None if weight is None else linear_from(weight, bias)
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise ValueError("the embeddings' record is damaged; embed the images again") from error
+    if spec.source is None:
+        raise ValueError("the embeddings' record names no layer; embed the images again")
+    return spec, FinalLayer(linear, bool(record.get("may_be_projection")))

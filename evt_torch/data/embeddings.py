@@ -18,9 +18,9 @@ from .._support import OpenSetWarning, from_array, make_warning, note, warn
 from ..saving.files import require_paths
 from .arrays import Data, as_classes, as_rows, check_index, column_names, is_unknown
 from .datasets import check_repeatable
+from .features import Features
 from .files.array_files import read_embeddings
 from .files.feature_file import FeatureFile, FittedTable, is_table
-from .samples import Samples
 from .streams import is_large_array
 
 EmbeddingData: TypeAlias = (
@@ -43,14 +43,16 @@ _NO_LABEL = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")  # as R, Ex
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
 
 
-def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True) -> Samples:
+def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True) -> Features:
     """Return the samples in an array, a table, a pair of embeddings and labels, or a loader.
 
     Their values are checked only when they are used. Warnings call them the `name`.
     """
     is_pair = isinstance(data, tuple) and len(data) == 2 and getattr(data[0], "ndim", 0) == 2
     if isinstance(data, DataLoader | Iterator):
-        samples = Samples.join((_read_batch(batch, reads_labels) for batch in data), max_bytes=None)
+        samples = Features.join(
+            (_read_batch(batch, reads_labels) for batch in data), max_bytes=None
+        )
     else:
         samples = _read_batch(data if is_pair else (data, None), reads_labels)
     if labels is not None and samples.targets is not None:
@@ -61,14 +63,14 @@ def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True)
     return replace(with_labels(samples, labels), warnings=check_index(data) + found)
 
 
-def with_labels(samples: Samples, labels: Any) -> Samples:
+def with_labels(samples: Features, labels: Any) -> Features:
     """Return the samples with these class names or numbers, unless those are None."""
     if labels is None:
         return samples
     return replace(samples, targets=as_classes(labels, len(samples)), target_names=None)
 
 
-def _read_batch(batch: Any, reads_labels: bool) -> Samples:
+def _read_batch(batch: Any, reads_labels: bool) -> Features:
     """Return the samples in one batch of embeddings. A large array is not converted."""
     if isinstance(batch, dict):
         if "embeddings" not in batch:
@@ -78,13 +80,13 @@ def _read_batch(batch: Any, reads_labels: bool) -> Samples:
     rows, labels, *_ = parts
     device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")
     embeddings = rows if is_large_array(rows) else as_rows(rows, device, check=False)
-    samples = Samples(embeddings, columns=column_names(rows))
+    samples = Features(embeddings, columns=column_names(rows))
     return with_labels(samples, labels if reads_labels else None)
 
 
 def file_blocks(
     file: FeatureFile, fitted: FittedTable | None, reads_labels: bool
-) -> Iterator[Samples]:
+) -> Iterator[Features]:
     """Return the file's samples in blocks. `fitted` is None if they are for a first fit."""
     path = Path(file.path)
     require_paths([path])
@@ -102,13 +104,15 @@ def read_file(
     reads_labels: bool,
     expects_names: bool,
     keeps_logits: bool,
-) -> Samples:
+) -> Features:
     """Return all the file's samples, with any logits or else only their ranking.
 
     A table's labels are text. Unless the head `expects_names`, whole numbers count as numbers.
     """
     blocks = file_blocks(file, fitted, reads_labels)
-    samples = Samples.join(blocks if keeps_logits else map(Samples.ranked, blocks), max_bytes=None)
+    samples = Features.join(
+        blocks if keeps_logits else map(Features.ranked, blocks), max_bytes=None
+    )
     targets = samples.targets
     if targets is not None and targets.dtype == object and not expects_names:
         _check_missing_labels(Path(file.path), targets.tolist())
@@ -140,7 +144,7 @@ def _check_missing_labels(path: Path, labels: list[str]) -> None:
     warn("missing_label", path=path, label=labels[row], row=row)
 
 
-def _check_counters(table: Samples) -> list[OpenSetWarning]:
+def _check_counters(table: Features) -> list[OpenSetWarning]:
     """Return a warning for each column that numbers the rows, such as a named index in CSV."""
     if table.columns is None or len(table) < FEWEST_COUNTED:
         return []

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
 from .._support import list_some
+from .features import Features
 from .images import ImageSet
-from .samples import Samples
 
 Groups: TypeAlias = str | re.Pattern[str] | Sequence[Any] | np.ndarray | Tensor
 """A table's column, a pattern in each sample's path or name, or one value for each sample.
@@ -21,7 +21,7 @@ Groups: TypeAlias = str | re.Pattern[str] | Sequence[Any] | np.ndarray | Tensor
 With a pattern, the group is what it matches, or what its parentheses do if it has any.
 """
 
-Grouped = TypeVar("Grouped", ImageSet, Samples)
+Grouped = TypeVar("Grouped", ImageSet, Features)
 
 
 def as_rule(groups: Groups | None) -> str | None:
@@ -67,12 +67,14 @@ def require_fixed_order(data: Any, groups: Groups | None) -> None:
         )
 
 
-def encode_groups(groups: np.ndarray) -> Tensor:
+def encode_groups(groups: np.ndarray | None, device: torch.device) -> Tensor | None:
     """Return a number for each sample's group, which is the same in every call and not negative."""
+    if groups is None:
+        return None
     names, index = np.unique(groups, return_inverse=True)
     digests = (hashlib.sha256(name.encode(errors="replace")).digest() for name in names)
     numbers = [int.from_bytes(digest[:8], "big") >> 1 for digest in digests]
-    return torch.tensor(numbers, dtype=torch.int64, device="cpu")[torch.from_numpy(index)]
+    return torch.tensor(numbers, dtype=torch.int64, device=device)[torch.from_numpy(index)]
 
 
 def _by_rule(

@@ -19,7 +19,7 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 from .._support import is_close, loader_generator, setting, subsample, warn
 from .distributed import all_gather, fail_together, is_distributed, rank_and_size
-from .samples import Samples
+from .features import Features
 
 T = TypeVar("T")
 
@@ -150,7 +150,7 @@ def loader_options(loader: Any) -> dict[str, Any]:
     return {name: getattr(loader, name) for name in names} | {"generator": loader_generator()}
 
 
-def own_part(samples: Samples) -> Samples:
+def own_part(samples: Features) -> Features:
     """Return this rank's run of the `samples` if all ranks hold the same ones, and else them all.
 
     A sharded head joins what the ranks give it, and must not count a sample once for each.

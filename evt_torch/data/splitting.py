@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support import from_array, upcast
 from .arrays import has_several
-from .samples import Samples
+from .features import Features
 
 COMPARED_ROWS = 256  # from the start; independent columns never agree on so many
 FEWEST_COMPARED = 20
@@ -37,7 +37,9 @@ def as_share(calibration: Any, by_class: bool) -> float | None:
     return float(calibration)
 
 
-def hold_out(samples: Samples, share: float, seed: int, most_per_class: int | None = None) -> Split:
+def hold_out(
+    samples: Features, share: float, seed: int, most_per_class: int | None = None
+) -> Split:
     """Pick a random `share` of each class. Every class keeps a sample outside it.
 
     A group is picked whole, and counts as one sample of the class of its first.
@@ -64,7 +66,7 @@ def _keep_each_class(is_picked: Tensor, member_of: Tensor, classes: Tensor) -> N
         is_picked[member_of[is_lost][0]] = False
 
 
-def _class_indices(samples: Samples) -> Tensor:
+def _class_indices(samples: Features) -> Tensor:
     """Return each sample's place in the sorted classes. With no clear classes, all have 0."""
     targets = samples.targets
     if targets is None or has_several(targets):

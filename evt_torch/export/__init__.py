@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from .._environment import import_extra
 from .._support import float32_only, subsample
+from .._version import __version__
 from ..classifier import OpenSetClassifier
 from ..data import ImageSet, NetworkInputs, Preprocessing, as_rows, as_source, frames_as_list
+from ..data.spec import named_as_json
 from ..heads import Head
-from ..networks.by_name import named_as_json
 from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
@@ -101,7 +102,7 @@ def _write_from_pixels(module: Any, example: Any, path: Path) -> Agreement | Non
             "images in memory as the example"
         )
     images = images.select(subsample(range(len(images)), CHECKED_IMAGES))
-    answers = module.in_float32(module.head).predict(images, progress=False)
+    answers = module.for_export(module.head).predict(images, progress=False)
     readable = [position for position, answer in enumerate(answers) if answer.error is None]
     if not readable:
         raise ValueError(f"cannot read {answers[0].path}: {answers[0].error}; give other images")
@@ -146,9 +147,9 @@ def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
         inputs = NetworkInputs((as_rows(example, torch.device("cpu")),), {})
         names = ["embeddings"]
     else:
-        reader = module.reader()
+        reader = module.backbone.reader(module.recipient)
         inputs = reader.first_inputs(example)
-        module.run(inputs)  # which shows how the network is called
+        module.backbone.run(module.recipient, None, inputs)  # which shows how the network is called
         if module.source is not None and module.source.takes_dict:
             entries = inputs.in_one_dict().kwargs
             inputs = NetworkInputs((), {k: x for k, x in entries.items() if isinstance(x, Tensor)})
@@ -165,7 +166,7 @@ def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
     device = next(module.buffers()).device
     inputs = inputs.map(lambda x: x[:CHECKED_SAMPLES].to(device))
     feed = dict(zip(names, (*inputs.args, *inputs.kwargs.values()), strict=True))
-    eager = module if isinstance(module, Head) else module.in_float32(module.head)
+    eager = module if isinstance(module, Head) else module.for_export(module.head)
     expected = eager(*inputs.args, **inputs.kwargs)  # also raises the usual errors
     head = module if isinstance(module, Head) else module.head
 
@@ -173,7 +174,7 @@ def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
     batch = tuple(torch.cat([x[:1]] * 2) for x in feed.values())
     with float32_only():
         narrow = head.with_records(**{x: in_wide_dtype(getattr(head, x)) for x in RECORDS})
-        traced = narrow if isinstance(module, Head) else module.in_float32(narrow)
+        traced = narrow if isinstance(module, Head) else module.for_export(narrow)
         plain = _Plain(traced, list(inputs.kwargs))
         program = _export(plain, batch, names, [*expected._fields, EMBEDDINGS])
     embeddings = _take_embeddings(program.model.graph)
@@ -200,8 +201,6 @@ def _take_embeddings(graph: Any) -> Any:
 
 def _describe(module: Head | OpenSetClassifier) -> dict[str, str]:
     """Return what a program needs to know to use the graph. What is not known is null."""
-    from .. import __version__  # late, as the package imports this file first
-
     if isinstance(module, Head):
         fields: dict[str, Any] = {"class_names": module.class_names}
     else:

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from .._environment import import_extra
 from .._support import subsample, to_float32, warn
+from ..analysis.evaluation.answers import Answer
 from ..data import ImageSet
 from ..data.images.decoding import with_jpeg_ending
 from ..data.images.loading import decode_image
-from ..evaluation.answers import Answer
 from ..heads import Head
-from ..labels import judge_by_bank
 
 EMBEDDINGS = "head_input"  # an output that only this check keeps
 LEAST_AGREEMENT = 0.99  # of the labels; an image on the threshold may fall on either side
@@ -53,7 +52,7 @@ def check_images(
 ) -> Agreement | None:
     """Run the graph from pixels on the `images`, and warn if it strays from the `answers`."""
     recipe = replace(model.preprocessing, draft=False)  # as another program would decode them
-    mend = with_jpeg_ending if model.reader().allow_truncated else lambda item: item
+    mend = with_jpeg_ending if model.backbone.allow_truncated else lambda item: item
     decoded = (decode_image(mend(item), recipe)[0] for item in images.images)
     feeds = ({"image": torch.from_numpy(np.array(image))} for image in decoded)
     found = _run(path, feeds, ["label", "p_value"])
@@ -93,7 +92,7 @@ def check_calibration_rows(
     index = subsample(torch.arange(len(head.held_out.rows), device=head.device), CHECKED_ROWS)
     points = head.held_out.points.select(index)
     rows = to_float32(head.require_fitted().normalizer.restore(points))
-    expected = judge_by_bank(head, rows).score
+    expected = head.parts().test(rows).score
     _cut(program.model, embeddings)
     program.save(path, external_data=True)
 

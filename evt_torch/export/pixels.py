@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data import Preprocessing
-from ..data.images.preprocessing import MAX_ASPECT
+from ..data.preprocessing import MAX_ASPECT
 
 LUMA = (0.299, 0.587, 0.114)  # as Pillow turns RGB grey
 BICUBIC_A = -0.5

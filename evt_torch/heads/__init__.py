@@ -1,7 +1,5 @@
-"""The base class, and one module or package per method."""
+"""`Head`, which joins a detector, a calibrator and a labeler, and the four published methods."""
 
-from ..diagnostics.inspection import Audit, Explanation
-from ..labels import Verdict
 from .base import Head
 from .evm import EVM
 from .fused import Fused
@@ -9,4 +7,4 @@ from .gevc import GEVC
 from .gpdc import GPDC
 from .loading import load
 
-__all__ = ["EVM", "GEVC", "GPDC", "Audit", "Explanation", "Fused", "Head", "Verdict", "load"]
+__all__ = ["EVM", "GEVC", "GPDC", "Fused", "Head", "load"]

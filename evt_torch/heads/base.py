@@ -1,9 +1,10 @@
-"""`Head`: what every head holds and does."""
+"""`Head`: the calls of every head. It holds its `Parts`, and hands each call to them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypedDict, cast, overload
@@ -12,16 +13,13 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._deprecated import DeprecatedHeadMembers
 from .._support import (
     Check,
+    HidesMembers,
     OpenSetWarning,
     call_eagerly,
     count,
-    in_class_blocks,
-    is_exporting,
-    lowest_float32,
-    matmul,
+    muted,
     one_of,
     optional,
     progress_bars,
@@ -29,48 +27,60 @@ from .._support import (
     rollback_on_error,
     storage_type,
     upcast,
-    warn,
     warn_of,
     whole_number,
     with_submodules,
-    with_warnings,
 )
-from ..adaptation.learning import SIZES, drop_rows, keep_rows, learn, without_calibration_rows
-from ..bank import NORMALIZATIONS, Bank, BankSubset, Normalize
-from ..calibration.conformal import check_alpha, recalibrate
-from ..calibration.held_out import CalibrationSet
-from ..data import Data, EmbeddingData, Groups, as_rule, as_share
-from ..diagnostics.inspection import Audit, Explanation, audit_scores, explain
-from ..diagnostics.summary import describe_head, format_lines
-from ..discovery import find_groups
-from ..discovery.candidates import Candidates
-from ..evaluation.answers import Answer, RankedAnswer, answer_each
-from ..evaluation.evaluation import Evaluation, name_sets
-from ..fitting import (
+from ..analysis.discovery import find_groups
+from ..analysis.discovery.candidates import Candidates
+from ..analysis.evaluation.answers import Answer, RankedAnswer, as_answers
+from ..analysis.evaluation.evaluation import Evaluation, name_sets
+from ..analysis.evaluation.subject import ReportSubject
+from ..analysis.summary import describe_parts, format_lines
+from ..compat.layouts import LATER_SETTINGS
+from ..compat.provenance import COMMAND_LINE_KEYS
+from ..conformal.held_out import CalibrationSet
+from ..data import (
+    Data,
+    EmbeddingData,
+    Features,
+    FinalLayer,
+    Groups,
+    TrainingFiles,
+    Verdict,
+    as_rule,
+    as_share,
+)
+from ..data.spec import BackboneSpec, EmbeddingSource, describe_network
+from ..detectors import (
     BankUpdate,
-    EmpiricalDistribution,
-    FittedState,
+    Detector,
     History,
     LeaveOneOut,
     Matcher,
+    Method,
     Scorer,
-    remove_class,
-    remove_rows,
+    check_lone_rows,
 )
-from ..labels import ClassMap, LabelRule, Numbering, Verdict, skips_layer
-from ..networks.packing import PackedNetwork, as_entries
+from ..detectors.adaptation.learning import SIZES
+from ..detectors.bank import NORMALIZATIONS, Bank, BankSubset, Normalize
+from ..detectors.building import fit_detector, with_derived, without_near_duplicates
+from ..detectors.fused.logits import LinearLayer
+from ..detectors.inspection import Audit, Explanation, audit_scores, explain
+from ..detectors.updates import BankSettings
+from ..labels import ClassMap, Labeler, Numbering, label_state
 from ..saving.head_files import write_head_file
-from ..saving.legacy.layouts import LATER_SETTINGS, upgrade
+from ..saving.packed_networks import PackedNetwork, as_entries
 from ..saving.records import describe
 from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
-from ..search import BACKENDS, Backend
-from . import learning
-from .fitting import fit_checked
+from ..search import BACKENDS, Backend, choose_backend
+from ..stats import EmpiricalDistribution
+from . import calibrating, learning, teaching
+from .parts import Parts, with_label
+from .planning import Plan, plan_fit
 from .provenance import Provenance
-from .reading import blocks_for, read_for, read_unknown
-
-if TYPE_CHECKING:
-    from .fused.logits import LinearLayer
+from .reading import EmbeddingReader
+from .trust import check_final_layer, check_logits
 
 HEAD_TYPES: dict[str, Any] = {}  # by `_kind`; every subclass enters itself
 _UNSAVED_SETTINGS = ("sharded", "backend")  # these belong to the machine, not to the fit
@@ -90,7 +100,7 @@ class Options(TypedDict, total=False):
     sharded: bool
 
 
-class Head(DeprecatedHeadMembers, nn.Module, ABC):
+class Head(HidesMembers, ABC):
     """A test of whether an embedding is out of distribution (OOD): unlike the known ones.
 
     This is the base of `Fused`, `GEVC`, `GPDC` and `EVM`. A head keeps a *bank* of known
@@ -137,7 +147,17 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         "backend": one_of(*BACKENDS),
     }
 
-    fitted: FittedState | None
+    _hidden = frozenset(
+        {
+            *("fit_features", "calibrate_features", "add_features", "teach_features"),
+            *("judge_features", "evaluate_features", "answer_each", "parts", "reader", "remember"),
+            *("provenance", "require_fitted", "class_map", "add_warnings", "with_records"),
+            *("set_final_layer", "take_final_layer", "describe", "report_subject", "fitted_layer"),
+            *("is_from_file", "is_default", "packed_networks", "mark_as_loaded", "as_default"),
+        }
+    )
+
+    fitted: Detector | None
     calibration: EmpiricalDistribution | None
     held_out: CalibrationSet | None
     file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
@@ -223,16 +243,16 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         share = as_share(calibration, by_class)
         with progress_bars(progress), rollback_on_error(self):
             self.to(device)
-            samples = read_for(self, embeddings, labels, is_first_fit=True, groups=groups)
-            will_calibrate = calibration is not None
-            learning.fit(
-                self,
+            samples = EmbeddingReader(None, self.sharded).read(embeddings, labels, groups=groups)
+            of_logits = self.fit_features(
                 samples,
+                numbering="data" if samples.spec else None,
                 share=share,
                 by_class=by_class,
-                will_calibrate=will_calibrate,
+                will_calibrate=calibration is not None,
                 group_rule=as_rule(groups),
             )
+            self.add_warnings(of_logits)
             if calibration is not None and share is None:
                 self.calibrate(calibration, by_class=by_class, progress=progress)
         return self
@@ -265,12 +285,14 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Raises:
             RuntimeError: If the head is not fitted.
             ValueError: If there are under two different scores, or a class name that was not
-                fitted.
+                fitted. Of what `embed` gave, such a class is left out instead, with a warning.
         """
-        self.require_fitted()
-        with progress_bars(progress), rollback_on_error(self):
-            samples = read_for(self, embeddings, labels, name="calibration data", groups=groups)
-            learning.calibrate(self, self.class_map().as_known(samples), "data", by_class)
+        reader = self.reader()
+        with progress_bars(progress):
+            samples = reader.read(embeddings, labels, name="calibration data", groups=groups)
+            if samples.spec is None:  # embedded images are treated as a model treats the images
+                samples = self.class_map().as_known(samples)
+            self.calibrate_features(samples, "data", by_class)
         return self
 
     def partial_fit(
@@ -301,9 +323,9 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         if self.fitted is None:
             return self.fit(embeddings, labels, groups=groups, progress=progress)
         self.fitted.require_unsharded("add to")
-        with progress_bars(progress), rollback_on_error(self):
-            samples = read_for(self, embeddings, labels, groups=groups)
-            learning.add(self, samples, self._saved_numbering())
+        with progress_bars(progress):
+            samples = self.reader().read(embeddings, labels, groups=groups)
+            self.add_features(samples, self._saved_numbering())
         return self
 
     def teach(
@@ -339,12 +361,11 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             'comet'
         """
         self.require_fitted().require_unsharded("teach")
-        with progress_bars(progress), rollback_on_error(self):
-            samples = read_for(self, embeddings, labels, groups=groups)
-            learning.teach(self, samples, self._saved_numbering())
+        with progress_bars(progress):
+            samples = self.reader().read(embeddings, labels, groups=groups)
+            self.teach_features(samples, self._saved_numbering())
         return self
 
-    @torch.inference_mode(False)
     def forget(
         self,
         label: int | str | None = None,
@@ -367,21 +388,10 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             ValueError: If there is no such class or position, or nothing else would be left.
             TypeError: Unless exactly one of `label` and `positions` is given.
         """
-        fitted = self.require_fitted().require_unsharded("change")
-        if (label is None) == (positions is None):
-            raise TypeError("forget takes either a class or positions=; pass one of them")
-        if isinstance(label, str):
-            label = self.class_map().find(label)
-        if positions is None:
-            update = remove_class(fitted, whole_number("label", label))
-        else:
-            update = remove_rows(fitted, positions)
-        if len(update.bank) < len(fitted.bank) or positions is None:
-            with progress_bars(progress):
-                self._refit(update)
+        with progress_bars(progress):
+            self._take_on(learning.forget(self.parts(), label, positions))
         return self
 
-    @torch.inference_mode(False)
     def adapt(
         self,
         *,
@@ -411,21 +421,18 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         given = {kind: data for kind, data in pairs if data is not None}
         if not given:
             raise ValueError("adapt has nothing to learn from; pass unknown=, traffic= or both")
-        fitted = self.require_fitted().require_unsharded("adapt")
+        self.require_fitted().require_unsharded("adapt")
         if self.is_calibrated and self.held_out is None:
             raise RuntimeError(
                 "this head was saved without its calibration rows, so its calibration cannot "
                 "follow adapt; call calibrate first"
             )
         with progress_bars(progress):
-            rows = {x: read_for(self, given[x], reads_labels=False).embeddings for x in given}
-            fitted = keep_rows(fitted, rows)
-            if self.held_out is not None:
-                fitted = without_calibration_rows(fitted, self.held_out.rows, self.backend)
-            self._relearn(fitted)
+            read = partial(self.reader().read, reads_labels=False)
+            embeddings = {kind: read(data).embeddings for kind, data in given.items()}
+            self._take_on(learning.adapt(self.parts(), embeddings))
         return self
 
-    @torch.inference_mode(False)
     def reset_adaptation(self, only: Literal["unknown", "traffic"] | None = None) -> Self:
         """Undo every call of `adapt`.
 
@@ -437,9 +444,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """
         only = one_of(None, *SIZES)("only", only)
         kinds = list(SIZES) if only is None else [str(only)]
-        fitted = self.require_fitted()
-        if fitted.adaptation is not None:
-            self._relearn(drop_rows(fitted, kinds))
+        self._take_on(learning.reset_adaptation(self.parts(), kinds))
         return self
 
     # Judging.
@@ -512,7 +517,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             An iterator over the answers.
         """
         self.require_fitted().require_unsharded("predict with")
-        return answer_each(self, blocks_for(self, embeddings), "data", top)
+        return self.answer_each(self.reader().blocks(embeddings), "data", top)
 
     def classify(self, embeddings: Data) -> Tensor:
         """Return the label that each row would get if nothing were rejected.
@@ -526,9 +531,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        fitted = self.require_fitted()
-        by_layer = self._classify_by_layer(embeddings)
-        return fitted(embeddings, self.backend).label if by_layer is None else by_layer
+        return self.parts().labeler().classify(Features(cast(Tensor, embeddings)))
 
     def p_value(self, score: Tensor, embeddings: Data | None = None) -> Tensor:
         """Return the p-values of scores that this head gave, under its present calibration.
@@ -544,15 +547,8 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Raises:
             ValueError: If the embeddings are needed and missing.
         """
-        fitted = self.require_fitted()
-        by_class = self.held_out and self.held_out.by_class
-        if by_class is None:
-            return self._overall_p_value(score)
-        if embeddings is None:
-            raise ValueError("the head is calibrated by class; call p_value(score, embeddings)")
-        rows = fitted.normalizer(fitted.check(embeddings)).rows
-        score = torch.as_tensor(score, device=self.device).contiguous()
-        return by_class(score, rows, self.calibration).float()
+        parts = self.parts()
+        return parts.p_value(torch.as_tensor(score, device=self.device).contiguous(), embeddings)
 
     # Looking into it.
 
@@ -587,9 +583,10 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             (1.0, 1.0, 'within')
         """
         self.require_fitted().require_unsharded("evaluate")
+        reader = self.reader()
         with progress_bars(progress):
-            sets = {name: read_unknown(self, data) for name, data in name_sets(unknown).items()}
-            return Evaluation(self, read_for(self, known, labels, keeps_logits=True), sets)
+            sets = {name: reader.read_unknown(data) for name, data in name_sets(unknown).items()}
+            return self.evaluate_features(reader.read(known, labels, keeps_logits=True), sets)
 
     def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled inputs that may be new classes.
@@ -611,7 +608,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """
         fitted = self.require_fitted().require_unsharded("discover with")
         with progress_bars(progress):
-            samples = read_for(self, traffic, reads_labels=False)
+            samples = self.reader().read(traffic, reads_labels=False)
             return find_groups(fitted, self.held_out, samples.embeddings, self.backend)
 
     def find_candidates(self, traffic: EmbeddingData, *, progress: bool = True) -> Candidates:
@@ -627,9 +624,11 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        self.require_fitted()
-        samples = read_for(self, traffic, reads_labels=False)
-        return Candidates(self, samples, self.discover(samples.embeddings, progress=progress))
+        parts = self.parts()
+        samples = self.reader().read(traffic, reads_labels=False)
+        numbers = self.discover(samples.embeddings, progress=progress)
+        labeler = parts.labeler_for(samples, "data")
+        return Candidates.of(self.report_subject(), samples, numbers, labeler, parts.test)
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
         """Say why each row got its score.
@@ -685,8 +684,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
 
         After `calibrate(..., by_class=True)`, it is the one that all classes together would have.
         """
-        self.require_fitted()
-        return lowest_float32(lambda score: self._overall_p_value(score) <= self.alpha)
+        return self.parts().calibrator.threshold(self.device)
 
     @property
     def classes(self) -> list[int]:
@@ -788,7 +786,134 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             vars(self)[name] = self._settings[name](name, saved[name])
         self.metadata = header.get("metadata", {})
 
-    # The interface for an attached classifier, and for the package's other tools.
+    # The interface for a model and for the package's other tools, which `dir()` leaves out. Each
+    # `*_features` does what the public call does once it has read its data. A model makes the same
+    # call on what its backbone has embedded, and says in which `numbering` it gives labels.
+
+    @torch.inference_mode(False)
+    def fit_features(
+        self,
+        samples: Features,
+        *,
+        numbering: Numbering | None,
+        share: float | None = None,
+        by_class: bool = False,
+        will_calibrate: bool,
+        group_rule: str | None = None,
+    ) -> list[OpenSetWarning]:
+        """Fit anew, and calibrate on any `share`. Return what speaks against the network's logits.
+
+        `group_rule` is the column or pattern behind the samples' groups.
+        """
+        choose_backend(self.backend, self.device)  # raises an error now, if it is not there
+        labels_as = numbering or "outputs"
+        plan = plan_fit(samples, labels_as, share, self.seed, self.sharded)
+        uses_metadata = self.provenance.uses_metadata
+        with rollback_on_error(self):
+            self._start_over(plan)
+            with muted("lone_rows" if will_calibrate else None):
+                self.fitted = self._fit_detector(plan)
+            self.calibration = self.held_out = None
+            provenance = Provenance(
+                backbone=replace(
+                    plan.samples.spec or BackboneSpec(), input_size=samples.input_size
+                ),
+                classes=plan.classes,
+                numbering=numbering,
+                head_reason=self._reason_for_kind(plan),
+                training=TrainingFiles.of(samples),
+                groups=group_rule,
+                decimal=samples.decimal,
+                uses_metadata=uses_metadata,
+            )
+            self.remember(provenance)
+            self._take_on(learning.finish_fit(self.parts(), plan, labels_as, by_class))
+        may_be_projection = (samples.final_layer or FinalLayer()).may_be_projection
+        return check_logits(self.class_map(labels_as), self.fitted, may_be_projection)
+
+    def calibrate_features(self, samples: Features, numbering: Numbering, by_class: bool) -> None:
+        self._take_on(calibrating.calibrate(self.parts(), samples, numbering, by_class))
+
+    def add_features(self, samples: Features, numbering: Numbering) -> None:
+        self._take_on(learning.add(self.parts(), samples, numbering))
+
+    def teach_features(self, samples: Features, numbering: Numbering) -> None:
+        self._take_on(teaching.teach(self.parts(), samples, numbering, self.seed))
+
+    def judge_features(self, samples: Features, numbering: Numbering) -> Verdict:
+        """Return the verdict on each sample, with the label that any of its logits give."""
+        parts = self.parts()
+        labeler = parts.labeler_for(samples, numbering)
+        if not labeler.takes_logits_of(samples):
+            return self(samples.embeddings)
+        if not self._is_forward_customised():
+            return parts.judge(samples, labeler)  # which spares the head its own logits
+        with muted("labels_without_logits"):
+            verdict = self(samples.embeddings)
+        return with_label(verdict, labeler.classify(samples))
+
+    def answer_each(
+        self, blocks: Iterable[Features], numbering: Numbering, top: int | None
+    ) -> Iterator[Any]:
+        """Yield the answer for each sample, one block at a time. With `top`, it is ranked."""
+        top = optional(count)("top", top)
+        start = 0
+        for samples in blocks:
+            verdict = self.judge_features(samples, numbering)
+            labeler = self.parts().labeler_for(samples, numbering)
+            yield from as_answers(samples, verdict, labeler, top, start)
+            start += len(samples)
+
+    def evaluate_features(
+        self,
+        known: Features,
+        unknown: Mapping[str, Features],
+        numbering: Numbering = "data",
+        network: nn.Module | None = None,
+        measured: Tensor | None = None,
+    ) -> Evaluation:
+        """Evaluate the head. `measured` flags the known samples that have not calibrated it."""
+        parts = self.parts()
+
+        def judge(samples: Features) -> tuple[Verdict, Labeler]:
+            return self.judge_features(samples, numbering), parts.labeler_for(samples, numbering)
+
+        subject = self.report_subject(network)
+        return Evaluation.of(subject, parts.calibrator, judge, known, unknown, measured)
+
+    def parts(self) -> Parts:
+        """Return the fitted head as one value, which later changes to the head do not reach."""
+        records = self.require_fitted(), self.calibration, self.held_out
+        return Parts(*records, self.alpha, self.provenance, self._method())
+
+    def reader(self) -> EmbeddingReader:
+        """Return what reads further embeddings for the fitted head."""
+        return EmbeddingReader(self.parts(), self.sharded)
+
+    def report_subject(self, network: nn.Module | None = None) -> ReportSubject:
+        """Return what a report needs to know of the head, and of any `network` with no name."""
+        named = self.provenance.backbone.network
+        return ReportSubject(
+            description=repr(self),
+            file_name=self.file_path.name if self.file_path else None,
+            network=describe_network(named and named.without_paths(), network),
+            is_calibrated=self.is_calibrated,
+            classes=self.class_map(),
+            training=self.provenance.training,
+            detector=self.require_fitted(),
+            backend=self.backend,
+        )
+
+    def remember(self, provenance: Provenance) -> None:
+        """Store the `provenance` in the fitted head."""
+        if provenance == self.provenance:
+            return
+        in_history, in_metadata = provenance.as_json()
+        fitted = self.require_fitted()
+        origin = (fitted.history.origin or {}) | in_history
+        self.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
+        if in_metadata:
+            self.metadata = self.metadata | in_metadata
 
     @property
     def provenance(self) -> Provenance:
@@ -805,9 +930,9 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         return provenance
 
     @property
-    def fitted_layer(self) -> "LinearLayer | None":
+    def fitted_layer(self) -> LinearLayer | None:
         """The head's copy of the network's final layer. Only `Fused` may have one."""
-        return getattr(self.require_fitted().matcher, "layer", None)
+        return self.require_fitted().final_layer
 
     @property
     def is_from_file(self) -> bool:
@@ -819,7 +944,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """Whether it came from `default_head`, and not from the user."""
         return self._is_default
 
-    def require_fitted(self) -> FittedState:
+    def require_fitted(self) -> Detector:
         """Return the fitted state, or raise an error that says how to get one."""
         if self.fitted is None:
             raise RuntimeError(
@@ -830,17 +955,7 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
 
     def class_map(self, numbering: Numbering = "data") -> ClassMap:
         """Return what translates between the head's class names, labels and outputs."""
-        classes = self.provenance.classes
-        if self.fitted is None:
-            return classes
-        history = self.fitted.history
-        return replace(
-            classes,
-            numbering=numbering,
-            fitted=history.classes,
-            added=history.added,
-            forgotten=history.forgotten,
-        )
+        return self.provenance.classes if self.fitted is None else self.parts().classes(numbering)
 
     def set_final_layer(self, linear: nn.Linear | None, others: Iterable[nn.Linear] = ()) -> None:
         """Name the layer that turns embeddings into logits, if any, and `others` that may."""
@@ -850,24 +965,67 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
             linears.append(linear)
         self._use_linears(tuple(linears))
 
-    def describe(self, names: Mapping[int, str] | None = None) -> dict[str, str]:
-        """Return the lines of `summary` by title, with these `names` in place of the saved ones."""
-        may_be_table = self.normalize == "auto" and self._may_get_table()
-        return describe_head(self, "data", self.provenance.source, may_be_table, names)
+    def take_final_layer(self, linear: nn.Linear | None, source: EmbeddingSource) -> None:
+        """Take note of the layer that makes the logits from the embeddings at `source`, if any."""
+        saved = self.provenance.backbone.source
+        had_no_logits = saved is None or saved.output == "embedding"
+        has_probe = self.is_fitted and self.fitted_layer is not None and had_no_logits
+        if not (has_probe and source.output == "embedding"):  # a linear probe on features stays
+            self.set_final_layer(linear)
+
+    def describe(
+        self,
+        names: Mapping[int, str] | None = None,
+        numbering: Numbering = "data",
+        source: EmbeddingSource | None = None,
+    ) -> dict[str, str]:
+        """Return the lines of `summary` by title.
+
+        Args:
+            names: Those of the classes, in place of the saved ones.
+            numbering, source: Those of a model that has this head.
+        """
+        if self.fitted is None:
+            return {"Head": f"{type(self).__name__}, not fitted"}
+        parts = self.parts()
+        provenance = parts.provenance
+        source = source or provenance.backbone.source
+        lines = {}
+        if source is not None and source.joining is not None and source.joining.reason:
+            lines["Layers"] = source.joining.reason
+        lines["Head"] = ", ".join(filter(None, [type(self).__name__, provenance.head_reason]))
+
+        has_logits = source is not None and source.output == "logits"
+        # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
+        labeler = parts.labeler(numbering, (provenance.classes.outputs or 1) if has_logits else 0)
+        state = label_state(labeler.classes, parts.detector.history.n_rows)
+        accuracy = provenance.accuracy if provenance.accuracy_state == state else None
+        may_be_table = source is None and self.normalize == "auto" and self._may_get_table()
+        names = names or provenance.classes.names
+        return lines | describe_parts(
+            parts.detector, parts.calibrator, labeler, self.backend, names, accuracy, may_be_table
+        )
 
     def add_warnings(self, found: Sequence[OpenSetWarning], in_calibration: bool = False) -> None:
         """Issue warnings about the fitted or calibration data, and save them for `summary`."""
-        fitted = self.require_fitted()
-        if in_calibration and self.held_out:
-            warn_of(found)
-            self.held_out = self.held_out.replace(notes=with_warnings(self.held_out.notes, found))
-        elif found:
-            warn_of(found, known=fitted.history.notes or ())
-            self.fitted = fitted.with_warnings(found)
+        self._take_on(self.parts().with_warnings(found, in_calibration))
 
     def with_records(self, **records: nn.Module | None) -> Self:
         """Return a copy with other records. Threads that score with this head are not disturbed."""
         return with_submodules(self, **records)
+
+    def as_default(self) -> Self:
+        """Take note that the user has not chosen this kind of head, so that it may change."""
+        self._is_default = True
+        return self
+
+    def mark_as_loaded(self, path: Path | None, networks: Sequence[PackedNetwork] = ()) -> Self:
+        """Take note that the state is from a head file with these `networks`, or a checkpoint."""
+        self._is_default = False
+        self._is_from_file = True
+        self.file_path = path
+        self.packed_networks = networks
+        return self
 
     # The steps in which heads differ. Only `_fit_scorer` has no default.
 
@@ -898,76 +1056,113 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """Return whether the rows may be measurements in mixed units, and not embeddings."""
         return self._takes_tables
 
-    def _is_poor_default(self, bank: Bank, fitted: FittedState | None) -> bool:
+    def _is_poor_default(self, bank: Bank, fitted: Detector | None) -> bool:
         """Return whether GEVC should serve `bank`. It is asked before the fit, and after."""
         return False
 
-    def _check_fit(self, fitted: FittedState) -> list[OpenSetWarning]:
+    def _check_fit(self, fitted: Detector) -> list[OpenSetWarning]:
         """Return warnings about the data of a first fit that only this method can see."""
         return []
 
-    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
+    def _resolved_settings(self, fitted: Detector) -> dict[str, str]:
         """Return what the fit chose for the settings that were left open, for `repr`."""
         return {"normalize": repr(fitted.normalizer.method)}
 
     # The shared machinery.
 
     def _forward(self, embeddings: Data) -> Verdict:
-        fitted = self.require_fitted()
-        score, _, label = fitted(embeddings, self.backend)
-        if is_exporting() or not skips_layer.get():
-            by_layer = self._classify_by_layer(embeddings)
-            label = label if by_layer is None else by_layer
-        p_value = self.p_value(score, embeddings)
-        unknown = p_value <= self.alpha
-        return Verdict(label.masked_fill(unknown, -1), score, p_value, unknown)
+        parts = self.parts()
+        return parts.judge(Features(cast(Tensor, embeddings)), parts.labeler())
 
-    def _classify_by_layer(self, embeddings: Data) -> Tensor | None:
-        """Return the labels that the head's model gives by its logits, or None if it does not."""
-        classes = self.provenance.classes
-        if not classes.trusts_logits:
+    def _is_forward_customised(self) -> bool:
+        """Return whether a user's hook or subclass expects to see every call `head(embeddings)`."""
+        has_hooks = bool(self._forward_hooks or self._forward_pre_hooks)
+        return has_hooks or type(self).forward is not Head.forward or "forward" in vars(self)
+
+    def _method(self) -> Method:
+        return Method(
+            choose_k=self._choose_k,
+            n_neighbours=self._n_neighbours,
+            fit_matcher=self._fit_matcher,
+            fit_scorer=self._fit_scorer,
+            p_value=self._p_value,
+            max_leave_one_out=self.max_leave_one_out,
+            backend=self.backend,
+        )
+
+    def _take_on(self, parts: Parts) -> None:
+        """Become what learning has returned."""
+        has_new_provenance = parts.provenance is not self.provenance
+        with rollback_on_error(self):
+            self.fitted = parts.detector
+            self.calibration = parts.calibration
+            self.held_out = parts.held_out
+            if has_new_provenance:
+                self.remember(parts.provenance)
+
+    def _start_over(self, plan: Plan) -> None:
+        """Drop what belongs to an earlier fit, and take note of the new one's final layer."""
+        if self._fell_back:
+            self._become("Fused")
+            self._fell_back = False
+        spec = plan.samples.spec
+        if spec is not None and spec.source is not None:
+            linear = (plan.samples.final_layer or FinalLayer()).linear
+            self.take_final_layer(None if plan.sets_logits_aside else linear, spec.source)
+        if self.provenance.uses_metadata:
+            self.metadata = {k: x for k, x in self.metadata.items() if k not in COMMAND_LINE_KEYS}
+        self._is_from_file = False
+        self.packed_networks = ()
+
+    def _fit_detector(self, plan: Plan) -> Detector:
+        """Fit a new detector, and warn of flaws in its data."""
+        settings = BankSettings(
+            k=getattr(self, "k", None),
+            per_class=self.per_class,
+            max_bank=self.max_bank,
+            seed=self.seed,
+            normalize=self.normalize,
+            dtype=getattr(torch, cast(str, self.bank_dtype)),
+            is_sharded=self.sharded,
+            device=self.device,
+            may_be_table=self._may_get_table(),
+        )
+        update = plan.new_bank(settings)
+        detector = self._fit_or_give_way(update)
+        detector, update = without_near_duplicates(detector, update, self._method())
+        found = [*update.warnings, *self._check_fit(detector)]
+        warn_of([*found, *check_lone_rows(detector.bank, self.alpha)])
+        warn_of(check_final_layer(detector, plan.samples.final_layer or FinalLayer()))
+        return detector.with_warnings(found)
+
+    def _fit_or_give_way(self, update: BankUpdate) -> Detector:
+        """Fit this method. A head that the user has not named becomes GEVC if it suits poorly."""
+        if not (self._is_default and self._is_poor_default(update.bank, None)):
+            detector = fit_detector(update, self._method())
+            if not (self._is_default and self._is_poor_default(update.bank, detector)):
+                return detector
+        self._become("GEVC")
+        self._fell_back = True
+        return fit_detector(update, self._method())
+
+    def _reason_for_kind(self, plan: Plan) -> str | None:
+        """Return why a head that was fitted through a network is of its kind, to end a sentence."""
+        source = plan.samples.spec.source if plan.samples.spec else None
+        if source is None:
             return None
-        rule = LabelRule(self, "data")
-        layer = self.fitted_layer
-        if not rule.reads_logits:
-            return None
-        if layer is None or len(layer.bias) != classes.outputs:
-            if not is_exporting():
-                warn("labels_without_logits")
-            return None
-        rows = self.require_fitted().check(embeddings)
-
-        def best_output(some: Tensor) -> Tensor:
-            return cast(Tensor, rule.best_output(matmul(some, layer.weight.T) + layer.bias))
-
-        return rule.classify(rows, in_class_blocks(best_output, classes.outputs, rows))
-
-    def _overall_p_value(self, score: Tensor) -> Tensor:
-        score = torch.as_tensor(score, device=self.device).contiguous()
-        if self.calibration is not None:
-            return self.calibration.p_value(score).float()
-        p_value = self._p_value(upcast(score))
-        second = self.require_fitted().second_score
-        return (p_value if second is None else second.corrected(p_value)).float()
-
-    def _refit(self, update: BankUpdate) -> None:
-        """Fit on an updated bank, and keep what `adapt` was given."""
-        adaptation = self.require_fitted().adaptation
-        fitted, update = fit_checked(self, update)
-        self._relearn(fitted.replace(adaptation=adaptation), update)
-
-    def _relearn(self, fitted: FittedState, update: BankUpdate | None = None) -> None:
-        """Bring the second score and the calibration into line with `fitted`, and take all on."""
-        fitted = learn(fitted, self.backend)
-        calibration = self.calibration
-        held_out = self.held_out
-        if held_out is not None:
-            calibration, held_out = recalibrate(held_out, update, fitted, self.backend)
-        elif calibration is not None:
-            warn("stale_calibration")
-        self.fitted = fitted
-        self.calibration = calibration
-        self.held_out = held_out
+        if not self._is_default or self._kind not in ("Fused", "GEVC"):
+            return "as requested"
+        if self._kind == "GEVC":
+            return "since there are neither logits to read nor labels that form clusters"
+        if self.fitted_layer:
+            return "since a linear layer reproduces the logits"
+        if plan.sets_logits_aside:
+            return "by the labels alone, since the logits do not know these classes"
+        if source.output == "embedding":
+            return "by the labels alone, since there are no logits"
+        return (
+            "by the labels alone, since no linear layer makes two or more logits from the embedding"
+        )
 
     def _become(self, kind: str) -> None:
         """Turn into this `kind` of head. Settings that only that kind has get their defaults.
@@ -994,14 +1189,14 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
         """Warn if `alpha` is being lowered beyond what the calibration rows can guarantee."""
         calibration: Any = self._modules.get("calibration")  # absent while the head is built
         if calibration is not None and alpha < self.alpha and not calibration.at_least.is_meta:
-            warn_of(check_alpha(alpha, calibration, self.held_out))
+            warn_of(replace(self.parts().calibrator, alpha=alpha).check_alpha())
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         """Build the saved records, whose sizes depend on the data, before torch fills them."""
         saved = state_dict.get(prefix + HEADER_KEY)
         if saved is not None:
             header = read_header(saved, None if self._is_default else self._kind)
-            records = restore_records(header, state_dict, prefix, self.device, _with_derived)
+            records = restore_records(header, state_dict, prefix, self.device, with_derived)
             for name, record in records.items():
                 setattr(self, name, record)
             self._become(header["kind"])
@@ -1043,15 +1238,3 @@ class Head(DeprecatedHeadMembers, nn.Module, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in super().__getstate__().items() if name != "_parsed"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(LATER_SETTINGS | {"metadata": {}} | state)
-        self._modules.setdefault("held_out", None)
-        self.fitted = upgrade(self.fitted, state)
-
-
-def _with_derived(fitted: FittedState) -> FittedState:
-    """Return `fitted` with what a head file leaves out, or itself if it lacks nothing."""
-    update = BankUpdate(fitted.normalizer, fitted.history, fitted.bank)
-    matcher = fitted.matcher.with_derived(update)
-    return fitted if matcher is fitted.matcher else fitted.replace(matcher=matcher)

@@ -9,9 +9,9 @@ from typing_extensions import Unpack
 
 from .. import stats
 from .._support import blocks, count, is_any, is_exporting, to_float32, track, upcast
-from ..bank import Bank, BankChange, BankSubset, Matches, Points
-from ..data import Data
-from ..fitting import BankUpdate, EmpiricalDistribution, LeaveOneOut, Matcher, Scorer, row_chunks
+from ..data import Data, Points
+from ..detectors import BankUpdate, LeaveOneOut, Matcher, Scorer, row_chunks
+from ..detectors.bank import Bank, BankChange, BankSubset, Matches
 from ..search import (
     EXTRA_ROUNDINGS,
     input_rounding,
@@ -19,6 +19,7 @@ from ..search import (
     product_error,
     squared_distance_tiles,
 )
+from ..stats import EmpiricalDistribution
 from .base import Head, Options
 
 QUERY_TILE = 256
@@ -161,14 +162,13 @@ class MarginMatcher(Matcher):
 
     def _match_in_other_folds(self, subset: BankSubset, points: Points) -> Matches:
         """Match bank rows without their own groups, a fold of those at a time."""
-        folds = subset.bank.folds()
-        own = folds[points.leave_out]
+        folds, order = subset.bank.by_fold(points)
         parts = []
-        for fold in own.unique().tolist() or [-1]:
-            others = subset.index[subset.take(folds) != fold]
+        for is_in_fold, own in folds:
+            others = subset.index[~subset.take(is_in_fold)]
             rest = BankSubset(subset.bank, others if len(others) else None, subset.backend)
-            parts.append(self.match(rest, points.select(own == fold)._replace(leave_out=None)))
-        return Matches.concatenate(parts).select(own.argsort(stable=True).argsort())
+            parts.append(self.match(rest, own))
+        return Matches.concatenate(parts).select(order)
 
     def update(
         self,

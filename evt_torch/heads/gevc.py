@@ -7,8 +7,8 @@ from typing_extensions import Self
 
 from .. import stats
 from .._support import softplus, to_float32
-from ..bank import Bank, Matches
-from ..fitting import LeaveOneOut, Scorer
+from ..detectors import LeaveOneOut, Scorer
+from ..detectors.bank import Bank, Matches
 from ..saving.records import stack_fields
 from .base import Head
 

@@ -10,9 +10,10 @@ from typing_extensions import Self, Unpack
 
 from .. import stats
 from .._support import count, optional, to_float32
-from ..bank import Bank, Matches, Points
-from ..data import Data
-from ..fitting import EmpiricalDistribution, FittedState, LeaveOneOut, Scorer, row_chunks
+from ..data import Data, Points
+from ..detectors import Detector, LeaveOneOut, Scorer, row_chunks
+from ..detectors.bank import Bank, Matches
+from ..stats import EmpiricalDistribution
 from .base import Head, Options
 
 
@@ -76,7 +77,7 @@ class GPDC(Head):
     def _n_neighbours(self, k: int) -> int:
         return k + 1
 
-    def _resolved_settings(self, fitted: FittedState) -> dict[str, str]:
+    def _resolved_settings(self, fitted: Detector) -> dict[str, str]:
         ks = sorted({d.k for d in fitted.each_detector()})
         k = f"{ks[0]}..{ks[-1]}" if len(ks) > 1 else str(ks[0])
         return super()._resolved_settings(fitted) | {"k": k}

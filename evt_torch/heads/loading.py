@@ -9,8 +9,8 @@ import torch
 from typing_extensions import Unpack
 
 from .._support import muted
-from ..networks.packing import take_entries
 from ..saving.head_files import read_head_file
+from ..saving.packed_networks import take_entries
 from ..search import Backend
 from .base import HEAD_TYPES, Head, Options
 from .evm import EVM
@@ -23,18 +23,14 @@ METHODS = {"gevc": GEVC, "gpdc": GPDC, "fused": Fused, "evm": EVM}
 
 def default_head(**options: Unpack[Options]) -> Head:
     """Return a `Fused` that may become `GEVC` when it is fitted, or any kind that it loads."""
-    head = Fused(**options)
-    head._is_default = True
-    return head
+    return Fused(**options).as_default()
 
 
 def head_from_state_dict(state_dict: Mapping[str, Any]) -> Head:
     """Return the head in `state_dict`, of whichever kind it is."""
     head = default_head()
     head.load_state_dict(state_dict)
-    head._is_default = False
-    head._is_from_file = True
-    return head
+    return head.mark_as_loaded(None)
 
 
 def load(
@@ -71,7 +67,4 @@ def load(
     except Exception as error:  # a damaged layout can fail in any way
         reason = str(error).partition("\n")[0]
         raise ValueError(f"{path} is damaged or too new ({reason}); copy it again") from error
-    head._is_from_file = True
-    head.file_path = Path(path)
-    head.packed_networks = networks
-    return head
+    return head.mark_as_loaded(Path(path), networks)

@@ -1,31 +1,19 @@
-"""What a head remembers of where its embeddings came from, and of its classes.
+"""What a head remembers of its fit, beside the parts that score.
 
-A head saves this as JSON, and drops it at its next `fit`. `Head.provenance` parses it once.
+It is saved as JSON within the detector's history, and dropped at the next `fit`.
 """
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from ..data import Preprocessing
-from ..diagnostics.summary import Accuracy
-from ..fitting import History
-from ..labels import ClassMap, LabelMatch, Numbering
-from ..networks.by_name import Named, named_as_json, named_from_json
-from ..networks.layers import EmbeddingSource
-from ..networks.precision import Precision
-from ..saving.legacy.provenance import listed_names, upgraded
-
-if TYPE_CHECKING:
-    from .base import Head
+from ..compat.provenance import listed_names, upgraded
+from ..data import TrainingFiles
+from ..data.spec import BackboneSpec
+from ..detectors import History
+from ..labels import Accuracy, ClassMap, Numbering
+from ..stats import LabelMatch
 
 LONGEST_CLASS_LIST = 10**6  # a class may have been taught under a huge number
-
-
-class TrainingFiles(NamedTuple):
-    """The fitted folder, and the file behind each position. Later files have whole paths."""
-
-    root: str
-    files: list[str]
 
 
 @dataclass(frozen=True)
@@ -33,15 +21,7 @@ class Provenance:
     """Describes a fitted head's data. A head that was fitted on an array has only the defaults.
 
     Attributes:
-        source: Where in the network the embeddings are read.
-        fingerprint: A few of the network's weights, by which it is recognised.
-        probe: Its answer to a made-up input, by which it is recognised if the weights differ.
-        network: How to build the network again, if it was attached by its name.
-        preprocessing: How the images were prepared, if that is known and can be written down.
-        has_default_preprocessing: Whether they were prepared as the named network's hub says.
-        precision: The precision that the network ran in.
-        input_size: The height and the width of the network's input, if the calibration images, or
-            else the fitted ones, all had the same.
+        backbone: What made the embeddings.
         classes: The names of the classes, and their outputs.
         numbering: Whose numbering the labels have, if the user or the interface chose one.
         head_reason: Why this kind of head was fitted, for `summary`.
@@ -50,18 +30,11 @@ class Provenance:
         training: The fitted image files, for reports to show.
         groups: The column or the pattern that gave the fitted samples' groups.
         decimal: The decimal mark of the fitted table.
-        uses_metadata: Whether those two and the class names are kept in `head.metadata`, where
-            programs look for them in a head from the command line.
+        uses_metadata: Whether the files, the mark and the class names are kept in `head.metadata`,
+            where programs look for them in a head from the command line.
     """
 
-    source: EmbeddingSource | None = None
-    fingerprint: list[list[float]] | None = None
-    probe: dict[str, Any] | None = None
-    network: Named | None = None
-    preprocessing: Preprocessing | None = None
-    has_default_preprocessing: bool = False
-    precision: Precision = "float32"
-    input_size: tuple[int, ...] | None = None
+    backbone: BackboneSpec = field(default_factory=BackboneSpec)
     classes: ClassMap = field(default_factory=ClassMap)
     numbering: Numbering | None = None
     head_reason: str | None = None
@@ -79,10 +52,8 @@ class Provenance:
         uses_metadata = saved.get("lists_classes", False)
         of_files = metadata if uses_metadata else saved
         classes = saved["classes"]
-        input_size = saved.get("input_size")
         return cls(
-            **network_fields(saved),
-            input_size=input_size and tuple(input_size),
+            backbone=BackboneSpec.parse(saved),
             classes=ClassMap(
                 names=listed_names(history, metadata) | dict(classes["names"]),
                 is_multi_label=classes["is_multi_label"],
@@ -100,26 +71,17 @@ class Provenance:
             uses_metadata=uses_metadata,
         )
 
-    def network_record(self) -> dict[str, Any]:
-        """Return the fields that say how an image becomes an embedding, as JSON."""
-        return {
-            "tap": self.source and list(self.source),
-            "weights": self.fingerprint,
-            "probe": self.probe,
-            "network": named_as_json(self.network),
-            "preprocessing": self.preprocessing and asdict(self.preprocessing),
-            "has_default_preprocessing": self.has_default_preprocessing,
-            "precision": self.precision,
-        }
+    def with_backbone(self, **changes: Any) -> "Provenance":
+        """Return a copy in which these fields of the `backbone` are changed."""
+        return replace(self, backbone=replace(self.backbone, **changes))
 
-    def write(self, head: "Head") -> None:
-        """Store it in the fitted `head`."""
-        if self == head.provenance:
-            return
+    def as_json(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return what `parse` reads: the entries for the history, and those for the metadata."""
         classes = self.classes
+        input_size = self.backbone.input_size
         saved = {
-            **self.network_record(),
-            "input_size": self.input_size and list(self.input_size),
+            **self.backbone.as_json(),
+            "input_size": input_size and list(input_size),
             "classes": {
                 # Pairs, since JSON would turn a dict's keys into text.
                 "names": [[label, name] for label, name in classes.names.items()],
@@ -136,31 +98,10 @@ class Provenance:
             "lists_classes": self.uses_metadata,
         }
         of_files = {"training": self.training and self.training._asdict(), "decimal": self.decimal}
-        if self.uses_metadata:
-            listed = of_files | {"classes": _class_list(classes.names)}
-            head.metadata = head.metadata | {key: x for key, x in listed.items() if x}
-            of_files = dict.fromkeys(of_files)
-        fitted = head.require_fitted()
-        origin = (fitted.history.origin or {}) | saved | of_files
-        head.fitted = fitted.replace(history=fitted.history.replace(origin=origin))
-
-
-def network_fields(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return the fields of `Provenance` that its `network_record` holds."""
-    return {
-        "source": EmbeddingSource.parse(saved.get("tap")),
-        "fingerprint": saved.get("weights"),
-        "probe": saved.get("probe"),
-        "network": named_from_json(saved.get("network")),
-        "preprocessing": _build(Preprocessing, saved.get("preprocessing")),
-        "has_default_preprocessing": saved.get("has_default_preprocessing", False),
-        "precision": saved.get("precision", "float32"),
-    }
-
-
-def update_provenance(head: "Head", **changes: Any) -> None:
-    """Change some fields of the provenance that `head` stores."""
-    replace(head.provenance, **changes).write(head)
+        if not self.uses_metadata:
+            return saved | of_files, {}
+        listed = of_files | {"classes": _class_list(classes.names)}
+        return saved | dict.fromkeys(of_files), {key: x for key, x in listed.items() if x}
 
 
 def _build(kind: Any, fields: Any) -> Any:

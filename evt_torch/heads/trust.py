@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import OpenSetWarning, from_array, make_warning, upcast
-from ..bank import in_sample
-from ..data import Samples, all_gather
-from ..labels import LabelMatch, LabelRule, best_ranked, check_accuracy
-from ..stats import binomial_p_value
+from .._support import OpenSetWarning, from_array, is_close, make_warning, upcast
+from ..backbone.locating.final_layers import LINEAR_TOLERANCE, fit_output
+from ..data import Features, FinalLayer, all_gather
+from ..detectors import Detector
+from ..detectors.bank import in_sample
+from ..detectors.fused.mahalanobis import ClassMoments, Mahalanobis
+from ..labels import ClassMap, best_ranked
+from ..stats import LabelMatch, binomial_p_value, check_accuracy
 
 # These two keep the trial under a second.
 TRIAL_ROWS = 2048
@@ -28,7 +31,7 @@ SIGNIFICANCE = 0.05
 
 
 def logits_know_classes(
-    samples: Samples, labels: Tensor, match: LabelMatch, is_sharded: bool
+    samples: Features, labels: Tensor, match: LabelMatch, is_sharded: bool
 ) -> bool:
     """Return whether every class has an output, and the outputs tell the classes well.
 
@@ -60,7 +63,7 @@ def logits_know_classes(
 
 
 def _trial_set(
-    samples: Samples, labels: Tensor, is_sharded: bool
+    samples: Features, labels: Tensor, is_sharded: bool
 ) -> tuple[Tensor, Tensor, Tensor, set[int]]:
     """Return the rows, rankings and labels of some known samples, and all the classes."""
     known = (labels >= 0).nonzero()[:, 0]
@@ -93,9 +96,6 @@ def _logits_are_right(
 
 def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     """Label each row as `Fused` would with no logits, as if the row were not among the others."""
-    # Late, as `Fused` is built on the base class, which needs this module.
-    from .fused.mahalanobis import ClassMoments, Mahalanobis
-
     rows = F.normalize(upcast(rows).nan_to_num(0, 0, 0))  # the head reports such values itself
     if not rows.any():
         return torch.zeros_like(truth, dtype=torch.bool)
@@ -104,9 +104,10 @@ def _centres_are_right(rows: Tensor, truth: Tensor) -> Tensor:
     return moments.classes[centres.most_aligned] == truth
 
 
-def check_logits(rule: LabelRule, may_be_projection: bool) -> list[OpenSetWarning]:
+def check_logits(
+    classes: ClassMap, detector: Detector, may_be_projection: bool
+) -> list[OpenSetWarning]:
     """Return a warning if the labels speak against the network, or against its being logits."""
-    classes = rule.classes
     match = classes.match
     if match is None:
         return []
@@ -115,4 +116,19 @@ def check_logits(rule: LabelRule, may_be_projection: bool) -> list[OpenSetWarnin
     if not classes.gives_outputs and len(classes.fitted) != classes.outputs:
         return []  # a stock network on other classes, which is a common and sound use
     kind = "low_accuracy_of_outputs" if classes.gives_outputs else "low_accuracy"
-    return check_accuracy(match, rule.head.require_fitted().bank.labels, kind)
+    return check_accuracy(match, detector.bank.labels, kind)
+
+
+def check_final_layer(detector: Detector, network: FinalLayer) -> list[OpenSetWarning]:
+    """Return a warning if a layer that the user gave to `Fused` is not the `network`'s own."""
+    layer = detector.final_layer
+    if layer is None or network.example is None or len(network.example[0]) == 0:
+        return []
+    if network.linear and is_close(network.linear.weight, layer.weight, 0):
+        return []
+    logits, embeddings = network.example
+    # The layer ignores any columns of inner layers, which come first.
+    padding = layer.weight.shape[1] - embeddings.shape[1]
+    own_logits = layer(F.pad(upcast(embeddings.to(layer.weight.device)), (padding, 0)))
+    is_same = fit_output([own_logits], logits, LINEAR_TOLERANCE)
+    return [] if is_same else [make_warning("other_final_layer")]

@@ -1,23 +1,22 @@
-"""Which class a sample gets, and what that class is called.
+"""From features to a class, and what that class is called.
 
-`matching` finds how the data's labels relate to a network's outputs. `classes` knows the three
-numberings: class name, label and output. `rule` labels new samples.
+`classes` knows the three numberings: class name, label and output. `labeler` labels new samples.
 """
 
+from .accuracy import Accuracy, label_state
 from .classes import ClassMap, Numbering, require_no_strangers
-from .matching import LabelMatch, check_accuracy, match_labels
-from .rule import LabelRule, Verdict, best_ranked, judge_by_bank, skips_layer
+from .correcting import correct_labels
+from .labeler import Labeler, best_ranked
+from .ranking import rank_classes
 
 __all__ = [
+    "Accuracy",
     "ClassMap",
-    "LabelMatch",
-    "LabelRule",
+    "Labeler",
     "Numbering",
-    "Verdict",
     "best_ranked",
-    "check_accuracy",
-    "judge_by_bank",
-    "match_labels",
+    "correct_labels",
+    "label_state",
+    "rank_classes",
     "require_no_strangers",
-    "skips_layer",
 ]

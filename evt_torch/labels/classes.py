@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._support import list_some, warn
-from ..data import Samples, composed, has_several, is_unknown
-from .matching import LabelMatch, extend_match, match_labels
+from ..data import Features, composed, has_several, is_unknown
+from ..stats.label_matching import LabelMatch, extend_match, match_labels
 
 Numbering: TypeAlias = Literal["data", "outputs"]
 
@@ -44,7 +44,7 @@ class ClassMap:
     """Translates between class names, labels and outputs. A label is a class's number in the head.
 
     A model gives labels in one of two numberings: that of the "data", or that of the network's
-    "outputs". The first five fields are saved. `Head.class_map` fills in the others.
+    "outputs". The first five fields are saved. A head fills in the others.
 
     Attributes:
         names: The name of each label that has one, also of forgotten classes and of
@@ -57,6 +57,7 @@ class ClassMap:
         fitted: The labels that the head knows.
         added: Those of them that came after the first fit.
         forgotten: The labels that it has known.
+        labelled: Whether its first fit had labels.
     """
 
     names: dict[int, str] = field(default_factory=dict)
@@ -68,11 +69,12 @@ class ClassMap:
     fitted: Sequence[int] = field(default=(), compare=False)
     added: Sequence[int] = field(default=(), compare=False)
     forgotten: Sequence[int] = field(default=(), compare=False)
+    labelled: bool = field(default=True, compare=False)
 
     # Learning the classes.
 
     @classmethod
-    def fit(cls, samples: Samples, numbering: Numbering) -> "ClassMap":
+    def fit(cls, samples: Features, numbering: Numbering) -> "ClassMap":
         """Number the classes of `samples`, and match them to any outputs."""
         targets = samples.targets
         top_output = samples.top_output
@@ -100,7 +102,7 @@ class ClassMap:
             return classes._with_outputs_only_for(labels.unique().tolist())
         return classes  # a label that comes later is the number of its output too
 
-    def extended(self, samples: Samples) -> "ClassMap":
+    def extended(self, samples: Features) -> "ClassMap":
         """Return a copy with the classes that `samples` bring beyond those fitted so far."""
         targets = self._targets(samples)
         top_output = samples.top_output
@@ -141,7 +143,7 @@ class ClassMap:
                 new_label[label] = output
         return classes._renumbered(new_label)
 
-    def with_new_names(self, samples: Samples) -> "ClassMap":
+    def with_new_names(self, samples: Features) -> "ClassMap":
         """Return a copy with a label for each further name in `samples`.
 
         A name keeps its data set's number, unless that belongs to a name or an earlier class.
@@ -164,7 +166,7 @@ class ClassMap:
 
     # From names to labels.
 
-    def encode(self, samples: Samples) -> Tensor | None:
+    def encode(self, samples: Features) -> Tensor | None:
         """Return the labels `(n,)` of `samples` on the CPU, or None if they have none.
 
         A name that the head does not have gets an unused label.
@@ -185,7 +187,7 @@ class ClassMap:
             [label_of.get(target, target) for target in targets], dtype=torch.int64, device="cpu"
         )
 
-    def as_known(self, samples: Samples) -> Samples:
+    def as_known(self, samples: Features) -> Features:
         """Return samples that should all be known, or raise an error if some have another name.
 
         Names cannot be matched to a head that has numbers only, so they are dropped then.
@@ -202,7 +204,7 @@ class ClassMap:
         require_no_strangers(strangers, samples.source)
         return samples
 
-    def with_numbers(self, samples: Samples) -> Samples:
+    def with_numbers(self, samples: Features) -> Features:
         """Return the samples with the label in place of a name such as "3", if it has no name."""
         if samples.targets is None or samples.targets.dtype != object:
             return samples
@@ -327,7 +329,7 @@ class ClassMap:
         by_name = self._labels_by_name()
         return {name for name in _names_among(targets) if composed(name) not in by_name}
 
-    def _targets(self, samples: Samples) -> np.ndarray | None:
+    def _targets(self, samples: Features) -> np.ndarray | None:
         """Prefer names, since each `ImageFolder` numbers its own classes from 0."""
         if samples.target_names is not None and self.names:
             return samples.target_names
@@ -417,7 +419,7 @@ def _require_no_numbers(targets: np.ndarray, names: list[str]) -> None:
         )
 
 
-def _names_of_numbers(samples: Samples) -> dict[int, str]:
+def _names_of_numbers(samples: Features) -> dict[int, str]:
     """Return the data set's name for each label, unless its parts disagree on them."""
     if samples.targets is None or samples.target_names is None:
         return {}

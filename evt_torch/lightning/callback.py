@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 
 from .._support import count, muted, one_of, optional, rollback_on_error, warn, warn_of
-from ..classifier.matching import has_fingerprint, provenance_of, require_head, warn_of_numbering
-from ..classifier.preparation import PreprocessingSources
-from ..data import Samples, all_gather, as_image_set, as_prepare, as_source, hold_out, is_unknown
-from ..evaluation.evaluation import Evaluation
-from ..evaluation.figures import Results
-from ..heads import Head, learning
-from ..heads.layer_choice import join_samples
+from ..analysis.evaluation.evaluation import Evaluation
+from ..analysis.evaluation.figures import Results
+from ..backbone.cache import hash_network
+from ..backbone.devices import head_device
+from ..backbone.layers import Layers
+from ..backbone.matching import has_fingerprint
+from ..backbone.preparation import PreprocessingSources
+from ..classifier.pairing import as_recipient, require_head, warn_of_numbering
+from ..data import Features, all_gather, as_image_set, as_prepare, as_source, hold_out, is_unknown
+from ..data.spec import Output
+from ..heads import Head
 from ..heads.loading import default_head
-from ..labels import LabelRule, Numbering
-from ..networks.cache import hash_network
-from ..networks.devices import head_device
-from ..networks.layers import Layers, Output
+from ..labels import Numbering
 from .figures import log_evaluation
 from .flavours import Callback
 from .loaders import (
@@ -147,7 +148,7 @@ class OpenSetCallback(Callback):
         self._validations = 0
         self._fitted_at = 0
         self._training_data: list[Any] = []
-        self._batches: dict[int, list[Samples]] | None = None
+        self._batches: dict[int, list[Features]] | None = None
 
     @property
     def class_names(self) -> dict[int, str]:
@@ -240,7 +241,7 @@ class OpenSetCallback(Callback):
         reader = self._reader
         if reader.found is None:  # new weights, which may have a new final layer too
             reader.probe(batch, dataloader_idx)
-            source = self.head.provenance.source
+            source = self.head.provenance.backbone.source
             if trainer.testing and source is not None and self._has_own_head(trainer):
                 reader.read_at(source)
         reader.before_step(batch)
@@ -273,7 +274,7 @@ class OpenSetCallback(Callback):
         self._batches = self._seen_weights = None
         if batches is None:
             return
-        parts: dict[str, dict[str, Samples]] = {"known": {}, "unknown": {}}
+        parts: dict[str, dict[str, Features]] = {"known": {}, "unknown": {}}
         for index, (name, data, role) in enumerate(self._loaders):
             samples = gather_samples(batches[index], distributed_size(data))
             if samples is not None:
@@ -319,7 +320,9 @@ class OpenSetCallback(Callback):
         """Prepare folders as the loaders prepare their images, for a new fit on this `bank`."""
         # Evaluation data lead, as training data may be augmented.
         known = [loader.data for loader in self._loaders if loader.role == "known"]
-        preparation = self._sources.for_fit(self.head, self.calibration, *known, *bank)
+        preparation = self._sources.for_fit(
+            as_recipient(self.head), self.calibration, *known, *bank
+        )
         images = as_image_set(self.bank)
         if images is not None:
             preparation.complete(images.images)
@@ -328,7 +331,8 @@ class OpenSetCallback(Callback):
     def _has_own_head(self, trainer: Any) -> bool:
         """Return whether the head was fitted on the weights that the network has now."""
         network = self._reader.network
-        if not (self.head.provenance.source and has_fingerprint(network, self.head.provenance)):
+        spec = self.head.provenance.backbone
+        if not (spec.source and has_fingerprint(network, spec)):
             return False
         if self._weights_hash is not None:
             return self._weights_hash == hash_network(network, None)
@@ -336,7 +340,7 @@ class OpenSetCallback(Callback):
         return self._validations == 0 or self._fitted_at == trainer.global_step
 
     def _evaluate(
-        self, trainer: Any, known: dict[str, Samples], unknown: dict[str, Samples]
+        self, trainer: Any, known: dict[str, Features], unknown: dict[str, Features]
     ) -> None:
         """Set `evaluation`, from the samples of each known loader and of each unknown one."""
         reader = self._reader
@@ -367,7 +371,7 @@ class OpenSetCallback(Callback):
         unknown = {name: self._joined(part) for name, part in unknown.items()}
         self.evaluation = self._judge(samples, unknown, measured, self.labels or "outputs")
         self.results = self.evaluation.results
-        if self.labels is None and LabelRule(self.head, "outputs").classes.differs_from_data():
+        if self.labels is None and self.head.class_map("outputs").differs_from_data():
             by_data = self._judge(samples, unknown, measured, "data")
             if trainer.testing:  # the command line labels the saved model so
                 _warn_if_accuracy_differs(by_data, self.evaluation)
@@ -381,60 +385,58 @@ class OpenSetCallback(Callback):
             self._told |= {_keyword(trainer)}
             warn_of(found)
 
-    def _joined(self, samples: Samples) -> Samples:
+    def _joined(self, samples: Features) -> Features:
         """Return samples as the reader gave them, with any layers joined as for the head."""
         found = self._reader.found
-        fitted_on = self.head.provenance.source
+        fitted_on = self.head.provenance.backbone.source
         assert found is not None
-        return samples if fitted_on is None else join_samples(samples, found.source, fitted_on)
+        return samples if fitted_on is None else samples.joined(found.source, fitted_on)
 
     def _use_fitted_head(self) -> None:
         """Get ready to judge with the head as it is."""
         with torch.inference_mode(False):
             self.head.to(head_device(self._reader.module.device))
         self._choose_preparation([])
-        if self.head.provenance.preprocessing is not None:
-            self._reader.preparation = self._sources.for_new_images(self.head)
+        if self.head.provenance.backbone.preprocessing is not None:
+            self._reader.preparation = self._sources.for_new_images(as_recipient(self.head))
 
     def _fit(self, data: list[Any], limit: int | None) -> None:
         """Fit the head on the bank in this `data`."""
         head = self.head
         reader = self._reader
-        assert reader.found is not None
         self._choose_preparation(data)
         bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         bank = reader.read(data, "the bank", bank_size, head.seed)
 
-        provenance = replace(provenance_of(reader.network, reader.found), numbering=self.labels)
         self._changer_of_images = reader.changer_of_images()
-        if self._changer_of_images is None:  # else the loaders' transform is only a part of it
-            provenance = self._sources.record(provenance, reader.preparation)
+        # With a hook or a step that changes images, the loaders' transform is only a part of it.
+        bank = reader.with_spec(bank, knows_preprocessing=self._changer_of_images is None)
         head.to(head_device(reader.module.device))
-        learning.fit(head, bank, provenance, reader.found, will_calibrate=True)
+        head.fit_features(bank, numbering=self.labels, will_calibrate=True)
         self._weights_hash = hash_network(reader.network, None)
 
         # Early in training the outputs are poor, which says nothing about their numbering.
-        rule = LabelRule(head, "outputs")
-        if self.labels is None and head.classes != list(range(rule.classes.outputs)):
-            warn_of_numbering(rule)
+        classes = head.class_map("outputs")
+        if self.labels is None and head.classes != list(range(classes.outputs)):
+            warn_of_numbering(classes)
 
-    def _calibrate(self, known: Samples, limit: int | None) -> Tensor | None:
+    def _calibrate(self, known: Features, limit: int | None) -> Tensor | None:
         """Calibrate the head. If that takes some `known` samples, return a mask of the rest."""
         numbering = self.labels or "outputs"
         if self.calibration is not None:
             held_out = self._joined(self._reader.read([self.calibration], "calibration", limit))
-            learning.calibrate(self.head, held_out, numbering, self.by_class)
+            self.head.calibrate_features(held_out, numbering, self.by_class)
             return None
         if len(known) < FEWEST_TO_SPLIT:
             return None
-        split = hold_out(Samples(known.embeddings), CALIBRATION_SHARE, self.head.seed)
-        learning.calibrate(self.head, known.select(split.is_held_out), numbering, self.by_class)
+        split = hold_out(Features(known.embeddings), CALIBRATION_SHARE, self.head.seed)
+        self.head.calibrate_features(known.select(split.is_held_out), numbering, self.by_class)
         return ~split.is_held_out
 
     def _judge(
         self,
-        known: Samples,
-        unknown: dict[str, Samples],
+        known: Features,
+        unknown: dict[str, Features],
         measured: Tensor | None,
         numbering: Numbering,
     ) -> Evaluation:
@@ -444,12 +446,13 @@ class OpenSetCallback(Callback):
             known, targets=None if labels is None else labels.numpy(), target_names=None
         )
         with muted("foreign_known" if self._reader.trainer.fast_dev_run else None):
-            return Evaluation(self.head, known, unknown, numbering, self._reader.network, measured)
+            network = self._reader.network
+            return self.head.evaluate_features(known, unknown, numbering, network, measured)
 
 
-def _pooled(known: dict[str, Samples]) -> tuple[Samples, Tensor, Samples | None]:
+def _pooled(known: dict[str, Features]) -> tuple[Features, Tensor, Features | None]:
     """Return the known samples of all loaders, the loader of each, and any with negative labels."""
-    samples = Samples.join(known.values())
+    samples = Features.join(known.values())
     owners = torch.cat(
         [torch.full((len(x),), n, device="cpu") for n, x in enumerate(known.values())]
     )

@@ -9,10 +9,10 @@ from typing import Any
 from torch import nn
 
 from .._support import warn
+from ..backbone.cache import hash_network
+from ..backbone.layers import unwrap
 from ..classifier import OpenSetClassifier, attach
 from ..heads.loading import head_from_state_dict
-from ..networks.cache import hash_network
-from ..networks.layers import unwrap
 from ..saving.files import allowing_plain_types, read_torch_file
 from .callback import STATE_KEY
 

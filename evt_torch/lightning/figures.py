@@ -7,9 +7,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..evaluation.evaluation import Evaluation
-from ..evaluation.figures import Results
-from ..evaluation.page import drawings
+from ..analysis.evaluation.evaluation import Evaluation
+from ..analysis.evaluation.figures import Results
+from ..analysis.evaluation.page import drawings
 
 Sink: TypeAlias = Callable[[str, Figure], object]
 

@@ -13,8 +13,8 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Itera
 from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
 
 from .._support import is_close, preserved_randomness
-from ..bank import in_sample
-from ..data import BATCH_SIZE, ImageSet, Samples, all_gather, as_image_set, as_loader, sharing
+from ..data import BATCH_SIZE, Features, ImageSet, all_gather, as_image_set, as_loader, sharing
+from ..detectors.bank import in_sample
 
 TOLERANCE = 1e-3  # relative; two devices may round the same data differently
 
@@ -160,13 +160,13 @@ def _indices(loader: DataLoader[Any]) -> set[int]:
     return set(map(int, deepcopy(sampler, {id(loader.dataset): loader.dataset})))
 
 
-def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
+def gather_samples(batches: list[Features], size: int | None) -> Features | None:
     """Return the samples of all ranks, interleaved into one sequence, or None if there are none.
 
     `size` is the length of the data set if the ranks took its samples in turns. What lies
     beyond that is a sampler's padding. Otherwise the ranks may all have read the same data.
     """
-    every = all_gather(Samples.join(batches) if batches else None)
+    every = all_gather(Features.join(batches) if batches else None)
     by_rank = {rank: share for rank, share in enumerate(every) if share is not None}
     shares = list(by_rank.values())
     if not shares:
@@ -179,4 +179,4 @@ def gather_samples(batches: list[Samples], size: int | None) -> Samples | None:
         for rank, share in by_rank.items()
     ]
     turn, order = torch.cat(turns).sort()
-    return Samples.join(shares).select(order if size is None else order[turn < size])
+    return Features.join(shares).select(order if size is None else order[turn < size])

@@ -9,34 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support import is_close, preserved_randomness, warn
+from .._support import is_close, linear_from, preserved_randomness, warn
+from ..backbone import Backbone, Recipient
+from ..backbone.devices import keep_in_place
+from ..backbone.embedding import Embedder, embed_batches
+from ..backbone.forward_pass import Outputs, hooked_pass, signature_of, to_network
+from ..backbone.layers import Layers, layers_by_name, unwrap
+from ..backbone.locating import FoundEmbedding
+from ..backbone.reading import Batch, DataReader
 from ..data import (
-    Batch,
-    DataReader,
+    Features,
     ImageSet,
     NetworkInputs,
     Preparation,
-    Samples,
     all_gather,
     as_image_set,
     class_names_of,
     sharing,
     split_batch,
 )
-from ..networks.devices import keep_in_place
-from ..networks.embedding import Embedder, embed_batches
-from ..networks.forward_pass import Outputs, hooked_pass, signature_of, to_network
-from ..networks.layers import (
-    EmbeddingSource,
-    Layers,
-    Output,
-    layers_by_name,
-    require_final_layer,
-    unwrap,
-)
-from ..networks.locating import FoundEmbedding, find_requested, read_layer_argument
-from ..networks.locating.final_layers import linear_from
-from ..networks.running import Runner
+from ..data.spec import EmbeddingSource, Output
 from .batches import first_view, layout_of, map_tensors, shaped_like
 from .loaders import first_batch, gather_samples, plan_batches, sample_of
 from .steps import Arrival, Watch, arrival_of, call_step, is_compiled, undisturbed, unwatched
@@ -53,9 +45,10 @@ OTHER_MEAN = 0.75  # in spreads
 
 
 class Reader:
-    """Runs the module's network on its evaluation batches, and on other data in the same way.
+    """Brings the module's evaluation batches to a backbone, and other data in the same way.
 
     Attributes:
+        backbone: The module's network.
         found: The embedding, as the first batch of this evaluation showed it.
         follows_step: Whether the step changes the images, so that all data has to go through it.
         preparation: For folders. The callback sets it at each evaluation.
@@ -71,7 +64,6 @@ class Reader:
     ) -> None:
         self.trainer = trainer
         self.module = module
-        self.output = output
         self.network = unwrap(module.get_submodule(network))
         self.signature = signature_of(self.network).without_labels()
         in_module = dict(module.named_modules()) | layers_by_name(module)
@@ -80,10 +72,8 @@ class Reader:
             return in_module.get(item, item) if isinstance(item, str) else item
 
         layer = list(map(located, layer)) if isinstance(layer, list | tuple) else located(layer)
-        named, self.request = read_layer_argument(self.network, layer)
-        self.layer = None if named is None else named.layer
-        if named is None and self.request in (None, "auto") and output != "embedding":
-            require_final_layer(self.network)
+        self.backbone = Backbone.build(self.network, Recipient(_CPU), layer=layer, output=output)
+        self.backbone.connect(Recipient(_CPU))
         keep_in_place(self.network)  # the trainer has chosen the device
         self.preparation = Preparation()
         self.start("validation_step", [], 0)
@@ -93,7 +83,7 @@ class Reader:
         self._step = step
         self._loaders = loaders
         self._known_index = known_index
-        self._runner = Runner(self.network, may_tune=False)
+        self._runner = self.backbone.runner()
         self._example: Any = None  # a batch of that loader, as it gives it
         self._axes: int | None = None  # of its images
         self._may_watch = not is_compiled(self.module)
@@ -111,7 +101,7 @@ class Reader:
         if self._may_watch and self.found is not None:
             self._watch = Watch(self.network, self.found, self._split(self._batch).inputs)
 
-    def after_step(self, index: int) -> Samples:
+    def after_step(self, index: int) -> Features:
         """Return the samples of that batch: from the step if it showed them, or by another pass."""
         seen = self.stop_watching()
         batch, self._batch = self._batch, None
@@ -166,9 +156,15 @@ class Reader:
         self.found = self.found or every[0]
         return self.found
 
+    def with_spec(self, samples: Features, knows_preprocessing: bool) -> Features:
+        """Return `samples` with all that a fit on them has to know of the backbone."""
+        assert self.found is not None
+        preparation = self.preparation if knows_preprocessing else Preparation()
+        return self.backbone.with_spec(samples, self.found, preparation, Recipient(_CPU))
+
     # Other data.
 
-    def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Samples:
+    def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Features:
         """Embed up to `limit` samples of each source. Every rank does its share, and gets all."""
         parts = []
         for data in sources:
@@ -182,7 +178,7 @@ class Reader:
                 parts.append(self.named(part, data))
         if not parts:
             raise ValueError(f"{name} gave no samples; pass a loader that can be read repeatedly")
-        return Samples.join(parts)
+        return Features.join(parts)
 
     def try_first_batches(self, sources: Iterable[tuple[str, Any]]) -> None:
         """Take one batch of each named source on its whole way, so that a fault shows early."""
@@ -237,7 +233,7 @@ class Reader:
         is_same = before.dtype == after.dtype and is_close(before, after, 0)
         return None if is_same else "a transfer hook"
 
-    def named(self, samples: Samples, data: Any) -> Samples:
+    def named(self, samples: Features, data: Any) -> Features:
         """Return `samples` with the class names of their `data`, unless a hook may relabel them."""
         may_relabel = self._overrides(*_CHANGING_HOOKS)
         return samples if may_relabel else samples.with_class_names(class_names_of(data))
@@ -247,14 +243,14 @@ class Reader:
         hooks = [getattr(owner, name) for owner in owners for name in names]
         return any(not getattr(x, "__qualname__", "").startswith("DataHooks.") for x in hooks)
 
-    def _read_loader(self, data: Any, limit: int | None, seed: int) -> Samples | None:
+    def _read_loader(self, data: Any, limit: int | None, seed: int) -> Features | None:
         loader, batches = plan_batches(data, limit, seed)
         if batches is not None:
 
-            def embed(own: Sequence[Sequence[int]]) -> Iterator[Samples]:
+            def embed(own: Sequence[Sequence[int]]) -> Iterator[Features]:
                 return self._embed(sharing.loader_of(loader, own))
 
-            return Samples.join(sharing.in_turns(embed, batches)) if batches else None
+            return Features.join(sharing.in_turns(embed, batches)) if batches else None
 
         # A stream cannot be dealt out, so each rank reads what it gives there.
         blocks = []
@@ -267,7 +263,7 @@ class Reader:
         samples = gather_samples(blocks, None)
         return samples and samples.select(slice(limit))
 
-    def _read_images(self, images: ImageSet) -> Samples:
+    def _read_images(self, images: ImageSet) -> Features:
         """Embed image files, which join the module's way where a loader would hand them over."""
 
         def run(inputs: NetworkInputs, _: np.ndarray | None) -> Outputs:
@@ -281,9 +277,9 @@ class Reader:
         reader = DataReader(self.signature, self.preparation, on_unreadable="warn")
         embedder = Embedder(reader, run, _CPU)
         with sharing.expecting_all_ranks():
-            return Samples.join(embedder.embed(images))
+            return Features.join(embedder.embed(images))
 
-    def _embed(self, batches: Iterable[Any]) -> Iterator[Samples]:
+    def _embed(self, batches: Iterable[Any]) -> Iterator[Features]:
         blocks = embed_batches(map(self._as_network_gets, batches), self._run)
         return (samples.ranked().to(_CPU) for samples in blocks)
 
@@ -385,9 +381,7 @@ class Reader:
 
     def _find(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         with self.trainer.precision_plugin.forward_context():
-            return find_requested(
-                self.network, inputs, targets, self.layer, self.request, self.output
-            )
+            return self.backbone.find(inputs, targets)
 
     def _run(self, inputs: NetworkInputs, _: np.ndarray | None = None) -> Outputs:
         assert self.found is not None
@@ -395,7 +389,7 @@ class Reader:
             return self._runner(inputs, self.found.source, "float32")  # the trainer's, that is
 
 
-def _agree(seen: Outputs | None, samples: Samples) -> bool:
+def _agree(seen: Outputs | None, samples: Features) -> bool:
     """Return whether what a step showed is what a pass of our own gave for the same batch."""
     if seen is None or not is_close(seen.embeddings, samples.embeddings, SAME_OUTPUTS):
         return False

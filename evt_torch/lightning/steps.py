@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import is_close, preserved_randomness, setting
-from ..data import LABEL_KEYS, NetworkInputs, Signature
-from ..networks.forward_pass import (
+from ..backbone.forward_pass import (
     Captured,
     Outputs,
     eager_mode,
@@ -21,8 +20,9 @@ from ..networks.forward_pass import (
     read_outputs,
     registered,
 )
-from ..networks.layers import has_matrix
-from ..networks.locating import FoundEmbedding
+from ..backbone.layers import has_matrix
+from ..backbone.locating import FoundEmbedding
+from ..data import LABEL_KEYS, NetworkInputs, Signature
 
 SAME_INPUTS = 1e-5  # relative; a step may prepare them by other arithmetic than `forward` does
 _CONTAINERS = list, dict, defaultdict, OrderedDict

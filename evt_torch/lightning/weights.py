@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..backbone.layers import has_matrix
 from ..data import all_gather
-from ..networks.layers import has_matrix
 
 
 def network_name(module: nn.Module, name: str | None) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 
 from .. import stats
 from .._support import count, rate, subsample
-from ..data import Data, as_rows
-from ..fitting import match_bank_rows
-from ..heads import Head
+from ..data import Data, Verdict, as_rows
+from ..detectors import Detector, match_bank_rows
+from ..search import Backend
+from ..stats import EmpiricalDistribution
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend
 
 HILL_ROWS = 500
@@ -21,8 +23,25 @@ GRID = 200
 MARGIN = 0.15
 
 
+class FittedHead(Protocol):
+    """A head, as far as these plots have to know it."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def backend(self) -> Backend: ...
+
+    @property
+    def calibration(self) -> EmpiricalDistribution | None: ...
+
+    def require_fitted(self) -> Detector: ...
+
+    def __call__(self, embeddings: Data) -> Verdict: ...
+
+
 def hill(
-    head: Head,
+    head: FittedHead,
     known: Data,
     unknown: Sets | None = None,
     *,
@@ -68,7 +87,7 @@ def hill(
     return legend(ax, "best")
 
 
-def tail_qq(head: Head, *, ax: Axes | None = None) -> Axes:
+def tail_qq(head: FittedHead, *, ax: Axes | None = None) -> Axes:
     """Plot observed against fitted quantiles of the distribution behind the small p-values.
 
     That is the GPD of the top calibration scores; before `calibrate`, GEVC's Weibull or the GPD
@@ -92,7 +111,7 @@ def tail_qq(head: Head, *, ax: Axes | None = None) -> Axes:
 
 
 def boundary(
-    head: Head,
+    head: FittedHead,
     points: Data,
     *,
     alphas: Sequence[float] | None = None,
@@ -135,18 +154,20 @@ def boundary(
     return legend(ax, "best")
 
 
-def _tails(head: Head) -> dict[str, stats.Quantiles]:
+def _tails(head: FittedHead) -> dict[str, stats.Quantiles]:
     """Return the quantiles of each distribution that sets the head's small p-values, by name."""
     fitted = head.require_fitted()
     if head.calibration is not None:
         return {"calibration scores": head.calibration.quantiles()}
-    detector, *others = fitted.each_detector()
+    class_detector, *others = fitted.each_detector()
     if others:
         raise ValueError("with per_class, each class has its own tail; calibrate the head first")
     whole = fitted.whole_bank(head.backend)
-    matches = detector.sample_matches  # which format 1 did not keep
-    matches = matches or match_bank_rows(whole, fitted.matcher, whole.index, detector.n_neighbours)
-    return detector.scorer.quantiles(matches)
+    matches = class_detector.sample_matches  # which format 1 did not keep
+    matches = matches or match_bank_rows(
+        whole, fitted.matcher, whole.index, class_detector.n_neighbours
+    )
+    return class_detector.scorer.quantiles(matches)
 
 
 def _grid_line(values: Tensor) -> np.ndarray:
@@ -155,7 +176,7 @@ def _grid_line(values: Tensor) -> np.ndarray:
     return np.linspace(low - margin, high + margin, GRID)
 
 
-def _require_head(head: Head) -> Head:
-    if not isinstance(head, Head):
+def _require_head(head: FittedHead) -> FittedHead:
+    if not hasattr(head, "require_fitted"):
         raise TypeError(f"{type(head).__name__} is not a head; for an attached one pass model.head")
     return head

@@ -12,7 +12,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..data import IMAGE_KEYS, as_tensor, find_images, read_for_display
-from ..diagnostics.inspection import Explanation
+from ..detectors.inspection import Explanation
 from .style import axes
 
 SIDE = 160

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .legacy.layouts import upgrade
+from ..compat.layouts import upgrade
 from .records import describe, rebuild
 
 FORMAT_VERSION = 7

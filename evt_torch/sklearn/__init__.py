@@ -13,10 +13,10 @@ from sklearn.utils import check_consistent_length, check_random_state, validatio
 from typing_extensions import Self
 
 from .._support import one_of, rollback_on_error, warn, warn_of
-from ..bank import Normalize
-from ..calibration.checks import check_independence
-from ..data import are_descriptive
-from ..heads import EVM, GPDC, Fused, Head, Verdict
+from ..data import Verdict, are_descriptive
+from ..detectors.bank import Normalize
+from ..detectors.leaks import check_independence
+from ..heads import EVM, GPDC, Fused, Head
 from ..heads.loading import METHODS
 
 __all__ = ["NoveltyDetector"]

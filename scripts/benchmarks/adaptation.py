@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.adaptation import learning, regression
+from evt_torch.detectors.adaptation import learning, regression
 from evt_torch.flags import parse_count
 from scripts.common import command, comparison, stored, suite
 from scripts.common.stored import Stored

@@ -25,9 +25,10 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 import evt_torch as evt
+from evt_torch.backbone.by_name import open_network
+from evt_torch.backbone.precision import has_bfloat16
 from evt_torch.data.images import find_images
-from evt_torch.networks.by_name import open_network
-from evt_torch.networks.precision import PRECISIONS, has_bfloat16
+from evt_torch.data.spec import PRECISIONS
 from scripts.common import command, stored
 from scripts.common.table import markdown, share
 from scripts.common.timing import seconds, seconds_per_batch
@@ -103,7 +104,7 @@ def compare_precisions(name: str, root: Path, side: int, device: str) -> list[di
         preprocessing = evt.Preprocessing(side, side)
         model = evt.attach(name, precision=precision, preprocessing=preprocessing, device=place)
         # A processor with no such instructions gives the same values, only slowly.
-        with patch("evt_torch.networks.precision.has_bfloat16", lambda _: True):
+        with patch("evt_torch.backbone.precision.has_bfloat16", lambda _: True):
             embedded = model.embed(images.images, progress=False)
         embeddings[f"{precision} on {place}"] = embedded.embeddings.cpu()
 

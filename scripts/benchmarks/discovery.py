@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import evt_torch as evt
-from evt_torch.discovery import groups, pool
+from evt_torch.analysis.discovery import groups, pool
 from scripts.common.stored import Stored, read
 
 HIDDEN_SHARE = 0.3

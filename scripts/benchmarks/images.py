@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.data import Samples
+from evt_torch.backbone.by_name import open_network
+from evt_torch.data import Features
 from evt_torch.data.images import find_images
 from evt_torch.flags import parse_count
-from evt_torch.networks.by_name import open_network
 from scripts.benchmarks.peers import peers
 from scripts.common import command
 from scripts.common.stored import Stored, fit_probe
@@ -38,23 +38,23 @@ Figures = dict[str, float]
 class Embedded(NamedTuple):
     """The embedded images of a folder: those to fit, and those to test."""
 
-    train: Samples
-    test: Samples
+    train: Features
+    test: Features
 
 
 class Draw(NamedTuple):
     """The samples for one choice of hidden classes."""
 
-    train: Samples
-    known: Samples
-    near: Samples
-    far: Samples
+    train: Features
+    known: Features
+    near: Features
+    far: Features
 
 
 def embed_set(model: evt.OpenSetClassifier, folder: Path, cache: Path) -> Embedded:
     """Embed the folder's images with all that "auto" can choose from."""
 
-    def embed(root: Path, start: int, count: int) -> Samples:
+    def embed(root: Path, start: int, count: int) -> Features:
         images = find_images(root)
         names = np.array(images.subfolders())
         each_class = [np.flatnonzero(names == x)[start : start + count] for x in np.unique(names)]
@@ -66,7 +66,7 @@ def embed_set(model: evt.OpenSetClassifier, folder: Path, cache: Path) -> Embedd
     return Embedded(embed(folder, 0, FITTED), embed(folder, FITTED, TESTED))
 
 
-def classes_of(samples: Samples) -> np.ndarray:
+def classes_of(samples: Features) -> np.ndarray:
     return np.asarray(samples.targets)
 
 

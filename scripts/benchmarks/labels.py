@@ -38,7 +38,7 @@ def attached(linear: nn.Linear, task: Stored) -> evt.OpenSetClassifier:
 
 def reads_logits(model: evt.OpenSetClassifier) -> float:
     """Return 100 if the model labels by the logits, so that the mean is a percentage of tasks."""
-    return 100 * model.label_rule().reads_logits
+    return 100 * model.head.parts().labeler().reads_logits
 
 
 def without_logits(task: Stored) -> Figures:

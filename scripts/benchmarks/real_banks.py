@@ -10,8 +10,8 @@ import argparse
 import torch
 
 import evt_torch as evt
+from evt_torch.backbone.devices import choose_device
 from evt_torch.flags import parse_count
-from evt_torch.networks.devices import choose_device
 from scripts.common import command, stored, suite
 from scripts.common.contenders import GPDC_K, Contender, cuda_contenders
 from scripts.common.race import race

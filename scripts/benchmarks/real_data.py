@@ -28,10 +28,10 @@ AUDITED_ROWS = 4000
 PLANTED = (1, 8, 32)
 DRAWS = 5
 CHECKS = (
-    "heads.fitting.find_duplicate_radius",
-    "heads.fused.logits.ClassRule.fit",
-    "calibration.conformal.find_leak",
-    "calibration.conformal.correct_labels",
+    "detectors.building.find_duplicate_radius",
+    "detectors.fused.logits.ClassRule.fit",
+    "heads.calibrating.find_leak",
+    "heads.calibrating.correct_labels",
 )
 
 

@@ -14,10 +14,11 @@ from PIL import Image
 from torch import Tensor
 
 import evt_torch as evt
-from evt_torch.data.images import ImageSet, Preprocessing, find_images
-from evt_torch.data.images.preprocessing import preprocessing_from
+from evt_torch.backbone.by_name import open_network
+from evt_torch.data import Preprocessing
+from evt_torch.data.images import ImageSet, find_images
+from evt_torch.data.preprocessing import preprocessing_from
 from evt_torch.flags import add_network_options, has_preprocessing_flags, parse_count
-from evt_torch.networks.by_name import open_network
 from scripts.benchmarks import peers
 from scripts.common import cifar_data, command, stored
 from scripts.common.imagenet_cache import Embedder

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 import evt_torch as evt
-from evt_torch.heads.fused.terms import FusedScorer
+from evt_torch.detectors.fused.terms import FusedScorer
 from scripts.common import command, stored, suite
 from scripts.common.stored import Stored
 from scripts.common.table import markdown

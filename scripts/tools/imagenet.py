@@ -19,11 +19,12 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 
 import evt_torch as evt
+from evt_torch.backbone.by_name import open_network
+from evt_torch.data import Preprocessing
 from evt_torch.data.distributed import all_gather_rows, leave_group, rank_and_size
-from evt_torch.data.images import ImageSet, Preprocessing, find_images
-from evt_torch.data.images.preprocessing import preprocessing_from
+from evt_torch.data.images import ImageSet, find_images
+from evt_torch.data.preprocessing import preprocessing_from
 from evt_torch.flags import add_network_options, parse_count
-from evt_torch.networks.by_name import open_network
 from scripts.common import command, comparison
 from scripts.common.imagenet_cache import Embedder, local_share
 from scripts.common.stored import Stored, make_linear

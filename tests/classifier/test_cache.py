@@ -16,8 +16,8 @@ from torch import nn
 from torchvision import transforms
 
 import evt_torch as evt
-from evt_torch.networks.cache import CHECKED_IMAGES, FILE_NAME
-from evt_torch.networks.embedding import FIRST_IMAGES
+from evt_torch.backbone.cache import CHECKED_IMAGES, FILE_NAME
+from evt_torch.backbone.embedding import FIRST_IMAGES
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 NETWORK = f"--model {photos.__file__}:in_order"

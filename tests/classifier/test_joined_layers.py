@@ -19,10 +19,10 @@ from torch import nn
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.heads.fused.terms import WITHOUT_LOGITS
-from evt_torch.heads.hidden_classes import hide_each_class, left_out_accuracy, pick_rows
+from evt_torch.data.spec.joining import Joining, Part
+from evt_torch.detectors.fused.terms import WITHOUT_LOGITS
+from evt_torch.detectors.hidden_classes import hide_each_class, left_out_accuracy, pick_rows
 from evt_torch.lightning import OpenSetCallback, load_classifier
-from evt_torch.networks.joining import Joining, Part
 
 pytestmark = pytest.mark.usefixtures("in_textures")
 

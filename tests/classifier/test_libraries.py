@@ -9,12 +9,11 @@ import timm
 import torch
 import transformers
 from PIL import Image
-from samples import assert_same, pictures
+from samples import assert_same, change_spec, pictures
 from torch import nn
 
 import evt_torch as evt
-from evt_torch.heads.provenance import update_provenance
-from evt_torch.networks.layers import EmbeddingSource
+from evt_torch.data.spec import EmbeddingSource
 
 SIZES = {
     "hidden_size": 48,
@@ -166,7 +165,7 @@ def test_a_transformer_with_no_pooler_is_read_at_its_class_token(build, tmp_path
         assert "class token" in reader.summary()
 
     # A head as earlier releases saved it, and one that was fitted on their embeddings.
-    update_provenance(model.head, source=EmbeddingSource(*model.source[:8]))
+    change_spec(model.head, source=EmbeddingSource(*model.source[:8]))
     for head in model.head, evt.GEVC().fit(tokens.mean(dim=1)):
         found = evt.attach(network, head).embed(x).embeddings
         torch.testing.assert_close(found, tokens.mean(dim=1))

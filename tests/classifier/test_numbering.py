@@ -13,8 +13,8 @@ from torch import nn
 from write_release import prepared
 
 import evt_torch as evt
-from evt_torch.heads.fused import logits as fused_classes
-from evt_torch.labels.rule import best_ranked
+from evt_torch.detectors.fused import logits as fused_classes
+from evt_torch.labels.labeler import best_ranked
 
 NETWORKS = "in_order", "reordered", "many_outputs", "other_classes", "features"
 

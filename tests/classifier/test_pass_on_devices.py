@@ -14,8 +14,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import evt_torch as evt
-from evt_torch.networks import devices, running, tuning
-from evt_torch.networks.by_name import LoadedNetwork, NamedNetwork
+from evt_torch.backbone import devices, running, tuning
+from evt_torch.backbone.by_name import LoadedNetwork
+from evt_torch.data.spec import NamedNetwork
 from scripts.common.simulated_gpu import SimulatedMachine
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
@@ -217,7 +218,8 @@ def test_a_refused_call_moves_nothing():
 def test_the_head_stays_off_a_device_that_does_not_suit_it(monkeypatch):
     assert devices.head_device(torch.device("mps")).type == "cpu"
     # The simulated GPU stands in for MPS.
-    monkeypatch.setattr("evt_torch.classifier.model.head_device", lambda _: torch.device("cpu"))
+    for module in "classifier.model", "backbone.devices":
+        monkeypatch.setattr(f"evt_torch.{module}.head_device", lambda _: torch.device("cpu"))
     images, labels = pictures()
     models = [evt.attach(small_cnn()).fit((images, labels)) for _ in "ab"]
     expected = [model(images) for model in models]

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import ImageFolder
 
 import evt_torch as evt
-from evt_torch.heads import base
+from evt_torch.labels import labeler
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 MODEL = "--model nets.py:reordered"
@@ -112,7 +112,7 @@ def test_the_summary_says_where_the_network_may_have_trained_on_the_share():
 def test_the_logits_are_not_tested_on_the_held_out_share(monkeypatch):
     seen = []
     monkeypatch.setattr(
-        "evt_torch.heads.learning.logits_know_classes", lambda _, labels, *__: seen.append(labels)
+        "evt_torch.heads.planning.logits_know_classes", lambda _, labels, *__: seen.append(labels)
     )
     model = attached().fit("train", calibration=0.4)
     assert_same((seen[0] >= 0).nonzero()[:, 0], model.audit().position)
@@ -199,8 +199,8 @@ def test_a_head_labels_an_embedding_as_its_model_labels_the_image(cli, network):
 
 def test_a_head_computes_no_logits_where_the_network_has_given_them(monkeypatch):
     model, images, products = fitted(), blends(), []
-    matmul = base.matmul
-    monkeypatch.setattr(base, "matmul", lambda *factors: products.append(1) or matmul(*factors))
+    matmul = labeler.matmul
+    monkeypatch.setattr(labeler, "matmul", lambda *factors: products.append(1) or matmul(*factors))
     model(images)
     model.predict(images)
     assert products == []

@@ -7,10 +7,10 @@ from samples import assert_same, pictures, small_cnn
 from torch import nn
 
 import evt_torch as evt
+from evt_torch.backbone import tuning
+from evt_torch.backbone.running import Runner
 from evt_torch.data import NetworkInputs
-from evt_torch.networks import tuning
-from evt_torch.networks.layers import EmbeddingSource
-from evt_torch.networks.running import Runner
+from evt_torch.data.spec import EmbeddingSource
 
 FEATURES = EmbeddingSource("", "output", "embedding")
 
@@ -114,7 +114,7 @@ def test_tf32_is_told_from_a_fault(tf32):
 
 
 def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: True)
+    monkeypatch.setattr("evt_torch.backbone.precision.has_bfloat16", lambda _: True)
     network = small_cnn().eval()
     images, _ = pictures()
     model = evt.attach(network, precision="bfloat16").fit(images)
@@ -131,7 +131,7 @@ def test_a_head_remembers_its_precision(tmp_path, monkeypatch):
         evt.attach(network, evt.load(tmp_path / "head"), precision="float32").precision == "float32"
     )
 
-    monkeypatch.setattr("evt_torch.networks.precision.has_bfloat16", lambda _: False)
+    monkeypatch.setattr("evt_torch.backbone.precision.has_bfloat16", lambda _: False)
     with pytest.warns(UserWarning, match="no instructions for bfloat16") as caught:
         found = evt.attach(network, evt.load(tmp_path / "head")).embed(images.split(24)).embeddings
     assert len(caught) == 1

@@ -19,11 +19,11 @@ from sklearn.metrics import roc_auc_score
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.bank.normalizer import NORMALIZATIONS
 from evt_torch.cli import main
 from evt_torch.cli.console import as_cell
+from evt_torch.data import Preprocessing
 from evt_torch.data.files import array_files, feature_file
-from evt_torch.data.images import Preprocessing
+from evt_torch.detectors.bank.normalizer import NORMALIZATIONS
 from evt_torch.metrics import compare_with_alpha
 
 Z, LABELS = blobs()

@@ -16,14 +16,9 @@ from torch import nn
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.data.images import (
-    Preprocessing,
-    UnreadableImage,
-    decoding,
-    find_images,
-    read_batches,
-)
-from evt_torch.networks.by_name import open_network
+from evt_torch.backbone.by_name import open_network
+from evt_torch.data import Preprocessing
+from evt_torch.data.images import UnreadableImage, decoding, find_images, read_batches
 
 GREY = np.repeat(np.arange(0, 240, 10, dtype=np.uint8)[None], 16, axis=0)
 PICTURE = Image.fromarray(GREY)

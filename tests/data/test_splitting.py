@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
-from evt_torch.data import Samples, hold_out
+from evt_torch.data import Features, hold_out
 
 LABELS = st.lists(st.integers(-1, 6), min_size=1, max_size=80).map(np.array)
 SHARES = st.floats(0.05, 0.95)
 
 
 def samples(n, **fields):
-    return Samples(torch.randn(n, 3), **fields)
+    return Features(torch.randn(n, 3), **fields)
 
 
 @given(LABELS, SHARES, st.integers(0, 2**64))
@@ -50,5 +50,5 @@ def test_every_sample_is_as_likely_as_another():
 
 def test_of_overlapping_windows_the_last_are_held_out():
     windows = sliding_window_view(np.random.default_rng(0).normal(size=107), 8)
-    held_out, has_overlap = hold_out(Samples(torch.tensor(windows.copy())), 0.2, 0)
+    held_out, has_overlap = hold_out(Features(torch.tensor(windows.copy())), 0.2, 0)
     assert (held_out.tolist(), has_overlap) == ([False] * 80 + [True] * 20, True)

@@ -14,7 +14,7 @@ from torchvision import transforms as v1
 from torchvision.transforms import InterpolationMode, v2
 
 import evt_torch as evt
-from evt_torch.data.images import read_transform
+from evt_torch.data import read_transform
 
 NORMALIZE = v1.Normalize((0.4, 0.5, 0.6), (0.2, 0.3, 0.25))
 TO_FLOAT = [v2.ToImage(), v2.ToDtype(torch.float32, scale=True)]

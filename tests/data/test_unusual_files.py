@@ -12,15 +12,14 @@ import timm
 import torch
 from cli_parts import table
 from PIL import Image
-from samples import read_image
+from samples import change_spec, read_image
 from torch import nn
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
 
 import evt_torch as evt
+from evt_torch.backbone.by_name import open_network
 from evt_torch.data.images import read_for_display
-from evt_torch.heads.provenance import update_provenance
-from evt_torch.networks.by_name import open_network
 
 RECIPE = evt.Preprocessing(16, 16, [0.5], [0.25])
 OWN_PIXELS = evt.Preprocessing(None, None, [0], [1])
@@ -152,7 +151,7 @@ def test_timms_checkpoints_give_their_averaged_weights(tmp_path, photo_folder):
     # Earlier releases read the raw weights, and their heads say nothing of averaged ones.
     network, _, _ = open_network("timm:test_resnet", str(path), averaged=False)
     head = evt.attach(network, preprocessing=RECIPE).fit(photo_folder / "val").head
-    update_provenance(head, network=model.network._replace(averaged=False))
+    change_spec(head, network=model.network._replace(averaged=False))
     head.save(tmp_path / "old.safetensors")
     old = evt.attach(head=evt.load(tmp_path / "old.safetensors"))
     torch.testing.assert_close(old.classifier.state_dict(), raw)

@@ -12,7 +12,7 @@ from sklearn.kernel_ridge import KernelRidge as SklearnRidge
 from torch.utils.data import DataLoader
 
 import evt_torch as evt
-from evt_torch.adaptation import learning, regression
+from evt_torch.detectors.adaptation import learning, regression
 
 COLUMNS = 40
 

@@ -20,12 +20,13 @@ COLUMNS = 6
 MAX_BANK = 40
 # From the start of a call to its end. Not every call passes each.
 FAILURES = [
-    "evt_torch.heads.base.fit_checked",
-    "evt_torch.heads.fitting.leave_each_out",
-    "evt_torch.heads.base.learn",
-    "evt_torch.calibration.conformal.find_leak",
-    "evt_torch.heads.provenance.Provenance.write",
-    "evt_torch.heads.learning.note",
+    "evt_torch.heads.base.fit_detector",
+    "evt_torch.heads.learning.fit_detector",
+    "evt_torch.detectors.building.leave_each_out",
+    "evt_torch.heads.learning.learn",
+    "evt_torch.heads.calibrating.find_leak",
+    "evt_torch.heads.provenance.Provenance.as_json",
+    "evt_torch.heads.teaching.note",
     "evt_torch.saving.files.os.fsync",
 ]
 failures = st.none() | st.none() | st.sampled_from(FAILURES)

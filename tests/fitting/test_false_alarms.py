@@ -9,20 +9,20 @@ import evt_torch as evt
 
 # A threshold, a value that switches it off, data that needs it, and the alarm that it prevents.
 GUARDS = [
-    ("fitting.copies.FEWEST_GROUPS", 5, 20, "near-duplicates"),
-    ("fitting.copies.FEWEST_PER_CLASS", 0, 1606, "near-duplicates"),
-    ("fitting.copies.GAP_GROWTH", 0, 298, "near-duplicates"),
-    ("fitting.copies.LEAST_SHARE_OF_CLOSE", 0, 18, "near-duplicates"),
-    ("fitting.copies.MOST_IN_GAP", 1e9, 84, "near-duplicates"),
-    ("fitting.copies.LOW_DIMENSION", 0, 42, "near-duplicates"),
-    ("calibration.checks.EXCESS_DEVIATIONS", 0, 230, "are in the bank"),
-    ("calibration.checks.FEWEST_COPIES", 0, 428, "are in the bank"),
-    ("calibration.checks.LEAST_LEAK", 0, 616, "are in the bank"),
-    ("calibration.checks.UNSEEN_NEAR_COPIES", 0, 58, "are in the bank"),
-    ("calibration.checks.CLUSTERING", -9, 4, "calibration labels"),
-    ("calibration.checks.FEWEST_ROWS", 0, 695, "calibration labels"),
-    ("labels.matching.CLEAR_DEVIATIONS", 0, 8, "calibration labels"),
-    ("labels.matching.STAYS_ONE_IN", 0, 1628, "calibration labels"),
+    ("detectors.copies.FEWEST_GROUPS", 5, 20, "near-duplicates"),
+    ("detectors.copies.FEWEST_PER_CLASS", 0, 1606, "near-duplicates"),
+    ("detectors.copies.GAP_GROWTH", 0, 298, "near-duplicates"),
+    ("detectors.copies.LEAST_SHARE_OF_CLOSE", 0, 18, "near-duplicates"),
+    ("detectors.copies.MOST_IN_GAP", 1e9, 84, "near-duplicates"),
+    ("detectors.copies.LOW_DIMENSION", 0, 42, "near-duplicates"),
+    ("detectors.leaks.EXCESS_DEVIATIONS", 0, 230, "are in the bank"),
+    ("detectors.leaks.FEWEST_COPIES", 0, 428, "are in the bank"),
+    ("detectors.leaks.LEAST_LEAK", 0, 616, "are in the bank"),
+    ("detectors.leaks.UNSEEN_NEAR_COPIES", 0, 58, "are in the bank"),
+    ("detectors.inspection.CLUSTERING", -9, 4, "calibration labels"),
+    ("labels.correcting.FEWEST_ROWS", 0, 695, "calibration labels"),
+    ("stats.label_matching.CLEAR_DEVIATIONS", 0, 8, "calibration labels"),
+    ("stats.label_matching.STAYS_ONE_IN", 0, 1628, "calibration labels"),
 ]
 
 

@@ -9,7 +9,7 @@ from samples import HEADS, assert_same, blob_classifier, blobs, queries
 from scipy.spatial.distance import cdist
 
 import evt_torch as evt
-from evt_torch.heads.fused.terms import WITH_LOGITS
+from evt_torch.detectors.fused.terms import WITH_LOGITS
 
 
 @pytest.mark.parametrize("per_class", [False, True])

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from evt_torch.labels.matching import match_labels
+from evt_torch.stats.label_matching import match_labels
 
 
 def predictions(classes, outputs, accuracy, rng, per_class=60):

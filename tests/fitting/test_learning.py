@@ -13,8 +13,8 @@ from samples import HEADS, assert_same, blobs, pictures, queries, small_cnn
 from torch import nn
 
 import evt_torch as evt
-from evt_torch.bank import base
-from evt_torch.fitting import leave_one_out
+from evt_torch.detectors import leave_one_out
+from evt_torch.detectors.bank import base
 from evt_torch.search import torch_backend
 
 

@@ -87,7 +87,7 @@ def test_beyond_its_limit_discover_works_on_a_sample(monkeypatch):
     rng = np.random.default_rng(0)
     head = evt.Fused().fit(*draw(rng, [0, 1], 300), calibration=0.3)
     traffic, labels = draw(rng, [0, 1, 0, 1, 2], 300)
-    monkeypatch.setattr("evt_torch.discovery.groups.MOST_TRAFFIC", 400)
+    monkeypatch.setattr("evt_torch.analysis.discovery.groups.MOST_TRAFFIC", 400)
     groups = head.discover(traffic).numpy()
     assert (groups[labels == 2] == 0).mean() > 0.8 > 0.01 > (groups[labels < 2] >= 0).mean()
 
@@ -119,12 +119,12 @@ class LargestTensor(TorchDispatchMode):
 @pytest.mark.parametrize("has_layer", [False, True])
 def test_no_tensor_has_a_value_for_every_row_and_class(has_layer, monkeypatch):
     monkeypatch.setattr("evt_torch._support.tensors.CPU_CLASS_PAIRS", 2**13)
-    monkeypatch.setattr("evt_torch.heads.fused.logits.MOST_STORED_GAPS", 100)
+    monkeypatch.setattr("evt_torch.detectors.fused.logits.MOST_STORED_GAPS", 100)
     layer, labels = torch.nn.Linear(16, 300, bias=False), torch.arange(900) % 300
     centres = torch.nn.functional.normalize(layer.weight.detach())
     layer.weight.data = centres
     z, new = (centres[labels] + 0.05 * torch.randn(900, 16) for _ in range(2))
-    monkeypatch.setattr("evt_torch.heads.fused.matcher.CLIP_ROWS", 20)
+    monkeypatch.setattr("evt_torch.detectors.fused.matcher.CLIP_ROWS", 20)
     with LargestTensor() as largest:
         head = evt.Fused(layer if has_layer else None, backend="torch").fit(z, labels)
         head.summary()
@@ -136,6 +136,6 @@ def test_no_tensor_has_a_value_for_every_row_and_class(has_layer, monkeypatch):
 def test_blocks_do_not_change_the_scores(monkeypatch):
     expected = evt.Fused(blob_classifier()).fit(*blobs())(queries())
     monkeypatch.setattr("evt_torch._support.tensors.CPU_CLASS_PAIRS", 50)
-    monkeypatch.setattr("evt_torch.heads.fused.logits.MOST_STORED_GAPS", 1)
+    monkeypatch.setattr("evt_torch.detectors.fused.logits.MOST_STORED_GAPS", 1)
     found = evt.Fused(blob_classifier()).fit(*blobs())(queries())
     torch.testing.assert_close(found._asdict(), expected._asdict())

@@ -22,7 +22,7 @@ from torch import nn
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.heads.fused.terms import WITH_LOGITS, WITHOUT_LOGITS
+from evt_torch.detectors.fused.terms import WITH_LOGITS, WITHOUT_LOGITS
 
 
 @pytest.mark.parametrize(("n", "columns"), [(121, 8), (31, 40)])
@@ -58,7 +58,7 @@ def test_few_wide_rows_get_in_their_span_what_full_matrices_give(columns, monkey
     head.save(tmp_path / "head")
     assert_same(evt.load(tmp_path / "head")(new), head(new))
 
-    monkeypatch.setattr("evt_torch.heads.fused.mahalanobis.MOST_ROWS_FOR_SPAN", 0)
+    monkeypatch.setattr("evt_torch.detectors.fused.mahalanobis.MOST_ROWS_FOR_SPAN", 0)
     full = evt.Fused(blob_classifier(columns)).fit(z, labels)
     assert max(x.numel() for x in full.state_dict().values()) == columns**2
     torch.testing.assert_close(head(new).score, full(new).score, rtol=1e-3, atol=1e-3)

@@ -10,7 +10,6 @@ from samples import HEADS, K, assert_same, assert_well_formed, blobs, queries
 from scipy.spatial.distance import cdist
 
 import evt_torch as evt
-from evt_torch.fitting import state
 from evt_torch.heads import evm
 from evt_torch.search import torch_backend
 
@@ -48,7 +47,7 @@ def test_small_tiles_change_nothing(make_head, monkeypatch):
     expected = make_head(backend="torch").fit(*blobs())(queries())
     monkeypatch.setattr(torch_backend, "BANK_TILE", 37)
     monkeypatch.setattr(evm, "QUERY_TILE", 23)
-    monkeypatch.setattr(state, "QUERY_BLOCK", 50)
+    monkeypatch.setattr("evt_torch.detectors.detector.QUERY_BLOCK", 50)
     assert_same(make_head(backend="torch").fit(*blobs())(queries()), expected)
 
 

@@ -17,8 +17,8 @@ import evt_torch as evt
 from evt_torch import search
 from evt_torch._support import tensors
 from evt_torch.data import batches, distributed
-from evt_torch.fitting import state
-from evt_torch.heads.fused import matcher
+from evt_torch.detectors import detector
+from evt_torch.detectors.fused import matcher
 from evt_torch.search import torch_backend
 from scripts.common.simulated_gpu import DEVICE, SimulatedGpu, count
 
@@ -110,7 +110,7 @@ def fitted_per_class(kind, sizes):
 def test_classes_scored_together_equal_those_scored_in_turn(kind, monkeypatch):
     head = fitted_per_class(kind, [4, 400, 12, 13, 14, 15, 16, 20, 30, 31, 32])
     together = head(new := 1.5 * torch.randn(64, 16))
-    monkeypatch.setattr(state, "stack_detectors", lambda _: [])
+    monkeypatch.setattr(detector, "stack_detectors", lambda _: [])
     torch.testing.assert_close(together, head(new))
 
 

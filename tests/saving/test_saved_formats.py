@@ -156,7 +156,7 @@ def test_every_saved_model_scores_as_before_and_goes_on_learning(release, name, 
     model = reopened_model(case, form, tmp_path)
     assert_alike(model(new), case["result"])
     later = model.partial_fit(write_release.images(6, 5))(new)
-    if "later" in case and name == "updated":
+    if "later" in case and name == "updated" and release < "release_0.7":
         # Class 1 was forgotten. It is back with images that miss its output, and was never given.
         assert 1 not in case["later"]["label"]
         later = later._replace(label=later.label.where(later.label != 1, case["later"]["label"]))

@@ -11,7 +11,7 @@ from samples import on_ranks
 from torchvision import models
 
 import evt_torch as evt
-from evt_torch.data import sources
+from evt_torch.backbone import reading
 from scripts.benchmarks import deployment, serving
 from scripts.benchmarks import images as images_script
 from scripts.benchmarks.peers import peers
@@ -54,8 +54,8 @@ def test_an_interrupted_run_resumes(root, tmp_path, capsys, monkeypatch):
             embedded.append(len(batch.positions))
             yield batch
 
-    embedded, stop, read_batches = [], None, sources.read_batches
-    monkeypatch.setattr(sources, "read_batches", counting)
+    embedded, stop, read_batches = [], None, reading.read_batches
+    monkeypatch.setattr(reading, "read_batches", counting)
     with pytest.warns(evt.DataWarning, match="n00/0.JPEG: damaged"):
         expected = run(tmp_path / "whole")
     assert "Images: 62 train, 25 calibration, 38 known, 42 unknown" in expected.out

@@ -27,7 +27,7 @@ from ...saving.files import (
 )
 from ..arrays import as_classes, as_rows, non_finite_rows, require_finite
 from ..embedded import RECORD_KEY, SavedOrigin
-from ..samples import Samples
+from ..features import Features
 from .feature_file import block_rows
 
 _NUMPY = (".npy", ".npz")
@@ -42,7 +42,7 @@ SMALL_BYTES = 2**22  # a member of this size is unpacked in memory
 
 def read_embeddings(
     path: Path, key: str | None, labels: str | None, reads_labels: bool
-) -> Iterator[Samples]:
+) -> Iterator[Features]:
     """Yield the samples in a file in blocks.
 
     `key` names the embeddings in it. `labels` is a key too, or another file. They are not looked
@@ -60,7 +60,7 @@ def read_embeddings(
 
 def _blocks(
     path: Path, arrays: dict[str, Any], key: str, wanted: str | None, reads_labels: bool
-) -> Iterator[Samples]:
+) -> Iterator[Features]:
     """Yield the rows under `key` in blocks, with their names and the labels that are `wanted`."""
     rows = _as_matrix(pick(arrays, key, path))
     n, width = rows.shape
@@ -79,7 +79,7 @@ def _blocks(
         require_finite(non_finite_rows(part), block.start)
         named = _texts(names[block] if _length(names) == n else range(n)[block])
         classes = None if labels is None else as_classes(labels[block], len(part), block.start)
-        samples = Samples(part, classes, names=named, source=path)
+        samples = Features(part, classes, names=named, source=path)
         yield saved.complete(samples, block, wanted in (None, "labels")) if saved else samples
         if remaps and number % BLOCKS_PER_MAPPING == 0:
             arrays = read_arrays(path)

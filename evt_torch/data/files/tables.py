@@ -16,7 +16,7 @@ from pyarrow import parquet
 from ..._support import list_some, note, warn
 from ...saving.files import check_columns, check_size
 from ..arrays import index_columns
-from ..samples import Samples
+from ..features import Features
 from .feature_file import FeatureFile, FittedTable, block_rows
 from .numbers import NumberFormat
 from .text_tables import TextTable
@@ -67,7 +67,7 @@ class Table(NamedTuple):
 
 def read_table(
     file: FeatureFile, fitted: FittedTable | None, reads_labels: bool
-) -> Iterator[Samples]:
+) -> Iterator[Features]:
     """Yield a table's samples in blocks, with labels as text. `fitted` is None for a first fit."""
     path = Path(file.path)
     is_parquet = path.suffix.lower() in (".parquet", ".pq")
@@ -90,7 +90,7 @@ def read_table(
             raise _bad_cell(path, table.header, block, rows, labels.index(""), label)
         names = list(map(str, rows)) if name is None else _texts(block.cells(name))
         values = torch.from_numpy(block.values)
-        yield Samples(
+        yield Features(
             values,
             None if labels is None else np.array(labels, dtype=object),
             names=np.array(names, dtype=object),

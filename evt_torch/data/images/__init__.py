@@ -6,7 +6,6 @@ from .decoding import UnreadableImage, read_for_display
 from .folders import IMAGE_SUFFIXES, find_images
 from .listing import ImageTable, lists_images
 from .loading import Preparation
-from .preprocessing import Prepare, Preprocessing, as_prepare, read_transform
 from .sets import ImageSet, composed
 
 __all__ = [
@@ -16,15 +15,11 @@ __all__ = [
     "ImageTable",
     "Positions",
     "Preparation",
-    "Prepare",
-    "Preprocessing",
     "UnreadableImage",
     "as_image_set",
-    "as_prepare",
     "composed",
     "find_images",
     "lists_images",
     "read_batches",
     "read_for_display",
-    "read_transform",
 ]

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..._support import loader_generator, map_ahead, thread_count, thread_pool
+from ..preprocessing import Prepare, Preprocessing
 from ..uploading import pinned
 from .decoding import DECODING_THREAD, UnreadableImage, name_of, with_jpeg_ending
 from .loading import Loss, RawImage, as_pixels, decode_image, prepare_image
-from .preprocessing import Prepare, Preprocessing
 
 BATCHES_AHEAD = 2  # so that one is decoded while the other is stacked
 

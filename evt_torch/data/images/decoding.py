@@ -11,21 +11,19 @@ from importlib import import_module
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..._environment import install_command
+from ..preprocessing import ValueRange
 
 DECODING_THREAD = "evt_torch-decoding"  # its name
 MAX_PIXELS = 80_000_000  # just below where Pillow warns of a decompression bomb
 # Pillow goes by content, and would hand a PostScript file named .jpg to Ghostscript.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "HEIF")
 
-
-ValueRange: TypeAlias = Sequence[float]
-"""The values that become black and white."""
 
 USUAL_WHITES = (1, 255, 65535)
 LEAST_USED = 0.25  # of a usual range; with less, too few of the 256 grey levels would be left

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import ExifTags, Image
 from torch import Tensor
 
-from ..._deprecated import as_viewed
 from ..._support import OpenSetWarning, make_warning, warn_of
+from ..preprocessing import MAX_ASPECT, Prepare, Preprocessing
 from .decoding import (
     SIDEWAYS,
     UnreadableImage,
@@ -25,7 +25,6 @@ from .decoding import (
     opened,
     orientation_of,
 )
-from .preprocessing import MAX_ASPECT, Prepare, Preprocessing
 
 RANGE_SAMPLE = 256  # images, spread through the data
 # A draft keeps this many times the pixels a side that are needed, so that the filter has its say.
@@ -100,7 +99,8 @@ def decode_image(item: RawImage, prepare: Prepare) -> tuple[Image.Image, list[Lo
         was_deep = is_deep(image)
         if recipe.draft and image is not item:  # a draft would change the user's own image
             image = _drafted(image, recipe)
-        rgb = as_rgb(image, as_viewed(prepare), recipe.value_range)
+        as_viewed = bool(getattr(prepare, "as_viewed", True))
+        rgb = as_rgb(image, as_viewed, recipe.value_range)
     return rgb, find_losses(rgb, was_deep, recipe)
 
 

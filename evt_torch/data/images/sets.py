@@ -2,25 +2,29 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from torch.utils.data import Dataset
 
 from ..._support import OpenSetWarning, note, warn, warn_of
-from ..samples import Samples
+from ..features import Features
+from ..preprocessing import Prepare
 from .decoding import UnreadableImage, is_path, name_of
 from .loading import Loss, check_losses, prepare_image
-from .preprocessing import Prepare
 
 FILES_NAMED = 3  # in a message about many
 
 Unreadable: TypeAlias = Literal["raise", "warn", "list"]
 """What a pass does about a file that it cannot read. With "list", its caller tells the user."""
+
+T = TypeVar("T")
+ImageBatch: TypeAlias = tuple[T, list[int], dict[int, str], list[list[Loss]]]
+"""The pixels of a batch or what was made of them, and then the other fields of `DecodedBatch`."""
 
 
 @dataclass
@@ -29,7 +33,7 @@ class ImageSet:
 
     Attributes:
         images: Paths, PIL images, bytes and arrays.
-        targets, target_names, groups: One for each image, if any; see `Samples`.
+        targets, target_names, groups: One for each image, if any; see `Features`.
         root: The folder that they all lie in, within which they are then named.
         others: The files beside them that are no images.
         unclear_classes: Why the subfolders cannot be the classes, if they cannot.
@@ -64,14 +68,16 @@ class ImageSet:
         images.columns = {title: [x[at] for at in index] for title, x in self.columns.items()}
         return replace(images, **self._labels_at(index))
 
-    def describe(self, positions: list[int]) -> Samples:
+    def describe(self, positions: list[int]) -> Features:
         """Return what is known of these images before they are embedded."""
         files = [self.file(position) for position in positions]
-        return Samples(
+        return Features(
             **self._labels_at(positions),
             names=np.array([self.name(position) for position in positions], dtype=object),
             files=None if None in files else np.array(files, dtype=object),
             source=self.root,
+            folder=self.root,
+            unclear_classes=self.unclear_classes,
         )
 
     def file(self, position: int) -> Path | None:
@@ -91,21 +97,22 @@ class ImageSet:
         parts = (self.name(position).partition("/") for position in range(len(self)))
         return [top if slash else None for top, slash, _ in parts]
 
-    def start_pass(self) -> None:
-        """Drop what an earlier pass has found."""
+    def in_one_pass(
+        self, batches: Iterable[ImageBatch[T]], on_unreadable: Unreadable
+    ) -> Iterator[tuple[T, Features]]:
+        """Yield each batch's content with what is known of its images, and note what was lost."""
         self.unreadable = {}
         self.losses = Counter()
+        for content, positions, failed, losses in batches:
+            self.losses.update(chain.from_iterable(losses))
+            self.unreadable |= failed
+            if self.unreadable and on_unreadable == "raise":
+                raise UnreadableImage(f"{self._failures()[0]}; remove it, or call predict instead")
+            if positions:
+                yield content, self.describe(positions)
+        self._end_pass(on_unreadable)
 
-    def take_in(
-        self, failed: dict[int, str], losses: list[list[Loss]], on_unreadable: Unreadable
-    ) -> None:
-        """Note what the next batch of the pass has shown; see `DecodedBatch`."""
-        self.losses.update(chain.from_iterable(losses))
-        self.unreadable |= failed
-        if self.unreadable and on_unreadable == "raise":
-            raise UnreadableImage(f"{self._failures()[0]}; remove it, or call predict instead")
-
-    def end_pass(self, on_unreadable: Unreadable) -> None:
+    def _end_pass(self, on_unreadable: Unreadable) -> None:
         """Tell of the files that were passed over, and warn of what the preprocessing lost."""
         where = f"in {self.root}" if self.root else "given"
         failures = self._failures()

@@ -1,0 +1,1 @@
+"""Evaluation, reports, summaries and discovery. They take data and parts, and never a head."""

@@ -1,0 +1,94 @@
+"""The verdict on each sample, in plain Python values."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ...data import Features, ImageSet, Verdict
+from ...labels import Labeler
+from ...labels.ranking import rank_classes
+
+
+class Answer(NamedTuple):
+    """Holds one sample's class and verdict, from `predict`, or the error if it cannot be read.
+
+    Attributes:
+        name: An image's path: within the folder if one was given, and else as it was given. A
+            row's name in its file. With neither, the sample's position, counted from 0.
+        class_name: The class, or None where the sample is unknown. A class that has only a number
+            gives that as text.
+        unknown: `p_value <= alpha`.
+        p_value: The share of known samples that score at least as high.
+        score: Higher is more novel.
+        error: Why the file cannot be read, or None if it can.
+        label: The number of the class, or -1 where the sample is unknown.
+        path: The image file, in a form that can be opened. None for other samples.
+    """
+
+    name: str
+    class_name: str | None = None
+    unknown: bool | None = None
+    p_value: float | None = None
+    score: float | None = None
+    error: str | None = None
+    label: int | None = None
+    path: str | None = None
+
+
+class RankedAnswer(NamedTuple):
+    """Holds the fields of an `Answer`, and the classes that `predict(..., top=n)` has ranked.
+
+    Attributes:
+        nearest_class: The class that the sample gets if it is known, also where it is unknown.
+        runners_up: The next n - 1 classes, best first: by the logits where those give the label,
+            and else by the distance to each class's nearest fitted sample.
+    """
+
+    name: str
+    class_name: str | None = None
+    unknown: bool | None = None
+    p_value: float | None = None
+    score: float | None = None
+    error: str | None = None
+    label: int | None = None
+    path: str | None = None
+    nearest_class: str | None = None
+    runners_up: tuple[str, ...] = ()
+
+
+def as_answers(
+    samples: Features, verdict: Verdict, labeler: Labeler, top: int | None, start: int
+) -> Iterator[Any]:
+    """Yield the answer for each sample. With `top`, it is ranked.
+
+    Samples that have no names are numbered from `start`.
+    """
+    class_names = labeler.classes.class_names()
+    verdicts = zip(*(field.tolist() for field in verdict), strict=True)
+    ranked = None if top is None else rank_classes(labeler, samples, top)
+    for row, (label, score, p_value, unknown) in enumerate(verdicts):
+        answer = Answer(
+            name=str(start + row) if samples.names is None else samples.names[row],
+            class_name=None if unknown else class_names[label],
+            unknown=unknown,
+            p_value=p_value,
+            score=score,
+            label=label,
+            path=None if samples.files is None else str(samples.files[row]),
+        )
+        if ranked is None:
+            yield answer
+        else:
+            nearest, *others = (class_names[x] for x in ranked[row])
+            yield RankedAnswer(*answer, nearest, tuple(others))
+
+
+def unreadable_answers(images: ImageSet, top: int | None) -> dict[int, Any]:
+    """Return an answer for each image that the last pass could not read, by its position."""
+    kind = Answer if top is None else RankedAnswer
+    answers = {}
+    for position, reason in images.unreadable.items():
+        file = images.file(position)
+        answers[position] = kind(
+            images.name(position), error=reason, path=None if file is None else str(file)
+        )
+    return answers

@@ -1,0 +1,187 @@
+"""`Evaluation`: how a head does on known samples, and on any out-of-distribution ones."""
+
+import json
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._support import muted, warn
+from ...conformal import Calibrator
+from ...data import ARRAY_SUFFIXES, FeatureFile, Features, ImageTable, Verdict, is_table, is_unknown
+from ...labels import Labeler
+from ...saving.files import require_writable, write_text
+from .figures import Figures, Judged, Results, compute_figures
+from .html import FittedImages
+from .subject import ReportSubject
+from .text import as_text
+
+
+class Evaluation:
+    """Holds the rates, the accuracy and the OOD metrics from `evaluate`. Print it to read them.
+
+    It keeps the head as it was, so later changes to that do not show here. Intervals are at 95%:
+    Wilson's for a rate, and for the AUROC the same with DeLong's variance.
+
+    Attributes:
+        results: The verdicts on the `known` samples and on each `unknown` set, for `plots`.
+    """
+
+    results: Results
+    _subject: ReportSubject
+    _known: Judged
+    _unknown: dict[str, Judged]
+    _figures: Figures
+
+    @classmethod
+    def of(
+        cls,
+        subject: ReportSubject,
+        calibrator: Calibrator,
+        judge: Callable[[Features], tuple[Verdict, Labeler]],
+        known: Features,
+        unknown: Mapping[str, Features],
+        measured: Tensor | None = None,
+    ) -> "Evaluation":
+        """Measure the verdicts that `judge` gives, with the labeler that is behind each of them.
+
+        `measured` flags the known samples that have not calibrated the head, if some have.
+        """
+        known, negative = _without_negative_labels(known)
+        unknown = {**unknown, "negative labels": negative} if negative else unknown
+        if not all(map(len, (known, *unknown.values()))):
+            raise ValueError("a set to evaluate on is empty; give it at least one sample")
+        verdict, labeler = judge(known)
+        of_known = Judged.of(known, verdict, labeler)
+        if measured is not None:
+            of_known = of_known._replace(measured=measured)
+        of_unknown = {name: Judged.of(x, *judge(x)) for name, x in unknown.items()}
+        truth, correct = _check_labels(known, labeler)
+
+        evaluation = cls.__new__(cls)
+        evaluation._subject = subject
+        evaluation._known = of_known
+        evaluation._unknown = of_unknown
+        evaluation._figures = compute_figures(
+            subject, calibrator, of_known, of_unknown, truth, correct
+        )
+        evaluation.results = Results(
+            known=of_known.verdict,
+            unknown={name: judged.verdict for name, judged in of_unknown.items()},
+            correct=correct,
+            measured=of_known.measured,
+            threshold=None if calibrator.by_class else calibrator.threshold(verdict.score.device),
+        )
+        return evaluation
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures as JSON data, which is what `evt-torch evaluate --json` prints.
+
+        Returns:
+            The metrics of `metrics.summary` for all unknowns together, and the keys below. Those
+                that need unknowns, labels or logits are there only if those were.
+
+        | key | value |
+        |---|---|
+        | `known`, `unknown` | how many samples there are |
+        | `alpha`, `is_calibrated`, `network` | the settings that were measured |
+        | `intervals` | `[low, high]` for `auroc`, `accuracy` and the two rates |
+        | `rate_against_alpha` | from `metrics.compare_with_alpha` |
+        | `by_alpha` | the two rates at several values of `alpha` |
+        | `alpha_to_catch_95` | from `metrics.alpha_to_catch`; None with under 59 unknowns |
+        | `max_softmax_auroc`, `max_softmax_caught` | those of MSP, when it loses as many knowns |
+        | `classes` | each known class's `known` samples, `false_rejection_rate` and `interval` |
+        | `sets` | each unknown set's metrics, with the `unknowns_caught` of its `classes` |
+        | `unreadable` | the reason for each file that failed |
+        """
+        return json.loads(json.dumps(self._figures))
+
+    def save_report(
+        self, path: str | PathLike[str], *, train: str | PathLike[str] | None = None
+    ) -> None:
+        """Write one HTML page, which has no script and no outside link.
+
+        It adds plots, and for images the worst mistakes beside their nearest fitted images.
+
+        Args:
+            path: The file. If writing fails, an earlier one stays whole.
+            train: The fitted folder, if it has moved or the head does not record it.
+
+        Raises:
+            ValueError: If `train` holds another number of images than the head was given.
+        """
+        from .page import render  # late, as it loads matplotlib
+
+        require_writable(Path(path))
+        judged = self._known, list(self._unknown.values())
+        fitted_images = FittedImages(self._subject, train)
+        page = render(self._subject, self._figures, self.results, *judged, fitted_images)
+        write_text(Path(path), page)
+
+    def __repr__(self) -> str:
+        return as_text(self._figures)
+
+
+def name_sets(unknown: Any, are_sets: bool = False) -> dict[str, Any]:
+    """Return the argument `unknown` as sets, under the shortest names that tell them apart.
+
+    A list of folders or of files of embeddings has one set for each, and so has any list of
+    paths that `are_sets`.
+    """
+    if unknown is None:
+        return {}
+    if isinstance(unknown, Mapping):
+        return {str(name): data for name, data in unknown.items()}
+    parts = unknown if isinstance(unknown, list | tuple) else [unknown]
+    if not (are_sets or (parts and all(map(_is_whole_set, parts)))):
+        return {"unknown": unknown}
+    paths = [
+        Path(part.path if isinstance(part, FeatureFile | ImageTable) else part) for part in parts
+    ]
+    short = {path: path.resolve().name for path in paths}
+    are_distinct = len(set(short.values())) == len(short)
+    sets = {}
+    for path, part in zip(paths, parts, strict=True):
+        name = short[path] if are_distinct else str(path)
+        if isinstance(part, FeatureFile) and part.key is not None:
+            name = part.key if len(short) == 1 else f"{name}: {part.key}"
+        sets[name.encode(errors="backslashreplace").decode()] = part
+    return sets
+
+
+def _is_whole_set(data: Any) -> bool:
+    """Return whether `data` is a folder or a file of embeddings, and not one sample."""
+    if isinstance(data, str | PathLike):
+        return Path(data).is_dir() or is_table(data) or Path(data).suffix.lower() in ARRAY_SUFFIXES
+    return isinstance(data, FeatureFile | ImageTable)
+
+
+def _without_negative_labels(samples: Features) -> tuple[Features, Features | None]:
+    """Return the known samples, and any that a negative label marks as unknown."""
+    if samples.targets is None:
+        return samples, None
+    is_negative = is_unknown(samples.targets)
+    if len(samples) and is_negative.all():
+        source = samples.source or "the known data"
+        raise ValueError(f"every label in {source} is negative; give known samples")
+    if not is_negative.any():
+        return samples, None
+    return samples.select(~is_negative), samples.select(is_negative)
+
+
+def _check_labels(known: Features, labeler: Labeler) -> tuple[Tensor | None, Tensor | None]:
+    """Return the label of each known sample, and whether it gets that if nothing is rejected."""
+    classes = labeler.classes
+    if not classes.labelled:
+        return None, None
+    truth = classes.encode(classes.as_known(known))
+    if truth is None:
+        return None, None
+    foreign = truth[~torch.isin(truth, truth.new_tensor(classes.fitted))]
+    if len(foreign):
+        warn("foreign_known", count=len(foreign), n=len(truth), label=int(foreign[0]))
+    with muted("labels_without_logits"):  # judging them has said so
+        return truth, labeler.is_right(known)

@@ -1,0 +1,190 @@
+"""The verdicts of an evaluation, and its figures as JSON data."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import metrics
+from ...conformal import Calibrator
+from ...data import Features, Verdict, has_several, is_unknown
+from ...labels import ClassMap, Labeler
+from ...stats import auroc_interval, wilson_interval
+from .max_softmax import max_softmax_score
+from .subject import ReportSubject
+
+CONFIDENCE = 0.95
+ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.2)  # that are compared with the head's own
+WANTED_SHARE = 0.95  # of the unknowns, for which the alpha is given
+
+Figures: TypeAlias = dict[str, Any]
+"""`Evaluation.to_dict` lists the keys."""
+
+
+class Results(NamedTuple):
+    """The verdicts on the `known` evaluation samples and on each `unknown` set.
+
+    `correct` flags the knowns that would get the right label if none were rejected, and `measured`
+    those that did not calibrate the head. There is no one `threshold` after calibration by class.
+    """
+
+    known: Verdict
+    unknown: dict[str, Verdict]
+    correct: Tensor | None
+    measured: Tensor
+    threshold: float | None
+
+
+def pooled(verdicts: Iterable[Verdict]) -> Verdict:
+    """Return the verdicts on several sets as one."""
+    return Verdict(*map(torch.cat, zip(*verdicts, strict=True)))
+
+
+class Judged(NamedTuple):
+    """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
+
+    `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
+    samples that count for a rate of rejection, as they did not calibrate the head.
+    """
+
+    samples: Features
+    verdict: Verdict
+    classes: ClassMap
+    max_softmax: Tensor | None
+    measured: Tensor
+
+    @classmethod
+    def of(cls, samples: Features, verdict: Verdict, labeler: Labeler) -> "Judged":
+        """Return one set with its `verdict`, on the CPU. Its logits are not kept."""
+        verdict = Verdict(*(field.cpu() for field in verdict))
+        baseline = max_softmax_score(samples, labeler)
+        measured = torch.ones_like(verdict.unknown)
+        return cls(replace(samples, logits=None), verdict, labeler.classes, baseline, measured)
+
+    @property
+    def rejected(self) -> Tensor:
+        return self.verdict.unknown[self.measured]
+
+
+def compute_figures(
+    subject: ReportSubject,
+    calibrator: Calibrator,
+    known: Judged,
+    unknown: dict[str, Judged],
+    truth: Tensor | None,
+    correct: Tensor | None,
+) -> Figures:
+    """Return the metrics of all unknowns together, and under "sets" those of each set.
+
+    If the known samples have labels, `truth` holds those, and `correct` flags the samples that
+    would get theirs if nothing were rejected.
+    """
+    rejected = known.rejected
+    sets = list(unknown.values())
+    figures: Figures = {"alpha": calibrator.alpha, "is_calibrated": calibrator.is_calibrated}
+    figures["network"] = subject.network
+    figures["known"] = len(rejected)
+    figures |= _against(known, sets, truth, correct)
+    figures["rate_against_alpha"] = metrics.compare_with_alpha(
+        int(rejected.sum()), len(rejected), calibrator
+    )
+    figures["sets"] = {
+        name: _against(known, [judged], truth, correct) | {"classes": _caught_by_class(judged)}
+        for name, judged in unknown.items()
+    }
+    measured_truth = None if truth is None else truth[known.measured]
+    figures["classes"] = _rejected_by_class(rejected, measured_truth, subject.classes.class_names())
+    every_set = (judged.samples for judged in (known, *sets))
+    figures["unreadable"] = {path: why for x in every_set for path, why in x.unreadable.items()}
+
+    p_values = {"false_rejection_rate": known.verdict.p_value[known.measured]}
+    if sets:
+        p_values["unknowns_caught"] = torch.cat([judged.verdict.p_value for judged in sets])
+        figures["alpha_to_catch_95"] = _alpha_to_catch(p_values["unknowns_caught"])
+    figures["by_alpha"] = [
+        {"alpha": alpha} | {key: float((p <= alpha).double().mean()) for key, p in p_values.items()}
+        for alpha in sorted({*ALPHAS, calibrator.alpha})
+    ]
+    return figures
+
+
+def _against(
+    known: Judged, sets: list[Judged], truth: Tensor | None, correct: Tensor | None
+) -> Figures:
+    """Return the metrics of the known samples against these unknown `sets`, with intervals."""
+    flags = {"false_rejection_rate": known.rejected, "accuracy": correct}
+    figures: Figures = {key: float(x.double().mean()) for key, x in flags.items() if x is not None}
+    intervals = {key: _interval(x) for key, x in flags.items() if x is not None}
+    if not sets:
+        return figures | {"intervals": intervals}
+
+    unknown = pooled(judged.verdict for judged in sets)
+    summary = metrics.summary(known.verdict, unknown, correct)
+    figures = {"unknown": len(unknown.label)} | summary | figures
+    if truth is not None:
+        predicted = torch.cat([x.classes.as_data_labels(x.verdict.label) for x in (known, *sets)])
+        true = torch.cat([truth, torch.full_like(unknown.label, -1)])
+        figures["f_measure"] = metrics.f_measure(predicted, true)
+    intervals["auroc"] = auroc_interval(known.verdict.score, unknown.score, CONFIDENCE)
+    intervals["unknowns_caught"] = _interval(unknown.unknown)
+    return figures | {"intervals": intervals} | _baseline(known, sets)
+
+
+def _baseline(known: Judged, sets: list[Judged]) -> Figures:
+    """Return the figures of max softmax on these unknown `sets`, if all have logits."""
+    scores = [judged.max_softmax for judged in sets if judged.max_softmax is not None]
+    if known.max_softmax is None or len(scores) < len(sets):
+        return {}
+    unknown = torch.cat(scores)
+    n_kept = max(int((~known.verdict.unknown).sum()), 1)  # as many as the head keeps
+    kept = n_kept / len(known.max_softmax)
+    accepted = metrics.fpr95_unknowns_accepted(known.max_softmax, unknown, kept=kept)
+    area = metrics.auroc(known.max_softmax, unknown)
+    return {"max_softmax_auroc": area, "max_softmax_caught": 1 - accepted}
+
+
+def _rejected_by_class(rejected: Tensor, truth: Tensor | None, names: Mapping[int, str]) -> Figures:
+    """Return the false-rejection rate of each known class by its name, the highest first."""
+    if truth is None:
+        return {}
+    return {
+        names[label]: {"known": n, "false_rejection_rate": rate, "interval": bounds}
+        for label, n, rate, *bounds in sorted(_rates(rejected, truth), key=lambda row: -row[2])
+    }
+
+
+def _caught_by_class(unknown: Judged) -> Figures:
+    """Return the share that is caught of each class of unknowns by its name, the lowest first."""
+    samples = unknown.samples
+    targets = samples.targets if samples.target_names is None else samples.target_names
+    if targets is None or has_several(targets) or is_unknown(targets).all():
+        return {}
+    names, index = np.unique(targets.astype(str), return_inverse=True)
+    rates = _rates(unknown.verdict.unknown, torch.from_numpy(index))
+    return {
+        str(names[place]): {"unknown": n, "unknowns_caught": rate, "interval": bounds}
+        for place, n, rate, *bounds in sorted(rates, key=lambda row: row[2])
+    }
+
+
+def _rates(rejected: Tensor, labels: Tensor) -> list[tuple[Any, ...]]:
+    """Return the label, the count, the share rejected and its interval's ends, for each class."""
+    rates = metrics.rejection_rate_by_class(rejected, labels, confidence=CONFIDENCE)
+    return list(zip(*(field.tolist() for field in rates), strict=True))
+
+
+def _alpha_to_catch(p_values: Tensor) -> float | None:
+    """Return the alpha that catches the `WANTED_SHARE`, or None if there are too few to tell."""
+    try:
+        return metrics.alpha_to_catch(p_values, WANTED_SHARE, confidence=CONFIDENCE)
+    except ValueError:
+        return None
+
+
+def _interval(flags: Tensor) -> tuple[float, float]:
+    hits, n = torch.tensor([int(flags.sum()), len(flags)], dtype=torch.float64, device="cpu")
+    low, high = wilson_interval(hits, n, CONFIDENCE)
+    return float(low), float(high)

@@ -1,0 +1,185 @@
+"""An evaluation as one HTML page, with no script and no outside link."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from io import BytesIO
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ... import plots
+from ...detectors.inspection import explain
+from .figures import Figures, Judged, Results
+from .html import FittedImages, fill_template, picture, thumbnail, whole_page
+from .subject import ReportSubject
+from .text import (
+    METRICS,
+    alpha_table,
+    class_table,
+    describe,
+    describe_alpha_to_catch,
+    metric_table,
+    unknown_class_table,
+)
+
+MISTAKES_SHOWN = 6
+NEIGHBOURS = 3
+
+_CAPTIONS = {
+    "scores": "Scores. Samples right of any threshold are rejected.",
+    "rejection_rate": "Above the dotted line, more knowns are rejected than α allows.",
+    "roc": "What each threshold catches, and what it costs.",
+    "oscr_curve": "Right answers on knowns, against unknowns let through.",
+}
+_ON_KNOWN_CLASSES = (
+    "The most rejected come first. The guarantee covers all classes together, and among many a few "
+    "stand out by chance. If one loses too many, calibrate with <code>by_class=True</code> or "
+    "<code>--by-class</code>."
+)
+_ON_UNKNOWN_CLASSES = (
+    "The least caught come first. They look most like known classes, and gain most from "
+    "<code>adapt</code>."
+)
+
+
+class _Mistake(NamedTuple):
+    """Points to one `row` of a set that got a wrong answer, with its `score`."""
+
+    score: float
+    judged: Judged
+    row: int
+
+
+def render(
+    subject: ReportSubject,
+    figures: Figures,
+    results: Results,
+    known: Judged,
+    unknown: list[Judged],
+    fitted_images: FittedImages,
+) -> str:
+    """Return the whole page."""
+    mistakes = _find_mistakes(known, unknown, results.correct)
+    galleries = (_gallery(*kind, subject, fitted_images) for kind in mistakes.items())
+    body = fill_template(
+        "page.html",
+        head=escape(subject.description),
+        metrics=_metrics(figures) if unknown else "",
+        unknown_classes=_by_class("Catch", _ON_UNKNOWN_CLASSES, unknown_class_table(figures)),
+        alphas=_table(alpha_table(figures)),
+        alpha_to_catch=describe_alpha_to_catch(figures),
+        classes=_by_class("Rejections", _ON_KNOWN_CLASSES, class_table(figures)),
+        plots="\n".join(_figure(_CAPTIONS[name], draw) for name, draw in drawings(results).items()),
+        mistakes="\n".join(galleries),
+        unreadable=_unreadable(figures["unreadable"]),
+    )
+    return whole_page(subject.title("Evaluation", "of"), describe(figures), body)
+
+
+def drawings(results: Results) -> dict[str, Callable[..., object]]:
+    """Return the plots that `results` allow, by name. Each draws on the axes `ax=`."""
+    known = results.known.score
+    unknown = {name: verdict.score for name, verdict in results.unknown.items()}
+    found: dict[str, Callable[..., object]] = {
+        "scores": partial(plots.histogram, known, unknown or None, threshold=results.threshold),
+        "rejection_rate": partial(plots.rejection_rate, results.known.p_value[results.measured]),
+    }
+    if unknown:
+        found["roc"] = partial(plots.roc, known, unknown)
+    if unknown and results.correct is not None:
+        found["oscr_curve"] = partial(plots.oscr, known, unknown, results.correct)
+    return found
+
+
+def _table(rows: list[list[str]], style: str = "scroll") -> str:
+    def line(cells: list[str], tag: str) -> str:
+        values = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
+        return f"<tr><th>{escape(cells[0])}</th>{values}</tr>"
+
+    lines = "\n".join([line(rows[0], "th"), *(line(row, "td") for row in rows[1:])])
+    return f'<div class="{style}"><table>\n{lines}\n</table></div>'
+
+
+def _metrics(figures: Figures) -> str:
+    """Return the section with the table of metrics, and a line on what each means."""
+    shown = (METRICS[key] for key in METRICS if key in figures)
+    meanings = "\n".join(f"<li><b>{title}:</b> {meaning}</li>" for title, meaning in shown)
+    return (
+        "<h2>Metrics</h2><p>Known samples are of the classes that the head was fitted on, and "
+        "unknown ones are out of that distribution (OOD). Alpha is the share of the known that may "
+        f"be rejected. Brackets hold 95% intervals.</p>{_table(metric_table(figures))}"
+        f'<ul class="meanings">{meanings}</ul>'
+    )
+
+
+def _by_class(title: str, advice: str, rows: list[list[str]]) -> str:
+    """Return a section with a rate for each class. It is empty if `rows` is only a header."""
+    if len(rows) == 1:
+        return ""
+    return f"<h2>{title} by class</h2><p>{advice}</p>{_table(rows, 'scroll long')}"
+
+
+def _figure(caption: str, draw: Callable[..., object]) -> str:
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    png = BytesIO()
+    draw(ax=figure.subplots())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the table has the names in full
+        figure.savefig(png, format="png", dpi=150)
+    return f"<figure>{picture(png, 'png', caption)}<figcaption>{caption}</figcaption></figure>"
+
+
+def _unreadable(reasons: dict[str, str]) -> str:
+    if not reasons:
+        return ""
+    items = "".join(f"<li>{escape(name)}: {escape(why)}</li>" for name, why in reasons.items())
+    return f"<h2>Unreadable, and in no figure: {len(reasons)}</h2><ul>{items}</ul>"
+
+
+def _find_mistakes(
+    known: Judged, unknown: list[Judged], correct: Tensor | None
+) -> dict[str, list[_Mistake]]:
+    """Return the images that got each kind of wrong answer, the worst first."""
+    accepted = [x for judged in unknown for x in _flagged(judged, ~judged.verdict.unknown)]
+    rejected = _flagged(known, known.verdict.unknown)
+    confused = [] if correct is None else _flagged(known, ~correct & ~known.verdict.unknown)
+    kinds = {
+        "Unknown, but accepted": sorted(accepted, key=lambda x: x.score),
+        "Known, but rejected": sorted(rejected, key=lambda x: -x.score),
+        "Accepted, but given another class": sorted(confused, key=lambda x: x.score),
+    }
+    return {title: mistakes for title, mistakes in kinds.items() if mistakes}
+
+
+def _flagged(judged: Judged, flags: Tensor) -> list[_Mistake]:
+    rows = [] if judged.samples.files is None else flags.nonzero()[:, 0].tolist()
+    return [_Mistake(float(judged.verdict.score[row]), judged, row) for row in rows]
+
+
+def _gallery(
+    title: str, mistakes: list[_Mistake], subject: ReportSubject, fitted: FittedImages
+) -> str:
+    """Return the section on one kind of mistake."""
+    strips = [_strip(mistake, subject, fitted) for mistake in mistakes[:MISTAKES_SHOWN]]
+    return (
+        f"<h2>{title}</h2><p>The worst {len(strips)} of {len(mistakes):,}, framed, each with its "
+        f'nearest training images.</p><div class="grid">{"".join(strips)}</div>'
+    )
+
+
+def _strip(mistake: _Mistake, subject: ReportSubject, fitted: FittedImages) -> str:
+    """Return the HTML of one mistake beside its nearest training images."""
+    _, (samples, verdict, classes, *_), row = mistake
+    assert samples.files is not None
+    assert samples.names is not None
+    answer = "unknown" if verdict.unknown[row] else classes.class_names()[int(verdict.label[row])]
+    title = f"→ {answer}, p = {verdict.p_value[row]:.2g}"
+    why = explain(subject.detector, samples.embeddings[row : row + 1], NEIGHBOURS, subject.backend)
+    cells = [thumbnail(samples.files[row], title, samples.names[row])]
+    cells += map(fitted.thumbnail, why.position[0].tolist(), why.label[0].tolist())
+    is_explained = verdict.unknown[row] and len(why.terms) > 1  # an accepted image needs no reason
+    reason = f'<p class="why">{escape(why.reason())}</p>' if is_explained else ""
+    return f'<div><div class="strip">{"".join(cells)}</div>{reason}</div>'

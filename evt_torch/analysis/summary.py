@@ -1,0 +1,294 @@
+"""What a head has decided and found, in plain words."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from .._support import list_some
+from ..conformal import Calibrator
+from ..conformal.by_class import rows_needed
+from ..conformal.held_out import CalibrationSet
+from ..detectors import Adaptation, Detector, History, check_lone_rows, is_alone
+from ..detectors.bank import L2_FROM_COLUMNS, NO_CUTOFF, in_sample
+from ..labels import Accuracy, Labeler
+from ..search import Backend
+from ..stats import binomial_p_value
+from .held_out import used_samples
+
+TRIED_ROWS = 4096  # enough for a standard error below one point
+LINE_WIDTH = 100
+COLUMNS_SHOWN = 12
+CLASSES_SHOWN = 12  # of those that lose more than alpha
+SIGNIFICANCE = 0.05  # for all classes together
+
+_NORMALIZED = {
+    "l2": "scaled to length 1",
+    "standardize": "standardised by column",
+    "none": "not normalised",
+}
+
+
+def leave_one_out_accuracy(detector: Detector, backend: Backend) -> Accuracy | None:
+    """Label bank rows as if each had not been fitted. Return None where that cannot be done.
+
+    That is so with one class, and with a sharded bank, whose ranks would all have to take part.
+    A row that is alone in its class is not tried, as its class would be gone with it.
+    """
+    bank = detector.bank
+    detectors = detector.each_detector()
+    if bank.is_sharded or len(detector.history.classes) < 2 or bank.rows.is_meta:
+        return None
+    whole = detector.whole_bank(backend)
+    rows = whole.index[in_sample(whole.take(bank.positions), TRIED_ROWS, detector.history.seed)]
+    rows = rows[~is_alone(bank)[rows]]
+    if len(rows) == 0:
+        return None
+    points = bank.points(rows)
+    if len(detectors) == 1:
+        labels = detector.score(points, detector.match(points, backend)).label
+    else:
+        labels = bank.labels[detector.matcher.match(whole, points, 1).row]
+    left_out = "each left out in turn" if bank.groups is None else "each left out with its group"
+    return Accuracy.of(labels == bank.labels[rows], f"fitted samples, {left_out}")
+
+
+def format_lines(lines: dict[str, str]) -> str:
+    """Return `lines` as text, with the titles in a column of their own."""
+    indent = " " * (max(map(len, lines)) + 2)
+    return "\n".join(
+        textwrap.fill(
+            text,
+            LINE_WIDTH,
+            initial_indent=f"{title}:".ljust(len(indent)),
+            subsequent_indent=indent,
+            break_on_hyphens=False,
+        )
+        for title, text in lines.items()
+    )
+
+
+def describe_parts(
+    detector: Detector,
+    calibrator: Calibrator,
+    labeler: Labeler,
+    backend: Backend,
+    names: Mapping[int, str],
+    accuracy: Accuracy | None,
+    may_be_table: bool,
+) -> dict[str, str]:
+    """Return the lines of a fitted head's summary by title.
+
+    Args:
+        names: Those of the classes.
+        accuracy: That of the present labels, if it has been measured.
+        may_be_table: Whether the normalisation was chosen between embeddings and a table.
+    """
+    lines = {"Classes": _describe_classes(detector.history, names)}
+    if labeler.classes.is_multi_label:
+        lines["Classes"] = "none, as samples have several labels"
+    lines["Labels"] = _describe_labels(detector, labeler)
+    lines |= _describe_accuracy(detector, labeler, accuracy, backend) | detector.matcher.describe()
+    lines["Bank"] = _describe_bank(detector)
+    if may_be_table:
+        lines["Bank"] += _describe_normalization(detector)
+    if detector.history.columns:
+        lines["Bank"] += f"; the columns are {list_some(detector.history.columns, COLUMNS_SHOWN)}"
+    lines |= _describe_adaptation(detector.adaptation)
+    return lines | _describe_calibration(detector, calibrator, names)
+
+
+def _describe_labels(detector: Detector, labeler: Labeler) -> str:
+    """Return where the labels come from."""
+    classes = labeler.classes
+    own = detector.each_detector()[0].scorer.describe_label()
+    has_match = classes.outputs > 0 and classes.match is not None
+    if classes.gives_outputs:
+        text = "the index of the network's top output"
+        return f"{text}; {classes.describe_match()}" if has_match else text
+    if labeler.reads_logits:
+        text = "the fitted class that the network rates highest"
+        if detector.final_layer is None:
+            text += f"; an embedding alone has no logits, and gets {own}"
+        return text
+    if len(classes.fitted) == 1:
+        return f"always {classes.class_names()[classes.fitted[0]]}, as there is no other class"
+    return f"{own}; the network's own classes are not used" if has_match else own
+
+
+def _describe_accuracy(
+    detector: Detector, labeler: Labeler, accuracy: Accuracy | None, backend: Backend
+) -> dict[str, str]:
+    """Return a line on how often the labels are right, if there are several classes."""
+    if accuracy is None and labeler.reads_logits and len(labeler.classes.fitted) > 1:
+        return {"Accuracy": "not measured for the present labels; calibrate on labelled images"}
+    accuracy = accuracy or leave_one_out_accuracy(detector, backend)
+    return {} if accuracy is None else {"Accuracy": accuracy.describe()}
+
+
+def _describe_classes(history: History, names: Mapping[int, str]) -> str:
+    """Return the classes by name or number, with those that were added or forgotten."""
+
+    def listed(labels: list[int]) -> str:
+        return list_some([names.get(label, label) for label in labels])
+
+    if not history.labelled:
+        text = "none were given to fit"
+    elif names:
+        text = f"{len(history.classes):,}, named {listed(history.classes)}"
+    else:
+        text = f"{len(history.classes):,} ({listed(history.classes)})"
+    if history.added:
+        text += f"; added: {listed(history.added)}"
+    if history.forgotten:
+        text += f"; forgotten: {listed(history.forgotten)}"
+    return text
+
+
+def _describe_bank(detector: Detector) -> str:
+    """Return the bank's size and normalisation, and whether all rows given count."""
+    history = detector.history
+    rows = detector.bank.rows
+    bank = f"{len(detector.bank):,} rows of {rows.shape[1]:,} columns"
+    bank += f", {_NORMALIZED[detector.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
+    if history.n_negative:
+        bank += f"; {history.n_negative:,} rows with a negative label were left out as unknown"
+    if history.cutoff != NO_CUTOFF:
+        bank += f"; a sample of the {history.n_rows:,} rows given"
+    if detector.distinct_rows is not None:
+        bank += f"; only its {len(detector.distinct_rows):,} distinct rows count"
+    return bank
+
+
+def _describe_normalization(detector: Detector) -> str:
+    """Return what "auto" has taken wide rows for, as the end of the line on the bank."""
+    if detector.bank.rows.shape[1] < L2_FROM_COLUMNS:
+        return ""
+    if detector.normalizer.method == "standardize":
+        return "; taken for a table, so use normalize='l2' if they are embeddings"
+    return "; taken for embeddings, so use normalize='standardize' if they are measurements"
+
+
+def _describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
+    """Return a line on the examples and one on the traffic, if `adapt` was given any."""
+    lines: dict[str, str] = {}
+    if kept is None:
+        return lines
+    if kept.unknown.n_given:
+        text = f"learnt from {kept.n_examples:,} of the {kept.unknown.n_given:,} examples given"
+        if kept.n_taught:
+            text += f"; {kept.n_taught:,} resemble what partial_fit taught later"
+        lines["Unknowns"] = text
+    if kept.traffic.n_given:
+        text = f"{kept.traffic.n_given:,} rows given"
+        if len(kept.traffic.rows) < kept.traffic.n_given:
+            text += f", {len(kept.traffic.rows):,} kept"
+        if kept.n_suspects:
+            text += f"; learnt from about {kept.n_suspects:,} that stand out as unknowns"
+        else:
+            text += "; no unknowns stand out clearly, so they change nothing"
+        lines["Traffic"] = text
+    return lines
+
+
+def _describe_calibration(
+    detector: Detector, calibrator: Calibrator, names: Mapping[int, str]
+) -> dict[str, str]:
+    """Return lines on what is guaranteed, the classes that fare worse, and every flaw found."""
+    alpha = calibrator.alpha
+    held_out = calibrator.held_out
+    lines = {"Calibration": _guarantee(calibrator)}
+    notes = [*(detector.history.notes or {}).values()]
+    if not calibrator.is_calibrated:
+        notes += map(str, check_lone_rows(detector.bank, alpha))
+    if calibrator.is_calibrated and held_out is not None:
+        lines["Calibration"] += _uncovered_classes(detector.history, held_out, names)
+        notes += (held_out.notes or {}).values()
+        points, score, labels = used_samples(detector, held_out)
+        rejected = calibrator.rejects_own(score, points.rows)
+        worse = _classes_above(rejected, labels, alpha, names)
+        if len(worse) > CLASSES_SHOWN:
+            worse = [*worse[:CLASSES_SHOWN], "..."]
+        if worse:
+            remedy = "" if held_out.by_class else "; see calibrate(..., by_class=True)"
+            lines["Above alpha"] = ", ".join(worse) + remedy
+    return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
+
+
+def _guarantee(calibrator: Calibrator) -> str:
+    """Return in words what the calibration promises."""
+    alpha = calibrator.alpha
+    held_out = calibrator.held_out
+    rate = f"{100 * alpha:g}%"
+    if not calibrator.is_calibrated:
+        return (
+            f"none, so rejecting {rate} of known inputs is an aim and no guarantee; call calibrate"
+        )
+    n = calibrator.n_samples
+    if calibrator.has_seen_samples:
+        return (
+            f"{n:,} rows, but not all were held out, so rejecting {rate} of known inputs is an aim "
+            "and no guarantee; calibrate on new rows"
+        )
+    needed = rows_needed(alpha)
+    if n < needed:
+        return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
+    problem = calibrator.check_alpha()
+    if problem:
+        return str(problem[0])
+    rows = f"{n:,} held-out rows"
+    n_groups_worth: float = n
+    if held_out is not None and (counts := held_out.count_groups()):
+        n_groups, n_groups_worth = counts
+        rows += f" in {n_groups:,} groups"
+    n_independent = n_groups_worth
+    if held_out is not None and held_out.taught:  # whose rows partly repeat the others' scores
+        n_independent *= 1 - float(held_out.is_taught().float().mean()) or 1
+    noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
+    if n_groups_worth < needed:
+        return (
+            f"{rows}, too few to guarantee {rate}, which takes {needed:,} of one size. "
+            f"Expect about that rate, {noise} for this set"
+        )
+    text = f"{rows}. On average at most {rate} of inputs like them are rejected, {noise}"
+    text += " for this set"
+    by_class = calibrator.by_class
+    if by_class:
+        text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"
+        text += ", which keeps that rate among the inputs nearest to their centre"
+    return text
+
+
+def _uncovered_classes(history: History, held_out: CalibrationSet, names: Mapping[int, str]) -> str:
+    """Return sentences on the later classes that the calibration may not cover, if any."""
+    covered = set(held_out.labels.unique().tolist())
+    uncovered = [names.get(label, label) for label in history.added if label not in covered]
+    taught = [names.get(label, label) for label in held_out.taught or ()]
+    text = ""
+    if uncovered:
+        text += f". This does not cover the added {list_some(uncovered)}, "
+        text += "of which there are no rows"
+    if taught:
+        text += (
+            f". It covers the taught {list_some(taught)} only if taught from a fair sample; a "
+            "group from discover has only the typical inputs, and others are then rejected more"
+        )
+    return text and f"{text}. To cover every class, calibrate on new samples of all"
+
+
+def _classes_above(
+    rejected: Tensor, labels: Tensor, alpha: float, names: Mapping[int, str]
+) -> list[str]:
+    """Return the classes that lose more than `alpha` beyond chance, in words and worst first."""
+    classes, index, sizes = labels.unique(return_inverse=True, return_counts=True)
+    hits = index[rejected].bincount(minlength=len(classes))
+    found = [
+        (hit / size, label)
+        for label, hit, size in zip(classes.tolist(), hits.tolist(), sizes.tolist(), strict=True)
+        if hit > alpha * size and binomial_p_value(hit, size, alpha) < SIGNIFICANCE / len(classes)
+    ]
+    return [
+        f"{names.get(label, f'class {label}')} loses {rate:.0%}"
+        for rate, label in sorted(found, reverse=True)
+    ]

@@ -1,1 +1,0 @@
-"""From held-out known rows to conformal p-values."""

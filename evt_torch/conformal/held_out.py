@@ -1,0 +1,91 @@
+"""Held-out known rows, which are kept so that a head can recalibrate when its bank changes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..data import Points
+from ..saving.records import Record
+from .by_class import ClassThresholds
+
+# The keys of the notes that each recalibration finds again.
+FOUND_ANEW = ("leak", "added", "traffic", "known_traffic", "foreign", "shared_groups")
+
+
+class CalibrationSet(Record):
+    """Normalised `rows`, their `lengths` and `labels`, and their `matches` for each detector.
+
+    `used` masks the rows that count, and `notes` are the saved warnings. If `partial_fit` has added
+    some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
+    `groups` are as in `Bank`. The rows of the `taught` labels were held out by `teach`.
+    """
+
+    rows: Tensor
+    lengths: Tensor
+    labels: Tensor
+    matches: nn.ModuleList
+    used: Tensor | None = None
+    by_class: ClassThresholds | None = None
+    notes: dict[str, str] | None = None
+    added_positions: Tensor | None = None
+    left_out_scores: Tensor | None = None
+    groups: Tensor | None = None
+    taught: list[int] | None = None
+
+    @property
+    def points(self) -> Points:
+        """The rows together with their lengths."""
+        return Points(self.rows, self.lengths)
+
+    def each_matches(self) -> list[Any]:
+        """Return what the detector has found for the samples, which only it can read."""
+        return list(self.matches)
+
+    def select(self, which: Tensor | slice) -> "CalibrationSet":
+        """Return some of the samples, with no matches and no findings yet."""
+        return CalibrationSet(
+            rows=self.rows[which],
+            lengths=self.lengths[which],
+            labels=self.labels[which],
+            matches=nn.ModuleList(),
+            groups=None if self.groups is None else self.groups[which],
+            taught=self.taught,
+        )
+
+    def is_taught(self) -> Tensor:
+        """Return a mask of the rows that `teach` has held out."""
+        return torch.isin(self.labels, self.labels.new_tensor(self.taught or []))
+
+    def with_taught_raised(self, score: Tensor, used: Tensor | None) -> Tensor:
+        """Return the scores of the rows that are `used`, none of which can lower the threshold.
+
+        A class is often taught from its most typical samples, as `discover` finds them. Their low
+        scores would have more than alpha of every class rejected. So each taught row counts at
+        least as high as the row of the same rank, relatively, among the others.
+        """
+        is_taught = self.is_taught() if used is None else self.is_taught()[used]
+        others = score[~is_taught].sort().values
+        if len(others) in (0, len(score)):
+            return score
+        own, order = score[is_taught].sort()
+        rank = torch.arange(1, len(own) + 1, device=score.device)
+        same_rank = (rank * len(others) + len(own) - 1) // len(own) - 1  # rounded up
+        raised = score.clone()
+        raised[is_taught.nonzero()[order, 0]] = own.maximum(others[same_rank])
+        return raised
+
+    def count_groups(self) -> tuple[int, float] | None:
+        """Return the number of groups that count, and how many independent rows they are worth.
+
+        That is the worst case, in which a group's rows are all rejected together.
+        """
+        if self.groups is None:
+            return None
+        groups = self.groups if self.used is None else self.groups[self.used]
+        sizes = groups.unique(return_counts=True)[1]
+        return len(sizes), len(groups) ** 2 / int(sizes.square().sum())
+
+    def lasting_notes(self) -> dict[str, str]:
+        """Return the notes that a new calibration on the same rows would not find again."""
+        return {key: text for key, text in (self.notes or {}).items() if key not in FOUND_ANEW}

@@ -1,0 +1,159 @@
+"""The map from embeddings to the space in which distances are measured."""
+
+from typing import Literal, TypeAlias, get_args
+
+import torch
+from torch import Tensor
+
+from ..._support import (
+    is_exporting,
+    is_float32_only,
+    joined,
+    ratio,
+    row_blocks,
+    split,
+    subsample,
+    to_float32,
+    upcast,
+)
+from ...data import Points, RowSource
+from ...saving.records import Record
+from .growth import allocate
+
+Normalize: TypeAlias = Literal["auto", "l2", "standardize", "none"]
+NORMALIZATIONS = get_args(Normalize)
+
+L2_FROM_COLUMNS = 32  # networks give wider embeddings, and most tables are narrower
+CENTRE_SAMPLE = 1024  # rows; distances do not depend on the centre, so it may be rough
+
+# Telling a wide table from embeddings, by columns that are tiny beside the others.
+UNIT_RATIO = 30  # a column this much smaller adds a thousandth to a squared distance
+MEASURED_SHARE = 0.9  # of non-zero values; a network's rarely active units have far fewer
+NARROW_TABLE = 128
+SMALL_SHARE_IF_NARROW = 0.05
+SMALL_SHARE_IF_WIDE = 0.25  # a wide layer may have many units that are nearly dead
+
+FEWEST_FLAGS = 10  # ones in a column of flags; a nearly dead unit may hit 1.0 by chance
+
+ROUNDINGS = 4  # of the input, its length, the quotient and the difference
+FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
+
+
+class Normalizer(Record):
+    """Normalises and centres in float64, so that an offset costs the float32 result no digits."""
+
+    method: Normalize
+    centre: Tensor
+    spread: Tensor
+
+    @classmethod
+    def fit(
+        cls, source: RowSource, index: Tensor, method: Normalize, may_be_table: bool
+    ) -> "Normalizer":
+        """Fit on the rows at `index`, which are never all copied at once."""
+        sample = source.take(subsample(index, CENTRE_SAMPLE))
+        if method == "auto":
+            is_table = source.width < L2_FROM_COLUMNS or (may_be_table and _is_table(sample))
+            method = "standardize" if is_table else "l2"
+        # Distances do not depend on the centre. A median is not dragged off by an outlier, and
+        # keeps whole numbers whole. CUDA refuses `median` where determinism is asked for.
+        centre = _project(sample, method)[0].sort(dim=0).values[(len(sample) - 1) // 2]
+        spread = torch.ones_like(centre)
+        if method == "standardize":
+            spread = _spread(source, index, centre, sample.dtype)
+        return cls(method=method, centre=centre.float().clone(), spread=to_float32(spread))
+
+    def forward(self, rows: Tensor) -> Points:
+        if is_exporting():  # the batch has no fixed length
+            return Points(*self._map(rows))
+        parts = map(self._map, split(rows, row_blocks(len(rows), rows.shape[1], rows.device)))
+        return Points(*map(joined, zip(*parts, strict=True)))
+
+    def gather(self, source: RowSource, index: Tensor, dtype: torch.dtype) -> Points:
+        """Normalise the rows at `index` block by block, into a tensor with room to grow."""
+        n = len(index)
+        width = source.width
+        out = allocate(n, width, dtype, source.device)
+        lengths = out.new_empty(n, dtype=torch.float32)
+        for block in row_blocks(n, width, source.device):
+            out[block], lengths[block] = self._map(source.take(index[block]))
+        if dtype != torch.float32 and n:
+            peak = float(torch.stack(out.aminmax()).abs().max())
+            if peak == torch.inf or (dtype == torch.float16 and 0 < peak < FLOAT16_FLOOR):
+                raise ValueError(
+                    f"the normalised rows reach {peak:.0e}, which {dtype} does not hold well; "
+                    "use normalize='standardize' or a wider bank_dtype"
+                )
+        return Points(out, lengths)
+
+    def restore(self, points: Points) -> Tensor:
+        """Return the embeddings that `points` came from, to float32's precision."""
+        projected = torch.addcmul(self.centre, upcast(points.rows), self.spread)
+        return projected * points.lengths[:, None]
+
+    def rounding_error(self, points: Points) -> Tensor:
+        """Return how far `points` may be off if they are normalised in float32."""
+        uncentred = points.rows + self.centre / self.spread
+        length = (uncentred * uncentred).sum(dim=1).sqrt()
+        return ROUNDINGS * torch.finfo(torch.float32).eps * length
+
+    def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        projected, lengths = _project(rows, self.method)
+        return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
+
+
+def _is_table(sample: Tensor) -> bool:
+    """Return whether wide rows show by their values that no network has made them."""
+    return _has_flags_beside_measurements(sample) or _has_mixed_units(sample)
+
+
+def _has_flags_beside_measurements(sample: Tensor) -> bool:
+    """Return whether some columns hold only 0 and 1, as one-hot codes do, and others fractions."""
+    is_one = sample == 1
+    is_flag = (is_one | (sample == 0)).all(dim=0) & (is_one.sum(dim=0) >= FEWEST_FLAGS)
+    is_flag &= ~is_one.all(dim=0)
+    return bool(is_flag.any() and (sample != sample.round()).any())
+
+
+def _has_mixed_units(sample: Tensor) -> bool:
+    """Return whether many columns vary so little that distances would ignore them."""
+    sample = upcast(sample)
+    width = sample.shape[1]
+    spread = (sample - sample.mean(dim=0)).square().mean(dim=0).sqrt()
+    typical_spread = spread.square().mean().sqrt()
+    is_small = (spread > 0) & (spread < typical_spread / UNIT_RATIO)
+    is_mostly_set = (sample != 0).float().mean(dim=0) > MEASURED_SHARE
+    is_whole_numbers = (sample == sample.round()).all(dim=0)
+    n_small = int((is_small & (is_mostly_set | is_whole_numbers)).sum())
+    least_share = SMALL_SHARE_IF_NARROW if width < NARROW_TABLE else SMALL_SHARE_IF_WIDE
+    return n_small >= width * least_share
+
+
+def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
+    """Return the rows, scaled to length 1 if the method is "l2", and what they were divided by."""
+    rows = upcast(rows)
+    if method != "l2":
+        return rows, torch.ones_like(rows[:, 0])
+    if is_float32_only():  # in which the squares could overflow or vanish
+        peak = rows.abs().amax(dim=1, keepdim=True)
+        length = peak * torch.linalg.vector_norm(ratio(rows, peak), dim=1, keepdim=True)
+    else:
+        length = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    # Left at the origin, a zero row would be within 1 of every query and hide all novelty beyond
+    # that. It goes to the point of the sphere that is farthest from non-negative embeddings.
+    return torch.where(length > 0, rows / length, -(rows.shape[1] ** -0.5)), length[:, 0]
+
+
+def _spread(source: RowSource, index: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return each column's standard deviation. A constant column gets the mean of the others'."""
+    total = torch.zeros_like(centre)
+    squares = torch.zeros_like(centre)
+    for block in row_blocks(len(index), source.width, source.device):
+        shifted = upcast(source.take(index[block])) - centre
+        total += shifted.sum(dim=0)
+        squares += shifted.square().sum(dim=0)
+    spread = (squares / len(index) - (total / len(index)).square()).sqrt()
+    # A column that differs only by rounding is constant too: scaling it up would add pure noise.
+    rounding = torch.finfo(torch.promote_types(dtype, torch.float32)).eps * centre.abs()
+    varies = spread > rounding.clamp(min=torch.finfo(torch.float32).tiny)
+    return spread.where(varies, spread[varies].mean().nan_to_num(1))

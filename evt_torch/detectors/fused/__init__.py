@@ -1,0 +1,1 @@
+"""The statistics of `Fused`: class means, logits, and the terms that join them."""

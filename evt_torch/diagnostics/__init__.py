@@ -1,1 +1,0 @@
-"""What a fitted head says about itself: its summary, its accuracy, and the reasons for a score."""

@@ -1,1 +1,0 @@
-"""Reading what earlier releases saved. Nothing here is needed for a new file."""
