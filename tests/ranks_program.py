@@ -17,6 +17,7 @@ import torch.distributed as dist
 from samples import assert_same
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.cli import main as evt_torch
@@ -150,7 +151,7 @@ def check_own_data_and_own_networks():
     assert [row.path for row in model.predict(paths)] == list(map(str, paths))
 
     model.classifier[0].bias.add_(RANK / 10)
-    with pytest.warns(evt.OpenSetWarning, match="networks differ"):
+    with warns("ranks_differ"):
         found = model.embed("val").embeddings
     with alone():
         assert_same(found, model.embed("val").embeddings)
@@ -167,7 +168,7 @@ def check_failures():
 
 def check_one_rank_alone():
     if RANK == 0:
-        with mock.patch.object(sharing, "PATIENCE", 0.2), pytest.warns(match="not all ranks"):
+        with mock.patch.object(sharing, "PATIENCE", 0.2), warns("ranks_absent"):
             assert len(attached().fit("train").head.fitted.bank) == 60
     dist.barrier()
     with counting() as sizes:

@@ -133,7 +133,7 @@ def test_every_interface_fits_the_same_head_and_reads_any(cli, paths, network):
     assert answers[0] == answers[1] == answers[2]
     assert_mostly(before, paths, photos.KNOWN)
     assert_mostly(after, paths, ("brick", "sky", photos.NEW))
-    if network == "reordered":  # exports are slow, and test_export.py has the other kinds
+    if network in ("reordered", "other_classes"):  # labels by logits, and by centres; it is slow
         assert from_onnx(model, paths) == after
 
 
@@ -182,7 +182,7 @@ def test_the_command_line_says_when_it_assumes_or_changes_the_preprocessing(cli,
 def test_an_onnx_file_holds_no_local_path(cli, paths, tmp_path):
     torch.save(photos.in_order().state_dict(), "weights.pt")
     name = f"{tmp_path}/nets.py:in_order"
-    model = evt.attach(name, evt.GEVC(), weights="weights.pt", preprocessing=RECIPE).fit("train")
+    model = evt.attach(name, weights="weights.pt", preprocessing=RECIPE).fit("train")
     evt.export_onnx(model, paths[:2], "model.onnx")
     data = Path("model.onnx").read_bytes()
     for folder in tmp_path, Path(evt.__file__).parent, Path(torch.__file__).parent:

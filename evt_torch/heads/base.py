@@ -154,6 +154,7 @@ class Head(HidesMembers, ABC):
             *("provenance", "require_fitted", "class_map", "add_warnings", "with_records"),
             *("set_final_layer", "take_final_layer", "describe", "report_subject", "fitted_layer"),
             *("is_from_file", "is_default", "packed_networks", "mark_as_loaded", "as_default"),
+            "file_path",
         }
     )
 

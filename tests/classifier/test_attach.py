@@ -1,3 +1,5 @@
+"""`attach` adds a verdict to a classifier, and leaves the classifier as it was."""
+
 import copy
 import itertools
 import pickle

@@ -11,6 +11,7 @@ import torch
 from cli_parts import table
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
+from warned import warns
 
 import evt_torch as evt
 
@@ -106,7 +107,7 @@ def test_embeddings_of_another_model_are_refused(form):
     assert len(model.head.fitted.bank) == 60
 
     shifted = attached(preprocessing=evt.Preprocessing(12, 10, [0.4], [0.25])).embed("val")
-    with pytest.warns(evt.OpenSetWarning, match="prepared .* otherwise"):
+    with warns("other_preprocessing"):
         model.predict(FORMS[form](shifted))
 
 

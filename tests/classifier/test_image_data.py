@@ -1,6 +1,7 @@
 """Folders, paths and PIL images, the names and transforms of data sets, and named networks."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from samples import assert_same
 from torch.utils.data import DataLoader, Subset
 from torchvision import models, transforms
 from torchvision.datasets import ImageFolder
+from warned import warns
 from write_release import prepared
 
 import evt_torch as evt
@@ -99,7 +101,7 @@ def test_a_model_that_remembers_its_preprocessing_can_be_traced_strictly():
 
 def test_an_unreadable_file_is_left_out_of_learning_but_never_of_results():
     Path("train/moss/00.png").write_text("no image")
-    with pytest.warns(evt.DataWarning, match=r"1 of 60 images in train.*00\.png"):
+    with warns("unreadable_images", count=1, n=60, first=re.compile("00.png")):
         model = attached(preprocessing=RECIPE).fit("train")
     assert model.head.fitted.bank.labels.bincount().tolist() == [20, 19, 20]
     for call in model, model.embed, model.explain:
@@ -133,7 +135,7 @@ def test_parts_of_one_image_folder_keep_its_numbers(labels):
     train = ImageFolder("train", TRANSFORM)
     lemon, others = Subset(train, range(20, 40)), Subset(train, [*range(20), *range(40, 80)])
     model = evt.attach(photos.features(), labels=labels).fit(others)
-    with pytest.warns(evt.DataWarning, match="20 of the 80 calibration rows are of classes"):
+    with warns("foreign", count=20, n=80):
         model.calibrate(ImageFolder("val", TRANSFORM))
     assert model.class_names == {0: "brick", 2: "moss", 3: "sky"}
     model.partial_fit(lemon)
@@ -173,15 +175,15 @@ def test_the_preprocessing_is_recorded_only_where_it_is_known():
 def test_another_preprocessing_than_the_fitted_one_is_a_warning():
     bicubic = evt.Preprocessing(12, 10, [0.5], [0.25], "bicubic")
     model = attached().fit(ImageFolder("train", TRANSFORM))
-    with pytest.warns(evt.DataWarning, match=r"calibration data are prepared \(.*bicubic"):
+    with warns("other_transform", data="calibration data", theirs=re.compile("bicubic")):
         model.calibrate(ImageFolder("val", bicubic))
-    with pytest.warns(UserWarning, match="otherwise than those that the head was fitted on"):
+    with warns("other_preprocessing"):
         evt.attach(model.classifier, model.head, preprocessing=bicubic)("test")
 
 
 def test_a_random_preprocessing_is_a_warning():
     random = transforms.Compose([transforms.RandomCrop(10), transforms.ToTensor()])
-    with pytest.warns(evt.DataWarning, match="random augmentation"):
+    with warns("augmentation"):
         attached(preprocessing=random).fit("train")
 
 
@@ -272,7 +274,7 @@ def test_a_network_from_the_hub_brings_its_preprocessing(hub_network):
     pixels = torch.stack([model.preprocessing(Image.open(path)) for path in few])
     names = [path.parent.name for path in few]
     model.fit((pixels, names))
-    with pytest.warns(UserWarning, match="the network's default is assumed"):
+    with warns("unrecorded_preprocessing"):
         labels = model.classify(few).tolist()
     assert [model.class_names[label] for label in labels] == names
 
@@ -304,7 +306,7 @@ def test_images_of_another_size_than_all_the_known_ones_are_a_warning():
     large = at_size(40)
     calls = model, model.predict, model.evaluate, model.partial_fit
     for call in *calls, lambda _: model(torch.randn(2, 3, 40, 40)), model.calibrate:
-        with pytest.warns(evt.DataWarning, match="of 40 x 40 pixels, but .* had 15 x 19"):
+        with warns("other_size", size="40 x 40", fitted="15 x 19"):
             call((at_size(40), names_of("val")) if call == model.partial_fit else large)
     model.predict(large)  # the size that alpha now holds for
 

@@ -9,12 +9,13 @@ import photos
 import pytest
 import torch
 from cli_parts import table
+from onnx_parts import run_onnx
 from PIL import Image
 from samples import assert_same, pictures
-from test_export import run_onnx
 from torch import nn
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
+from warned import warns
 
 import evt_torch as evt
 
@@ -169,7 +170,7 @@ def rough():
 def test_compare_ranks_as_real_unknowns_do():
     blind, seeing = photos.staged(), rough()
     Path("train/sand/broken.png").write_text("no image")
-    with pytest.warns(evt.DataWarning, match="unreadable"):
+    with warns("unreadable_images"):
         rows = evt.compare("train", [blind, seeing], preprocessing=RECIPE, layer=None)
     assert [row.network for row in rows] == [seeing, [blind, seeing], blind]
     assert rows[0].accuracy > 0.9 > 0.5 > rows[2].accuracy

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 from cli_parts import assert_rows_equal, table
 from pyarrow import parquet
+from warned import warns
 
 import evt_torch as evt
 
@@ -22,7 +23,7 @@ def test_a_named_index_in_parquet_is_no_feature(cli, levels):
     FRAME.assign(**index).set_index(levels).to_parquet("train.parquet")
     cli(f"fit train.parquet {FIT}")
     assert evt.load("head.safetensors").fitted.history.columns == list("abc")
-    with pytest.warns(evt.DataWarning, match="is pandas's index"):
+    with warns("index"):
         evt.GEVC().fit(parquet.read_table("train.parquet"))
 
 

@@ -35,8 +35,8 @@ def test_the_saved_names_are_those_of_records_and_their_fields():
 
 
 def test_the_imports_that_the_manual_gave_for_a_new_head():
-    from evt_torch.fitting.distribution import EmpiricalDistribution
-    from evt_torch.fitting.scoring import Scorer
+    from evt_torch.detectors import Scorer
+    from evt_torch.stats import EmpiricalDistribution
 
     assert EmpiricalDistribution is find("stats.EmpiricalDistribution")
     assert Scorer is find("detectors.Scorer") is evt.fitting.scoring.Scorer

@@ -1,5 +1,6 @@
 """Tables that list images, as people save them, and folders with ordinary surprises."""
 
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -8,6 +9,7 @@ import pandas as pd
 import photos
 import pytest
 from cli_parts import table
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.data import as_source
@@ -59,7 +61,7 @@ def test_a_table_is_read_as_it_was_saved(header, row, encoding):
 
 def test_cp1252_and_parquet():
     pairs = flatten()
-    with pytest.warns(evt.OpenSetWarning, match="cp1252"):
+    with warns("assumed_encoding"):
         assert read(write("file;label", "{};{}", pairs, encoding="cp1252")) == pairs
     pd.DataFrame(pairs, columns=["image", "kind"]).to_parquet("data/labels.parquet")
     assert read("data/labels.parquet") == pairs
@@ -80,7 +82,7 @@ def test_a_missing_file_is_not_taken_from_another_class():
     Path("train/moss/03.png").unlink()
     pairs = [(f"{name}/{n:02}", name) for name in photos.KNOWN for n in range(5)]
     model = evt.attach(photos.reordered(), preprocessing=RECIPE, labels="data")
-    with pytest.warns(evt.DataWarning, match="1 of 15 images"):
+    with warns("unreadable_images", count=1, n=15):
         model.fit(write("file,label", "{}.png,{}", pairs, "train/labels.csv"))
 
 
@@ -120,7 +122,7 @@ def test_a_table_in_a_flat_folder_gives_its_classes_or_a_warning():
     write("file,label", "{},{}", pairs[::-1])
     assert read("data") == pairs
     write("file,label", "{},{}", pairs[1:])
-    with pytest.warns(evt.DataWarning, match="labels.csv are not used.*does not list é000.png"):
+    with warns("unused_table", reason=re.compile("é000.png")):
         as_source("data", needs_classes=True)
 
 
@@ -151,7 +153,9 @@ def test_a_table_of_embeddings_whose_rows_are_named_after_images_stays_one(cli):
 def test_classes_further_down_are_pointed_out():
     Path("data/pets").mkdir(parents=True)
     Path("train").rename("data/pets/images")
-    with pytest.warns(evt.DataWarning, match="brick, moss, sky, further down, give data/pets/ima"):
+    with warns(
+        "classes_further_down", folder=Path("data/pets/images"), subfolders="brick, moss, sky"
+    ):
         as_source("data", needs_classes=True)
 
 
@@ -160,7 +164,7 @@ def test_masks_are_pointed_out(name):
     for file in sorted(Path("new").glob("*/*")):
         (mask := Path("new", name.format(file.parent.name, file.stem))).parent.mkdir(exist_ok=True)
         shutil.copy(file, mask)
-    with pytest.warns(evt.DataWarning, match="20 of the 40 images are named after other ones"):
+    with warns("masks", count=20, n=40):
         as_source("new", needs_classes=True)
 
 

@@ -16,6 +16,7 @@ from samples import change_spec, read_image
 from torch import nn
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.backbone.by_name import open_network
@@ -46,7 +47,7 @@ def strips(tmp_path):
 
 def test_whole_long_images_can_be_kept(strips):
     good, odd = strips
-    with pytest.warns(evt.DataWarning, match="cuts off over 60% of the length of 60 of the 60"):
+    with warns("cropped", count=60, n=60):
         attached().fit(good)
     model = attached(crop=False).fit(good)
     assert model(odd).unknown.all()
@@ -129,9 +130,9 @@ def test_deep_images_with_no_range_give_a_warning(tmp_path, photo_folder):
     deep = save(
         tmp_path / "deep/a", np.random.default_rng(0).integers(300, size=(9, 16, 16), dtype="u2")
     )
-    with pytest.warns(evt.DataWarning, match="no range was chosen"):
+    with warns("no_value_range"):
         attached().fit(photo_folder / "train")(deep)
-    with pytest.warns(evt.DataWarning, match="ImageFolder cuts down to 8 bits"):
+    with warns("clipped"):
         attached().fit(ImageFolder(deep.parent, RECIPE))
 
 

@@ -28,7 +28,9 @@ def test_gevc_weibull_matches_evtclass_and_scipy(letters, backend):
     assert fitted == pytest.approx([3.244, 2.2715], rel=3e-4)
 
 
-@pytest.mark.parametrize(("kind", "least_auroc"), [("GEVC", 0.80), ("Fused", 0.815)])
+@pytest.mark.parametrize(
+    ("kind", "least_auroc"), [("GEVC", 0.80), ("GPDC", 0.79), ("Fused", 0.815)]
+)
 def test_cifar100_embeddings(data_folder, kind, least_auroc):
     train = dict(np.load(data_folder / "embeddings/cifar100_train.npz"))
     held = dict(np.load(data_folder / "embeddings/cifar100_eval.npz"))

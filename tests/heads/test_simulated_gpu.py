@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from samples import HEADS, assert_same, blob_classifier, blobs, pictures, queries, small_cnn
 from torch.utils.data import TensorDataset
+from warned import warns
 
 import evt_torch as evt
 from evt_torch import search
@@ -242,7 +243,7 @@ def test_faiss_gets_small_calls_and_torch_takes_over_if_it_fails(faiss_backend, 
     monkeypatch.setattr(faiss_backend, "_search_gpu", on_the_host)
     monkeypatch.setattr(faiss_backend, "GPU_PAIRS", 3000)
     sizes, rows = [], (torch.randn(30, 8), torch.randn(503, 8))
-    with SimulatedGpu(), pytest.warns(match="FAISS failed") if fails else contextlib.nullcontext():
+    with SimulatedGpu(), warns("faiss_failed") if fails else contextlib.nullcontext():
         found = search.nearest(search.Request(*(x.to(DEVICE) for x in rows)), 5).row.cpu()
     assert_same(found, torch.cdist(*(x.double() for x in rows)).topk(5, largest=False).indices)
     assert max(sizes) == 3000

@@ -16,6 +16,7 @@ from networks import Net, linear, rows, trained
 from samples import assert_same, on_ranks
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.lightning import OpenSetCallback, load_classifier
@@ -130,7 +131,7 @@ class Data(pl.LightningDataModule):
 @pytest.mark.parametrize("stage", ["validate", "test"])
 def test_a_data_module_with_negative_labels_in_a_second_loader(stage):
     job, callback = Job(), OpenSetCallback()
-    with pytest.warns(match="no head has been fitted") if stage == "test" else nullcontext():
+    with warns("test_fits_head") if stage == "test" else nullcontext():
         found = getattr(trainer(callback), stage)(job, datamodule=Data(), verbose=False)[0]
     model = evt.attach(job).fit(TRAIN)
     expected = auroc(*(model(data.dataset.tensors[0]) for data in (VAL, FAR)))
@@ -186,7 +187,7 @@ def test_what_is_missing_shows_before_the_first_step():
         OpenSetCallback(unknown=iter(FAR))
     with pytest.raises(ValueError, match="bank is empty"):
         OpenSetCallback(bank=loader(0, 0))
-    with pytest.warns(UserWarning, match="nothing to do"):
+    with warns("no_validation"):
         trainer(OpenSetCallback(unknown=FAR), limit_val_batches=0).fit(Job(), TRAIN, VAL)
 
 

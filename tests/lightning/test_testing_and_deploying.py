@@ -1,6 +1,7 @@
 """`test` judges the head that ships, and its checkpoint deploys."""
 
 import functools
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 from lightning_parts import Job, auroc, images, loader, logged, trainer
 from samples import assert_same
 from torch.utils.data import DataLoader
+from warned import kinds_of, warns
 
 import evt_torch as evt
 from evt_torch.lightning import OpenSetCallback, load_classifier
@@ -69,14 +71,14 @@ def test_the_accuracy_is_that_of_the_chosen_labels_or_else_the_commands(labels, 
     }
     assert figures["data"]["accuracy"] > figures["outputs"]["accuracy"]
     assert_logs(logged(run), figures[labels or "data"])
-    assert any("pass labels= to OpenSet" in str(x.message) for x in recwarn) == (labels is None)
+    assert ("two_accuracies" in kinds_of(recwarn)) == (labels is None)
 
 
 def test_weights_with_no_head_of_their_own_get_one_and_a_warning():
     run = fitted(job := Job(), callback := OpenSetCallback(unknown=FAR))
     job.net[0].bias.data[0] += 1e-3
     for _ in "first", "and not on the rows that have calibrated it":
-        with pytest.warns(evt.OpenSetWarning, match="one is fitted now, and calibrated on half"):
+        with warns("test_fits_head", calibration=re.compile("half")):
             run.test(job, TEST, verbose=False)
         assert (len(callback.head.fitted.bank), int(callback.results.measured.sum())) == (90, 25)
     with pytest.raises(ValueError, match=r"no bank.*bank="):
@@ -122,8 +124,7 @@ def test_the_roles_of_the_evaluation_loaders(loaders, options):
 @pytest.mark.parametrize(("second", "n_warnings"), [(FAR, 1), (loader(200, 9), 0)])
 def test_a_pooled_loader_that_is_plainly_unlike_the_rest_is_a_warning(second, n_warnings, recwarn):
     trainer(OpenSetCallback(unknown=NEAR)).fit(Job(), TRAIN, {"ood": second, "clean": VAL})
-    remedy = "ood is plainly unlike clean, which would hide unknowns; say what it is with val_roles"
-    assert sum(remedy in str(x.message) for x in recwarn) == n_warnings
+    assert kinds_of(recwarn).count("pooled_loaders") == n_warnings
 
 
 def test_roles_that_cannot_be_meant():
@@ -159,7 +160,7 @@ def test_every_keyword_takes_effect_or_is_refused():
     assert load_classifier("job.ckpt", Configured, settings=3).classifier.hparams.settings == 3
     with pytest.raises(TypeError, match="nothing takes settings="):
         load_classifier("job.ckpt", Configured(), settings=3)
-    with pytest.warns(evt.OpenSetWarning, match="batch_size= goes to Configured"):
+    with warns("keyword_of_module", name="batch_size", module="Configured"):
         assert (
             load_classifier("job.ckpt", Configured, batch_size=5).classifier.hparams.batch_size == 5
         )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from samples import HEADS, assert_same, blobs, pictures, queries, small_cnn
 from torch import nn
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.saving import head_files
@@ -149,7 +151,7 @@ def test_a_loaded_head_refuses_another_network(path):
 
 def test_a_head_at_hand_only_warns_since_it_may_be_fitted_again():
     head = evt.attach(small_cnn()).fit(pictures()).head
-    with pytest.warns(UserWarning, match="other weights"):
+    with warns("other_network", mismatch=re.compile("other weights")):
         model = evt.attach(small_cnn(), head)
     data = pictures()
     assert_same(model.fit(data)(data[0]), evt.attach(model.classifier).fit(data)(data[0]))

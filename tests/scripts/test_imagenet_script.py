@@ -1,20 +1,20 @@
 """From class folders to the table, on five classes of coloured noise."""
 
+import re
 import shutil
-from itertools import islice
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
+from pytorch_ood import detector
 from samples import on_ranks
 from torchvision import models
+from warned import warns
 
-import evt_torch as evt
 from evt_torch.backbone import reading
 from scripts.benchmarks import deployment, serving
 from scripts.benchmarks import images as images_script
-from scripts.benchmarks.peers import peers
 from scripts.common import stored
 from scripts.common.cifar_data import Images
 from scripts.tools import compare, imagenet
@@ -56,7 +56,7 @@ def test_an_interrupted_run_resumes(root, tmp_path, capsys, monkeypatch):
 
     embedded, stop, read_batches = [], None, reading.read_batches
     monkeypatch.setattr(reading, "read_batches", counting)
-    with pytest.warns(evt.DataWarning, match="n00/0.JPEG: damaged"):
+    with warns("unreadable_images", first=re.compile("n00/0.JPEG: damaged")):
         expected = run(tmp_path / "whole")
     assert "Images: 62 train, 25 calibration, 38 known, 42 unknown" in expected.out
     assert float(expected.out.partition("| GEVC")[2].split("|")[1]) > 90
@@ -104,7 +104,7 @@ def test_from_a_folder_to_the_comparison_with_all_peers(root, tmp_path, capsys):
     compare.main(list(map(str, (root, *network, *options, "--images", 20))))
     printed = capsys.readouterr().out
     assert "24 calibration, 36 known, 40 unknown" in printed
-    assert "| max softmax" in printed
+    assert "| fDBD" in printed
     assert float(printed.partition("| `Fused` ")[2].split("|")[1]) > 90
     assert stored.read(tmp_path / "task").calibration_labels.unique().tolist() == [0, 1, 2]
 
@@ -136,8 +136,8 @@ def test_the_time_of_one_call(root, hub_network, capsys, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
 def test_inner_layers_against_the_peers(root, hub_network, tmp_path, capsys, monkeypatch):
-    # The first peer alone, as ViM's eigenvalues do not converge on such plain images.
-    monkeypatch.setattr(images_script, "peers", lambda task: islice(peers(task), 1))
+    # ViM's eigenvalues do not converge on such plain images.
+    monkeypatch.setattr("pytorch_ood.detector.ViM", lambda *_: detector.KNN(None))
     for part, source in (("train", "val"), ("test", "train")):
         shutil.copytree(root / source, tmp_path / "set" / part)
     (tmp_path / "set/test/n00/0.JPEG").unlink()

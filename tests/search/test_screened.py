@@ -1,6 +1,7 @@
 """The screened search finds the neighbours of a float64 brute force."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from samples import assert_same, blobs, queries
 from scipy.spatial.distance import cdist
 from torch.utils.data import DataLoader
+from warned import warns
 
 import evt_torch as evt
 from evt_torch.search import Request, nearest, screened, screens
@@ -199,7 +201,7 @@ def test_the_plain_search_takes_over_from_kernels_that_err(points, monkeypatch):
     monkeypatch.setattr(kernels, "search", search)
     monkeypatch.setattr(screens, "_has_failed", False)
     request = Request(points[:50], points[50:].clone(), reused=True)
-    with pytest.warns(evt.OpenSetWarning, match="wrong neighbours on this processor"):
+    with warns("numba_failed", error=re.compile("wrong neighbours")):
         assert assert_exact(nearest(request, 1), request, 1) == 1
 
 
@@ -221,7 +223,7 @@ def test_the_plain_search_takes_over_where_the_cache_cannot_be_written(monkeypat
     monkeypatch.setattr("evt_torch.search.screened.build", compile_on_a_full_disk)
     monkeypatch.setattr(screens, "_has_failed", False)
     request = Request(torch.randn(70, 128), torch.randn(9000, 128), reused=True)
-    with pytest.warns(UserWarning, match="No space left.*NUMBA_CACHE_DIR"):
+    with warns("numba_failed", error=re.compile("No space left")):
         found = nearest(request, 5)
     assert_same(found, nearest(request, 5, "torch"))
     assert_same(nearest(request, 5), found)  # and with no second warning

@@ -1,0 +1,103 @@
+"""A head file that holds its network needs no other file, and runs no code."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import photos
+import pytest
+import torch
+import transformers
+from cli_parts import table
+from safetensors import safe_open
+from samples import assert_same, change_spec, pictures
+from torchvision import models
+
+import evt_torch as evt
+
+pytestmark = pytest.mark.usefixtures("in_photos")
+
+RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
+
+
+@pytest.fixture
+def model(in_photos):
+    model = evt.attach(photos.reordered(), preprocessing=RECIPE, labels="data")
+    model.fit("train", calibration="val").save("head")
+    return model
+
+
+SIZES = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "patch_size": 4}
+SIZES |= {"num_attention_heads": 2, "image_size": 8}
+
+
+def hub_folder(kind):
+    text = {key: x for key, x in SIZES.items() if key not in ("patch_size", "image_size")}
+    network = {
+        "classifier": lambda: transformers.ViTForImageClassification(
+            transformers.ViTConfig(**SIZES)
+        ),
+        "no pooler": lambda: transformers.ViTModel(transformers.ViTConfig(**SIZES), False),
+        "clip": lambda: transformers.CLIPModel(
+            transformers.CLIPConfig(text_config=text, vision_config=SIZES)
+        ),
+    }[kind]()
+    network.save_pretrained(f"gone/{kind}")
+    transformers.ViTImageProcessor(size={"height": 8, "width": 8}).save_pretrained(f"gone/{kind}")
+    return f"hf:gone/{kind}"
+
+
+@pytest.mark.parametrize("kinds", [["classifier"], ["no pooler"], ["clip", "classifier"]])
+def test_a_file_with_its_network_needs_no_other(cli, kinds, tmp_path):
+    flags = [x for kind in kinds for x in ("--model", hub_folder(kind))]
+    cli("fit train -o head --calibration val --with-network", *flags)
+    expected = evt.attach(flags[1::2]).fit("train", calibration="val")
+    shutil.rmtree("gone")
+    assert_same(evt.attach(head=evt.load("head"))("test"), expected("test"))
+    with safe_open("head", "pt") as file:
+        assert f"{tmp_path}/gone" not in json.dumps(file.metadata())
+
+    cli("teach head new")
+    evt.attach(head=evt.load("head")).fit("val").save("head")
+    assert len(table(cli("score head test").out)) == 60
+    evt.attach(head=evt.load("head")).save("head", with_network=False)
+    assert not evt.load("head").packed_networks
+
+
+def test_a_checkpoint_goes_into_the_file_too():
+    torch.save(models.shufflenet_v2_x0_5(num_classes=3).state_dict(), "last.pt")
+    model, data = evt.attach("shufflenet_v2_x0_5", weights="last.pt"), pictures(12, 32)
+    model.fit(data).save("head", with_network=True)
+    Path("last.pt").unlink()
+    assert_same(evt.attach(head=evt.load("head"))(data[0]), model(data[0]))
+    model.classifier.fc.weight.data += 1
+    with pytest.raises(ValueError, match="changed since the fit"):
+        model.save("head", with_network=True)
+
+
+def test_it_opens_with_the_hub_offline_and_an_empty_cache(hub_network, monkeypatch):
+    model = evt.attach(hub_network, preprocessing=evt.Preprocessing(32, 32)).fit("train")
+    model.save("head", with_network=True)
+    for name in "HF_HOME", "HF_HUB_CACHE", "TORCH_HOME":
+        monkeypatch.setenv(name, "empty")
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    line = [sys.executable, "-m", "evt_torch", "score", "head", "strangers"]
+    found = [float(row["score"]) for row in table(subprocess.check_output(line, text=True))]
+    assert found == pytest.approx(model("strangers").score.tolist(), 1e-2)
+
+
+def test_such_a_file_runs_no_code(model):
+    with pytest.raises(ValueError, match="never causes code to run"):
+        model.save("head", with_network=True)
+    evt.attach(hub_folder("classifier")).fit("train").save("head", with_network=True)
+    Path("evil.py").write_text("open('ran', 'w')")
+    head = evt.load("head")
+    head.packed_networks[0].configuration.update(auto_map={"AutoModel": "evil.Net"}, model_type="x")
+    with pytest.raises(ValueError, match="cannot build"):
+        evt.attach(head=head)
+    change_spec(head, network=head.provenance.network._replace(name="evil.py:net"))
+    with pytest.raises(ValueError, match="may not run"):
+        evt.attach(head=head)
+    assert not Path("ran").exists()
