@@ -1,1 +1,1 @@
-"""State dicts, head files, the table of saved names, and old formats."""
+"""State dicts, head files, and the table of saved names."""
