@@ -195,3 +195,14 @@ def linear_from(weight: Tensor, bias: Tensor | None) -> nn.Linear:
     linear = nn.Linear(weight.shape[1], len(weight), device="meta")  # draws no random numbers
     linear.weight, linear.bias = (nn.Parameter(x.detach().clone(), False) for x in (weight, bias))
     return linear
+
+
+def nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
+    """Return the index of the centre that is nearest to each row."""
+    centres = upcast(centres)
+    sizes = (centres * centres).sum(dim=1)
+
+    def nearest(some: Tensor) -> Tensor:
+        return (sizes - 2 * upcast(some) @ centres.T).argmin(dim=1)
+
+    return in_class_blocks(nearest, len(centres), rows)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._support import hash_integers, is_close, preserved_randomness, subsample
 from ..data import NetworkInputs
+from ..data.batches import SETTING
 from ..data.spec import EmbeddingSource
 from .forward_pass import Outputs, device_of, run_network
 from .layers import layers_by_name
@@ -21,13 +22,12 @@ LEAST_TOLERANCE = 5e-3  # relative; TF32 on a GPU errs by a fifth of this
 ROUNDINGS = 4  # that are tolerated in half precision
 LEVELS = 2**16  # of the made-up floats
 MOST_VALUES = 2**26  # of such an input, whose shape a head file states
-_PLAIN = bool | int | float | str | None
 
 
 def make_probe(example: NetworkInputs) -> dict[str, Any] | None:
     """Return, as JSON, how to make up an input like `example`; None if it has other objects."""
     values = *example.args, *example.kwargs.values()
-    if not all(isinstance(x, Tensor | _PLAIN) for x in values):
+    if not all(isinstance(x, Tensor | SETTING) for x in values):
         return None
     return {
         "args": [_describe(x, example) for x in example.args],

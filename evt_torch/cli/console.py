@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sys
+import threading
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -86,21 +87,27 @@ class _Printer(logging.Handler):
         say(record.getMessage())
 
 
+_PRINTER = _Printer()
+_lock = threading.Lock()
+_logger_settings: list[tuple[int, bool]] = []  # as each running command found them
+
+
 @contextmanager
 def printing_notes() -> Iterator[None]:
     """Print all the package's notes on standard error within the block, and nowhere else."""
-    printer = _Printer()
-    level = LOGGER.level
-    propagates = LOGGER.propagate
-    LOGGER.addHandler(printer)
-    LOGGER.setLevel(logging.INFO)
-    LOGGER.propagate = False
+    with _lock:
+        _logger_settings.append((LOGGER.level, LOGGER.propagate))
+        LOGGER.addHandler(_PRINTER)
+        LOGGER.setLevel(logging.INFO)
+        LOGGER.propagate = False
     try:
         yield
     finally:
-        LOGGER.removeHandler(printer)
-        LOGGER.setLevel(level)
-        LOGGER.propagate = propagates
+        with _lock:  # commands in threads may end in any order, and the last one restores it
+            level, LOGGER.propagate = _logger_settings.pop()
+            LOGGER.setLevel(level)
+            if not _logger_settings:
+                LOGGER.removeHandler(_PRINTER)
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .._support import subsample
-from ..export import CHECKED_IMAGES, export_onnx
+from ..export import export_onnx
+from ..export.examples import fitted_embeddings, fitted_images
 from ..heads import Head
 from .console import print_after_saving, say
 from .inputs import Inputs, check_output
@@ -16,9 +16,7 @@ def export(arguments: argparse.Namespace) -> None:
     inputs = Inputs.for_saved_head(arguments)
     head = inputs.head
     if not (arguments.model or arguments.images or head.provenance.backbone.source):
-        fitted = head.require_fitted()
-        points = fitted.bank.points(subsample(fitted.bank.positions.argsort(), CHECKED_IMAGES))
-        export_onnx(head, fitted.normalizer.restore(points).float(), arguments.output)
+        export_onnx(head, fitted_embeddings(head), arguments.output)
         print_after_saving(
             f"Saved {arguments.output}. Its input 'embeddings' is float32, (batch, columns)."
         )
@@ -39,13 +37,11 @@ def export(arguments: argparse.Namespace) -> None:
 
 def _fitted_images(head: Head) -> list[Path]:
     """Return some of the fitted files, or raise an error if they are not at hand."""
-    training = head.provenance.training
-    files = [] if training is None else subsample(training.files, CHECKED_IMAGES)
-    paths = [Path(training.root, file) for file in files if training]
-    if not any(path.is_file() for path in paths):
+    paths = fitted_images(head)
+    if not paths:
         raise ValueError(
             "the export is checked on real images, and the fitted ones are not at hand; name a "
             "folder of some after the head file"
         )
     say("checking on fitted images; for a harder test, name a folder of new ones")
-    return [path for path in paths if path.is_file()]
+    return paths

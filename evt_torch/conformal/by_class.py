@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support import Wide, in_class_blocks, to_float32, upcast
+from .._support import Wide, nearest_centre, to_float32, upcast
 from ..saving.records import Record
 from ..stats import EmpiricalDistribution, count_below
 
@@ -50,7 +50,7 @@ class ClassThresholds(Record):
         min_rows: int,
     ) -> "ClassThresholds":
         """Group the calibration `rows` by their nearest class centre, and rank their `scores`."""
-        nearest = _nearest_centre(rows, centres)
+        nearest = nearest_centre(rows, centres)
         counts = nearest.bincount(minlength=len(centres))
         has_own = counts >= min_rows
         # With a new input counted in, a class of exactly `min_rows` is still small for the others.
@@ -77,7 +77,7 @@ class ClassThresholds(Record):
         self, score: Tensor, rows: Tensor, overall: EmpiricalDistribution, leave_out: bool = False
     ) -> Tensor:
         """Return the p-values of normalised `rows`. With `leave_out`, they calibrated it."""
-        group = self.group[_nearest_centre(rows, self.centres)]
+        group = self.group[nearest_centre(rows, self.centres)]
         key = group * (len(self.knots) + 1) + count_below(self.knots, to_float32(score))
         at_least = self.ends[group] - count_below(self.keys, key)
         itself = 0 if leave_out else 1  # a calibration row is in the counts already
@@ -97,13 +97,3 @@ class ClassThresholds(Record):
 def rows_needed(alpha: float) -> int:
     """Return the fewest calibration rows with which a conformal p-value can reach `alpha`."""
     return math.ceil(round(1 / alpha, 6)) - 1
-
-
-def _nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
-    centres = upcast(centres)
-    sizes = (centres * centres).sum(dim=1)
-
-    def nearest(some: Tensor) -> Tensor:
-        return (sizes - 2 * upcast(some) @ centres.T).argmin(dim=1)
-
-    return in_class_blocks(nearest, len(centres), rows)

@@ -35,7 +35,7 @@ from .distributed import (
     rank_and_size,
 )
 from .embedded import Embedded, require_npz
-from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory, with_labels
+from .embeddings import EmbeddingData, file_blocks, read_file, read_in_memory
 from .features import Features, FinalLayer
 from .files.array_files import ARRAY_SUFFIXES, pick, read_arrays
 from .files.feature_file import FeatureFile, FittedTable, is_table
@@ -159,5 +159,4 @@ __all__ = [
     "sharing",
     "split_batch",
     "with_groups",
-    "with_labels",
 ]

@@ -16,7 +16,7 @@ from .images.loading import is_raw_image
 BATCH_SIZE = 64
 IMAGE_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x", "data", "input_ids")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
-_SETTING = bool | int | float | str | None
+SETTING = bool | int | float | str | None  # an argument of a network that is not for each sample
 
 
 class Signature(NamedTuple):
@@ -71,7 +71,7 @@ class NetworkInputs(NamedTuple):
         """Return whether each input is a tensor with a row for each sample, or a plain setting."""
         rows = self.main.shape[:1]
         return all(
-            x.shape[:1] == rows if isinstance(x, Tensor) else isinstance(x, _SETTING)
+            x.shape[:1] == rows if isinstance(x, Tensor) else isinstance(x, SETTING)
             for x in (*self.args, *self.kwargs.values())
         )
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._support import from_array, linear_from
 from ..saving.files import atomic_write
-from .arrays import as_classes, has_several
+from .arrays import has_several
 from .features import Features, FinalLayer
 from .spec import BackboneSpec
 
@@ -78,7 +78,7 @@ class Embedded(_Pair):
         labels = self.labels
         if labels is None or (self._first_labels is not None and labels.equal(self._first_labels)):
             return samples
-        return replace(samples, targets=as_classes(labels, len(samples)), target_names=None)
+        return samples.with_labels(labels)
 
 
 def require_npz(path: Path) -> None:

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from .._environment import import_extra
 from .._support import OpenSetWarning, from_array, make_warning, note, warn
 from ..saving.files import require_paths
-from .arrays import Data, as_classes, as_rows, check_index, column_names, is_unknown
+from .arrays import Data, as_rows, check_index, column_names, is_unknown
 from .datasets import check_repeatable
 from .features import Features
 from .files.array_files import read_embeddings
@@ -60,14 +60,7 @@ def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True)
     if not reads_labels:  # nor does it matter then if they change when read again
         return samples
     found = check_repeatable(data, lambda batch: _read_batch(batch, False).embeddings, name)
-    return replace(with_labels(samples, labels), warnings=check_index(data) + found)
-
-
-def with_labels(samples: Features, labels: Any) -> Features:
-    """Return the samples with these class names or numbers, unless those are None."""
-    if labels is None:
-        return samples
-    return replace(samples, targets=as_classes(labels, len(samples)), target_names=None)
+    return replace(samples.with_labels(labels), warnings=check_index(data) + found)
 
 
 def _read_batch(batch: Any, reads_labels: bool) -> Features:
@@ -81,7 +74,7 @@ def _read_batch(batch: Any, reads_labels: bool) -> Features:
     device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")
     embeddings = rows if is_large_array(rows) else as_rows(rows, device, check=False)
     samples = Features(embeddings, columns=column_names(rows))
-    return with_labels(samples, labels if reads_labels else None)
+    return samples.with_labels(labels if reads_labels else None)
 
 
 def file_blocks(

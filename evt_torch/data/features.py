@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import OpenSetWarning, from_array, linear_from, row_blocks
+from .arrays import as_classes, is_unknown
 from .spec import BackboneSpec, EmbeddingSource, join_parts
 from .streams import join_rows
 
@@ -171,6 +172,22 @@ class Features:
     def without_embeddings(self) -> "Features":
         """Return a copy with one column of zeros for embeddings, which is cheap to copy."""
         return replace(self, embeddings=torch.zeros(len(self), 1, device="cpu"))
+
+    def with_labels(self, labels: Any) -> "Features":
+        """Return a copy with these class names or numbers, unless those are None."""
+        if labels is None:
+            return self
+        return replace(self, targets=as_classes(labels, len(self)), target_names=None)
+
+    def known_and_unknown(self) -> tuple["Features", "Features | None"]:
+        """Return the known samples, and any that a negative label marks as unknown."""
+        is_negative = None if self.targets is None else is_unknown(self.targets)
+        if is_negative is None or not is_negative.any():
+            return self, None
+        if is_negative.all():
+            source = self.source or "the known data"
+            raise ValueError(f"every label in {source} is negative; give known samples")
+        return self.select(~is_negative), self.select(is_negative)
 
     def select(self, which: Tensor | slice) -> "Features":
         """Return the samples that a slice picks, or a mask or an index on the CPU."""

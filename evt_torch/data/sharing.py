@@ -120,10 +120,16 @@ def is_dealt_out(data: Any) -> bool:
     return is_plain and 1 < sampler.num_replicas == rank_and_size()[1]
 
 
+def sampler_of(loader: Any) -> Any:
+    """Return what picks a loader's single samples, if it has such a thing."""
+    batches = getattr(loader, "batch_sampler", None)
+    return getattr(batches, "sampler", getattr(loader, "sampler", None))
+
+
 def gives_one_share(data: Any) -> bool:
     """Return whether a loader says that it gives only one process's share of its data set."""
     batches = getattr(data, "batch_sampler", None)
-    sampler = getattr(batches, "sampler", getattr(data, "sampler", None))
+    sampler = sampler_of(data)
     # torch's and timm's samplers have the first name, and accelerate's has the second.
     return max(getattr(sampler, "num_replicas", 1), getattr(batches, "num_processes", 1)) > 1
 

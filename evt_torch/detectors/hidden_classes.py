@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._support import hash_integers, rank_among_equals, softplus, squared_distances, upcast
+from .._support import hash_integers, rank_among_equals, squared_distances, upcast
 from ..data.spec.joining import Joining, Part, join_parts
+from ..stats import share_below
 from .fused.mahalanobis import CentreMatches, ClassMoments, Mahalanobis
-from .fused.terms import KNN, WITHOUT_LOGITS
+from .fused.terms import KNN, WITHOUT_LOGITS, standardization, weighted_terms
 
 FOLDS = 4
 JITTER = 1e-10  # of a squared length; it lets rows that are copies be factorised
@@ -35,7 +36,7 @@ class HiddenClass(NamedTuple):
     known: Tensor
 
     def auroc(self) -> float:
-        return float((self.scores[:, None] - self.known).sign().mean() + 1) / 2
+        return float(share_below(self.scores, self.known).mean())
 
     def caught(self, alpha: float) -> float:
         """Return the share that lies above the threshold which loses `alpha` of the known rows."""
@@ -133,5 +134,6 @@ def _statistics(nearest: Tensor, centres: CentreMatches) -> Tensor:
 def _score(statistics: Tensor, known: Tensor) -> Tensor:
     """Return the sum of `Fused`'s terms, for statistics that are standardised by the `known`."""
     weights, offsets = statistics.new_tensor(list(WITHOUT_LOGITS.values())).T
-    standardized = ((statistics - known.mean(dim=0)) / known.std(dim=0)).nan_to_num(0, 0, 0)
-    return softplus(standardized + offsets) @ weights
+    mean, inverse_std = standardization(known)
+    standardized = ((statistics - mean) * inverse_std).nan_to_num(0, 0, 0)
+    return weighted_terms(standardized, weights, offsets).sum(dim=1)

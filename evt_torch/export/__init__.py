@@ -21,12 +21,12 @@ from ..saving.files import atomic_write, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
 from .checking import EMBEDDINGS, Agreement, check_calibration_rows, check_example, check_images
+from .examples import CHECKED_IMAGES
 from .pixels import PixelSteps
 
 ONE_FILE_BYTES = 2**31 - 2**27  # protobuf's limit, less room for the graph
 LARGEST_BATCH = 2**31 - 1  # torch 2.7 cannot prove a slice sound for a batch with no bound
 CHECKED_SAMPLES = 8  # of the example
-CHECKED_IMAGES = 128  # enough to show one label in a hundred
 TRACED_SHAPE = (61, 83, 3)  # with sides that no recipe has, so that none is taken for a constant
 SIDES = ("height", "width")
 

@@ -22,7 +22,6 @@ from ..data import (
     read_in_memory,
     require_fixed_order,
     with_groups,
-    with_labels,
 )
 from .parts import Parts
 
@@ -63,7 +62,7 @@ class EmbeddingReader:
         def read() -> Features:
             if isinstance(data, Embedded | Features):
                 samples = data.as_samples() if isinstance(data, Embedded) else data
-                return with_labels(samples if keeps_logits else samples.ranked(), labels)
+                return (samples if keeps_logits else samples.ranked()).with_labels(labels)
             file = _as_file(data)
             if file is None:
                 return read_in_memory(data, labels, name, reads_labels)
@@ -71,7 +70,7 @@ class EmbeddingReader:
             expects_names = self.fitted is not None and bool(self.fitted.classes().class_names())
             reads_own_labels = reads_labels and labels is None
             samples = read_file(file, self._table(), reads_own_labels, expects_names, keeps_logits)
-            return with_labels(samples, labels)
+            return samples.with_labels(labels)
 
         def read_and_check() -> Features:
             return self._checked(with_groups(read(), groups, earlier_rule))

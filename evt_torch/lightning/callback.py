@@ -456,12 +456,10 @@ def _pooled(known: dict[str, Features]) -> tuple[Features, Tensor, Features | No
     owners = torch.cat(
         [torch.full((len(x),), n, device="cpu") for n, x in enumerate(known.values())]
     )
-    if samples.targets is None or not is_unknown(samples.targets).any():
-        return samples, owners, None
-    is_negative = is_unknown(samples.targets)
-    if is_negative.all():
-        raise ValueError("every evaluation label is negative; include known samples")
-    return samples.select(~is_negative), owners[~is_negative], samples.select(is_negative)
+    kept, negative = samples.known_and_unknown()
+    if negative is not None and samples.targets is not None:
+        owners = owners[~is_unknown(samples.targets)]
+    return kept, owners, negative
 
 
 def _warn_if_accuracy_differs(by_data: Evaluation, by_outputs: Evaluation) -> None:

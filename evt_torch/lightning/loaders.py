@@ -16,8 +16,6 @@ from .._support import is_close, preserved_randomness
 from ..data import BATCH_SIZE, Features, ImageSet, all_gather, as_image_set, as_loader, sharing
 from ..detectors.bank import in_sample
 
-TOLERANCE = 1e-3  # relative; two devices may round the same data differently
-
 
 def flatten_loaders(loaders: Any) -> list[Any]:
     """Return the loaders in whatever a `*_dataloader` hook returns, as a list."""
@@ -135,18 +133,13 @@ def _stream(loader: Iterable[Any]) -> Iterable[Any]:
 
 def distributed_size(loader: Any) -> int | None:
     """Return the data set's length if a `DistributedSampler` splits it, and so may pad it."""
-    sampler = _sampler(loader)
+    sampler = sharing.sampler_of(loader)
     return len(sampler.dataset) if isinstance(sampler, DistributedSampler) else None  # type: ignore[arg-type]
-
-
-def _sampler(loader: Any) -> Any:
-    batches = getattr(loader, "batch_sampler", None)
-    return getattr(batches, "sampler", getattr(loader, "sampler", None))
 
 
 def _indices(loader: DataLoader[Any]) -> set[int]:
     """Return every index that the loader can draw. Its sampler may split off a validation set."""
-    sampler = _sampler(loader)
+    sampler = sharing.sampler_of(loader)
     if isinstance(sampler, DistributedSampler):
         # Lightning wraps samplers that it does not know.
         sampler = getattr(sampler.dataset, "_sampler", range(distributed_size(loader) or 0))
@@ -172,7 +165,9 @@ def gather_samples(batches: list[Features], size: int | None) -> Features | None
     if not shares:
         return None
     first = shares[0].embeddings
-    if size is None and all(is_close(share.embeddings, first, TOLERANCE) for share in shares[1:]):
+    if size is None and all(
+        is_close(share.embeddings, first, sharing.SAME_ROWS) for share in shares[1:]
+    ):
         return shares[0]
     turns = [
         torch.arange(len(share.embeddings), device="cpu") * len(every) + rank

@@ -9,6 +9,8 @@ import photos
 import pytest
 
 import evt_torch as evt
+from evt_torch._support import note
+from evt_torch.cli.console import printing_notes
 
 pytestmark = pytest.mark.usefixtures("in_photos")
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
@@ -50,5 +52,17 @@ def test_the_command_line_prints_a_note_once_and_leaves_the_logger_as_it_was(cli
     model = f"--model {photos.__file__}:in_order {photos.SIZE_FLAGS}"
     assert cli(f"fit train --calibration val -o head {model}").err.count("notes.txt") == 1
     assert notes(caplog) == {}
+    logger = logging.getLogger("evt_torch")
+    assert (logger.level, logger.handlers, logger.propagate) == (logging.NOTSET, [], True)
+
+
+def test_commands_that_overlap_leave_the_logger_as_it_was(capsys):
+    first, second = printing_notes(), printing_notes()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    note("held_out", count=77)
+    second.__exit__(None, None, None)
+    assert capsys.readouterr().err.count("77") == 1
     logger = logging.getLogger("evt_torch")
     assert (logger.level, logger.handlers, logger.propagate) == (logging.NOTSET, [], True)

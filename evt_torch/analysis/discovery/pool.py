@@ -23,7 +23,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._support import blocks, hash_rows, in_class_blocks, matmul, subsample, track, upcast
+from ..._support import (
+    blocks,
+    hash_rows,
+    matmul,
+    nearest_centre,
+    subsample,
+    track,
+    upcast,
+)
 from ...conformal.held_out import CalibrationSet
 from ...data import Points, RowSource
 from ...detectors import (
@@ -275,8 +283,8 @@ def weigh_evidence(pool: Pool) -> Evidence:
     own = CLOSENESS_WEIGHT * standardized(closeness) + smoothed(_normal_scores(scores))
     evidence = standardized(standardized(own) + smoothed(own)).float()
 
-    traffic_classes = _nearest_centre(pool.traffic, pool.centres)
-    known_classes = _nearest_centre(pool.known, pool.centres)
+    traffic_classes = nearest_centre(pool.traffic, pool.centres)
+    known_classes = nearest_centre(pool.known, pool.centres)
     odds, frequent = _odds_by_class(pool, traffic_classes, known_classes)
     traffic = evidence[n:]
     for label in frequent:  # all its rows have traffic close by
@@ -291,10 +299,6 @@ def _normal_scores(values: Tensor) -> Tensor:
     n_below = torch.searchsorted(ordered, values)
     n_up_to = torch.searchsorted(ordered, values, right=True)
     return torch.special.ndtri((n_below + n_up_to).double() / (2 * len(values)))
-
-
-def _nearest_centre(rows: Tensor, centres: Tensor) -> Tensor:
-    return in_class_blocks(lambda x: torch.cdist(x, centres).argmin(dim=1), len(centres), rows)
 
 
 def _odds_by_class(

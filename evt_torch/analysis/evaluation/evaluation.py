@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._support import muted, warn
 from ...conformal import Calibrator
-from ...data import ARRAY_SUFFIXES, FeatureFile, Features, ImageTable, Verdict, is_table, is_unknown
+from ...data import ARRAY_SUFFIXES, FeatureFile, Features, ImageTable, Verdict, is_table
 from ...labels import Labeler
 from ...saving.files import require_writable, write_text
 from .figures import Figures, Judged, Results, compute_figures
@@ -50,7 +50,7 @@ class Evaluation:
 
         `measured` flags the known samples that have not calibrated the head, if some have.
         """
-        known, negative = _without_negative_labels(known)
+        known, negative = known.known_and_unknown()
         unknown = {**unknown, "negative labels": negative} if negative else unknown
         if not all(map(len, (known, *unknown.values()))):
             raise ValueError("a set to evaluate on is empty; give it at least one sample")
@@ -157,19 +157,6 @@ def _is_whole_set(data: Any) -> bool:
     if isinstance(data, str | PathLike):
         return Path(data).is_dir() or is_table(data) or Path(data).suffix.lower() in ARRAY_SUFFIXES
     return isinstance(data, FeatureFile | ImageTable)
-
-
-def _without_negative_labels(samples: Features) -> tuple[Features, Features | None]:
-    """Return the known samples, and any that a negative label marks as unknown."""
-    if samples.targets is None:
-        return samples, None
-    is_negative = is_unknown(samples.targets)
-    if len(samples) and is_negative.all():
-        source = samples.source or "the known data"
-        raise ValueError(f"every label in {source} is negative; give known samples")
-    if not is_negative.any():
-        return samples, None
-    return samples.select(~is_negative), samples.select(is_negative)
 
 
 def _check_labels(known: Features, labeler: Labeler) -> tuple[Tensor | None, Tensor | None]:

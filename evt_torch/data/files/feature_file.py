@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 from ..._support import one_of
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq")
+PARQUET_SUFFIXES = (".parquet", ".pq")
+TABLE_SUFFIXES = (".csv", ".tsv", *PARQUET_SUFFIXES)
 # The size of a block, which bounds the memory that scoring a file needs.
 BLOCK_VALUES = 2**19
 BLOCK_ROWS = 4096
@@ -59,6 +60,10 @@ class FittedTable(NamedTuple):
 
     columns: list[str] | None
     decimal: str | None
+
+
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in PARQUET_SUFFIXES
 
 
 def is_table(path: str | PathLike[str]) -> bool:

@@ -4,31 +4,29 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import torch
-from pyarrow import parquet
 
 from ..._support import list_some, note, warn
 from ...saving.files import check_columns, check_size
 from ..arrays import index_columns
 from ..features import Features
-from .feature_file import FeatureFile, FittedTable, block_rows
+from .feature_file import FeatureFile, FittedTable, block_rows, is_parquet
 from .numbers import NumberFormat
+from .parquet_tables import as_text, open_parquet, reporting_damage
 from .text_tables import TextTable
+from .titles import COLUMNS_SHOWN, LABEL_TITLES, Titles, plain_title
 
 _LARGEST = float(np.finfo(np.float32).max)
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
 
 
-LABELS = ("label", "labels", "class", "target")
 NAMES = ("name", "names", "id", "file", "filename", "path")
 _IF_IMAGES = "A table that lists images needs a model (--model), and has to lie above them"
-COLUMNS_SHOWN = 12  # in a message
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas writes it
 
 
@@ -70,8 +68,7 @@ def read_table(
 ) -> Iterator[Features]:
     """Yield a table's samples in blocks, with labels as text. `fitted` is None for a first fit."""
     path = Path(file.path)
-    is_parquet = path.suffix.lower() in (".parquet", ".pq")
-    table = (_open_parquet if is_parquet else _open_text)(file, fitted)
+    table = (_open_parquet if is_parquet(path) else _open_text)(file, fitted)
     features, label, name, group = table.columns
     titles = [table.header[i] for i in features] if table.has_names else None
     if fitted is not None and bool(titles) != bool(fitted.columns):
@@ -151,8 +148,8 @@ def _open_text(file: FeatureFile, fitted: FittedTable | None) -> Table:
 def _open_parquet(file: FeatureFile, fitted: FittedTable | None) -> Table:
     """Open a Parquet file, after checking the size that it declares."""
     path = Path(file.path)
-    with _reporting_damage(path):
-        stored = parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
+    with reporting_damage(path):
+        stored = open_parquet(path)
         header = stored.schema_arrow.names
         # An extension type, such as fixed_shape_tensor, is stored as a plain one.
         types = [getattr(kind, "storage_type", kind) for kind in stored.schema_arrow.types]
@@ -174,14 +171,14 @@ def _open_parquet(file: FeatureFile, fitted: FittedTable | None) -> Table:
 
     def convert(batch: Any) -> Block:
         def cells(i: int) -> list[str]:
-            return ["" if x is None else str(x).strip() for x in batch.column(i).to_pylist()]
+            return as_text(batch.column(i))
 
         parts = [batch.column(i) for i in columns.features]
         parts = [getattr(part, "storage", part) for part in parts]
         return Block(_vectors(parts[0]) if vectors else np.stack([*map(_floats, parts)], 1), cells)
 
     def blocks() -> Iterator[Block]:
-        with _reporting_damage(path), stored:
+        with reporting_damage(path), stored:
             for batch in stored.iter_batches(block_rows(width), use_threads=False):
                 batch.validate(full=True)
                 yield convert(batch)
@@ -208,37 +205,18 @@ def _vectors(column: Any) -> np.ndarray:
     return values
 
 
-@contextmanager
-def _reporting_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise ValueError(f"{path} is damaged or not Parquet ({reason}); copy it again") from error
-
-
-class _Header:
-    """Finds columns by name, whatever their spacing, and whatever their case if that is clear."""
+class _Header(Titles):
+    """The titles of a table of features, in which each must be clear."""
 
     def __init__(self, path: Path, titles: list[str]) -> None:
-        counts = Counter(map(_plain, titles))
+        counts = Counter(map(plain_title, titles))
         twice = [name for name, count in counts.items() if count > 1 and name]
         if twice:
             raise ValueError(
                 f"{path} has several columns named {twice[0]!r}; rename or remove them"
             )
         self.path = path
-        self.titles = titles
-        self.by_name = {_plain(name): place for place, name in enumerate(titles)}
-        self.by_lower_case = {name.casefold(): place for name, place in self.by_name.items()}
-
-    def find(self, name: str) -> int | None:
-        """Return the place of the column with this name, if there is one."""
-        name = _plain(name)
-        if name in self.by_name:
-            return self.by_name[name]
-        is_case_clear = len(self.by_lower_case) == len(self.by_name)
-        return self.by_lower_case.get(name.casefold()) if is_case_clear else None
+        super().__init__(titles)
 
     def require(self, names: Sequence[str], remedy: str) -> list[int]:
         """Return the places of these columns, or raise an error that lists the missing ones."""
@@ -249,11 +227,6 @@ class _Header:
                 f"{self.path} has no column {list_some(missing)}, but {present}; {remedy}"
             )
         return [place for place in map(self.find, names) if place is not None]
-
-    def first_free(self, names: tuple[str, ...], taken: set[int | None]) -> int | None:
-        """Return the first column with one of these usual `names` that has no other role."""
-        places = (self.by_lower_case.get(name) for name in names)
-        return next((place for place in places if place is not None and place not in taken), None)
 
 
 def choose_columns(
@@ -283,7 +256,7 @@ def choose_columns(
     if file.name_column:
         (name,) = header.require([file.name_column], "check name_column= or --name-column")
     if not file.labels:
-        label = header.first_free(LABELS, taken | {name})
+        label = header.first_free(LABEL_TITLES, taken | {name})
     if not file.name_column:
         name = header.first_free(NAMES, taken | {label})
 
@@ -299,7 +272,3 @@ def choose_columns(
             f"{path} has no column of features, only {list_some(titles)}; add some. {_IF_IMAGES}"
         )
     return Columns(features, label, name, group)
-
-
-def _plain(name: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(name.split()))

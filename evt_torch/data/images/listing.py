@@ -19,16 +19,15 @@ import numpy as np
 from ..._environment import import_extra
 from ..._support import list_some, make_warning, muted, note
 from ...saving.files import require_paths
-from ..files.feature_file import is_table
+from ..files.feature_file import is_parquet, is_table
 from ..files.text_tables import Row, TextFile
+from ..files.titles import COLUMNS_SHOWN, IMAGE_LABEL_TITLES, Titles
 from .folders import IMAGE_SUFFIXES, SPLITS, walk
 from .sets import ImageSet, composed
 
 TRIED_ROWS = 50  # from the top, to find the column of the images
 MOST_COLUMNS = 256  # a wider table holds features, whatever names its rows have
 FEWEST_FEATURES = 8  # columns of fractions, likewise
-COLUMNS_SHOWN = 12  # in a message
-LABEL_TITLES = ("label", "labels", "class", "class_name", "category", "target")
 _NO_LABEL = ("", "nan", "na", "n/a", "#n/a", "null")
 _WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9]\d{0,8}))(?:\.0*)?")
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
@@ -176,7 +175,7 @@ def read_listing(table: ImageTable) -> ImageSet:
             _require_one_label_each(path, rows, [first_row[file] for file in paths], label)
             images = _with_classes(images, [row.cells[label] for row in first_row.values()])
     except ValueError as error:
-        if table.labels is not None and _find_title(header, table.labels) is None:
+        if table.labels is not None and Titles(header).find(table.labels) is None:
             raise
         images.unclear_classes = str(error)  # which matters only to a call that needs classes
     return images
@@ -215,14 +214,12 @@ def _same_images(images: ImageSet, tables: list[ImageTable]) -> ImageSet:
 
 def _rows(table: ImageTable) -> Iterator[Row]:
     path = Path(table.path)
-    if path.suffix.lower() not in (".parquet", ".pq"):
-        yield from TextFile(path, table.encoding).rows()
-        return
-    with import_extra("pyarrow.parquet", "tables").ParquetFile(path) as stored:
-        yield Row(1, stored.schema_arrow.names)
-        records = (x for batch in stored.iter_batches(TRIED_ROWS) for x in batch.to_pylist())
-        for line, record in enumerate(records, start=2):
-            yield Row(line, ["" if x is None else str(x) for x in record.values()])
+    if not is_parquet(path):
+        return TextFile(path, table.encoding).rows()
+    import_extra("pyarrow", "tables")
+    from ..files.parquet_tables import text_rows
+
+    return text_rows(path, TRIED_ROWS)
 
 
 def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str], int, int] | None:
@@ -242,7 +239,7 @@ def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str
 
     columns: Sequence[int] = range(width)
     if table.name_column is not None:
-        titled = (_find_title(row, table.name_column) for row in cells)
+        titled = (Titles(row).find(table.name_column) for row in cells)
         columns = [column for column in titled if column is not None][:1]
     column = max(columns, key=merit, default=None)
     if column is None or 2 * merit(column)[0] < len({row[column] for row in cells}) - 1:
@@ -274,21 +271,14 @@ def _one_file(row: Row, column: int, files: _Files) -> Path:
     return found[0] if found else files.folder / (cell.replace("\\", "/") or f"line {row.line}")
 
 
-def _find_title(header: Sequence[str], title: str) -> int | None:
-    titles = _plain(header)
-    (wanted,) = _plain([title])
-    return titles.index(wanted) if wanted in titles else None
-
-
 def _label_column(table: ImageTable, header: list[str], image_column: int) -> int | None:
     """Return the place of the classes, or None if there is no other column than the images'."""
-    titles = LABEL_TITLES if table.labels is None else [table.labels]
-    named = [_find_title(header, title) for title in titles]
-    for column in named:
+    titles = Titles(header)
+    for column in map(titles.find, IMAGE_LABEL_TITLES if table.labels is None else [table.labels]):
         if column not in (None, image_column):
             return column
     with_data = [i for i, title in enumerate(_plain(header)) if not _NO_DATA.fullmatch(title)]
-    ignored = {image_column, *(_find_title(header, title) for title in table.ignore_columns)}
+    ignored = {image_column, *map(titles.find, table.ignore_columns)}
     others = [column for column in with_data if column not in ignored]
     if table.labels is None and len(others) < 2:
         return others[0] if others else None

@@ -73,6 +73,18 @@ IS_NEW_CLASS = -1
 ROUNDING = 8 * torch.finfo(torch.float32).eps  # a statistic that varies less says nothing
 
 
+def standardization(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each statistic's mean and inverse standard deviation, which is 0 for a constant."""
+    mean = values.mean(dim=0)
+    std = values.std(dim=0)
+    return mean, torch.where(std > ROUNDING * mean.abs(), 1 / std, 0)
+
+
+def weighted_terms(standardized: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
+    """Return what each statistic adds to the sum."""
+    return weights * softplus(standardized + offsets)
+
+
 class FusedScorer(Scorer):
     """Standardises the statistics in `names`, and ranks the sum of their terms in `total`.
 
@@ -106,9 +118,7 @@ class FusedScorer(Scorer):
         """Fit on the bank's leave-one-out statistics. `tables` are the two rows of terms."""
         values = _statistics(matches, extra)
         names = list(tables[0])
-        mean = values.mean(dim=0)
-        std = values.std(dim=0)
-        inverse_std = torch.where(std > ROUNDING * mean.abs(), 1 / std, 0)
+        mean, inverse_std = standardization(values)
         table = values.new_tensor([[terms.get(name, (0, 0)) for name in names] for terms in tables])
         scorer = cls(
             names=names,
@@ -161,8 +171,8 @@ class FusedScorer(Scorer):
         table_row = extra[:, IS_NEW_CLASS].long()
         if self.new_labels != []:
             table_row = table_row.maximum(self._is_new(bank.labels[matches.row]).long())
-        shifted = self.standardize(matches, extra) + self.offsets[table_row]
-        return self.weights[table_row] * softplus(shifted)
+        standardized = self.standardize(matches, extra)
+        return weighted_terms(standardized, self.weights[table_row], self.offsets[table_row])
 
     def _is_new(self, labels: Tensor) -> Tensor:
         if self.new_labels is None:
