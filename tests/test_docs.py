@@ -62,6 +62,7 @@ def test_links_resolve(page):
         assert not anchor or anchor in anchors(path), anchor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [x for x in PAGES if x not in (README, GUIDE) and code_in(x, "python")],
@@ -93,6 +94,7 @@ def guide_folders(cli, photo_folder):
     shutil.copytree("photos/test", "traffic")
 
 
+@pytest.mark.slow
 def test_the_readme_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
     names = example_names()
     for code in code_in(README, "python"):
@@ -123,6 +125,7 @@ def ask_the_endpoint(recipe, bodies, monkeypatch):
     return answers
 
 
+@pytest.mark.slow
 def test_the_guide_runs_and_its_files_deploy(guide_folders, hub_network, capsys, monkeypatch):
     assert not code_in(GUIDE, "py")  # such code would not be run
     names = {}
@@ -157,6 +160,7 @@ def kernel():
     manager.shutdown_kernel(now=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook_runs_without_warnings(path, kernel, request):
     if "timm:" in path.read_text(encoding="utf-8"):

@@ -117,6 +117,7 @@ def assert_mostly(names, paths, classes):
     assert sum(map(bool, names)) > 0.8 * sum(map(bool, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["reordered", "many_outputs", "other_classes", "features"])
 def test_every_interface_fits_the_same_head_and_reads_any(cli, paths, network):
     answers = []
@@ -159,6 +160,7 @@ def test_evaluate_knows_taught_and_forgotten_classes(cli, paths):
     assert (found["accuracy"], set(found["classes"])) == (1, {"brick", "sky", "lemon"})
 
 
+@pytest.mark.slow
 def test_the_report_finds_the_images_of_a_head_from_python(cli, paths):
     fit_in_python(cli, "reordered")
     line = "evaluate head --model nets.py:reordered --known test --unknown strangers --alpha 0.3"
@@ -169,6 +171,7 @@ def test_the_report_finds_the_images_of_a_head_from_python(cli, paths):
     assert all(class_name == folder for class_name, folder in captions)
 
 
+@pytest.mark.slow
 def test_the_command_line_says_when_it_assumes_or_changes_the_preprocessing(cli, paths):
     assert "so this is assumed" in cli("fit train -o head --model nets.py:features").err
     assert "warning" not in cli(f"fit train -o head --model nets.py:features {FLAGS}").err
@@ -179,6 +182,7 @@ def test_the_command_line_says_when_it_assumes_or_changes_the_preprocessing(cli,
     assert "does not record how its images are prepared" in cli(score).err
 
 
+@pytest.mark.slow
 def test_an_onnx_file_holds_no_local_path(cli, paths, tmp_path):
     torch.save(photos.in_order().state_dict(), "weights.pt")
     name = f"{tmp_path}/nets.py:in_order"

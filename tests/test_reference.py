@@ -50,6 +50,7 @@ def test_each_call_documents_its_arguments_and_its_result():
             assert re.search("Returns:|Yields:", call.__doc__), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_runs(name, photo_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -50,6 +50,7 @@ def classes_found(groups, labels):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [evt.Fused, evt.GEVC, evt.GPDC, evt.EVM])
 def test_new_classes_become_groups_and_the_head_stays_as_it_was(kind):
     world = World(0)
@@ -98,6 +99,7 @@ def test_new_classes_that_lie_side_by_side_are_told_apart():
     assert sorted(classes_found(world.head().discover(rows), labels)) == [6, 7, 8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_labels", [True, False])
 def test_known_traffic_gives_no_group_even_if_a_class_becomes_frequent(has_labels):
     for seed in range(4):
@@ -142,6 +144,7 @@ def test_little_or_bad_traffic():
         evt.GEVC().fit(*world.known(30)).discover(world.known(99)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 5])
 def test_a_few_examples_teach_fused_no_worse_than_gevc(n):
     shares = np.zeros((2, 2))

@@ -72,6 +72,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_every_call_is_served(call, images_run):
     attached().embed("test", cache="cache")
@@ -85,6 +86,7 @@ def test_every_call_is_served(call, images_run):
     assert n_without_cache - sum(images_run) == 60 - first - CHECKED_IMAGES
 
 
+@pytest.mark.slow
 def test_only_new_and_changed_files_are_embedded(images_run):
     model = attached(batch_size=7).fit("train")
     model.predict("val", cache="cache")
@@ -111,6 +113,7 @@ def with_step(step):
     return transforms.Compose([transforms.CenterCrop(10), transforms.ToTensor(), step])
 
 
+@pytest.mark.slow
 def test_no_change_to_a_model_gets_stale_rows():
     network = photos.in_order()
     changes = [
@@ -155,6 +158,7 @@ def test_damaged_rows_are_made_again():
     assert_is_fresh(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["cut", "overwritten", "a file in its place"])
 def test_a_cache_that_cannot_be_used_gives_one_warning_and_the_right_result(fault):
     model = attached()
@@ -197,6 +201,7 @@ def test_a_kill_in_the_middle_of_a_write_loses_only_that_batch(images_run, monke
     assert_is_fresh(model)
 
 
+@pytest.mark.slow
 def test_an_interrupted_command_goes_on_where_it_stopped(cli, images_run):
     fit = f"fit train -o head --calibration val {NETWORK} {photos.SIZE_FLAGS} --batch-size 10"
     Path("train/brick/03.png").write_text("damaged")
@@ -217,6 +222,7 @@ def test_an_interrupted_command_goes_on_where_it_stopped(cli, images_run):
     assert not list(Path().glob(".head*"))
 
 
+@pytest.mark.slow
 def test_the_commands_share_a_cache(cli, images_run):
     flags = f"{NETWORK} --cache cache"
     cli(f"embed train val test new strangers -o all.npz {flags} {photos.SIZE_FLAGS}")

@@ -74,6 +74,7 @@ def stock():
     return state, {name: state.pop(f"fc.{name}") for name in ("weight", "bias")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["flat", "nested", "after dropout", "beside an average"])
 def test_a_classifier_beside_the_backbone_is_taken(stock, layout):
     backbone, final = stock

@@ -49,6 +49,7 @@ def summary(model):
     return " ".join(model.summary().split())
 
 
+@pytest.mark.slow
 def test_auto_finds_the_grain_that_the_last_layer_lacks():
     model = fitted()
     assert figures(fitted(None))["auroc"] < 0.7
@@ -90,6 +91,7 @@ def test_a_list_is_joined_by_its_formula():
     torch.testing.assert_close(found, torch.cat([*expected, last], 1), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_without_last_the_deepest_layer_stands_for_it_in_any_order():
     forwards, backwards = fitted(["1", "2"]), fitted(["2", "1"])
     assert forwards.layer == backwards.layer == ["1", "2"]
@@ -104,6 +106,7 @@ def test_a_module_that_is_called_auto_is_still_that_layer():
     assert_same(fitted("auto", network=lambda: network)(NEW), fitted("2")(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [["1:std", "last"], ["1", "6"]])
 @pytest.mark.parametrize("is_given", [False, True])
 def test_the_logits_still_count(photo_folder, monkeypatch, layer, is_given):
@@ -136,6 +139,7 @@ def test_neither_held_out_nor_unknown_rows_shape_the_embedding():
     torch.testing.assert_close(model(NEW).score, alone(NEW).score, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "state", "pickle", "copy"])
 def test_it_is_saved_whole_and_chooses_again_at_its_next_fit(form):
     model = fitted()
@@ -175,6 +179,7 @@ def test_it_goes_on_learning():
     assert model.forget("wool")("new_test").unknown.float().mean() > 0.8
 
 
+@pytest.mark.slow
 def test_compiled_it_gives_the_same_scores():
     model, images = fitted(), pictures(5, 16)[0]
     expected = model(images).score
@@ -192,6 +197,7 @@ def test_one_pass_serves_the_choice_and_the_cache_serves_every_later_call():
     assert sum(seen) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_file", [False, True])
 @pytest.mark.parametrize("is_bare", [False, True])
 def test_embeddings_from_before_the_choice_stand_for_their_images(in_file, is_bare):
@@ -250,6 +256,7 @@ def test_errors_name_the_remedy(layer, message):
         fitted(layer)
 
 
+@pytest.mark.slow
 def test_the_command_line_does_the_same(cli):
     out, _ = cli(f"fit train -o head --calibration val --layer auto {NETWORK} {FLAGS}")
     assert "layer='auto' adds" in out
@@ -303,6 +310,7 @@ STAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STAGES)
 def test_the_stages_of_the_libraries_networks_are_found(name):
     build, expected = STAGES[name]

@@ -25,6 +25,7 @@ def tiny_swin():
     return models.SwinTransformer([4, 4], 12, [1, 1], [2, 2], [2, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "final"),
     [

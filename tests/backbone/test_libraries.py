@@ -145,6 +145,7 @@ def test_padding_does_not_enter_a_mean_over_tokens():
     torch.testing.assert_close(model.embed(batch).embeddings, model.embed(shorter).embeddings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -49,6 +49,7 @@ def hub_folder(kind):
     return f"hf:gone/{kind}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["classifier"], ["no pooler"], ["clip", "classifier"]])
 def test_a_file_with_its_network_needs_no_other(cli, kinds, tmp_path):
     flags = [x for kind in kinds for x in ("--model", hub_folder(kind))]
@@ -77,6 +78,7 @@ def test_a_checkpoint_goes_into_the_file_too():
         model.save("head", with_network=True)
 
 
+@pytest.mark.slow
 def test_it_opens_with_the_hub_offline_and_an_empty_cache(hub_network, monkeypatch):
     model = evt.attach(hub_network, preprocessing=evt.Preprocessing(32, 32)).fit("train")
     model.save("head", with_network=True)

@@ -34,6 +34,7 @@ def attached(network, **options):
     return evt.attach(network, head, preprocessing=RECIPE, labels="data", **options)
 
 
+@pytest.mark.slow
 def test_a_life_on_a_gpu_gives_the_cpus_answers(machine, photo_folder, tmp_path):
     def live(model, cache):
         model.fit(photo_folder / "train", calibration=photo_folder / "val", cache=cache)
@@ -135,6 +136,7 @@ def test_the_next_batch_is_on_its_way_before_this_one_is_computed(photo_folder):
     assert machine.log == ["copy", "wait", *step, *step, "compute"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("most_images", "batches"), [(999, 3), (40, 10), (5, 75)])
 def test_a_gpu_gets_large_batches_and_halves_them_until_they_fit(most_images, batches):
     network = small_cnn().eval()

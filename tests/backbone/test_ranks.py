@@ -17,6 +17,7 @@ import evt_torch as evt
 from evt_torch.data.sharing import meet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "ranks"),
     [
@@ -37,6 +38,7 @@ def test_python_and_the_commands_on_several_ranks(
     assert [x.count("passed") for x in printed] == [8] * ranks
 
 
+@pytest.mark.slow
 def test_torchrun_itself_prints_each_row_once(cli, photo_folder):
     model = f"--model {photos.__file__}:in_order"
     cli(f"fit {photo_folder}/train -o head {model} {photos.SIZE_FLAGS}")

@@ -136,6 +136,7 @@ class SentenceEncoder(nn.Module):
         return input
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:# The axis name")
 def test_a_network_that_takes_one_dict(tmp_path):
     network = SentenceEncoder()

@@ -40,6 +40,7 @@ class Odd(nn.Module):
         return self.run(self, self.body(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "forward",
     [

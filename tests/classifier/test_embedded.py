@@ -46,6 +46,7 @@ def assert_close_figures(found, expected):
     assert found == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("network", ["reordered", "other_classes", "features"])
 def test_a_life_on_embeddings_equals_one_on_images(network, form):
@@ -131,6 +132,7 @@ def test_a_changed_file_is_refused():
             evt.Fused().fit("changed.npz")
 
 
+@pytest.mark.slow
 def test_the_commands_need_no_network_after_embed(cli):
     Path("test/sky/03.png").write_text("damaged")
     for part in "train", "val", "test", "strangers":

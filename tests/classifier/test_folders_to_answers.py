@@ -119,6 +119,7 @@ def test_the_logits_are_not_tested_on_the_held_out_share(monkeypatch):
     assert_same((seen[0] >= 0).nonzero()[:, 0], model.audit().position)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", ["data", "outputs"])
 def test_a_loaded_model_reports_its_network_each_class_of_unknowns_and_its_neighbours(labels):
     evt.attach("nets.py:reordered", preprocessing=RECIPE).fit("train", calibration=0.4).save("head")
@@ -184,6 +185,7 @@ def blends():
     return ((colours - 0.5) / 0.25)[:, :, None, None].expand(-1, -1, 10, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["reordered", "many_outputs", "other_classes", "features"])
 def test_a_head_labels_an_embedding_as_its_model_labels_the_image(cli, network):
     model, images = fitted(network), blends()
@@ -222,6 +224,7 @@ def test_a_head_without_the_layer_says_that_its_labels_may_differ(cli):
     assert model.evaluate("test").to_dict()["accuracy"] == 1  # with no warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["features", "other_classes", "reordered"])
 def test_a_fit_does_not_depend_on_an_earlier_one(network):
     fresh, used = (attached(network) for _ in range(2))

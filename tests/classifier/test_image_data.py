@@ -67,6 +67,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_images_gives_the_model_that_tensors_give(form):
     expected = attached().fit(prepared("train"), calibration=prepared("val"))
@@ -91,6 +92,7 @@ def test_every_call_takes_paths_and_pil_images():
     assert "20 examples given" in model.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="needs torch 2.7")
 def test_a_model_that_remembers_its_preprocessing_can_be_traced_strictly():
     model = attached().fit(ImageFolder("train", TRANSFORM)).partial_fit("new").forget("moss")
@@ -187,6 +189,7 @@ def test_a_random_preprocessing_is_a_warning():
         attached(preprocessing=random).fit("train")
 
 
+@pytest.mark.slow
 def test_a_named_network_with_a_checkpoint_is_built_again_from_the_head():
     Path("run").mkdir()
     torch.save(models.resnet18(num_classes=4).state_dict(), "run/best.pt")
@@ -229,6 +232,7 @@ TINY = {"hidden_size": 36, "num_hidden_layers": 1, "num_attention_heads": 2, "in
 TINY_VISION = TINY | {"image_size": 8, "patch_size": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -267,6 +271,7 @@ def test_a_detector_is_refused():
         evt.attach("hf:net")
 
 
+@pytest.mark.slow
 def test_a_network_from_the_hub_brings_its_preprocessing(hub_network):
     model = evt.attach(hub_network)
     assert (model.preprocessing.crop, model.preprocessing.interpolation) == (224, "bicubic")

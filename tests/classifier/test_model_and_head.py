@@ -26,6 +26,7 @@ def attached(head=None):
     return evt.attach(photos.reordered(), head, preprocessing=RECIPE, labels="data")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "folder"),
     [("fit", "val"), ("calibrate", "val"), ("partial_fit", "new"), ("teach", "new")],

@@ -87,6 +87,7 @@ def test_the_logits_are_those_of_the_classifier_wherever_it_stands(photo_folder,
     assert model.evaluate(photo_folder / "test").to_dict()["accuracy"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "state", "pickle", "embedded"])
 def test_it_is_saved_whole(form):
     model = fitted()
@@ -105,6 +106,7 @@ def test_it_is_saved_whole(form):
     assert_same(other.fit("train", calibration="val")(NEW), model(NEW))
 
 
+@pytest.mark.slow
 def test_onnx_gives_the_same_scores():
     images = pictures(5, 16)[0]
     model = evt.attach(pair(), preprocessing=[RECIPE, OTHER_RECIPE], layer=ALL_POOLINGS)
@@ -148,6 +150,7 @@ def test_the_command_line_does_the_same(cli):
     assert found == pytest.approx(fitted(RECIPE)("test").score.tolist(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_head_file_builds_its_named_networks_again(hub_network, cli):
     recipe = evt.Preprocessing(32, 32, [0.5], [0.5])
     model = evt.attach([hub_network, hub_network], preprocessing=recipe, layer="auto")
@@ -191,6 +194,7 @@ def test_compare_chooses_the_layers_that_a_fit_would():
         assert f"to {100 * row.auroc:.1f} (" in " ".join(model.summary().split())
 
 
+@pytest.mark.slow
 def test_compare_on_the_command_line(cli):
     assert "caught at 5%" in cli(f"compare train {MODELS} {FLAGS}").out
     found = json.loads(cli(f"compare . {MODELS} {FLAGS} --json").out)

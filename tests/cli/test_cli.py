@@ -141,6 +141,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", ERRORS)
 def test_an_error_is_one_line_and_harms_no_file(cli, sets, message, tmp_path):
     np.save("narrow.npy", Z[:, :5])
@@ -156,6 +157,7 @@ def test_an_error_is_one_line_and_harms_no_file(cli, sets, message, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_no_error(cli, sets):
     np.save("many.npy", blobs(9000)[0])
     line = [sys.executable, "-m", "evt_torch", "score", "head", "many.npy"]
@@ -379,6 +381,7 @@ def test_a_users_own_network_runs_only_when_it_is_named(cli, album, monkeypatch)
 RECIPE_0_3 = {"resize": 16, "crop": 16, "interpolation": "bilinear"}
 
 
+@pytest.mark.slow
 def test_a_head_from_0_3_keeps_googlenet_without_transform_input(cli, album):
     torch.save(models.googlenet(init_weights=False, aux_logits=False).state_dict(), "net.pth")
     line = "fit -o head --head gevc --model googlenet --weights net.pth --crop 16"

@@ -7,6 +7,7 @@ from evt_torch.cli import main
 from evt_torch.saving.files import atomic_write
 
 
+@pytest.mark.slow
 def test_demo_keeps_knowns_and_catches_unknowns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0

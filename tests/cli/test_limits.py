@@ -110,6 +110,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_a_damaged_input_ends_in_verdicts_or_an_error_that_names_it(cli, name):
     FILES[name](name)

@@ -51,6 +51,7 @@ def expected(cli, monkeypatch):
     return evt.Fused().fit(TRAIN[FEATURES], TRAIN["label"])(NEW[FEATURES])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
 def test_a_table_as_people_save_it(cli, expected, name):
     Path(name).write_bytes(SAVED[name])
@@ -114,6 +115,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", REFUSED)
 def test_what_cannot_be_read_is_named(cli, expected, message):
     data = REFUSED[message]

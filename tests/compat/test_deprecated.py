@@ -83,6 +83,7 @@ def test_as_viewed_on_a_function_decides_how_files_are_decoded():
     assert deprecated(mean_pixel) == 0
 
 
+@pytest.mark.slow
 def test_the_scripts_still_run_under_their_former_paths(tmp_path):
     stubs = sorted(ROOT.glob("scripts/[!_]*.py"))
     assert len(stubs) == 20

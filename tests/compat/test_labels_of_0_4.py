@@ -53,6 +53,7 @@ def assert_right_names(model, labels, truth):
     assert all(given == name for given, name in named)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMAND_LINE)
 def test_score_prints_what_it_printed(cli, name, request):
     case = COMMAND_LINE[name]
@@ -68,6 +69,7 @@ def test_score_prints_what_it_printed(cli, name, request):
         assert float(row["score"]) == pytest.approx(float(old["score"]), rel=1e-2, abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "pickle", "state"])
 @pytest.mark.parametrize("name", RELEASE["command line"])
 # One head has been taught "new" before, and another processor rounds those rows a little otherwise.
@@ -103,6 +105,7 @@ def test_a_head_that_names_a_hub_network_builds_it(hub_network):
     assert names == [row["label"] for row in table(case["csv"])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "pickle"])
 @pytest.mark.parametrize("name", RELEASE["labelled"])
 def test_a_head_from_python_keeps_its_labels(name, form):

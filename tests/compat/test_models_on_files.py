@@ -53,6 +53,7 @@ def assert_same_answers(model, case):
     assert found == {key: case[key] for key in found}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "pickle", "state"])
 @pytest.mark.parametrize("name", ON_FILES)
 def test_a_model_keeps_its_preprocessing_names_and_verdicts(name, form):
@@ -70,6 +71,7 @@ def test_a_model_keeps_its_preprocessing_names_and_verdicts(name, form):
     assert sorted(model.fit("train").class_names.values()) == ["brick", "moss", "sky"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMAND_LINE)
 def test_score_prints_what_it_printed(cli, name, request):
     case = COMMAND_LINE[name]
@@ -84,6 +86,7 @@ def test_score_prints_what_it_printed(cli, name, request):
         assert row == old
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAIN)
 def test_a_pickled_result_or_setting(name):
     data, text = PLAIN[name]
@@ -134,6 +137,7 @@ def unfitted(name):
     return evt.attach(JOINED[name][0](), preprocessing=RECIPE, labels="data", **JOINED[name][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["file", "pickle", "state"])
 @pytest.mark.parametrize("name", JOINED)
 def test_groups_joined_layers_and_several_networks_answer_and_learn_as_they_did(name, form):
@@ -154,6 +158,7 @@ def test_groups_joined_layers_and_several_networks_answer_and_learn_as_they_did(
         assert_same_answers(model.teach("new"), case["taught"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("train", ["train", "train.npz"])
 @pytest.mark.parametrize("name", JOINED)
 def test_an_unfitted_pickle_and_an_embedding_file_give_the_same_fit(name, train):
@@ -174,6 +179,7 @@ def test_a_file_with_its_network_needs_nothing_else(name):
     assert_same_answers(evt.attach(head=evt.load("head")), case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASE_0_7["later results"])
 def test_a_pickled_report(name):
     data, text = RELEASE_0_7["later results"][name]

@@ -42,6 +42,7 @@ def test_the_imports_that_the_manual_gave_for_a_new_head():
     assert Scorer is find("detectors.Scorer") is evt.fitting.scoring.Scorer
 
 
+@pytest.mark.slow
 def test_no_old_path_hides_a_module_that_is_loaded_on_demand():
     names = [x.name for x in pkgutil.iter_modules(evt.__path__)]
     program = f"""

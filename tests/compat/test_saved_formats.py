@@ -133,6 +133,7 @@ def assert_alike(result, expected):
     torch.testing.assert_close(result._asdict(), expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this head was saved without")
 @pytest.mark.parametrize(("release", "name", "form"), every_form("heads"))
 def test_every_saved_head_scores_as_before_and_goes_on_learning(release, name, form, tmp_path):
@@ -150,6 +151,7 @@ def test_every_saved_head_scores_as_before_and_goes_on_learning(release, name, f
         torch.testing.assert_close(later.score, twin(QUERIES).score, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this head was saved without")
 @pytest.mark.parametrize(("release", "name", "form"), every_form("models"))
 def test_every_saved_model_scores_as_before_and_goes_on_learning(release, name, form, tmp_path):
@@ -200,6 +202,7 @@ def test_a_pickled_shard(release, tmp_path):
     assert_alike(head(QUERIES), case["result"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SINCE_0_2)
 def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(name, tmp_path):
     release, data = RELEASES[name], (loader(30, 0), loader(40, 1))
@@ -216,6 +219,7 @@ def test_training_resumes_from_a_checkpoint_or_with_a_pickled_callback(name, tmp
         assert run.global_step == 4
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_in_a_process_that_has_imported_nothing(tmp_path):
     (path := tmp_path / "model").write_bytes(RELEASES["release_0.2"]["models"]["updated"]["pickle"])
     program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).head.classes)"

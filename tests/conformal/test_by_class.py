@@ -37,6 +37,7 @@ def test_p_values_are_mondrian_conformal(make_head):
         head.p_value(score)
 
 
+@pytest.mark.slow
 def test_the_rate_holds_for_each_class_with_its_own_rows_and_for_the_others_together():
     shares = (0.3, 0.4, 0.1, 0.1, 0.1)
     head, (new, labels) = evt.GEVC(alpha=0.1).fit(*draw(600, 0, shares)), draw(3000, 1, shares)

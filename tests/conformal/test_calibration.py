@@ -23,6 +23,7 @@ def test_p_values_are_split_conformal(make_head, per_class):
     assert (verdict.p_value[~inside] <= 1 / 200).all()
 
 
+@pytest.mark.slow
 def test_the_guarantee_holds_where_the_papers_rule_fails():
     """The bank is tighter than new data, as a network's training embeddings are."""
     head = evt.GEVC(alpha=0.1).fit(0.7 * torch.randn(300, 8))

@@ -30,6 +30,7 @@ def lost(head, columns=40):
     return head(subjects(900, 1, 9, columns)[0]).unknown.float().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", [None, 0.4])
 @pytest.mark.parametrize("head", [evt.Fused, evt.GEVC, evt.GPDC, lambda: evt.EVM(k=10)])
 def test_new_subjects_are_rejected_at_about_alpha(head, calibration):

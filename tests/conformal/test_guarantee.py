@@ -87,6 +87,7 @@ class Simulation:
 CALLS = [name for name in vars(Simulation) if not name.startswith("_")]
 
 
+@pytest.mark.slow
 def test_the_rate_over_random_sequences_of_calls(tmp_path):
     rates = {True: [], False: []}
     for seed in range(45):
@@ -108,6 +109,7 @@ def test_the_rate_over_random_sequences_of_calls(tmp_path):
     assert np.mean(rates[False]) < 1.2 * ALPHA
 
 
+@pytest.mark.slow
 def test_kept_traffic_is_scored_like_new_rows():
     rises = []
     for seed in range(10):

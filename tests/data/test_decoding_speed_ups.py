@@ -62,6 +62,7 @@ def test_a_draft_is_within_a_grey_level(size, mode, recipe, scale, orientation, 
     assert 255 * (found - expected).abs().mean() <= (1 if scale > 1 else 0)
 
 
+@pytest.mark.slow
 def test_a_head_records_whether_its_images_were_drafts(scales, tmp_path):
     def scales_of(model, image):
         scales.clear()

@@ -38,6 +38,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_an_image_in_memory_gets_the_answer_of_its_file(form):
     model, files, convert = fitted(), sorted(Path("test").glob("*/0[01].png")), FORMS[form]

@@ -99,6 +99,7 @@ def strangers():
     return -10 * blobs()[0].mean(0) + np.random.default_rng(0).normal(size=(100, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_class", [False, True])
 @pytest.mark.parametrize("normalize", ["l2", "standardize"])
 @pytest.mark.parametrize("case", AWKWARD)

@@ -73,6 +73,7 @@ def test_the_penalty_is_that_of_its_formula():
     np.testing.assert_allclose(found[inside], np.logaddexp(0, 2 * surprise - 5)[inside], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_class", [False, True])
 def test_every_head_catches_more_and_other_unknowns_still(make_head, per_class):
     head, far = (
@@ -89,6 +90,7 @@ def test_every_head_catches_more_and_other_unknowns_still(make_head, per_class):
         assert_well_formed(head(np.vstack([NEW, 1e30 * far])), 219)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["unknown", "traffic"])
 def test_the_guarantee_holds_by_simulation(kind):
     """With 19 rows, an exact rule rejects 2 in 20 on average."""
@@ -136,6 +138,7 @@ def clean_traffic():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", clean_traffic())
 def test_traffic_with_no_unknowns_changes_nothing(make_head, name):
     head = calibrated(make_head())
@@ -167,6 +170,7 @@ def test_unknowns_that_cluster_more_tightly_than_the_knowns_are_no_repeats(head)
     assert rejected(head.adapt(traffic=np.vstack([known(400, 5), rows[:100]])), rows[100:]) > 0.9
 
 
+@pytest.mark.slow
 def test_calls_add_up_in_bounded_memory(head, monkeypatch):
     monkeypatch.setattr(learning, "SIZES", {"unknown": 25, "traffic": 300})
     examples, log, twin = look_alikes(90, 0), traffic(800, 5), copy.deepcopy(head)
@@ -190,6 +194,7 @@ def test_it_can_be_undone_in_part_or_whole(head):
     assert_same(calibrated(head.adapt(unknown=look_alikes(20, 0)))(NEW), before)
 
 
+@pytest.mark.slow
 def test_it_survives_saving_and_learning(make_head, tmp_path):
     head = calibrated(make_head()).adapt(unknown=look_alikes(30, 0), traffic=known(50, 5))
     head.save(tmp_path / "head")
@@ -202,6 +207,7 @@ def test_it_survives_saving_and_learning(make_head, tmp_path):
         assert 0.02 < rejected(other, z[labels != 6]) < 0.09
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [9, 0, None], ids=["new class", "old class", "no labels"])
 @pytest.mark.parametrize("kind", ["unknown", "traffic"])
 def test_a_class_that_is_taught_stops_counting_and_others_do_not(label, kind):

@@ -36,6 +36,7 @@ def in_parts(head, z, labels, cuts, held_out=None):
     return head
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HEADS)
 @settings(max_examples=15)
 @given(
@@ -67,6 +68,7 @@ def test_a_bank_may_turn_into_copies_and_back(make_head):
         assert_alike(head, expected.calibrate(*blobs(seed=2)))
 
 
+@pytest.mark.slow
 def test_sampled_probes_and_small_blocks_change_nothing(make_head, monkeypatch):
     monkeypatch.setattr(type(make_head()), "max_leave_one_out", 100)
     expected = make_head(normalize="none").fit(*blobs())
@@ -87,6 +89,7 @@ def test_normalisation_and_k_stay_those_of_the_first_fit():
     torch.testing.assert_close(head(queries()), expected, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_class", [False, True])
 @pytest.mark.parametrize("with_labels", [False, True])
 def test_forget_equals_a_fit_without_the_class(make_head, per_class, with_labels):
@@ -126,6 +129,7 @@ def test_heads_that_share_a_bank_learn_apart():
     assert head.fitted.bank.rows.untyped_storage().nbytes() == 300 * 8 * 4
 
 
+@pytest.mark.slow
 def test_max_bank_is_a_uniform_seeded_sample_of_the_stream():
     z, labels = blobs(200)
     counts = np.zeros(200)

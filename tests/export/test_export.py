@@ -20,6 +20,7 @@ from evt_torch import export
 needs_exporter = pytest.mark.skipif(torch.__version__ < "2.7", reason="needs torch 2.7")
 
 
+@pytest.mark.slow
 @needs_exporter
 @pytest.mark.parametrize(
     ("name", "normalize"), [("GEVC", "none"), ("GPDC", "l2"), ("EVM", "auto"), ("Fused", "auto")]
@@ -45,6 +46,7 @@ def test_heads_in_onnxruntime(name, normalize, tmp_path, monkeypatch):
     assert run_onnx(path, new[:3])["unknown"].tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_the_export_says_if_float32_is_too_coarse(tmp_path):
     def far_from_zero(seed):
@@ -55,6 +57,7 @@ def test_the_export_says_if_float32_is_too_coarse(tmp_path):
         evt.export_onnx(head, far_from_zero(3), tmp_path / "head.onnx")
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_a_resnet_with_a_new_class_in_onnxruntime(tmp_path):
     resnet = models.ResNet(models.resnet.BasicBlock, [1, 1, 1, 1], num_classes=3)
@@ -70,6 +73,7 @@ def test_a_resnet_with_a_new_class_in_onnxruntime(tmp_path):
         torch.testing.assert_close(found, model(batch)._asdict(), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @needs_exporter
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.filterwarnings("ignore:While compiling")
@@ -99,6 +103,7 @@ def test_a_failed_export_leaves_the_old_file(tmp_path):
     assert path.read_text() == "old"
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_compile_captures_the_network_once_and_follows_the_head():
     graphs = []
@@ -117,6 +122,7 @@ def test_compile_captures_the_network_once_and_follows_the_head():
     assert all(m.training and not m._forward_hooks for m in model.classifier.modules())
 
 
+@pytest.mark.slow
 def test_threads_share_a_model_even_in_training_mode(backend):
     model = evt.attach(small_cnn(), evt.Fused(backend=backend)).fit(pictures())
     batches = [pictures(size % 7 + 1)[0] for size in range(200)]
@@ -138,6 +144,7 @@ class Masked(Net):
         return self.fc(self.body(x * mask))
 
 
+@pytest.mark.slow
 @needs_exporter
 @pytest.mark.parametrize(
     "build",
@@ -164,6 +171,7 @@ def test_other_kinds_of_network_in_onnxruntime(build, tmp_path):
     )
 
 
+@pytest.mark.slow
 @needs_exporter
 @pytest.mark.filterwarnings("ignore:torch.(ao.)?quantiz")
 def test_what_cannot_be_exported_says_why(tmp_path):
@@ -175,6 +183,7 @@ def test_what_cannot_be_exported_says_why(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_export_and_compile_before_any_pass():
     network, (x, y) = Net(fc=linear()).eval(), rows(60)
@@ -187,6 +196,7 @@ def test_export_and_compile_before_any_pass():
         torch.export.export(evt.attach(Net(fc=torch.nn.Identity()), head), (x,))
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_compile_with_a_graph_break_or_a_dict():
     network = Masked(fc=linear())
@@ -198,6 +208,7 @@ def test_compile_with_a_graph_break_or_a_dict():
     assert_same(torch.compile(model, backend="eager")(batch), model(batch))
 
 
+@pytest.mark.slow
 @needs_exporter
 def test_a_compiled_part_is_exported(tmp_path):
     network, (x, y) = Net(fc=torch.compile(linear(), backend="eager")), rows(60)

@@ -175,5 +175,5 @@ class Learning(RuleBasedStateMachine):
         assert (head.fitted.adaptation is not None) == self.is_adapted
 
 
-TestLearning = Learning.TestCase
+TestLearning = pytest.mark.slow(Learning.TestCase)
 TestLearning.settings = settings(max_examples=20, stateful_step_count=14)

@@ -28,6 +28,7 @@ def summary(head):
     return " ".join(head.summary().split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_typical", [True, False])
 def test_taught_rows_never_raise_the_old_classes_rate(is_typical, tmp_path):
     rng = np.random.default_rng(1)
@@ -55,6 +56,7 @@ def test_taught_rows_never_raise_the_old_classes_rate(is_typical, tmp_path):
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", ["data", "outputs"])
 @pytest.mark.parametrize("look", ["lemon", "sky"])
 def test_a_forgotten_name_is_given_again_whatever_its_look(in_photos, labels, look):
@@ -116,6 +118,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_layer", [False, True])
 def test_no_tensor_has_a_value_for_every_row_and_class(has_layer, monkeypatch):
     monkeypatch.setattr("evt_torch._support.tensors.CPU_CLASS_PAIRS", 2**13)

@@ -29,6 +29,7 @@ def test_a_state_dict_loads_onto_the_heads_device(head):
     assert {buffer.device.type for buffer in fresh.buffers()} == {"meta"}
 
 
+@pytest.mark.slow
 def test_scoring_stays_on_a_fake_gpu(head):
     """Fake tensors refuse mixed devices, NumPy and any read of a value."""
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -41,6 +42,7 @@ def test_scoring_stays_on_a_fake_gpu(head):
     assert {field.device for field in verdict} == {torch.device("cuda:0")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_class", [False, True])
 def test_fitting_makes_no_tensor_on_the_default_device(make_head, per_class, monkeypatch):
     """With the default device elsewhere, a forgotten `device=` breaks, as it would on a GPU."""
@@ -59,6 +61,7 @@ def test_fitting_makes_no_tensor_on_the_default_device(make_head, per_class, mon
     assert_same(verdict, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_photos")
 @pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")
 @pytest.mark.parametrize("kind", ["many outputs", "chosen layers", "two networks"])

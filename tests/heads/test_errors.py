@@ -57,6 +57,7 @@ def head(make_head):
     assert_same((head(queries()), head.state_dict()), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "message"), BAD_ROWS, ids=range(len(BAD_ROWS)))
 def test_bad_rows(head, rows, message):
     for call in head, head.calibrate, lambda z: head.fit(z, LABELS):
@@ -64,6 +65,7 @@ def test_bad_rows(head, rows, message):
             call(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "labels", "message"), BAD_FITS, ids=range(len(BAD_FITS)))
 def test_bad_banks(head, rows, labels, message):
     with pytest.raises((TypeError, ValueError), match=message):
@@ -91,6 +93,7 @@ def test_an_interrupted_fit(head, monkeypatch):
         head.fit(Z + 1, LABELS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value"),
     [

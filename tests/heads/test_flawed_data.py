@@ -92,6 +92,7 @@ def test_forget_drops_the_right_rows_however_they_were_numbered(renumber):
     assert_same(head.forget(3)(NEW), expected.calibrate(*HELD_OUT).forget(3)(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("views", "copied"), [(2, 600), (3, 150), (25, 200)])
 def test_near_twins_count_as_one_row(make_head, views, copied):
     z, labels = Z[: copied if views > 9 else None], LABELS[: copied if views > 9 else None]

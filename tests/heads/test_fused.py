@@ -25,6 +25,7 @@ import evt_torch as evt
 from evt_torch.detectors.fused.terms import WITH_LOGITS, WITHOUT_LOGITS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "columns"), [(121, 8), (31, 40)])
 @pytest.mark.parametrize("scale", [1, 1e-3, 1e3])
 def test_p_values_equal_a_float64_brute_force(backend, n, columns, scale):

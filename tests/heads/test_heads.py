@@ -22,6 +22,7 @@ def assert_agrees(verdict, p_value, labels):
     assert 0.1 < verdict.unknown.float().mean() < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", brute_force.METHODS)
 @pytest.mark.parametrize("normalize", ["none", "l2", "standardize"])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 100), (1e-3, 0), (1e3, 0)])
@@ -34,6 +35,7 @@ def test_verdicts_equal_a_float64_brute_force(name, backend, normalize, scale, o
     assert_agrees(head(new), p_value, labels[row])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 7, 64])
 def test_the_batch_size_changes_nothing(make_head, backend, batch_size):
     z, labels = blobs(columns=48)

@@ -74,6 +74,7 @@ def test_a_failed_load_changes_nothing(message):
     assert_same(head(queries()), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cast", [nn.Module.half, nn.Module.double, lambda m: m.to("cpu", torch.bfloat16)]
 )

@@ -28,6 +28,7 @@ def test_gevc_weibull_matches_evtclass_and_scipy(letters, backend):
     assert fitted == pytest.approx([3.244, 2.2715], rel=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "least_auroc"), [("GEVC", 0.80), ("GPDC", 0.79), ("Fused", 0.815)]
 )

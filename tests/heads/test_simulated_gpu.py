@@ -30,6 +30,7 @@ def live(head):
     return head.partial_fit(blobs(30, seed=4)[0] + 2, [9] * 30).forget(3)
 
 
+@pytest.mark.slow
 def test_a_whole_life_stays_on_the_device(make_head):
     expected = live(make_head(backend="torch"))(queries())
     with SimulatedGpu():
@@ -68,6 +69,7 @@ def tf32(monkeypatch):
     torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["GEVC", "GPDC", "EVM"])
 @pytest.mark.parametrize("spread", [1, 0.02], ids=["plain", "gaps near the rounding"])
 @pytest.mark.parametrize("per_class", [False, True])
@@ -85,6 +87,7 @@ def test_tf32_changes_no_answer(name, spread, per_class, request):
     assert_same(scores(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["highest", "high"])
 def test_a_call_is_few_operations_and_one_synchronisation(make_head, precision):
     with SimulatedGpu():
@@ -149,6 +152,7 @@ def test_the_late_check_still_refuses_rows_by_number(rows, value):
         head(new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["move", "file", "pickle"])
 def test_state_from_a_device_with_no_float64_works_elsewhere(make_head, route, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
@@ -249,6 +253,7 @@ def test_faiss_gets_small_calls_and_torch_takes_over_if_it_fails(faiss_backend, 
     assert max(sizes) == 3000
 
 
+@pytest.mark.slow
 def test_a_broken_faiss_or_numba_leaves_the_plain_search(tmp_path):
     for name in "faiss", "numba":
         (tmp_path / f"{name}.py").write_text("raise RuntimeError('built for another NumPy')")

@@ -184,6 +184,7 @@ def test_a_class_taught_by_the_data_has_its_name_among_the_outputs(parts, tmp_pa
     assert names_given(by_output, torch.full((1, 3, 10, 10), -2.0)) != [photos.NEW]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", ["data", "outputs"])
 @pytest.mark.parametrize("seed", range(4))
 def test_names_stay_right_through_any_teaching_and_forgetting(parts, labels, seed):

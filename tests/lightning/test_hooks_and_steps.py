@@ -81,6 +81,7 @@ def assert_measures_the_network(run, job, train=TRAIN):
     assert logged(run)["accuracy"] == pytest.approx(accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 def test_normalisation_in_the_step_is_followed_and_leaves_no_trace(step):
     def fit(*callbacks):
@@ -177,6 +178,7 @@ VIEWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", VIEWS)
 @pytest.mark.parametrize("is_normalising", [False, True])
 def test_the_bank_takes_the_first_of_several_views(form, is_normalising):

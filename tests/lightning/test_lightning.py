@@ -46,6 +46,7 @@ def test_metrics_equal_those_by_hand_from_the_final_weights(flavour, job):
     assert (len(callback.head.held_out.rows), int(measured.sum())) == (30, 31)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 @pytest.mark.parametrize("own_generator", [False, True])
 def test_training_is_unchanged(precision, own_generator):
@@ -79,6 +80,7 @@ def test_checkpoints_resume_and_deploy(tmp_path):
         assert_same(load_classifier(path, module)(x), expected)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_must_have_a_head_for_its_weights(tmp_path):
     saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=4, save_top_k=-1)
     callbacks = [OpenSetCallback(unknown=NEAR), OpenSetCallback(evt.GEVC(), unknown=FAR)]
@@ -96,6 +98,7 @@ def test_a_checkpoint_must_have_a_head_for_its_weights(tmp_path):
             load_classifier(tmp_path / f"{name}.ckpt", Job, prefix=prefix)
 
 
+@pytest.mark.slow
 def test_loggers_get_metrics_and_figures_at_every_nth_validation(tmp_path):
     loggers = [CSVLogger(tmp_path / "csv"), TensorBoardLogger(tmp_path / "board")]
     callback = OpenSetCallback(unknown=NEAR, every=3)
@@ -191,6 +194,7 @@ def test_what_is_missing_shows_before_the_first_step():
         trainer(OpenSetCallback(unknown=FAR), limit_val_batches=0).fit(Job(), TRAIN, VAL)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_metrics_of_one(tmp_path):
     lightning_parts.distributed(tmp_path, 1)
     on_ranks(lightning_parts.distributed, tmp_path, 2, trains=True)
@@ -201,6 +205,7 @@ def test_two_processes_give_the_metrics_of_one(tmp_path):
     assert_same(head, twin)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="needs Lightning 2.6")
 @pytest.mark.parametrize("order", [1, -1])
 def test_averaged_weights_are_evaluated_in_any_order_of_callbacks(order, tmp_path):
@@ -222,6 +227,7 @@ def test_averaged_weights_are_evaluated_in_any_order_of_callbacks(order, tmp_pat
     assert_same(*(torch.load(x, weights_only=True)["current_model_state"] for x in paths))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.6", reason="needs torch 2.6")
 def test_compiled_networks_give_the_metrics_of_plain_ones():
     found = []

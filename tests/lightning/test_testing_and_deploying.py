@@ -37,6 +37,7 @@ def assert_logs(found, figures):
     assert {key: found[key] for key in keys} == pytest.approx({key: figures[key] for key in keys})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["after fit", "after more training", "new trainer", "given head"])
 @pytest.mark.parametrize("layer", [None, "net.2"])
 def test_a_test_logs_what_the_saved_model_gives(way, layer):
@@ -59,6 +60,7 @@ def test_a_test_logs_what_the_saved_model_gives(way, layer):
     assert_same(callback.head.state_dict(), model.head.state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [None, "data", "outputs"])
 def test_the_accuracy_is_that_of_the_chosen_labels_or_else_the_commands(labels, recwarn):
     job = Job()
@@ -121,6 +123,7 @@ def test_the_roles_of_the_evaluation_loaders(loaders, options):
     assert (len(callback.results.measured), figures["unknown"]) == (61, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("second", "n_warnings"), [(FAR, 1), (loader(200, 9), 0)])
 def test_a_pooled_loader_that_is_plainly_unlike_the_rest_is_a_warning(second, n_warnings, recwarn):
     trainer(OpenSetCallback(unknown=NEAR)).fit(Job(), TRAIN, {"ood": second, "clean": VAL})
@@ -146,6 +149,7 @@ class Configured(Job):
         self.save_hyperparameters()
 
 
+@pytest.mark.slow
 def test_every_keyword_takes_effect_or_is_refused():
     fitted(Configured())
     recipe = evt.Preprocessing(8, 8)

@@ -25,6 +25,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("heads") / "tête 1.safetensors"
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     name=st.sampled_from(list(HEADS)),
@@ -157,6 +158,7 @@ def test_a_head_at_hand_only_warns_since_it_may_be_fitted_again():
     assert_same(model.fit(data)(data[0]), evt.attach(model.classifier).fit(data)(data[0]))
 
 
+@pytest.mark.slow
 def test_more_metadata_than_a_safetensors_header_holds(tmp_path):
     head = evt.GEVC().fit(torch.randn(20, 4))
     head.metadata["training"] = {"files": ["folder/" * 28 + "photo.jpg"] * 560_000}

@@ -36,6 +36,7 @@ def folders(tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 def test_from_images_to_table_and_again_from_the_cache(folders, tmp_path, capsys, monkeypatch):
     def table(*more):
         cifar100.main(["--data", str(folders), "--cache", str(tmp_path), "--quick", *more])

@@ -40,6 +40,7 @@ def cells(text, name):
     ]
 
 
+@pytest.mark.slow
 def test_the_simulated_example(tmp_path, capsys):
     simulated.main(["--repeats", "3", "-o", str(tmp_path / "figure.png")])
     text = capsys.readouterr().out
@@ -49,6 +50,7 @@ def test_the_simulated_example(tmp_path, capsys):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_thyroid_comes_near_the_paper(data_folder, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(thyroid, "KS", (64,))
     monkeypatch.setattr(thyroid, "GAMMAS", (0.5,))
@@ -58,6 +60,7 @@ def test_thyroid_comes_near_the_paper(data_folder, tmp_path, capsys, monkeypatch
     assert cells(text, "GEVC")[0] > 0.897 - 0.015
 
 
+@pytest.mark.slow
 def test_oletter(data_folder, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(oletter, "TRAINING_ROWS", 3000)
     monkeypatch.setattr(oletter, "GAMMAS", (0.03,))
@@ -200,6 +203,7 @@ def test_the_bootstrap_has_the_spread_of_fresh_samples():
     assert found.std() == pytest.approx(np.std(fresh), rel=0.2)
 
 
+@pytest.mark.slow
 def test_incremental(folder, capsys):
     incremental.main([str(folder)])
     _, bounded, _ = capsys.readouterr().out.split("\n\n")
@@ -208,6 +212,7 @@ def test_incremental(folder, capsys):
     assert max(fused_rejects, gevc_rejects) < 10
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypatch):
     pytest.importorskip("faiss", "1.13")  # for Panorama
     pytest.importorskip("faiss")
@@ -222,6 +227,7 @@ def test_the_benchmark_runs_and_notices_wrong_distances(folder, capsys, monkeypa
         benchmark.main([str(folder), "--rounds", "1"])
 
 
+@pytest.mark.slow
 def test_real_banks(folder, capsys, monkeypatch):
     pytest.importorskip("faiss", "1.13")  # for Panorama
     pytest.importorskip("faiss")
@@ -265,6 +271,7 @@ def test_rounds(six_classes, capsys):
     assert max(cells(printed, Path(six_classes).name)[:3]) < 25  # 5%, on some 60 test rows
 
 
+@pytest.mark.slow
 def test_discovery_and_few_examples(six_classes, capsys):
     discovery.main([six_classes, six_classes, "--seeds", "0", "--left-out"])
     assert "| mean, each task left out | 100% | 0.00 |" in capsys.readouterr().out

@@ -41,6 +41,7 @@ def flags(root, cache, *more):
     return list(map(str, (root, "--cache", cache, *network, *heads, *more)))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(root, tmp_path, capsys, monkeypatch):
     def run(cache):
         embedded.clear()
@@ -77,6 +78,7 @@ def test_a_second_folder_of_unknowns_and_export(root, tmp_path):
     assert (len(data.train), len(data.unknown["folder"]), data.linear.out_features) == (104, 21, 5)
 
 
+@pytest.mark.slow
 def test_two_processes_print_the_table_of_one(root, tmp_path, capsys):
     imagenet.main(flags(root, tmp_path))
     assert on_ranks(imagenet.main, flags(root, tmp_path)) == [capsys.readouterr().out, ""]
@@ -98,6 +100,7 @@ def test_errors_name_the_remedy(root, tmp_path):
             imagenet.main(flags(root, tmp_path, *more))
 
 
+@pytest.mark.slow
 def test_from_a_folder_to_the_comparison_with_all_peers(root, tmp_path, capsys):
     network = "--model", "resnet18", "--weights", root / "net.pth", "--crop", 16
     options = "--cache", tmp_path, "--export", tmp_path / "task", "--far", root / "other"
@@ -121,12 +124,14 @@ def test_a_download_is_written_as_class_folders(tmp_path, monkeypatch):
     np.testing.assert_array_equal(found, images.pixels[2].permute(1, 2, 0))
 
 
+@pytest.mark.slow
 def test_the_race_from_folder_to_verdict(root, hub_network, capsys):
     options = "--images", root / "other", "--count", 9, "--rounds", 1, "--networks", hub_network
     deployment.main(list(map(str, options)))
     assert capsys.readouterr().out.splitlines()[-2].count("×") >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
 def test_the_time_of_one_call(root, hub_network, capsys, monkeypatch):
     monkeypatch.setattr(serving, "BATCH_SIZES", (1, 2))
@@ -134,6 +139,7 @@ def test_the_time_of_one_call(root, hub_network, capsys, monkeypatch):
     assert capsys.readouterr().out.count("×") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::evt_torch.OpenSetWarning")  # of the few calibration images
 def test_inner_layers_against_the_peers(root, hub_network, tmp_path, capsys, monkeypatch):
     # ViM's eigenvalues do not converge on such plain images.

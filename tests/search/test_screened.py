@@ -72,6 +72,7 @@ def points():
     return torch.tensor(clustered(9000, 128, np.random.default_rng(1))).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
 def test_far_queries_and_ties_fall_back_and_stay_exact(points, dtype):
     bank = points[200:].to(dtype, copy=True)
@@ -110,6 +111,7 @@ def small_banks_too(monkeypatch):
     monkeypatch.setattr(tuning, "COST_PER_ROW", -100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bank_dtype", ["float32", "float16"])
 @pytest.mark.usefixtures("small_banks_too")
 def test_heads_agree_with_the_plain_search_through_their_life(
@@ -159,6 +161,7 @@ def test_an_error_in_a_thread_reaches_the_caller(forked, monkeypatch):
         threads.run_blocks(lambda part: 1 / part.start, [slice(1, 2), slice(0, 1)], 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 def test_the_thread_count_follows_torch(points, count, monkeypatch):
     request, used = Request(points[:800], points[800:], reused=True), set()
@@ -177,6 +180,7 @@ def test_the_thread_count_follows_torch(points, count, monkeypatch):
     assert len(used) == count
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork") or sys.platform == "darwin", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("backend", ["auto", "faiss"])
@@ -205,6 +209,7 @@ def test_the_plain_search_takes_over_from_kernels_that_err(points, monkeypatch):
         assert assert_exact(nearest(request, 1), request, 1) == 1
 
 
+@pytest.mark.slow
 def test_the_plain_search_takes_over_where_numba_is_told_not_to_compile():
     program = """
 import torch

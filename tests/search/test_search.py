@@ -110,6 +110,7 @@ def test_without_faiss_auto_falls_back_and_faiss_names_the_install(monkeypatch):
         search.choose_backend("faiss", torch.device("mps"))
 
 
+@pytest.mark.slow
 def test_heavy_libraries_stay_unloaded_and_faiss_unpatched():
     program = """
 import sys, torch, evt_torch

@@ -13,6 +13,7 @@ import evt_torch as evt
 from evt_torch.sklearn import NoveltyDetector
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::evt_torch.DataWarning", "ignore:Skipping check")
 @pytest.mark.parametrize("method", ["gevc", "gpdc"])
 def test_scikit_learns_checks(method):

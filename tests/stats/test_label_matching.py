@@ -55,6 +55,7 @@ def test_a_missing_folder_shifts_only_the_later_classes():
     assert match.label_of == [*range(15), -1, *range(15, 19)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("classes", "outputs"), [(2, 2), (10, 10), (10, 1000), (100, 100)])
 def test_noise_is_seldom_taken_for_a_numbering(classes, outputs):
     rng = np.random.default_rng(0)

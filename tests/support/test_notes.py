@@ -37,6 +37,7 @@ def test_the_others_show_on_request(caplog):
     assert notes(caplog)["held_out"].facts == {"count": 24}
 
 
+@pytest.mark.slow
 def test_a_program_that_sets_up_no_logging_hears_only_what_limits_its_results():
     program = (
         "from evt_torch._support import note; "

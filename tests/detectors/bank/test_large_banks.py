@@ -81,6 +81,7 @@ def test_a_mapped_file_is_never_copied_whole(tmp_path, mode, monkeypatch):
     assert_same(head(z[:50]), expected(z[:50]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float16, 0.02), (torch.bfloat16, 0.15)])
 def test_a_half_precision_bank(make_head, backend, dtype, tolerance):
     full, half = (
@@ -99,6 +100,7 @@ def test_float16_refuses_what_it_cannot_hold(scale):
     assert evt.GEVC(bank_dtype="float16").fit(scale * Z).is_fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [evt.GEVC, evt.GPDC])
 def test_sampled_statistics_give_the_rate_of_all_rows(kind, monkeypatch):
     z, new = blobs(6000)[0], blobs(6000, seed=1)[0]

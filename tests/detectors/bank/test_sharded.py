@@ -8,6 +8,7 @@ from samples import blobs, on_ranks
 import evt_torch as evt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["gloo", pytest.param("nccl", marks=pytest.mark.gpu)])
 def test_two_processes_with_uneven_shards_equal_one(tmp_path, library, monkeypatch):
     if library == "nccl" and torch.cuda.device_count() < 2:
