@@ -14,7 +14,6 @@ from torch.nn import functional as F
 
 from .._support import hash_integers, rank_among_equals, squared_distances, upcast
 from ..data.spec.joining import Joining, Part, join_parts
-from ..stats import share_below
 from .fused.mahalanobis import CentreMatches, ClassMoments, Mahalanobis
 from .fused.terms import KNN, WITHOUT_LOGITS, standardization, weighted_terms
 
@@ -36,7 +35,7 @@ class HiddenClass(NamedTuple):
     known: Tensor
 
     def auroc(self) -> float:
-        return float(share_below(self.scores, self.known).mean())
+        return float((self.scores[:, None] - self.known).sign().mean() + 1) / 2
 
     def caught(self, alpha: float) -> float:
         """Return the share that lies above the threshold which loses `alpha` of the known rows."""

@@ -13,7 +13,7 @@ from .extremes import (
     weibull_log_hazard,
     weibull_quantiles,
 )
-from .intervals import auroc_interval, binomial_p_value, share_below, wilson_interval
+from .intervals import auroc_interval, binomial_p_value, wilson_interval
 from .label_matching import LabelMatch, check_accuracy, extend_match, match_labels
 from .p_values import conformal_p_value, count_at_least, count_below, interpolated_log_survival
 
@@ -36,7 +36,6 @@ __all__ = [
     "hill_shape",
     "interpolated_log_survival",
     "match_labels",
-    "share_below",
     "tail_quantiles",
     "weibull_log_hazard",
     "weibull_quantiles",

@@ -6,8 +6,6 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._support import upcast
-
 MOST_TRIALS = 4  # per sample of the smaller set; chance has 3, and few samples can feign far more
 
 
@@ -32,7 +30,7 @@ def auroc_interval(known: Tensor, unknown: Tensor, confidence: float) -> tuple[f
 
     It is Wilson's interval for as many trials as give DeLong's variance, so that it holds near 1.
     """
-    placements = share_below(unknown, known), share_below(known, unknown)
+    placements = _share_below(unknown, known), _share_below(known, unknown)
     auroc = placements[0].mean()
     smaller = min(len(known), len(unknown))
     trials = auroc.new_tensor(smaller)
@@ -43,11 +41,8 @@ def auroc_interval(known: Tensor, unknown: Tensor, confidence: float) -> tuple[f
     return float(low), float(high)
 
 
-def share_below(scores: Tensor, others: Tensor) -> Tensor:
-    """Return the share of `others` that lie below each score. A tie counts half.
-
-    For the scores of unknown and of known samples, its mean is the AUROC.
-    """
+def _share_below(scores: Tensor, others: Tensor) -> Tensor:
+    """Return the share of `others` that lie below each score. A tie counts half."""
     ordered = others.sort().values
     below, up_to = (torch.searchsorted(ordered, scores, right=right) for right in (False, True))
-    return upcast(below + up_to) / (2 * len(others))
+    return (below + up_to).double() / (2 * len(others))
