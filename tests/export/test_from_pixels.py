@@ -55,6 +55,7 @@ def test_the_steps_in_the_graph_are_pillows(recipe):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="needs torch 2.7")
 def test_export_goes_from_pixels_of_any_size_to_the_label(cli, model):
     assert "for 60 of 60 images" in cli(f"export head -o model.onnx {NETWORK}").out
     session = onnxruntime.InferenceSession("model.onnx")
