@@ -198,3 +198,14 @@ def test_folders_may_nest_deeper_than_python_recurses():
         (folders[-1] / "00.png").unlink()
         for folder in reversed(folders):
             folder.rmdir()
+
+
+def test_of_titles_that_differ_only_in_case_the_first_holds_the_classes():
+    pairs = flatten()
+    assert read(write("file,Label,label", "images/{0}.png,{1},x", pairs)) == pairs
+
+
+def test_a_class_name_in_parquet_keeps_its_spaces():
+    pairs = [(stem, f"{name} ") for stem, name in flatten()]
+    pd.DataFrame(pairs, columns=["image", "kind"]).to_parquet("data/labels.parquet")
+    assert read("data/labels.parquet") == pairs

@@ -1,4 +1,4 @@
-"""Both kinds of table find their columns by the same rule."""
+"""Finding a table's columns by their titles."""
 
 import pytest
 

@@ -17,12 +17,12 @@ def open_parquet(path: Path) -> Any:
 
 
 def as_text(column: Any) -> list[str]:
-    """Return the cells of a column as a text table would have them."""
-    return ["" if x is None else str(x).strip() for x in column.to_pylist()]
+    """Return the cells of a column as text, with "" for a missing one."""
+    return ["" if x is None else str(x) for x in column.to_pylist()]
 
 
 def text_rows(path: Path, block_rows: int) -> Iterator[Row]:
-    """Yield the header and then each row, as a text table would have them."""
+    """Yield the header and then each row, as text."""
     with reporting_damage(path), open_parquet(path) as stored:
         yield Row(1, stored.schema_arrow.names)
         columns = (map(as_text, batch.columns) for batch in stored.iter_batches(block_rows))

@@ -171,7 +171,7 @@ def _open_parquet(file: FeatureFile, fitted: FittedTable | None) -> Table:
 
     def convert(batch: Any) -> Block:
         def cells(i: int) -> list[str]:
-            return as_text(batch.column(i))
+            return [cell.strip() for cell in as_text(batch.column(i))]
 
         parts = [batch.column(i) for i in columns.features]
         parts = [getattr(part, "storage", part) for part in parts]

@@ -30,6 +30,11 @@ class Titles:
         places = self.by_lower_case[name.casefold()]
         return places[0] if len(places) == 1 else None
 
+    def find_first(self, name: str) -> int | None:
+        """Return the place of the first column with this name in any case, if there is one."""
+        places = self.by_lower_case[plain_title(name).casefold()]
+        return places[0] if places else None
+
     def first_free(self, names: Sequence[str], taken: set[int | None]) -> int | None:
         """Return the first column with one of these usual `names` that has no other role."""
         places = (place for name in names for place in self.by_lower_case[name][-1:])

@@ -175,7 +175,7 @@ def read_listing(table: ImageTable) -> ImageSet:
             _require_one_label_each(path, rows, [first_row[file] for file in paths], label)
             images = _with_classes(images, [row.cells[label] for row in first_row.values()])
     except ValueError as error:
-        if table.labels is not None and Titles(header).find(table.labels) is None:
+        if table.labels is not None and Titles(header).find_first(table.labels) is None:
             raise
         images.unclear_classes = str(error)  # which matters only to a call that needs classes
     return images
@@ -239,7 +239,7 @@ def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str
 
     columns: Sequence[int] = range(width)
     if table.name_column is not None:
-        titled = (Titles(row).find(table.name_column) for row in cells)
+        titled = (Titles(row).find_first(table.name_column) for row in cells)
         columns = [column for column in titled if column is not None][:1]
     column = max(columns, key=merit, default=None)
     if column is None or 2 * merit(column)[0] < len({row[column] for row in cells}) - 1:
@@ -274,11 +274,12 @@ def _one_file(row: Row, column: int, files: _Files) -> Path:
 def _label_column(table: ImageTable, header: list[str], image_column: int) -> int | None:
     """Return the place of the classes, or None if there is no other column than the images'."""
     titles = Titles(header)
-    for column in map(titles.find, IMAGE_LABEL_TITLES if table.labels is None else [table.labels]):
+    wanted = IMAGE_LABEL_TITLES if table.labels is None else [table.labels]
+    for column in map(titles.find_first, wanted):
         if column not in (None, image_column):
             return column
     with_data = [i for i, title in enumerate(_plain(header)) if not _NO_DATA.fullmatch(title)]
-    ignored = {image_column, *map(titles.find, table.ignore_columns)}
+    ignored = {image_column, *map(titles.find_first, table.ignore_columns)}
     others = [column for column in with_data if column not in ignored]
     if table.labels is None and len(others) < 2:
         return others[0] if others else None
