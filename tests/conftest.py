@@ -12,6 +12,7 @@ import torch
 from hypothesis import settings
 from samples import HEADS
 
+import evt_torch as evt
 from evt_torch.backbone.by_name import open_network
 from evt_torch.cli import main
 
@@ -107,6 +108,15 @@ def in_photos(photo_folder, tmp_path, monkeypatch):
     """Works in a copy of `photo_folder`."""
     shutil.copytree(photo_folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def model(in_photos):
+    """A model that is fitted and calibrated on the photos, and saved as "head"."""
+    preprocessing = evt.Preprocessing(12, 10, [0.5], [0.25])
+    model = evt.attach(photos.reordered(), preprocessing=preprocessing, labels="data")
+    model.fit("train", calibration="val").save("head")
+    return model
 
 
 @pytest.fixture(scope="session")

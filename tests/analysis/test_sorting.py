@@ -11,15 +11,7 @@ import evt_torch as evt
 
 pytestmark = pytest.mark.usefixtures("in_photos")
 
-RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 NETWORK = f"--model {photos.__file__}:reordered"
-
-
-@pytest.fixture
-def model(in_photos):
-    model = evt.attach(photos.reordered(), preprocessing=RECIPE, labels="data")
-    model.fit("train", calibration="val").save("head")
-    return model
 
 
 def contents(folder):

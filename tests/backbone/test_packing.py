@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import photos
 import pytest
 import torch
 import transformers
@@ -18,15 +17,6 @@ from torchvision import models
 import evt_torch as evt
 
 pytestmark = pytest.mark.usefixtures("in_photos")
-
-RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
-
-
-@pytest.fixture
-def model(in_photos):
-    model = evt.attach(photos.reordered(), preprocessing=RECIPE, labels="data")
-    model.fit("train", calibration="val").save("head")
-    return model
 
 
 SIZES = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "patch_size": 4}

@@ -21,17 +21,6 @@ RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 NETWORK = f"--model {photos.__file__}:reordered"
 
 
-@pytest.fixture
-def model(in_photos):
-    model = evt.attach(photos.reordered(), preprocessing=RECIPE, labels="data")
-    model.fit("train", calibration="val").save("head")
-    return model
-
-
-SIZES = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "patch_size": 4}
-SIZES |= {"num_attention_heads": 2, "image_size": 8}
-
-
 @pytest.mark.parametrize(
     "recipe",
     [
