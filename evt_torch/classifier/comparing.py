@@ -99,9 +99,10 @@ def compare(
         )
         for member, own in zip(members, each_preprocessing, strict=True)
     ]
+    chosen_device = None if device is None else choose_device(device)
     for backbone in backbones:
         backbone.connect(head)
-        move(backbone.network, None if device is None else choose_device(device))
+        move(backbone.network, chosen_device)
 
     entrants = []
     with progress_bars(progress):
@@ -148,9 +149,8 @@ def _enter(given: Any, backbone: Backbone, rows: Tensor, images: ImageSet) -> _E
     with warnings.catch_warnings(), progress_bars(False):
         warnings.simplefilter("ignore", OpenSetWarning)  # they were given for all the images
         start = time.perf_counter()
-        backbone.embed(
-            timed, Recipient(rows.device), PassOptions()
-        )  # to the CPU, so it waits for a GPU
+        # The rows go to the CPU, so this waits for a GPU.
+        backbone.embed(timed, Recipient(rows.device), PassOptions())
         seconds = (time.perf_counter() - start) / len(timed)
 
     named = backbone.named

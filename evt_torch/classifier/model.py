@@ -936,7 +936,7 @@ class OpenSetClassifier(HidesMembers):
         return Prediction(outputs.output.to(verdict.score.device), *verdict)
 
     def _judge(self, outputs: Outputs) -> Verdict:
-        return self.head.judge_features(outputs.as_features(), self.labels)
+        return self.head.predict_features(outputs.as_features(), self.labels)
 
     def _undone_on_error(self) -> AbstractContextManager[None]:
         return rollback_on_error(self.backbone, self.head, *self.backbone.ensembles)

@@ -185,10 +185,7 @@ def labels_cluster(detector: Detector) -> bool:
     if others or class_detector.sample_rows is None or class_detector.sample_matches is None:
         return False
     labels = detector.bank.labels
-    agreement = (
-        (labels[class_detector.sample_rows] == labels[class_detector.sample_matches.row])
-        .float()
-        .mean()
-    )
+    is_same = labels[class_detector.sample_rows] == labels[class_detector.sample_matches.row]
+    agreement = is_same.float().mean()
     chance = (labels.unique(return_counts=True)[1] / len(labels)).square().sum()
     return bool(agreement - chance > CLUSTERING * (1 - chance))

@@ -24,9 +24,8 @@ SIGNIFICANCE = 1e-4  # for each try
 
 def check_subjects(detector: Detector, points: Points, backend: Backend) -> list[OpenSetWarning]:
     """Return a warning if most of these held-out `points` have a few siblings in the bank."""
-    if (
-        detector.normalizer.method != "l2"
-    ):  # a table's values come in steps, and so do its distances
+    # A table's values come in steps, and so do its distances.
+    if detector.normalizer.method != "l2":
         return []
     whole = searchable(detector, backend)
     probed = subsample(torch.arange(len(points.rows), device=points.rows.device), PROBED_ROWS)

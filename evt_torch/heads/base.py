@@ -150,11 +150,11 @@ class Head(HidesMembers, ABC):
     _hidden = frozenset(
         {
             *("fit_features", "calibrate_features", "add_features", "teach_features"),
-            *("judge_features", "evaluate_features", "answer_each", "parts", "reader", "remember"),
+            *("predict_features", "evaluate_features", "answer_each", "parts", "reader"),
             *("provenance", "require_fitted", "class_map", "add_warnings", "with_records"),
             *("set_final_layer", "take_final_layer", "describe", "report_subject", "fitted_layer"),
             *("is_from_file", "is_default", "packed_networks", "mark_as_loaded", "as_default"),
-            "file_path",
+            *("remember", "file_path"),
         }
     )
 
@@ -841,14 +841,14 @@ class Head(HidesMembers, ABC):
     def teach_features(self, samples: Features, numbering: Numbering) -> None:
         self._take_on(teaching.teach(self.parts(), samples, numbering, self.seed))
 
-    def judge_features(self, samples: Features, numbering: Numbering) -> Verdict:
+    def predict_features(self, samples: Features, numbering: Numbering) -> Verdict:
         """Return the verdict on each sample, with the label that any of its logits give."""
         parts = self.parts()
         labeler = parts.labeler_for(samples, numbering)
         if not labeler.takes_logits_of(samples):
             return self(samples.embeddings)
         if not self._is_forward_customised():
-            return parts.judge(samples, labeler)  # which spares the head its own logits
+            return parts.predict(samples, labeler)  # which spares the head its own logits
         with muted("labels_without_logits"):
             verdict = self(samples.embeddings)
         return with_label(verdict, labeler.classify(samples))
@@ -860,7 +860,7 @@ class Head(HidesMembers, ABC):
         top = optional(count)("top", top)
         start = 0
         for samples in blocks:
-            verdict = self.judge_features(samples, numbering)
+            verdict = self.predict_features(samples, numbering)
             labeler = self.parts().labeler_for(samples, numbering)
             yield from as_answers(samples, verdict, labeler, top, start)
             start += len(samples)
@@ -876,11 +876,11 @@ class Head(HidesMembers, ABC):
         """Evaluate the head. `measured` flags the known samples that have not calibrated it."""
         parts = self.parts()
 
-        def judge(samples: Features) -> tuple[Verdict, Labeler]:
-            return self.judge_features(samples, numbering), parts.labeler_for(samples, numbering)
+        def predict(samples: Features) -> tuple[Verdict, Labeler]:
+            return self.predict_features(samples, numbering), parts.labeler_for(samples, numbering)
 
         subject = self.report_subject(network)
-        return Evaluation.of(subject, parts.calibrator, judge, known, unknown, measured)
+        return Evaluation.of(subject, parts.calibrator, predict, known, unknown, measured)
 
     def parts(self) -> Parts:
         """Return the fitted head as one value, which later changes to the head do not reach."""
@@ -1073,7 +1073,7 @@ class Head(HidesMembers, ABC):
 
     def _forward(self, embeddings: Data) -> Verdict:
         parts = self.parts()
-        return parts.judge(Features(cast(Tensor, embeddings)), parts.labeler())
+        return parts.predict(Features(cast(Tensor, embeddings)), parts.labeler())
 
     def _is_forward_customised(self) -> bool:
         """Return whether a user's hook or subclass expects to see every call `head(embeddings)`."""

@@ -34,7 +34,7 @@ class Parts:
     provenance: Provenance
     method: Method
 
-    def judge(self, samples: Features, labeler: Labeler) -> Verdict:
+    def predict(self, samples: Features, labeler: Labeler) -> Verdict:
         """Return the score, the p-value and the label of each sample."""
         verdict = self.test(samples.embeddings)
         label = labeler.by_logits(samples)

@@ -62,7 +62,7 @@ def _require_same_groups(parts: Parts, samples: Features, labels: Tensor) -> Non
     for label, name in parts.classes().class_names().items():
         if not (UNNAMED_GROUP.fullmatch(name) and (is_member := labels == label).any()):
             continue
-        is_recognised = parts.judge(samples.select(is_member), labeler).label == label
+        is_recognised = parts.predict(samples.select(is_member), labeler).label == label
         if is_recognised.float().mean() < LEAST_RECOGNISED:
             raise ValueError(
                 f"the head has a class {name} from an earlier discover, and takes most of these "

@@ -29,9 +29,8 @@ def _by_logits(labeler: Labeler, logits: Tensor) -> tuple[Tensor, Tensor]:
     given = torch.tensor(
         outputs if classes.gives_outputs else classes.label_of_outputs(), device="cpu"
     )
-    taught = torch.tensor(
-        list(classes.taught().values()), dtype=torch.int64, device="cpu"
-    )  # they have no logit
+    without_logit = list(classes.taught().values())
+    taught = torch.tensor(without_logit, dtype=torch.int64, device="cpu")
     labels = torch.cat([given[is_allowed], taught]).unique()
     merit = torch.full((len(logits), len(labels)), -torch.inf, device="cpu")
     place = torch.searchsorted(labels, given[is_allowed]).expand(len(logits), -1)

@@ -41,12 +41,12 @@ class Evaluation:
         cls,
         subject: ReportSubject,
         calibrator: Calibrator,
-        judge: Callable[[Features], tuple[Verdict, Labeler]],
+        predict: Callable[[Features], tuple[Verdict, Labeler]],
         known: Features,
         unknown: Mapping[str, Features],
         measured: Tensor | None = None,
     ) -> "Evaluation":
-        """Measure the verdicts that `judge` gives, with the labeler that is behind each of them.
+        """Measure the verdicts that `predict` gives, with the labeler that is behind each of them.
 
         `measured` flags the known samples that have not calibrated the head, if some have.
         """
@@ -54,11 +54,11 @@ class Evaluation:
         unknown = {**unknown, "negative labels": negative} if negative else unknown
         if not all(map(len, (known, *unknown.values()))):
             raise ValueError("a set to evaluate on is empty; give it at least one sample")
-        verdict, labeler = judge(known)
+        verdict, labeler = predict(known)
         of_known = Judged.of(known, verdict, labeler)
         if measured is not None:
             of_known = of_known._replace(measured=measured)
-        of_unknown = {name: Judged.of(x, *judge(x)) for name, x in unknown.items()}
+        of_unknown = {name: Judged.of(x, *predict(x)) for name, x in unknown.items()}
         truth, correct = _check_labels(known, labeler)
 
         evaluation = cls.__new__(cls)

@@ -164,18 +164,18 @@ class Mahalanobis(Record):
         origin = centres.mean(dim=0)
         centres = centres - origin
         sizes = _dot(centres, centres)[:, 0]
-        detector = unfinished.replace(origin=origin, centres=centres, sizes=sizes)
+        fitted = unfinished.replace(origin=origin, centres=centres, sizes=sizes)
         is_small = moments.counts < SMALL_CLASS * moments.counts.sort().values[len(sizes) // 2]
         if not (corrects_noise and is_small.any()):
-            return detector
+            return fitted
 
         # Of a whitened row in its class.
         if moments.residuals is None:
-            variance = len(origin) - ridge * detector.whitening.square().sum()
+            variance = len(origin) - ridge * fitted.whitening.square().sum()
         else:
-            variance = detector._whiten_exactly(moments.residuals).square().sum(dim=1).mean()
+            variance = fitted._whiten_exactly(moments.residuals).square().sum(dim=1).mean()
         noise = _centre_noise(variance, upcast(moments.counts)).minimum(MOST_NOISE * sizes)
-        return detector.replace(noise=noise * is_small)
+        return fitted.replace(noise=noise * is_small)
 
     def forward(self, rows: Tensor) -> CentreMatches:
         """Compare normalised `rows` `(points, columns)` with the centres."""

@@ -164,9 +164,8 @@ class FusedMatcher(Matcher):
         z = self.layer.normalizer.restore(points) if self.layer else points.rows
         names = list(self.terms)[1:]
         found = self.logit_statistics(z, names) if self.logit_statistics else {}
-        if all(
-            name in found for name in names
-        ):  # the centres would take most of the time, and add nothing
+        if all(name in found for name in names):
+            # The centres would take most of the time, and add nothing.
             unused = torch.zeros_like(found[names[0]])
             return torch.stack([*(found[name] for name in names), unused, unused], dim=1)
 
