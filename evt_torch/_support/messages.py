@@ -153,6 +153,15 @@ OTHER_WARNINGS: Messages = {
     "slower, so the network runs in float32; set the precision to float32 to silence this",
     "other_network": "the head does not fit this network: {mismatch}; load the weights that it was "
     "fitted with before attaching it, or fit a new head",
+    "network_changed": "the network gives other embeddings than when the head was fitted: its "
+    "weights or BatchNorm statistics have changed, or it is random. Far more than alpha may be "
+    "rejected; fit the head again, or load the weights that it was fitted with",
+    "random_network": "the network gives one sample another embedding each time, even in eval "
+    "mode, so decisions change from call to call; turn its dropout or noise off there, as with "
+    "F.dropout(x, training=self.training)",
+    "depends_on_batch": "a sample's embedding depends on the others in its batch, so alpha does "
+    "not hold for other batches or for single samples; look for a BatchNorm without running "
+    "statistics, or a layer that mixes the batch axis, such as attention without batch_first=True",
     "other_final_layer": "the linear layer given to Fused does not reproduce the network's logits "
     "from the embeddings; leave it out, as in attach(classifier, Fused()), or use GEVC",
     "several_networks": "{weights} holds several networks that fit. That under {taken!r} is taken, "

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import torch
@@ -44,7 +44,8 @@ from .layers import Layers, require_final_layer, unwrap
 from .locating import FoundEmbedding, find_requested, read_layer_argument
 from .matching import (
     as_requested,
-    check_network,
+    check_unchanged,
+    find_mismatch,
     require_own_embeddings,
     source_of,
     spec_of,
@@ -55,10 +56,26 @@ from .options import PassOptions, Recipient
 from .precision import HALF_ROUNDING, autocast, rounding, usable_precision
 from .preparation import PreprocessingSources, check_transform, for_channels
 from .reading import DataReader, tensor_inputs
+from .repeatability import check_repeatability
 from .running import Runner
+from .versions import Versions
 
 Find: TypeAlias = Callable[[NetworkInputs, np.ndarray | None], FoundEmbedding]
 """Finds the embedding on a first batch, with the help of any targets."""
+
+LONG_PASS = 64  # samples; from so many on, running the probe adds under 2% to the work
+
+
+class _LastCheck(NamedTuple):
+    """What was `found` when the network, at these `versions`, was compared with a head's `spec`."""
+
+    spec: BackboneSpec
+    versions: Versions
+    found: list[OpenSetWarning]
+
+    def still_holds(self, spec: BackboneSpec, network: nn.Module) -> bool:
+        is_same_fit = (spec.fingerprint, spec.probe) == (self.spec.fingerprint, self.spec.probe)
+        return is_same_fit and self.versions.are_current(network)
 
 
 @dataclass(eq=False)
@@ -87,6 +104,7 @@ class Backbone:
     workers: int = 0
     allow_truncated: bool = False
     _usable: dict[tuple[Precision, torch.device], Precision] = field(default_factory=dict)
+    _last_check: _LastCheck | None = None
 
     @classmethod
     def build(
@@ -132,11 +150,29 @@ class Backbone:
 
     def connect(self, head: Recipient, final_weight: Tensor | None = None) -> None:
         """Check that this backbone can serve the `head`, and read where a loaded one was fitted."""
-        check_network(head, self.network, self.source, self.request, self.output, final_weight)
+        mismatch = find_mismatch(
+            head, self.network, self.source, self.request, self.output, final_weight
+        )
+        if mismatch is not None and head.is_from_file:
+            raise ValueError(str(mismatch))
+        # A head at hand may be attached in order to be fitted again.
+        warn_of([mismatch] if mismatch else self.check_network(head))
         if head.is_from_file:
             self.source = source_of(head, self.network, self.source)
         if self.source is None and self.request in (None, "auto") and self.output != "embedding":
             require_final_layer(self.network)
+
+    def check_network(self, head: Recipient, may_skip: bool = False) -> list[OpenSetWarning]:
+        """Return a warning if the network has changed since the `head` was fitted.
+
+        That costs a pass over one sample. With `may_skip`, the last result stands for as long as
+        torch has counted no change to the network.
+        """
+        last = self._last_check
+        if not (may_skip and last and last.still_holds(head.spec, self.network)):
+            found = check_unchanged(head, self.network)
+            last = self._last_check = _LastCheck(head.spec, Versions(self.network), found)
+        return last.found
 
     # From a data set to features. The data is as `as_source` gives it.
 
@@ -150,6 +186,7 @@ class Backbone:
     ) -> Iterator[Features]:
         """Yield what `embed` gives for each of these `sets`, with one check of any cache."""
         embedder = self._embedder(head, self.preprocessings.for_new_images(head), options)
+        warn_of(self.check_network(head))
         for data in sets:
             samples = collect(data, self._blocks(data, head, embedder), options.max_bytes)
             yield replace(samples, warnings=_check_data(data, head, embedder, options.learnt_as))
@@ -160,7 +197,14 @@ class Backbone:
         """Yield what `embed` gives block by block, so that memory does not grow with the data."""
         embedder = self._embedder(head, self.preprocessings.for_new_images(head), options)
         _check_data(data, head, embedder, None)
-        yield from self._blocks(data, head, embedder)
+        found = self.check_network(head, may_skip=True)
+        warn_of(found)
+        n_done = 0
+        for samples in self._blocks(data, head, embedder):
+            if n_done < LONG_PASS <= n_done + len(samples) and not found:
+                warn_of(self.check_network(head))
+            n_done += len(samples)
+            yield samples
 
     def embed_for_fit(
         self, data: Any, held_out: Any, head: Recipient, cache: str | PathLike[str] | None
@@ -177,7 +221,8 @@ class Backbone:
         if held_out is not None:  # the smaller set goes next, so that a fault in it shows early
             of_held_out = collect(held_out, embedder.embed(held_out), torch.inf)
         samples = self.with_spec(collect(data, blocks, None), found, preparation, head)
-        samples = replace(samples, warnings=_check_data(data, head, embedder, "fitted data"))
+        of_data = _check_data(data, head, embedder, "fitted data")
+        samples = replace(samples, warnings=[*samples.warnings, *of_data])
         if of_held_out is not None:
             found_there = _check_data(held_out, head, embedder, "calibration data")
             of_held_out = replace(of_held_out, warnings=found_there)
@@ -187,6 +232,7 @@ class Backbone:
         """Return features that can stand for `data` in any later call, a fit too."""
         preparation = self.preprocessings.for_embedding(head, data)
         embedder = self._embedder(head, preparation, options._replace(keeps_logits=True))
+        warn_of(self.check_network(head))
         if self.known_source(head) is None:
             self._tell_networks_of(preparation)
         found, blocks = self._start(data, head, embedder, partial(self._find_as_fitted, head))
@@ -213,9 +259,11 @@ class Backbone:
     ) -> Features:
         """Return `samples` with all that a fit on them has to know of this backbone."""
         spec = spec_of(self.network, found)
+        self._last_check = _LastCheck(spec, Versions(self.network), [])
         spec = replace(spec, network=self.named, precision=self.precision_for(head))
         spec = self.preprocessings.record(spec, preparation)
-        return replace(samples, spec=spec, final_layer=found.final_layer())
+        found_so_far = [*samples.warnings, *found.warnings]
+        return replace(samples, spec=spec, final_layer=found.final_layer(), warnings=found_so_far)
 
     # From one batch to its outputs.
 
@@ -228,6 +276,8 @@ class Backbone:
         reader = self.reader(head)
         if not isinstance(images, ImageSet):
             return self._run_checked(head, None, reader.call_inputs(images, more, named))
+        if len(images) >= LONG_PASS:
+            self.check_network(head)  # each batch issues what this finds
         run = partial(self._run_checked, head, self.runner())
         return Outputs.concatenate([run(batch.inputs) for batch in reader.batches(images)])
 
@@ -248,7 +298,8 @@ class Backbone:
 
     def find(self, inputs: NetworkInputs, targets: np.ndarray | None) -> FoundEmbedding:
         """Return the embedding that the user has asked for, as this batch shows it."""
-        return self._find(inputs, targets, self._layers_asked_for(), self.output)
+        found = self._find(inputs, targets, self._layers_asked_for(), self.output)
+        return found._replace(warnings=check_repeatability(self.network, inputs, found))
 
     def runner(self) -> Runner:
         """Return what runs the batches of one call."""
@@ -309,11 +360,13 @@ class Backbone:
 
     def spec_to_save(self, head: Recipient) -> BackboneSpec:
         """Return the `head`'s spec, with all that this backbone can add to it."""
+        warn_of(self.check_network(head))
         spec = with_probe_answered(self.preprocessings.complete(head.spec), self.network)
         return replace(spec, network=self.named or spec.network)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_usable": {}}  # it may be opened on another processor
+        # It may be opened on another processor, and with other tensors.
+        return vars(self) | {"_usable": {}, "_last_check": None}
 
     # A pass over a data set.
 
@@ -390,8 +443,13 @@ class Backbone:
         self, head: Recipient, runner: Runner | None, inputs: NetworkInputs
     ) -> Outputs:
         if not is_exporting() and len(inputs.main) > 0:
-            call_eagerly(lambda: warn_of(head.spec.check_input_size(inputs.image_size)))
+            call_eagerly(self._check_call, head, inputs)
         return self.run(head, runner, inputs)
+
+    def _check_call(self, head: Recipient, inputs: NetworkInputs) -> None:
+        """Make the checks that cost a single call nearly nothing."""
+        warn_of(self.check_network(head, may_skip=True))
+        warn_of(head.spec.check_input_size(inputs.image_size))
 
     def _run_unjoined(
         self,
@@ -446,14 +504,16 @@ class Backbone:
         """Find the embedding on a first batch, and check it against what a loaded head saved."""
         # A fitted head has one layer here, or its source would be known.
         request = None if head.is_fitted else self._layers_asked_for()
-        found = self._find(inputs, targets, request, self.output, keeps_pooler=head.is_fitted)
         saved = head.spec.source
+        keeps_pooler = head.is_fitted and (saved is None or saved.is_plain_output)
+        found = self._find(inputs, targets, request, self.output, keeps_pooler)
         if saved and head.is_from_file and saved.output != found.source.output:
             raise ValueError(
                 f"the head was fitted on layer {saved.layer!r}, which this network lacks; "
                 "attach it to the network without any wrapper, or fit it again"
             )
         self.source = found.source
+        warn_of(check_repeatability(self.network, inputs, found))
         return found
 
     def _find_as_fitted(

@@ -289,7 +289,7 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
         config = transformers.AutoConfig.from_pretrained(name, **_NO_CODE)
         make_whole_image_encoder(config)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **_NO_CODE)
-        with _no_bars_in_logs(transformers.logging), _no_converted_weights():
+        with no_bars_in_logs(transformers.logging), _no_converted_weights():
             network, report = model_class(transformers, config).from_pretrained(
                 name, config=config, output_loading_info=True, **_NO_CODE, **_SAFE_WEIGHTS
             )
@@ -299,7 +299,7 @@ def load_pretrained(name: str) -> tuple[nn.Module, Prepare]:
             f"cannot load hf:{name} ({reason}); name an image model with safetensors weights and "
             "an image processor, or build the network yourself and attach that"
         ) from error
-    _check_missing_weights(network, sorted(report["missing_keys"]), name)
+    check_missing_weights(network, sorted(report["missing_keys"]), f"hf:{name}")
     if hasattr(network, "vision_model") and hasattr(network, "text_model"):
         network = network.vision_model  # of CLIP and its like
     return network.float(), as_prepare(processor)
@@ -321,7 +321,7 @@ def _no_converted_weights() -> Iterator[None]:
 
 
 @contextmanager
-def _no_bars_in_logs(logging: Any) -> Iterator[None]:
+def no_bars_in_logs(logging: Any) -> Iterator[None]:
     """Hide transformers' progress bars unless a terminal shows them."""
     hides = logging.is_progress_bar_enabled() and not (sys.stderr and sys.stderr.isatty())
     if hides:
@@ -349,12 +349,12 @@ def model_class(transformers: Any, config: Any) -> Any:
     return transformers.AutoModelForImageClassification if is_classifier else transformers.AutoModel
 
 
-def _check_missing_weights(network: Any, missing: list[str], name: str) -> None:
+def check_missing_weights(network: Any, missing: list[str], source: str) -> None:
     """Refuse weights that transformers made up at random, as they would differ at each load."""
     if missing and all(key.startswith("pooler.") for key in missing):
         network.pooler = None  # as for DINO's ViTs; the class token is read instead
     elif missing:
         raise ValueError(
-            f"hf:{name} has no weights for {missing[0]!r}; "
+            f"{source} has no weights for {missing[0]!r}; "
             "build the network yourself, with the class that it was trained as, and attach that"
         )

@@ -17,12 +17,10 @@ def unwrap(network: nn.Module) -> nn.Module:
     """Return the network inside compiled and data-parallel wrappers, which hide it from hooks."""
     if isinstance(network, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return unwrap(network.module)
-    inner = network._modules.get("_orig_mod")
-    if isinstance(inner, nn.Module):
-        return unwrap(inner)
     if isinstance(network, torch.jit.ScriptModule):
         raise TypeError("a TorchScript module takes no hooks; attach to the original nn.Module")
-    return network
+    inner = network._modules.get("_orig_mod")
+    return unwrap(inner) if isinstance(inner, nn.Module) else network
 
 
 def layers_by_name(network: nn.Module) -> dict[str, nn.Module]:

@@ -1,18 +1,19 @@
 """Whether a network is the one that a `BackboneSpec` describes, and where it has that embedding."""
 
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
-from .._support import has_values, is_close, make_warning, subsample, warn_of
-from ..data.spec import SAME_WEIGHTS, BackboneSpec, EmbeddingSource, Output, plain_name
+from .._support import OpenSetWarning, has_values, is_close, make_warning, subsample
+from ..data.spec import SAME_WEIGHTS, BackboneSpec, EmbeddingSource, Fingerprint, Output, plain_name
 from ..data.spec.joining import LAST, Request
 from .ensemble import Ensemble
 from .layers import last_layer, layers_by_name
 from .locating import FoundEmbedding
 from .options import Recipient
-from .recognition import answers_alike, make_probe, with_answer
+from .recognition import compare_answer, make_probe, tolerance_for, with_answer
 
 SAMPLED_WEIGHTS = 8  # matrices, spread through the network; the last one is always added
 VALUES_PER_WEIGHT = 16  # any training moves so many by more than the tolerance
@@ -21,10 +22,7 @@ VALUES_PER_WEIGHT = 16  # any training moves so many by more than the tolerance
 def spec_of(network: nn.Module, found: FoundEmbedding) -> BackboneSpec:
     """Return what it takes to recognise this `network`, and to read the same embedding."""
     probe = None if found.example is None else make_probe(found.example)
-    spec = BackboneSpec(found.source, _fingerprint(network), probe)
-    # The answer costs a pass. It can wait for `save`, unless adapters may be merged before that.
-    has_adapters = any(hasattr(module, "merge") for module in network.modules())
-    return with_probe_answered(spec, network) if has_adapters else spec
+    return with_probe_answered(BackboneSpec(found.source, _fingerprint(network), probe), network)
 
 
 def with_probe_answered(spec: BackboneSpec, network: nn.Module) -> BackboneSpec:
@@ -38,6 +36,33 @@ def with_probe_answered(spec: BackboneSpec, network: nn.Module) -> BackboneSpec:
 
 def has_fingerprint(network: nn.Module, spec: BackboneSpec) -> bool:
     return spec.has_fingerprint(_fingerprint(network))
+
+
+def check_unchanged(head: Recipient, network: nn.Module) -> list[OpenSetWarning]:
+    """Return a warning if `network` does not compute what it did when `head` was fitted."""
+    can_be_run = head.device.type != "meta" and all(map(_is_readable, network.parameters()))
+    if not can_be_run or head.spec.fingerprint is None or behaves_as(network, head.spec):
+        return []
+    return [make_warning("network_changed")]
+
+
+def behaves_as(network: nn.Module, spec: BackboneSpec) -> bool:
+    """Return whether `network` gives the answer to the probe in `spec`.
+
+    Where there is none, the weights have to tell.
+    """
+    fingerprint = _fingerprint(network)
+    has_same_weights = spec.has_fingerprint(fingerprint)
+    if spec.probe is None or spec.source is None:
+        return has_same_weights
+    dtypes = [weight.dtype for weight in network.parameters()]
+    if has_same_weights:
+        dtypes += _casts_between(fingerprint, spec.fingerprint or [])
+    agreement = compare_answer(network, spec.probe, spec.source, tolerance_for(dtypes))
+    if agreement is None:
+        return has_same_weights
+    # With the same weights, another output comes of a softmax or a temperature, which do no harm.
+    return agreement.embedding and (agreement.output or has_same_weights)
 
 
 def as_requested(source: EmbeddingSource, request: Request | None) -> EmbeddingSource:
@@ -87,9 +112,8 @@ def source_of(
 
 
 def _missing_layers(source: EmbeddingSource, network: nn.Module) -> list[str]:
-    layers = source.layer, *source.more_layers, *(part.layer for part in source.parts)
     present = layers_by_name(network)
-    return [name for name in layers if plain_name(name) not in present]
+    return [name for name in source.layers if plain_name(name) not in present]
 
 
 def unchecked_source(
@@ -105,31 +129,26 @@ def unchecked_source(
     raise RuntimeError("the embedding is found on real data; call the model on one batch first")
 
 
-def check_network(
+def find_mismatch(
     head: Recipient,
     network: nn.Module,
     named: EmbeddingSource | None,
     request: Request | None,
     output: Output | None,
     final_weight: Tensor | None,
-) -> None:
-    """Raise an error or warn if `head` was fitted on another network, or on another part of it.
+) -> OpenSetWarning | None:
+    """Return a warning if `head` was fitted on another network, or on another part of it.
 
     `final_weight` is the head's copy of the final layer, which tells where there is no fingerprint.
     """
     if not head.is_fitted:
-        return
+        return None
     mismatch = (
         _other_parts(head, network, named, request)
         or _other_source(head, network, named, output)
         or _other_weights(head, network, named, output, final_weight)
     )
-    if mismatch is None:
-        return
-    warning = make_warning("other_network", mismatch=mismatch)
-    if head.is_from_file:
-        raise ValueError(str(warning))
-    warn_of([warning])  # a head at hand may be attached in order to be fitted again
+    return None if mismatch is None else make_warning("other_network", mismatch=mismatch)
 
 
 def _other_parts(
@@ -192,14 +211,12 @@ def _other_weights(
     spec = head.spec
     is_same = True
     if spec.fingerprint is not None:
-        is_same = has_fingerprint(network, spec)
+        is_same = has_fingerprint(network, spec) or behaves_as(network, spec)
     elif (
         final_weight is not None and head.is_from_file and ends_in_linear and output != "embedding"
     ):
         weights = [x.weight for x in network.modules() if isinstance(x, nn.Linear)]
         is_same = any(is_close(weight, final_weight, SAME_WEIGHTS) for weight in weights)
-    if not is_same and spec.probe is not None and spec.source is not None:
-        is_same = answers_alike(network, spec.probe, spec.source)
     return None if is_same else "it was fitted on a network with other weights"
 
 
@@ -209,7 +226,14 @@ def _is_readable(weight: Tensor) -> bool:
     return is_plain and has_values(weight)
 
 
-def _fingerprint(network: nn.Module) -> list[list[float]]:
+def _casts_between(first: Fingerprint, second: Fingerprint) -> list[torch.dtype]:
+    """Return the half precisions that round one fingerprint to the other, if the two differ."""
+    a, b = (torch.tensor([*chain(*values)], device="cpu") for values in (first, second))
+    halves = [] if a.equal(b) else [torch.float16, torch.bfloat16]
+    return [x for x in halves if a.to(x).float().equal(b) or b.to(x).float().equal(a)]
+
+
+def _fingerprint(network: nn.Module) -> Fingerprint:
     """Return a few values from weights all through the network. A hash would not survive a cast."""
     if isinstance(network, Ensemble):  # so that a small one is not passed over
         return [values for member in network for values in _fingerprint(member)]

@@ -1,21 +1,36 @@
 """A named network as tensors and JSON, so that a head file can hold it and still run no code."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from itertools import zip_longest
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from .._environment import import_extra
 from ..data.spec import BackboneSpec, NamedNetwork, each_named, is_own_network
 from ..saving.packed_networks import PackedNetwork
-from .by_name import LoadedNetwork, build, make_whole_image_encoder, model_class
+from .by_name import (
+    LoadedNetwork,
+    build,
+    check_missing_weights,
+    make_whole_image_encoder,
+    model_class,
+    no_bars_in_logs,
+)
 from .checkpoints import Checkpoint
 from .ensemble import Ensemble
-from .matching import has_fingerprint
+from .matching import behaves_as, has_fingerprint
+from .renaming import renamer
 
-# Keys of a configuration that name code, a kernel from the hub, or a path.
-_NOT_PACKED = ("auto_map", "attn_implementation", "quantization_config")
+# Keys of a configuration that name code, a kernel from the hub or a path, or that round weights.
+_NOT_PACKED = (
+    *("auto_map", "attn_implementation", "quantization_config", "transformers_weights"),
+    *("dtype", "torch_dtype"),
+)
 
 
 def pack_each(network: nn.Module, spec: BackboneSpec) -> list[PackedNetwork]:
@@ -23,7 +38,8 @@ def pack_each(network: nn.Module, spec: BackboneSpec) -> list[PackedNetwork]:
     members = list(network) if isinstance(network, Ensemble) else [network]
     names = each_named(spec.network)
     packed = [_pack(*pair) for pair in zip_longest(members, names)]
-    if spec.fingerprint is not None and not has_fingerprint(network, spec):
+    is_same = spec.fingerprint is None or has_fingerprint(network, spec)
+    if not (is_same or behaves_as(network, spec)):
         raise ValueError("the network's weights have changed since the fit; fit again, then save")
     if spec.preprocessing is None and any(x.name.startswith("hf:") for x in names):
         raise ValueError(
@@ -40,12 +56,21 @@ def _pack(network: nn.Module, named: NamedNetwork | None) -> PackedNetwork:
             "with_network=True is for a network that was attached by a torchvision, timm: or hf: "
             "name, as a head file never causes code to run; for any other, use export_onnx"
         )
-    configuration = None
-    if named.name.startswith("hf:"):
-        config: Any = network.config
-        configuration = _plain(json.loads(config.to_json_string(use_diff=False)))
     weights = {name: x.detach().cpu() for name, x in network.state_dict().items()}
-    return PackedNetwork(configuration, weights)
+    if not named.name.startswith("hf:"):
+        return PackedNetwork(None, weights)
+    config: Any = network.config
+    configuration = _plain(json.loads(config.to_json_string(use_diff=False)))
+    return PackedNetwork(configuration, _as_on_disk(network, weights))
+
+
+def _as_on_disk(network: nn.Module, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return the weights as `save_pretrained` names them, which every version can read."""
+    try:
+        loading = import_module("transformers.core_model_loading")
+    except ImportError:  # before version 5, they have those names in memory too
+        return weights
+    return loading.revert_weight_conversion(network, weights)
 
 
 def unpack(
@@ -72,14 +97,7 @@ def _from_configuration(packed: PackedNetwork) -> nn.Module:
         fields = _plain(packed.configuration)
         config = transformers.CONFIG_MAPPING[fields["model_type"]].from_dict(fields)
         make_whole_image_encoder(config)
-        network = model_class(transformers, config).from_config(config, trust_remote_code=False)
-        saved_parts = {name.partition(".")[0] for name in packed.weights}
-        if hasattr(network, "vision_model") and "vision_model" not in saved_parts:
-            network = network.vision_model  # of CLIP and its like
-        own_parts = {name.partition(".")[0] for name in network.state_dict()}
-        if own_parts - saved_parts == {"pooler"}:  # as for DINO's ViTs
-            network.pooler = None
-        network.float().load_state_dict(packed.weights)
+        network = _with_weights(transformers, config, packed.weights)
     except Exception as error:  # a damaged configuration can fail in any way
         reason = " ".join(str(error).split())[:200]
         raise ValueError(
@@ -87,6 +105,41 @@ def _from_configuration(packed: PackedNetwork) -> nn.Module:
             "transformers that it was saved with, or save it again"
         ) from error
     return network.eval()
+
+
+def _with_weights(transformers: Any, config: Any, weights: dict[str, Tensor]) -> nn.Module:
+    """Return the network of this `config`. transformers converts the names that are on disk."""
+    with torch.device("meta"):
+        empty = model_class(transformers, config).from_config(config, trust_remote_code=False)
+    # Up to 0.8, a file had the names in memory, of whichever version wrote it.
+    rename = renamer(_as_on_disk(empty, empty.state_dict()))
+    state = {rename(name): _in_float32(weight) for name, weight in weights.items()}
+    with no_bars_in_logs(transformers.logging), _only_errors(transformers.logging):
+        network, report = type(empty).from_pretrained(
+            None, config=config, state_dict=state, output_loading_info=True
+        )
+    missing = set(report["missing_keys"]) & dict(network.named_parameters()).keys()
+    check_missing_weights(network, sorted(missing), "the file")
+    saved_parts = {name.partition(".")[0] for name in weights}
+    if hasattr(network, "vision_model") and "vision_model" not in saved_parts:
+        return network.vision_model  # of CLIP and its like
+    return network
+
+
+def _in_float32(weight: Tensor) -> Tensor:
+    """Return a copy, since transformers would let the network share the head's own tensor."""
+    return weight.to(torch.float32 if weight.is_floating_point() else None, copy=True)
+
+
+@contextmanager
+def _only_errors(logging: Any) -> Iterator[None]:
+    """Hide transformers' report of missing weights, which are checked here."""
+    before = logging.get_verbosity()
+    logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(before)
 
 
 def _plain(value: Any) -> Any:

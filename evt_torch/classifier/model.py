@@ -18,6 +18,7 @@ from .._support import (
     one_of,
     progress_bars,
     rollback_on_error,
+    warn_of,
     with_submodules,
 )
 from ..analysis.backbone_summary import describe_backbone
@@ -58,7 +59,13 @@ from ..heads.loading import default_head
 from ..heads.reading import EmbeddingReader
 from ..labels import ClassMap, Numbering
 from ..saving.state_dicts import read_header, write_header
-from .pairing import as_recipient, guess_final_layer, require_head, warn_of_numbering
+from .pairing import (
+    as_recipient,
+    follow_renamed_layers,
+    guess_final_layer,
+    require_head,
+    warn_of_numbering,
+)
 
 _KIND = "OpenSetClassifier"
 
@@ -120,7 +127,10 @@ class OpenSetClassifier(HidesMembers):
             allow_truncated=allow_truncated,
         )
         final_layer = head.fitted_layer if head.is_fitted else None
-        backbone.connect(as_recipient(head), None if final_layer is None else final_layer.weight)
+        final_weight = None if final_layer is None else final_layer.weight
+        with rollback_on_error(head):
+            follow_renamed_layers(head, backbone.network)
+            backbone.connect(as_recipient(head), final_weight)
 
         self.classifier = backbone.module
         self._backbone = backbone
@@ -685,7 +695,10 @@ class OpenSetClassifier(HidesMembers):
         source = self.source or head.spec.source
         spec = replace(head.spec, source=source, network=self.network)
         lines = describe_backbone(spec, self.preprocessing, head.width)
-        return format_lines(lines | self.head.describe(numbering=self.labels, source=source))
+        lines |= self.head.describe(numbering=self.labels, source=source)
+        for warning in self.backbone.check_network(head):
+            lines["Calibration"] = f"no guarantee, as {warning}"
+        return format_lines(lines)
 
     @property
     def alpha(self) -> float:
@@ -788,6 +801,7 @@ class OpenSetClassifier(HidesMembers):
                 result = super().load_state_dict(state_dict, strict, assign)
                 match_named_classes(self.head, self.backbone.network, self._chosen_numbering())
                 self._inherit()
+                warn_of(self.backbone.check_network(self.recipient))
                 return result
         except BaseException:
             for weight, value in zip(weights, before, strict=True):

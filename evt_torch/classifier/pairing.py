@@ -5,6 +5,7 @@ from torch import nn
 from .._support import warn
 from ..backbone import Recipient
 from ..backbone.layers import last_layer
+from ..backbone.renaming import as_named_in
 from ..data.spec import EmbeddingSource
 from ..heads import Head
 from ..labels import ClassMap
@@ -19,6 +20,13 @@ def as_recipient(head: Head) -> Recipient:
     """Return what a backbone has to know of the `head`."""
     width = None if head.fitted is None else head.fitted.bank.rows.shape[1]
     return Recipient(head.device, head.provenance.backbone, width, head.is_from_file, head.sharded)
+
+
+def follow_renamed_layers(head: Head, network: nn.Module) -> None:
+    """Let a fitted head know its layers by the names that they have in this `network`."""
+    saved = head.provenance.backbone.source
+    if saved is not None:
+        head.remember(head.provenance.with_backbone(source=as_named_in(network, saved)))
 
 
 def guess_final_layer(head: Head, network: nn.Module, source: EmbeddingSource | None) -> None:

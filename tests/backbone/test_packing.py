@@ -13,6 +13,7 @@ from cli_parts import table
 from safetensors import safe_open
 from samples import assert_same, change_spec, pictures
 from torchvision import models
+from warned import warns
 
 import evt_torch as evt
 
@@ -64,7 +65,7 @@ def test_a_checkpoint_goes_into_the_file_too():
     Path("last.pt").unlink()
     assert_same(evt.attach(head=evt.load("head"))(data[0]), model(data[0]))
     model.classifier.fc.weight.data += 1
-    with pytest.raises(ValueError, match="changed since the fit"):
+    with warns("network_changed"), pytest.raises(ValueError, match="changed since the fit"):
         model.save("head", with_network=True)
 
 

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import evt_torch as evt
 from evt_torch._support import progress
+from evt_torch.backbone.repeatability import REPEATS
 
 
 @pytest.fixture
@@ -50,7 +51,7 @@ def test_one_forward_pass_per_batch(new):
     cnn, calls = small_cnn(), []
     cnn[0].register_forward_hook(lambda *_: calls.append(torch.is_grad_enabled()))
     evt.attach(cnn).fit(pictures()[0].split(16))(new)
-    assert calls == [False] * 4
+    assert calls == [False] * (4 + REPEATS + 1)  # with the fit's checks and its probe
 
 
 def condition(network):

@@ -14,6 +14,7 @@ from torchvision.datasets import ImageFolder
 from warned import kinds_of, warns
 
 import evt_torch as evt
+from evt_torch.backbone.repeatability import REPEATS
 from evt_torch.lightning import OpenSetCallback, load_classifier
 
 TRAIN, VAL, NEAR = images(90, 0), images(61, 1), images(40, 2, 0.3)
@@ -145,7 +146,8 @@ def test_the_evaluation_data_goes_through_the_network_once(kind):
     job.net[2].register_forward_hook(lambda _, x, y: sizes.append(len(y)))
     callback = OpenSetCallback(bank=data(TRAIN), network=network, output=network and "embedding")
     trainer(callback).validate(job, data(images(320, 1)), verbose=False)
-    assert sum(sizes) == 90 + 320 + 2 * 16  # the first batch finds the embedding, and checks it
+    first_batch = 2 * 16  # which finds the embedding, and checks it
+    assert sum(sizes) == 90 + 320 + first_batch + REPEATS + 1
 
 
 def test_a_step_that_needs_the_start_of_a_validation_is_probed_there():

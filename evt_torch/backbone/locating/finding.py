@@ -4,6 +4,7 @@ For logits, it is the last activation that they can be shown to be computed from
 """
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, cast
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._support import is_close, warn
+from ..._support import OpenSetWarning, is_close, warn
 from ...data import FinalLayer, NetworkInputs
 from ...data.spec import EmbeddingSource, Output
 from ..forward_pass import (
@@ -51,7 +52,7 @@ class FoundEmbedding(NamedTuple):
     """The `source`, the batch's `outputs`, and any `linear` layer from embeddings to logits.
 
     `may_be_projection` if only the network's structure says that its output is logits. `example`
-    is the batch's first sample, as the network was given it.
+    is the batch's first sample, as the network was given it. The `warnings` are about the network.
     """
 
     source: EmbeddingSource
@@ -59,6 +60,7 @@ class FoundEmbedding(NamedTuple):
     linear: nn.Linear | None
     may_be_projection: bool = False
     example: NetworkInputs | None = None
+    warnings: Sequence[OpenSetWarning] = ()
 
     def final_layer(self) -> FinalLayer:
         """Return what a head needs to know of the way from the main embedding to the logits."""

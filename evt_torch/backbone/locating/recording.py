@@ -104,7 +104,7 @@ def record(
         return hook
 
     hooks = {module: hook_for(name, module) for name, module in hookable(network).items()}
-    result = hooked_pass(network, inputs, hooks)
+    result = hooked_pass(network, inputs.map(torch.clone), hooks)  # it may work in place
     output, declared = main_output(result, item)
     rows = output_rows(network, output, inputs)
     if named is not None and not pooled:

@@ -55,6 +55,11 @@ class EmbeddingSource(NamedTuple):
         return self.joining.parts if self.joining else ()
 
     @property
+    def layers(self) -> list[str]:
+        """These are the names of all the layers that a pass reads."""
+        return [self.layer, *self.more_layers, *(part.layer for part in self.parts)]
+
+    @property
     def used_parts(self) -> Sequence[Part]:
         """These are the parts that the embeddings hold: all before a fit, and then those chosen."""
         return self.joining.used() if self.joining else ()
@@ -76,6 +81,11 @@ class EmbeddingSource(NamedTuple):
     @property
     def is_networks_output(self) -> bool:
         return (self.layer, self.side, self.output) == ("", "output", "embedding")
+
+    @property
+    def is_plain_output(self) -> bool:
+        """Whether it is the output as it comes: a pooler's vector, or the mean of all tokens."""
+        return self.is_networks_output and not self.reads_class_token
 
     def unjoined(self) -> "EmbeddingSource":
         """Return the source as it was before a fit, which is all that the network goes by."""
