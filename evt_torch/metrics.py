@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ._support import warn
 from .conformal import CalibrationSet
 from .data import Data, Prediction, Verdict, as_flags, as_labels, as_scores
 from .stats import EmpiricalDistribution, binomial_p_value, wilson_interval
@@ -427,7 +428,17 @@ def summary(
 
 
 def _pair(known: Data, unknown: Data) -> tuple[Tensor, Tensor]:
-    return as_scores(known, "known"), as_scores(unknown, "unknown")
+    """Return both sets of scores, with a warning if one is rather the labels of the other."""
+    known, unknown = as_scores(known, "known"), as_scores(unknown, "unknown")
+    if len(known) == len(unknown) and _are_flags(known) != _are_flags(unknown):
+        warn("labels_as_scores", name="known" if _are_flags(known) else "unknown")
+    return known, unknown
+
+
+def _are_flags(values: Tensor) -> bool:
+    """Return whether `values` are zeros and ones, with some of each."""
+    is_one = values == 1
+    return bool((is_one | (values == 0)).all() and is_one.any() and not is_one.all())
 
 
 def _ranked(known: Data, unknown: Data) -> tuple[Tensor, Tensor]:

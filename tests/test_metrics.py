@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from samples import blobs, queries
 from scipy.stats import binomtest
 from sklearn import metrics as sk
+from warned import warns
 
 import evt_torch as evt
 from evt_torch import metrics
@@ -132,3 +133,13 @@ def test_rates_by_class_have_scipys_wilson_intervals():
         assert (n, rate, *ends) == pytest.approx(
             (test.n, test.statistic, *test.proportion_ci(0.9, "wilson"))
         )
+
+
+@pytest.mark.parametrize("metric", [metrics.auroc, metrics.aupr, metrics.roc_curve])
+def test_labels_in_place_of_scores_are_noticed(metric):
+    labels, scores = torch.arange(40) % 2, torch.randn(40)
+    with warns("labels_as_scores", name="known"):
+        metric(labels, scores)
+    with warns("labels_as_scores", name="unknown"):
+        metric(scores, labels.bool())
+    metric(labels, labels.flip(0))  # decisions are scores too

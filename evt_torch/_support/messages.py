@@ -48,6 +48,14 @@ DATA_WARNINGS: Messages = {
     "({ours}), which shifts the scores; use one transform for all",
     "other_size": "the network gets images of {size} pixels, but all that the head knows had "
     "{fitted}, so alpha may not hold; resize them to that, or add a Resize to the preprocessing",
+    "other_scale": "the images are prepared otherwise than the head expects: their values run "
+    "{given}, and not {expected}. That shifts every score; give all tensors the same "
+    "normalisation, and never pixels from 0 to 255 in its place",
+    "uneven_sampler": "the sampler of the {data}, a {sampler}, draws some samples more than once "
+    "or leaves some out, so they are unlike new inputs, and alpha may not hold; pass the data set "
+    "itself, or a loader with no sampler",
+    "samples_left_out": "the loader of the {data} gave only {count:,} of its {n:,} samples; turn "
+    "drop_last off, or pass the data set itself",
     "one_share": "the loader gives only one process's share of its data, and the others' cannot be "
     "fetched, so the result is of that share alone; pass a loader with no such sampler, or a plain "
     "DistributedSampler after torch.distributed.init_process_group",
@@ -71,6 +79,13 @@ DATA_WARNINGS: Messages = {
     "is a missing value, drop such rows",
     "similar_class_names": "{first!r} and {second!r} count as two classes; if they are one, spell "
     "them alike",
+    "merged_classes": "the parts of the ConcatDataset of the {data} number their classes "
+    "differently: label {label} is {first!r} in one and {second!r} in another, and they count as "
+    "one class; give all the same subfolders, or pass a list of the folders' paths",
+    "no_labels": "the {data} are read without labels, though the entry {entry} of their batches "
+    "looks like classes; if it is, yield (inputs, labels), or name it 'labels'",
+    "other_labels": "the labels of the {data} do not look like classes, but {entry} of their "
+    "batches does; if that holds the labels, yield (inputs, labels), with nothing between them",
     "foreign_known": "{count:,} of the {n:,} known samples are of classes that the head does not "
     "have, such as {label}, so the figures count unknowns as known; give them the label -1",
     "low_accuracy": _NEAR_CHANCE + "there is nothing to do",
@@ -81,6 +96,9 @@ DATA_WARNINGS: Messages = {
     "pass output='logits' or output='embedding' to settle it. labels='data' makes each label one "
     "of your classes either way",
     # The bank.
+    "unclear_normalization": "some columns vary far less than the others, and each was "
+    "standardised, as suits a table in mixed units. For embeddings with dead channels that hides "
+    "unknowns; say which it is with normalize='standardize' or normalize='l2', or --normalize",
     "near_duplicates": _NEAR_DUPLICATES + "; {removed:,} of {n:,} were left out as copies. Keep "
     "each such group on one side when you split off calibration data",
     "near_duplicates_in_shards": _NEAR_DUPLICATES + ", so too many inputs will be rejected; keep "
@@ -111,6 +129,12 @@ DATA_WARNINGS: Messages = {
     "bank rows, which were taken in their place; " + _RENUMBER,
     "few_calibration_rows": "with {n} calibration rows, alpha={alpha:g} rests on an approximate "
     "tail; pass at least {needed} rows for a guarantee",
+    "few_calibration_groups": "with {n} groups of calibration samples, alpha={alpha:g} rests on an "
+    "approximate tail, and fewer unknowns are detected; pass at least {needed} groups for a "
+    "guarantee",
+    "missing_classes": "the calibration samples lack {count:,} of the {n:,} fitted classes "
+    "({classes}), of which far more than alpha may be rejected; calibrate on a fair sample of all. "
+    "In Lightning, check limit_val_batches",
     "few_rows_in_a_class": "with {n} calibration rows for some classes, alpha={alpha:g} rests on "
     "an approximate tail; calibrate again, which pools the classes with under {needed}",
     "overlapping_windows": "the rows are overlapping windows of one signal, so the last ones were "
@@ -129,9 +153,9 @@ DATA_WARNINGS: Messages = {
     "supervised_step": "the pipeline's step {step!r} has learnt from the labels of all these rows, "
     "so none is held out, and more than alpha may be rejected; set calibration=None, and call "
     "calibrate on separate rows",
-    "maybe_trained_on": "the calibration rows are a share of the fitted data, whose classes the "
-    "network knows. If it was trained on them, more than alpha will be rejected; then calibrate on "
-    "other samples",
+    "maybe_trained_on": "the calibration samples are a fraction of the fitted data, whose classes "
+    "the network knows. If it was trained on them, far more than alpha will be rejected; pass "
+    "samples that it has never seen as calibration= or --calibration",
 }
 
 OTHER_WARNINGS: Messages = {
@@ -210,6 +234,8 @@ OTHER_WARNINGS: Messages = {
     "columns_by_order": "{nameless} has no column names, so the columns of {path} are taken in "
     "their order",
     # The rest.
+    "labels_as_scores": "{name} holds only 0 and 1, like the labels that scikit-learn takes; this "
+    "takes the scores of known and of unknown samples, as in (scores[y == 0], scores[y == 1])",
     "stale_calibration": "this head was saved without its calibration rows, so its calibration "
     "cannot follow the bank; call calibrate again",
     "cache_not_written": "cannot use the cache in {folder} ({error}), so these images will be "
@@ -277,6 +303,7 @@ SAVED_KEYS = {
     "new_when_read_again": "augmentation of the {data}",
     "counter_column": "counter {column}",
     "clipped": "depth of the {data}",
+    "uneven_sampler": "sampler of the {data}",
     "other_transform": "preprocessing of the {data}",
     "low_accuracy": "accuracy",
     "low_accuracy_of_outputs": "accuracy",

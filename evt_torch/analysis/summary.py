@@ -11,7 +11,8 @@ from ..conformal import Calibrator
 from ..conformal.by_class import rows_needed
 from ..conformal.held_out import CalibrationSet
 from ..detectors import Adaptation, Detector, History, check_lone_rows, is_alone
-from ..detectors.bank import L2_FROM_COLUMNS, NO_CUTOFF, in_sample
+from ..detectors.bank import NO_CUTOFF, in_sample
+from ..detectors.normalization_choice import L2_FROM_COLUMNS
 from ..labels import Accuracy, Labeler
 from ..search import Backend
 from ..stats import binomial_p_value
@@ -22,6 +23,8 @@ LINE_WIDTH = 100
 COLUMNS_SHOWN = 12
 CLASSES_SHOWN = 12  # of those that lose more than alpha
 SIGNIFICANCE = 0.05  # for all classes together
+# The keys of warnings which show that calibration samples and new inputs are not exchangeable.
+UNLIKE_NEW_INPUTS = ("depends_on_batch", "missing_classes", "sampler of the calibration data")
 
 _NORMALIZED = {
     "l2": "scaled to length 1",
@@ -198,7 +201,7 @@ def _describe_calibration(
     """Return lines on what is guaranteed, the classes that fare worse, and every flaw found."""
     alpha = calibrator.alpha
     held_out = calibrator.held_out
-    lines = {"Calibration": _guarantee(calibrator)}
+    lines = {"Calibration": _guarantee(calibrator, detector.history)}
     notes = [*(detector.history.notes or {}).values()]
     if not calibrator.is_calibrated:
         notes += map(str, check_lone_rows(detector.bank, alpha))
@@ -216,7 +219,7 @@ def _describe_calibration(
     return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
 
 
-def _guarantee(calibrator: Calibrator) -> str:
+def _guarantee(calibrator: Calibrator, history: History) -> str:
     """Return in words what the calibration promises."""
     alpha = calibrator.alpha
     held_out = calibrator.held_out
@@ -231,27 +234,34 @@ def _guarantee(calibrator: Calibrator) -> str:
             f"{n:,} rows, but not all were held out, so rejecting {rate} of known inputs is an aim "
             "and no guarantee; calibrate on new rows"
         )
+    notes = {*(history.notes or ()), *((held_out and held_out.notes) or ())}
+    if not notes.isdisjoint(UNLIKE_NEW_INPUTS):
+        return (
+            f"{n:,} held-out rows, but new inputs may be unlike them, so rejecting {rate} of known "
+            "inputs is an aim and no guarantee; see the warnings"
+        )
+    rows = f"{n:,} held-out rows"
+    n_independent = calibrator.n_counted * 1.0
+    if held_out is not None and (counts := held_out.count_groups()):
+        rows += f" in {counts[0]:,} groups"
+        if counts[0] < n and not calibrator.counts_groups:
+            return (
+                f"{rows}, which an earlier release counted as independent, so more than {rate} "
+                "may be rejected; calibrate again"
+            )
     needed = rows_needed(alpha)
-    if n < needed:
-        return f"{n:,} held-out rows, too few to guarantee {rate}, which takes {needed:,}"
+    if calibrator.n_counted < needed:
+        return f"{rows}, too few to guarantee {rate}, which takes {needed:,}"
     problem = calibrator.check_alpha()
     if problem:
         return str(problem[0])
-    rows = f"{n:,} held-out rows"
-    n_groups_worth: float = n
-    if held_out is not None and (counts := held_out.count_groups()):
-        n_groups, n_groups_worth = counts
-        rows += f" in {n_groups:,} groups"
-    n_independent = n_groups_worth
     if held_out is not None and held_out.taught:  # whose rows partly repeat the others' scores
         n_independent *= 1 - float(held_out.is_taught().float().mean()) or 1
     noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
-    if n_groups_worth < needed:
-        return (
-            f"{rows}, too few to guarantee {rate}, which takes {needed:,} of one size. "
-            f"Expect about that rate, {noise} for this set"
-        )
-    text = f"{rows}. On average at most {rate} of inputs like them are rejected, {noise}"
+    opening = "On average"
+    if "maybe_trained_on" in notes:
+        opening = "Only if the network was not trained on them, on average"
+    text = f"{rows}. {opening} at most {rate} of inputs like them are rejected, {noise}"
     text += " for this set"
     by_class = calibrator.by_class
     if by_class:

@@ -32,11 +32,21 @@ from ..data import (
     Prepare,
     Preprocessing,
     as_prepare,
-    check_depth,
+    check_count,
 )
-from ..data.spec import PRECISIONS, BackboneSpec, EmbeddingSource, Named, Output, Precision, Request
+from ..data.spec import (
+    PRECISIONS,
+    BackboneSpec,
+    EmbeddingSource,
+    Named,
+    Output,
+    PixelScale,
+    Precision,
+    Request,
+)
 from .by_name import LoadedNetwork
 from .cache import hash_network
+from .data_checks import GIVEN, check_given, check_labels, check_learnt
 from .embedding import Embedder, Run, collect
 from .ensemble import Ensemble
 from .forward_pass import Outputs, as_joined, device_of, run_network, signature_of
@@ -73,9 +83,8 @@ class _LastCheck(NamedTuple):
     versions: Versions
     found: list[OpenSetWarning]
 
-    def still_holds(self, spec: BackboneSpec, network: nn.Module) -> bool:
-        is_same_fit = (spec.fingerprint, spec.probe) == (self.spec.fingerprint, self.spec.probe)
-        return is_same_fit and self.versions.are_current(network)
+    def is_of(self, spec: BackboneSpec) -> bool:
+        return (spec.fingerprint, spec.probe) == (self.spec.fingerprint, self.spec.probe)
 
 
 @dataclass(eq=False)
@@ -105,6 +114,7 @@ class Backbone:
     allow_truncated: bool = False
     _usable: dict[tuple[Precision, torch.device], Precision] = field(default_factory=dict)
     _last_check: _LastCheck | None = None
+    _has_read_pixels: bool = False
 
     @classmethod
     def build(
@@ -169,10 +179,15 @@ class Backbone:
         torch has counted no change to the network.
         """
         last = self._last_check
-        if not (may_skip and last and last.still_holds(head.spec, self.network)):
+        may_skip = may_skip and self.has_checked(head)
+        if not (may_skip and last and last.versions.are_current(self.network)):
             found = check_unchanged(head, self.network)
             last = self._last_check = _LastCheck(head.spec, Versions(self.network), found)
         return last.found
+
+    def has_checked(self, head: Recipient) -> bool:
+        """Return whether the network has run for this fit. One on kept embeddings runs none."""
+        return self._last_check is not None and self._last_check.is_of(head.spec)
 
     # From a data set to features. The data is as `as_source` gives it.
 
@@ -189,22 +204,27 @@ class Backbone:
         warn_of(self.check_network(head))
         for data in sets:
             samples = collect(data, self._blocks(data, head, embedder), options.max_bytes)
-            yield replace(samples, warnings=_check_data(data, head, embedder, options.learnt_as))
+            if options.learnt_as is None:
+                warn_of(check_given(data, len(samples), head))
+                yield samples
+            else:
+                found = check_learnt(data, samples, embedder.reader, options.learnt_as)
+                yield replace(samples, warnings=found)
 
     def embed_in_blocks(
         self, data: Any, head: Recipient, options: PassOptions
     ) -> Iterator[Features]:
         """Yield what `embed` gives block by block, so that memory does not grow with the data."""
         embedder = self._embedder(head, self.preprocessings.for_new_images(head), options)
-        _check_data(data, head, embedder, None)
         found = self.check_network(head, may_skip=True)
-        warn_of(found)
+        warn_of([*found, *check_given(data, None, head)])
         n_done = 0
         for samples in self._blocks(data, head, embedder):
             if n_done < LONG_PASS <= n_done + len(samples) and not found:
                 warn_of(self.check_network(head))
             n_done += len(samples)
             yield samples
+        warn_of(check_count(data, n_done, GIVEN))
 
     def embed_for_fit(
         self, data: Any, held_out: Any, head: Recipient, cache: str | PathLike[str] | None
@@ -221,10 +241,13 @@ class Backbone:
         if held_out is not None:  # the smaller set goes next, so that a fault in it shows early
             of_held_out = collect(held_out, embedder.embed(held_out), torch.inf)
         samples = self.with_spec(collect(data, blocks, None), found, preparation, head)
-        of_data = _check_data(data, head, embedder, "fitted data")
+        of_data = check_learnt(data, samples, embedder.reader, "fitted data")
+        of_data = of_data or self.preprocessings.check_scale(samples.pixel_scale, data)
         samples = replace(samples, warnings=[*samples.warnings, *of_data])
         if of_held_out is not None:
-            found_there = _check_data(held_out, head, embedder, "calibration data")
+            assert samples.spec is not None
+            found_there = check_learnt(held_out, of_held_out, embedder.reader, "calibration data")
+            found_there = found_there or samples.spec.check_pixel_scale(of_held_out.pixel_scale)
             of_held_out = replace(of_held_out, warnings=found_there)
         return samples, of_held_out
 
@@ -237,7 +260,9 @@ class Backbone:
             self._tell_networks_of(preparation)
         found, blocks = self._start(data, head, embedder, partial(self._find_as_fitted, head))
         samples = collect(data, map(Features.with_logits_on_cpu, blocks), torch.inf)
-        _check_data(data, head, embedder, None)
+        of_data = check_given(data, len(samples), head)
+        of_data = of_data or head.spec.check_pixel_scale(samples.pixel_scale)
+        warn_of(of_data + check_labels(data, samples, GIVEN))
         return self.with_spec(samples, found, preparation, head)
 
     def adopt(self, samples: Features) -> Features:
@@ -261,6 +286,7 @@ class Backbone:
         spec = spec_of(self.network, found)
         self._last_check = _LastCheck(spec, Versions(self.network), [])
         spec = replace(spec, network=self.named, precision=self.precision_for(head))
+        spec = replace(spec, pixel_scale=samples.pixel_scale or _range_of(found.example))
         spec = self.preprocessings.record(spec, preparation)
         found_so_far = [*samples.warnings, *found.warnings]
         return replace(samples, spec=spec, final_layer=found.final_layer(), warnings=found_so_far)
@@ -366,7 +392,7 @@ class Backbone:
 
     def __getstate__(self) -> dict[str, Any]:
         # It may be opened on another processor, and with other tensors.
-        return vars(self) | {"_usable": {}, "_last_check": None}
+        return vars(self) | {"_usable": {}, "_last_check": None, "_has_read_pixels": False}
 
     # A pass over a data set.
 
@@ -403,13 +429,17 @@ class Backbone:
         )
 
     def _blocks(self, data: Any, head: Recipient, embedder: Embedder) -> Iterator[Features]:
-        """Yield the features of `data`, and warn if its images have another size than the fit's."""
+        """Yield the features of `data`, and warn if its size or its scale is not the fit's."""
         first_run = embedder.run if self.known_source(head) is None else None
         sizes = set()
+        of_scale = check_transform(data, GIVEN, head.spec.preprocessing)  # which says more
         for samples in embedder.embed(data, first_run):
             if samples.input_size not in sizes:
                 warn_of(head.spec.check_input_size(samples.input_size))
                 sizes.add(samples.input_size)
+            if not of_scale:
+                of_scale = head.spec.check_pixel_scale(samples.pixel_scale)
+                warn_of(of_scale)
             yield self._joined(head, samples)
 
     def _start(
@@ -450,6 +480,10 @@ class Backbone:
         """Make the checks that cost a single call nearly nothing."""
         warn_of(self.check_network(head, may_skip=True))
         warn_of(head.spec.check_input_size(inputs.image_size))
+        # Reading values from a GPU would make every call wait, so only the first one does.
+        if inputs.main.is_cpu or not self._has_read_pixels:
+            self._has_read_pixels = True
+            warn_of(head.spec.check_pixel_scale(PixelScale.of(inputs.main)))
 
     def _run_unjoined(
         self,
@@ -559,19 +593,7 @@ class Backbone:
         return self.request or (joining.request if joining else None)
 
 
-def _check_data(
-    data: Any, head: Recipient, embedder: Embedder, learnt_as: str | None
-) -> list[OpenSetWarning]:
-    """Check how a data set prepares its images, whichever call it is given to.
-
-    Warnings of data that is `learnt_as` something are returned, for the head to issue and save.
-    Others are issued here.
-    """
-    reader = embedder.reader
-    if learnt_as is None:
-        name = "given samples"
-        warn_of(check_transform(data, name, head.spec.preprocessing) + check_depth(data, name))
-        return []
-    found = reader.check_repeatable(data, learnt_as)  # which reads some of it again
-    found += check_transform(data, learnt_as, reader.preparation.prepare)
-    return found + check_depth(data, learnt_as)
+def _range_of(example: NetworkInputs | None) -> PixelScale | None:
+    """Return the scale of one image. It has no step, as each image may be scaled by its own."""
+    scale = None if example is None else PixelScale.of(example.main)
+    return scale and scale._replace(step=None)

@@ -13,6 +13,7 @@ import torch
 
 from .._support import map_ahead, subsample, thread_count, thread_pool, track, warn
 from ..data import DecodedBatch, Features, ImageSet, NetworkInputs, Positions, sharing
+from ..data.spec import PixelScale
 from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys, key_of
 from .forward_pass import Outputs
 from .reading import Batch, DataReader
@@ -26,7 +27,8 @@ FIRST_IMAGES = 8  # show the embedding as well as a whole batch, and are never t
 def embed_batches(batches: Iterable[Batch], run: Run) -> Iterator[Features]:
     """Yield the samples of each batch with their embeddings and logits."""
     for inputs, samples in batches:
-        yield _with_outputs(samples, inputs, run)
+        scale = PixelScale.of(inputs.main)  # first, as the network may work in place
+        yield _with_outputs(replace(samples, pixel_scale=scale), inputs, run)
 
 
 def _with_outputs(samples: Features, inputs: NetworkInputs, run: Run) -> Features:

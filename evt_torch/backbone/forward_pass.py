@@ -41,6 +41,10 @@ _NETWORK_FAILED = (
     "the network failed on inputs of the shape {}; check the size and the channels that the "
     "preprocessing or --crop gives, or lower batch_size or --batch-size"
 )
+_NOT_PREPARED = (
+    "the network failed on uint8 inputs of the shape {}. If they are pixels straight from a "
+    "decoder, apply the network's preprocessing first, or pass the paths or PIL images"
+)
 
 _lock = threading.Lock()
 _active_passes: Counter[nn.Module] = Counter()  # for modules that were in training mode
@@ -318,7 +322,8 @@ def require_batch_first(embeddings: Tensor, inputs: NetworkInputs, layer: str) -
     if embeddings.shape[0] != inputs.main.shape[0]:
         raise ValueError(
             f"layer {layer!r} gives {len(embeddings)} rows for {len(inputs.main)} images; "
-            "name one that keeps the batch as its first axis with layer="
+            "name one that keeps the batch as its first axis with layer=, after any crops "
+            "are averaged"
         )
     return embeddings
 
@@ -339,7 +344,8 @@ def hooked_pass(
                 return call_network(network, inputs)
             except (AssertionError, RuntimeError) as error:
                 # torch's message names no remedy. `add_note` would need Python 3.11.
-                hint = _NETWORK_FAILED.format(tuple(inputs.main.shape))
+                advice = _NOT_PREPARED if inputs.main.dtype == torch.uint8 else _NETWORK_FAILED
+                hint = advice.format(tuple(inputs.main.shape))
                 vars(error).setdefault("__notes__", []).append(hint)
                 raise
 

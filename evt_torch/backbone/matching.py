@@ -226,11 +226,12 @@ def _is_readable(weight: Tensor) -> bool:
     return is_plain and has_values(weight)
 
 
-def _casts_between(first: Fingerprint, second: Fingerprint) -> list[torch.dtype]:
-    """Return the half precisions that round one fingerprint to the other, if the two differ."""
-    a, b = (torch.tensor([*chain(*values)], device="cpu") for values in (first, second))
-    halves = [] if a.equal(b) else [torch.float16, torch.bfloat16]
-    return [x for x in halves if a.to(x).float().equal(b) or b.to(x).float().equal(a)]
+def _casts_between(present: Fingerprint, saved: Fingerprint) -> list[torch.dtype]:
+    """Return the half precisions that the weights have been rounded to, since the fit or for it."""
+    now, then = (torch.tensor([*chain(*values)], device="cpu") for values in (present, saved))
+    halves = [] if now.equal(then) else [torch.float16, torch.bfloat16]
+    rounded = {dtype: now.to(dtype).float() for dtype in halves}
+    return [dtype for dtype, values in rounded.items() if values.equal(now) or values.equal(then)]
 
 
 def _fingerprint(network: nn.Module) -> Fingerprint:

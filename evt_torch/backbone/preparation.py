@@ -17,7 +17,7 @@ from ..data import (
     are_same_steps,
     preprocessing_of,
 )
-from ..data.spec import BackboneSpec
+from ..data.spec import BackboneSpec, PixelScale
 from .forward_pass import hooked_pass, to_network
 from .options import Recipient
 
@@ -101,6 +101,15 @@ class PreprocessingSources:
             preprocessing=prepare if isinstance(prepare, Preprocessing) else None,
             has_default_preprocessing=prepare is not None and prepare == self.default,
         )
+
+    def check_scale(self, scale: PixelScale | None, data: Any) -> list[OpenSetWarning]:
+        """Return a warning if the tensors of a fit are unlike what this preprocessing gives."""
+        prepare = self.given or self.default
+        if scale is None or not isinstance(prepare, Preprocessing) or preprocessing_of(data):
+            return []
+        if self.given is None:  # a named network may have been fine-tuned with other deviations
+            scale = scale._replace(step=None)
+        return BackboneSpec(preprocessing=prepare).check_pixel_scale(scale)
 
     def complete(self, spec: BackboneSpec, calibration: Any = None) -> BackboneSpec:
         """Give a `spec` that lacks a preprocessing the user's, or else that of `calibration`."""

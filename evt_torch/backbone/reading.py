@@ -1,7 +1,7 @@
 """From a data set to batches of the inputs that a network takes."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +30,8 @@ from ..data.arrays import as_targets
 from ..data.batches import as_images
 from ..data.datasets import FirstPass, check_repeatable, has_own_batches
 from ..data.images import read_batches
+from ..data.label_entries import unused_entries
+from ..data.loaders import each_once
 from ..data.preprocessing import MAX_INPUT_PIXELS
 from ..data.sharing import in_batches
 from ..data.uploading import as_gpu, uploaded
@@ -107,13 +109,18 @@ class DataReader:
         if self.will_check and has_own_batches(loader):
             first_pass = FirstPass()
             self._first_passes[id(data)] = first_pass
-        for batch in track(loader, "embedding"):
+        for batch in track(each_once(loader), "embedding"):
             inputs, labels = split_batch(batch, self.signature, self.preparation)
             has_targets = self.reads_labels and labels is not None
             targets = as_targets(labels, len(inputs.main)) if has_targets else None
+            samples = Features(targets=targets).with_class_names(class_names)
+            if self.reads_labels:
+                used = [*inputs.args, *inputs.kwargs.values(), labels]
+                unused = unused_entries(batch, used, len(inputs.main))
+                samples = replace(samples, unused_entries=unused)
             if first_pass is not None:
                 first_pass.add(inputs.main)
-            yield Batch(inputs, Features(targets=targets).with_class_names(class_names))
+            yield Batch(inputs, samples)
 
     def call_inputs(
         self, images: Any, more: tuple[Any, ...], named: dict[str, Any]

@@ -28,6 +28,7 @@ from ..analysis.evaluation.evaluation import Evaluation, name_sets
 from ..analysis.summary import format_lines
 from ..backbone import Backbone, PassOptions, Recipient
 from ..backbone.by_name import LoadedNetwork
+from ..backbone.data_checks import check_labels
 from ..backbone.devices import choose_device, head_device, move
 from ..backbone.forward_pass import Outputs
 from ..backbone.layers import Layers
@@ -162,8 +163,8 @@ class OpenSetClassifier(HidesMembers):
                 network does not run.
             calibration: Held-out known images, or a share of `data` such as 0.2, which is picked
                 from each class by the head's `seed`. **The network must not have trained on them**,
-                so a share suits a pretrained network. With neither, more than `alpha` of new images
-                may be rejected.
+                so a share suits a network that has other classes. With neither, more than `alpha`
+                of new images may be rejected.
             by_class: As in `Head.calibrate`.
             groups: Which samples are of one patient, product or clip: a table's column, a pattern
                 in each path or name, or one value for each sample. A group is never split, and a
@@ -182,7 +183,7 @@ class OpenSetClassifier(HidesMembers):
 
         Examples:
             >>> model = evt.attach(network, preprocessing=transform, labels="data")
-            >>> model.fit("photos/train", calibration=0.4).class_names
+            >>> model.fit("photos/train", calibration="photos/val").class_names
             {0: 'brick', 1: 'moss', 2: 'sky'}
         """
         share = as_share(calibration, by_class)
@@ -601,6 +602,7 @@ class OpenSetClassifier(HidesMembers):
         embedded = self.backbone.embed_each(images, self.recipient, options)
         with progress_bars(progress):
             samples = self._features(source, options) if is_embedded(source) else next(embedded)
+            warn_of(check_labels(source, samples, "known samples"))
             sets = {
                 name: reader.read_unknown(data) if is_embedded(data) else next(embedded)
                 for name, data in sources.items()
@@ -696,8 +698,9 @@ class OpenSetClassifier(HidesMembers):
         spec = replace(head.spec, source=source, network=self.network)
         lines = describe_backbone(spec, self.preprocessing, head.width)
         lines |= self.head.describe(numbering=self.labels, source=source)
-        for warning in self.backbone.check_network(head):
-            lines["Calibration"] = f"no guarantee, as {warning}"
+        if self.backbone.has_checked(head):
+            for warning in self.backbone.check_network(head, may_skip=True):
+                lines["Calibration"] = f"no guarantee, as {warning}"
         return format_lines(lines)
 
     @property

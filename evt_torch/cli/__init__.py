@@ -4,6 +4,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 
 from .arguments import make_parser
@@ -28,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         run = getattr(import_module(f".{arguments.module}", __name__), arguments.command)
         with ending_cleanly(), warnings.catch_warnings(), printing_notes():
-            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            say_once = cache(say)  # several steps of one command may find the same fault
+            warnings.showwarning = lambda message, *_: say_once(f"warning: {message}")
             on_ranks(run, arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits

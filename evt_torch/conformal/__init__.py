@@ -2,6 +2,7 @@
 
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .calibrator import NOT_HELD_OUT, Calibrator
+from .coverage import check_coverage
 from .held_out import CalibrationSet
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "CalibrationSet",
     "Calibrator",
     "ClassThresholds",
+    "check_coverage",
     "rows_needed",
 ]

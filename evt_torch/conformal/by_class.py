@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support import Wide, nearest_centre, to_float32, upcast
 from ..saving.records import Record
-from ..stats import EmpiricalDistribution, count_below
+from ..stats import EmpiricalDistribution, count_below, weight_from
 
 NOISY_GROUP = 100  # rows; fewer can give a very low threshold by chance
 NOISY_FLOOR = 0.5  # so their p-values are kept above this share of the overall one
@@ -18,7 +18,7 @@ class ClassThresholds(Record):
     """Ranks a score among the calibration rows of its group.
 
     A class with at least `min_rows` rows is a group. The others share one, or use all rows if
-    that would be too small too.
+    that would be too small too. Where rows have weights, all these numbers are sums of weights.
 
     Attributes:
         centres: The mean bank row of each class, in the order of the labels.
@@ -28,6 +28,7 @@ class ClassThresholds(Record):
         ends, sizes: Where each group ends in `keys`, and its number of rows.
         tops: -log of the overall survival probability at each group's highest score.
         n_own: The number of classes that are a group of their own.
+        at_least: Where rows have weights: that of each key, with all the later ones of its group.
     """
 
     min_rows: int
@@ -39,6 +40,7 @@ class ClassThresholds(Record):
     sizes: Tensor
     tops: Wide
     n_own: int
+    at_least: Tensor | None = None
 
     @classmethod
     def fit(
@@ -48,20 +50,24 @@ class ClassThresholds(Record):
         scores: Tensor,
         overall: EmpiricalDistribution,
         min_rows: int,
+        weights: Tensor | None = None,
     ) -> "ClassThresholds":
         """Group the calibration `rows` by their nearest class centre, and rank their `scores`."""
         nearest = nearest_centre(rows, centres)
-        counts = nearest.bincount(minlength=len(centres))
+        # On the CPU, where a sum of weights is the same each time.
+        counts = nearest.cpu().bincount(weights, len(centres))
+        counts = (counts if weights is None else counts.float()).to(rows.device)
         has_own = counts >= min_rows
         # With a new input counted in, a class of exactly `min_rows` is still small for the others.
         # That keeps the grouping symmetric in all rows, as the guarantee needs.
         pooled = counts[nearest] <= min_rows
         members = [nearest == c for c in has_own.nonzero()[:, 0]]
-        members.append(pooled if pooled.sum() >= min_rows else torch.ones_like(pooled))
+        is_enough = counts[counts <= min_rows].sum() >= min_rows
+        members.append(pooled if is_enough else torch.ones_like(pooled))
         knots, rank = scores.unique(return_inverse=True)
         keys = [i * (len(knots) + 1) + rank[mask].sort().values for i, mask in enumerate(members)]
-        sizes = counts.new_tensor([len(x) for x in keys])
-        return cls(
+        sizes = nearest.new_tensor([len(x) for x in keys])
+        thresholds = cls(
             min_rows=min_rows,
             centres=centres,
             group=(has_own.cumsum(dim=0) - 1).where(has_own, len(members) - 1),
@@ -72,6 +78,12 @@ class ClassThresholds(Record):
             tops=overall.neg_log_survival(torch.stack([scores[mask].max() for mask in members])),
             n_own=len(members) - 1,
         )
+        if weights is None:
+            return thresholds
+        in_order = [weights[mask.cpu()][rank[mask].argsort().cpu()] for mask in members]
+        at_least = [weight_from(x).to(rows.device) for x in in_order]
+        sizes = torch.stack([x[0] for x in at_least])
+        return thresholds.replace(at_least=torch.cat(at_least), sizes=sizes)
 
     def forward(
         self, score: Tensor, rows: Tensor, overall: EmpiricalDistribution, leave_out: bool = False
@@ -79,7 +91,11 @@ class ClassThresholds(Record):
         """Return the p-values of normalised `rows`. With `leave_out`, they calibrated it."""
         group = self.group[nearest_centre(rows, self.centres)]
         key = group * (len(self.knots) + 1) + count_below(self.knots, to_float32(score))
-        at_least = self.ends[group] - count_below(self.keys, key)
+        place = count_below(self.keys, key)
+        at_least = self.ends[group] - place
+        if self.at_least is not None:
+            weight = self.at_least[place.clamp(max=len(self.keys) - 1)]
+            at_least = torch.where(at_least > 0, weight, 0)
         itself = 0 if leave_out else 1  # a calibration row is in the counts already
         p_value = upcast(at_least + itself) / (self.sizes[group] + itself)
         # Past a group's highest score it falls as that of all rows does, which is better known.

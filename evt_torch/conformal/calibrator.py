@@ -62,12 +62,23 @@ class Calibrator:
         if self.by_class is not None:
             return self.by_class(score, rows, overall, leave_out=True) <= self.alpha
         knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
-        return overall.at_least[knot] / len(score) <= self.alpha
+        return overall.at_least[knot] / overall.at_least[0] <= self.alpha
+
+    @property
+    def counts_groups(self) -> bool:
+        """Whether the held-out samples are weighted, so that each of their groups counts as one."""
+        return self.calibration is not None and self.calibration.at_least.is_floating_point()
+
+    @property
+    def n_counted(self) -> int:
+        """How many held-out samples a score is ranked among, or how many groups of them."""
+        return 0 if self.calibration is None else int(self.calibration.at_least[0])
 
     @property
     def n_samples(self) -> int:
-        """How many held-out samples count."""
-        return 0 if self.calibration is None else int(self.calibration.at_least[0])
+        """How many held-out samples are used."""
+        used = self.held_out.used if self.held_out is not None else None
+        return int(used.sum()) if self.counts_groups and used is not None else self.n_counted
 
     @property
     def has_seen_samples(self) -> bool:
@@ -80,8 +91,9 @@ class Calibrator:
         if self.calibration is None:
             return []
         facts = {"alpha": self.alpha, "needed": rows_needed(self.alpha)}
-        if self.n_samples < facts["needed"]:
-            return [make_warning("few_calibration_rows", n=self.n_samples, **facts)]
+        if self.n_counted < facts["needed"]:
+            kind = "few_calibration_groups" if self.counts_groups else "few_calibration_rows"
+            return [make_warning(kind, n=self.n_counted, **facts)]
         if self.by_class is not None and self.by_class.smallest_group < facts["needed"]:
             return [make_warning("few_rows_in_a_class", n=self.by_class.smallest_group, **facts)]
         return []

@@ -10,7 +10,10 @@ from ..saving.records import Record
 from .by_class import ClassThresholds
 
 # The keys of the notes that each recalibration finds again.
-FOUND_ANEW = ("leak", "added", "traffic", "known_traffic", "foreign", "shared_groups")
+FOUND_ANEW = (
+    *("leak", "added", "traffic", "known_traffic"),
+    *("foreign", "shared_groups", "missing_classes"),
+)
 
 
 class CalibrationSet(Record):
@@ -74,6 +77,17 @@ class CalibrationSet(Record):
         raised = score.clone()
         raised[is_taught.nonzero()[order, 0]] = own.maximum(others[same_rank])
         return raised
+
+    def weights(self, used: Tensor) -> Tensor | None:
+        """Return the weight of each sample that is `used`, such that each group counts as one.
+
+        This is hierarchical conformal prediction (Lee, Barber and Willett, 2023). A new sample is
+        exchangeable with the groups, and not with their samples. None stands for all ones.
+        """
+        if self.groups is None:
+            return None
+        _, group, sizes = self.groups[used].cpu().unique(return_inverse=True, return_counts=True)
+        return None if len(sizes) == len(group) else 1 / sizes[group].double()
 
     def count_groups(self) -> tuple[int, float] | None:
         """Return the number of groups that count, and how many independent rows they are worth.

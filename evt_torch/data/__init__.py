@@ -24,7 +24,7 @@ from .batches import (
     as_loader,
     split_batch,
 )
-from .datasets import check_depth, class_names_of, preprocessing_of
+from .datasets import check_depth, check_numbering, class_names_of, preprocessing_of
 from .distributed import (
     all_gather,
     all_gather_rows,
@@ -57,6 +57,8 @@ from .images import (
 )
 from .images.folders import find_train_and_validation
 from .images.sets import Unreadable, none_is_readable
+from .label_entries import check_label_entry
+from .loaders import check_count, check_sampler
 from .points import Points
 from .preprocessing import (
     Prepare,
@@ -124,7 +126,11 @@ __all__ = [
     "as_share",
     "as_source",
     "as_tensor",
+    "check_count",
     "check_depth",
+    "check_label_entry",
+    "check_numbering",
+    "check_sampler",
     "class_names_of",
     "column_names",
     "composed",

@@ -50,8 +50,30 @@ def class_names_of(data: Any) -> dict[int, str]:
 
     The result is empty for other data, and where the labels have been changed.
     """
-    first, *others = (_class_names(dataset) for dataset in _datasets(data))
-    return first if all(names == first for names in others) else {}
+    each = [_class_names(dataset) for dataset in _datasets(data)]
+    if not all(each) or _clash(each):
+        return {}
+    return {label: name for names in each for label, name in names.items()}
+
+
+def check_numbering(data: Any, name: str) -> list[OpenSetWarning]:
+    """Return a warning if the parts of a `ConcatDataset` give one label to different classes."""
+    parts = _datasets(data)
+    clash = _clash(list(map(_class_names, parts))) if len(parts) > 1 else None
+    if clash is None:
+        return []
+    label, first, second = clash
+    return [make_warning("merged_classes", data=name, label=label, first=first, second=second)]
+
+
+def _clash(each: list[dict[int, str]]) -> tuple[int, str, str] | None:
+    """Return a label that two data sets name differently, with both names, if there is one."""
+    seen: dict[int, str] = {}
+    for names in each:
+        for label, name in names.items():
+            if seen.setdefault(label, name) != name:
+                return label, seen[label], name
+    return None
 
 
 def preprocessing_of(data: Any) -> Preprocessing | None:

@@ -14,13 +14,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._environment import import_extra
-from .._support import OpenSetWarning, from_array, make_warning, note, warn
+from .._support import OpenSetWarning, from_array, make_warning, note, warn, warn_of
 from ..saving.files import require_paths
 from .arrays import Data, as_rows, check_index, column_names, is_unknown
 from .datasets import check_repeatable
 from .features import Features
 from .files.array_files import read_embeddings
 from .files.feature_file import FeatureFile, FittedTable, is_table
+from .label_entries import check_label_entry, unused_entries
+from .loaders import check_count, check_sampler, each_once
 from .streams import is_large_array
 
 EmbeddingData: TypeAlias = (
@@ -49,32 +51,38 @@ def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True)
     Their values are checked only when they are used. Warnings call them the `name`.
     """
     is_pair = isinstance(data, tuple) and len(data) == 2 and getattr(data[0], "ndim", 0) == 2
+    found: list[OpenSetWarning] = []
     if isinstance(data, DataLoader | Iterator):
-        samples = Features.join(
-            (_read_batch(batch, reads_labels) for batch in data), max_bytes=None
-        )
+        blocks = (_read_batch(batch, reads_labels) for batch in each_once(data))
+        samples = Features.join(blocks, max_bytes=None)
+        found = check_sampler(data, name) + check_count(data, len(samples), name)
     else:
         samples = _read_batch(data if is_pair else (data, None), reads_labels)
     if labels is not None and samples.targets is not None:
         raise ValueError("the embeddings have labels already; pass no others")
     if not reads_labels:  # nor does it matter then if they change when read again
+        warn_of(found)
         return samples
-    found = check_repeatable(data, lambda batch: _read_batch(batch, False).embeddings, name)
-    return replace(samples.with_labels(labels), warnings=check_index(data) + found)
+    samples = samples.with_labels(labels)
+    found += check_repeatable(data, lambda batch: _read_batch(batch, False).embeddings, name)
+    return replace(samples, warnings=check_index(data) + found + check_label_entry(samples, name))
 
 
 def _read_batch(batch: Any, reads_labels: bool) -> Features:
     """Return the samples in one batch of embeddings. A large array is not converted."""
+    parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
     if isinstance(batch, dict):
         if "embeddings" not in batch:
             raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")
-        batch = batch["embeddings"], batch.get("labels")
-    parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
+        parts = [batch["embeddings"], batch.get("labels")]
     rows, labels, *_ = parts
     device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")
     embeddings = rows if is_large_array(rows) else as_rows(rows, device, check=False)
     samples = Features(embeddings, columns=column_names(rows))
-    return samples.with_labels(labels if reads_labels else None)
+    if not reads_labels:
+        return samples
+    unused = unused_entries(batch, [rows, labels], len(samples))
+    return replace(samples.with_labels(labels), unused_entries=unused)
 
 
 def file_blocks(

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._support import OpenSetWarning, from_array, linear_from, row_blocks
 from .arrays import as_classes, is_unknown
-from .spec import BackboneSpec, EmbeddingSource, join_parts
+from .spec import BackboneSpec, EmbeddingSource, PixelScale, join_parts
 from .streams import join_rows
 
 # All the logits of a large training set would not fit in memory. An image of a fitted class has
@@ -21,7 +21,10 @@ RANKED_OUTPUTS = 32
 RANKED_AT_ONCE = 4096  # rows, which bounds the memory for sorting them
 
 # The fields of `Features` that have an entry for each sample, beside the embeddings.
-_PER_SAMPLE = ("targets", "target_names", "names", "files", "groups", "logits", "ranking")
+_PER_SAMPLE = (
+    *("targets", "target_names", "unused_entries"),
+    *("names", "files", "groups", "logits", "ranking"),
+)
 
 
 class FinalLayer(NamedTuple):
@@ -51,6 +54,7 @@ class Features:
         embeddings: `(n, columns)`. A large set stays in a mapped file, as a NumPy array.
         targets: The classes, as `as_targets` gives them.
         target_names: The name of each target, where those are numbers that the data set has named.
+        unused_entries: A record of the other entries of their batches that could be labels.
         names: What each sample is called: an image's path, or a row's name.
         files: The path of each image.
         groups: Samples with the same value here, such as one patient's, are never split up.
@@ -58,6 +62,7 @@ class Features:
         ranking: In their place, the outputs with the largest logits, best first, on the CPU.
         outputs: The number of classes that the network has; 0 where there are no logits.
         input_size: The height and the width in which the network got all of them.
+        pixel_scale: That of the network's input, where it came as tensors.
         spec, final_layer: Their backbone, where they are meant for a fit or to be kept.
         folder, unclear_classes: The `root` and the `unclear_classes` of their `ImageSet`.
         source: The folder or file that they all come from.
@@ -86,6 +91,8 @@ class Features:
     decimal: str | None = None
     unreadable: Mapping[str, str] = field(default_factory=dict)
     warnings: Sequence[OpenSetWarning] = ()
+    unused_entries: np.ndarray | None = None
+    pixel_scale: PixelScale | None = None
 
     @classmethod
     def join(cls, blocks: Iterable["Features"], max_bytes: float | None = torch.inf) -> "Features":
@@ -107,8 +114,9 @@ class Features:
             )
         joined = {name: _joined([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
         sizes = {part.input_size for part in parts}
-        input_size = sizes.pop() if len(sizes) == 1 else None
-        return replace(parts[0], embeddings=embeddings, input_size=input_size, **joined)
+        joined["input_size"] = sizes.pop() if len(sizes) == 1 else None
+        joined["pixel_scale"] = PixelScale.join([part.pixel_scale for part in parts])
+        return replace(parts[0], embeddings=embeddings, **joined)
 
     def __len__(self) -> int:
         return len(self.embeddings)
@@ -206,4 +214,7 @@ def _ranking(logits: Tensor) -> Tensor:
 def _joined(parts: list[Any]) -> Any:
     if any(part is None for part in parts):
         return None
-    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+    if isinstance(parts[0], Tensor):
+        return torch.cat(parts)
+    have_same_fields = len({part.dtype.names for part in parts}) == 1
+    return np.concatenate(parts) if have_same_fields else None

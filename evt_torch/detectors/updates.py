@@ -12,7 +12,6 @@ from ..data import (
     Features,
     LabelledRows,
     Points,
-    are_descriptive,
     as_tensor,
     encode_groups,
     read_rows,
@@ -32,6 +31,7 @@ from .bank import (
     sample_by_class,
 )
 from .detector import Detector, History
+from .normalization_choice import choose_normalization
 from .scoring import ClassDetector
 
 
@@ -119,11 +119,12 @@ def new_bank(
         cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
     method = settings.normalize
-    if method == "auto" and settings.may_be_table and are_descriptive(history.columns):
-        method = "standardize"
-    normalizer = Normalizer.fit(data.rows, taken, method, settings.may_be_table)
+    in_doubt: list[OpenSetWarning] = []
+    if method == "auto":
+        method, in_doubt = choose_normalization(data, taken, history.columns, settings.may_be_table)
+    normalizer = Normalizer.fit(data.rows, taken, method)
     bank = kind.build(data, taken, normalizer, settings.dtype)
-    return BankUpdate(normalizer, history, bank, warnings=samples.warnings)
+    return BankUpdate(normalizer, history, bank, warnings=[*samples.warnings, *in_doubt])
 
 
 def add_rows(old: Detector, samples: Features, labels: Tensor | None) -> BankUpdate:

@@ -111,7 +111,7 @@ class Head(HidesMembers, ABC):
         alpha: The share of known inputs that may be rejected, strictly between 0 and 1.
         normalize: "l2" scales each row to length 1, "standardize" each column to deviation 1, and
             "none" nothing. "auto" is "l2" from 32 columns up, but "standardize" below that or for a
-            table, as one with named columns.
+            table. Where the columns do not show which it is, both are tried on the labels.
         backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS where
             it is installed.
         per_class: Fit one detector per class, and answer unknown when all of them reject. This
@@ -587,7 +587,9 @@ class Head(HidesMembers, ABC):
         reader = self.reader()
         with progress_bars(progress):
             sets = {name: reader.read_unknown(data) for name, data in name_sets(unknown).items()}
-            return self.evaluate_features(reader.read(known, labels, keeps_logits=True), sets)
+            samples = reader.read(known, labels, name="known samples", keeps_logits=True)
+            warn_of(samples.warnings)
+            return self.evaluate_features(samples, sets)
 
     def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled inputs that may be new classes.

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from .._support import OpenSetWarning, from_array, make_warning, warn, warn_of, with_warnings
-from ..conformal import MIN_CLASS_GROUP, NOT_HELD_OUT, CalibrationSet, ClassThresholds, rows_needed
+from ..conformal import (
+    MIN_CLASS_GROUP,
+    NOT_HELD_OUT,
+    CalibrationSet,
+    ClassThresholds,
+    check_coverage,
+    rows_needed,
+)
 from ..data import Data, Features, Points, Split, all_gather, as_labels, encode_groups, sharing
 from ..detectors import BankUpdate, Detector, Scores, is_gallery, searchable
 from ..detectors.adaptation.learning import (
@@ -25,6 +32,8 @@ from ..detectors.updates import match_again
 from ..labels import Accuracy, Labeler, Numbering, correct_labels, label_state
 from ..stats import EmpiricalDistribution
 from .parts import Parts
+
+OUTLIER_LEVEL = 0.05  # of the p-value by the bank; a class that is mostly below it is no known one
 
 
 class _Context(NamedTuple):
@@ -78,11 +87,14 @@ def calibrate_on_share(
     found = check_independence(parts.detector, split.has_overlap, parts.backend)
     held_out = replace(samples.select(split.is_held_out), warnings=found)
     parts = calibrate(parts, held_out, numbering, by_class)
-    if not (parts.provenance.classes.trusts_logits or parts.detector.final_layer):
+    maybe_trained_on = [make_warning("maybe_trained_on")]
+    if parts.provenance.classes.trusts_logits:
+        return parts.with_warnings(maybe_trained_on, in_calibration=True)
+    if not parts.detector.final_layer:
         return parts
-    # Only for the summary. It cannot be tested, so a warning would come on clean input too.
+    # Whether the layer knows these samples' classes was not tested, so only the summary says it.
     assert parts.held_out is not None
-    notes = with_warnings(parts.held_out.notes, [make_warning("maybe_trained_on")])
+    notes = with_warnings(parts.held_out.notes, maybe_trained_on)
     return replace(parts, held_out=parts.held_out.replace(notes=notes))
 
 
@@ -175,7 +187,11 @@ def _calibrate(
     if known is not None:
         if history.labelled:
             cluster = partial(labels_cluster, detector)
-            known, of_labels = correct_labels(known, scores.label, history.classes, cluster)
+            by_bank = replace(parts, detector=detector).calibrator.by_bank
+            is_outlier = by_bank(scores.score) <= OUTLIER_LEVEL
+            known, of_labels = correct_labels(
+                known, scores.label, is_outlier, history.classes, cluster
+            )
         is_fitted_class = torch.isin(known, known.new_tensor(history.classes))
         is_right = None if of_labels else (scores.label == known)[is_fitted_class]
     if groups is not None and labels is not None:
@@ -265,19 +281,35 @@ def _fit(
         found.append(make_warning("foreign", count=int(is_foreign.sum()), n=len(score)))
 
     used = ~(is_copy | is_foreign)
+    if is_foreign.any() and used.sum() < 2:
+        raise ValueError(
+            f"{int(is_foreign.sum())} of the {len(score)} calibration samples are of classes that "
+            "the head was not fitted on; give samples of the fitted classes, labelled as for fit "
+            "or not at all"
+        )
     score = score[used]
     _require_spread(score, distances[used], detector, context.remedy)
     if held_out.taught:
         score = held_out.with_taught_raised(score, used)
-    overall = EmpiricalDistribution.fit(score)
+    weights = held_out.weights(used)
+    overall = EmpiricalDistribution.fit(score, weights)
+    found += _check_classes(parts, held_out.labels[used], int(overall.at_least[0]))
     by_class = None
     if context.min_class_rows is not None:
         rows = held_out.rows[used]
         centres = detector.bank.class_centres()
-        by_class = ClassThresholds.fit(centres, rows, score, overall, context.min_class_rows)
+        min_rows = context.min_class_rows
+        by_class = ClassThresholds.fit(centres, rows, score, overall, min_rows, weights)
     notes = with_warnings(context.notes, found)
     held_out = held_out.replace(used=used, by_class=by_class, notes=notes)
     return replace(parts, calibration=overall, held_out=held_out), found
+
+
+def _check_classes(parts: Parts, labels: Tensor, n_independent: int) -> list[OpenSetWarning]:
+    """Return a warning if the calibration lacks classes of the fit. `summary` names later ones."""
+    fitted = parts.detector.bank.labels
+    fitted = fitted[~torch.isin(fitted, fitted.new_tensor(parts.detector.history.added))]
+    return check_coverage(labels, n_independent, fitted, parts.provenance.classes.names)
 
 
 def _require_spread(score: Tensor, distances: Tensor, detector: Detector, remedy: str) -> None:

@@ -65,7 +65,8 @@ class EmbeddingReader:
                 return (samples if keeps_logits else samples.ranked()).with_labels(labels)
             file = _as_file(data)
             if file is None:
-                return read_in_memory(data, labels, name, reads_labels)
+                called = name if reads_labels else "given samples"
+                return read_in_memory(data, labels, called, reads_labels)
             file = replace(file, group_column=as_rule(groups) or earlier_rule or file.group_column)
             expects_names = self.fitted is not None and bool(self.fitted.classes().class_names())
             reads_own_labels = reads_labels and labels is None

@@ -10,25 +10,44 @@ from ..stats import LabelMatch, match_labels
 
 NO_CLASS = -2  # for rows whose class the bank lacks, where their own label names another
 FEWEST_ROWS = 30  # with fewer, right labels can look like noise
-LEAST_KNOWN_SHARE = 0.5  # if most labels are of no fitted class, they are numbered otherwise
 # One label for all rows is a dummy, unless the head agrees with it this often.
 DUMMY_AGREEMENT = 0.5
 DUMMY_TIMES_CHANCE = 2
 
 
 def correct_labels(
-    given: Tensor, predicted: Tensor, fitted: Sequence[int], labels_cluster: Callable[[], bool]
+    given: Tensor,
+    predicted: Tensor,
+    is_outlier: Tensor,
+    fitted: Sequence[int],
+    labels_cluster: Callable[[], bool],
 ) -> tuple[Tensor, list[OpenSetWarning]]:
     """Return the labels as the bank numbers them, and a warning if that is not as `given`.
 
+    The samples of an unseen class keep their label, so that they never calibrate the head.
+
     Args:
         predicted: The head's own label for each sample.
+        is_outlier: Whether each sample is unlike the fitted ones.
         fitted: The head's classes.
         labels_cluster: Returns whether fitted samples mostly have their nearest one's label.
     """
-    if len(given) == 0:
-        return given, []
     classes = given.new_tensor(fitted)
+    labels, index, sizes = given.unique(return_inverse=True, return_counts=True)
+    n_outliers = index[is_outlier].bincount(minlength=len(labels))
+    is_unseen = (~torch.isin(labels, classes) & (2 * n_outliers > sizes))[index]
+    if is_unseen.all():
+        return given, []
+    if len(labels) == 1 and not torch.isin(labels, classes).any():  # as of a folder "images"
+        return predicted, [make_warning("replaced_labels", agreement=0.0)]
+    corrected, found = _correct(given[~is_unseen], predicted[~is_unseen], classes, labels_cluster)
+    return given.masked_scatter(~is_unseen, corrected), found
+
+
+def _correct(
+    given: Tensor, predicted: Tensor, classes: Tensor, labels_cluster: Callable[[], bool]
+) -> tuple[Tensor, list[OpenSetWarning]]:
+    """Return labels that are renumbered or replaced, where the predictions show a need for it."""
     is_known = torch.isin(given, classes)
 
     # The classes play the part of a network's outputs. Labels are matched by their index in a list
@@ -53,9 +72,9 @@ def correct_labels(
     least_agreement = min(DUMMY_TIMES_CHANCE / len(classes), DUMMY_AGREEMENT)
     is_dummy = match.relation == "single" and agreement < least_agreement
     is_noise = is_dummy or match.relation in ("unrelated", "grouped")
-    is_mostly_foreign = is_known.float().mean() < LEAST_KNOWN_SHARE
-    if is_mostly_foreign or (is_noise and len(given) >= FEWEST_ROWS and labels_cluster()):
-        return predicted, [make_warning("replaced_labels", agreement=agreement)]
+    if is_noise and is_known.sum() >= FEWEST_ROWS and labels_cluster():
+        replaced = torch.where(is_known, predicted, given)
+        return replaced, [make_warning("replaced_labels", agreement=agreement)]
     return given, []
 
 

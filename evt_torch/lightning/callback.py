@@ -18,7 +18,16 @@ from ..backbone.layers import Layers
 from ..backbone.matching import has_fingerprint
 from ..backbone.preparation import PreprocessingSources
 from ..classifier.pairing import as_recipient, require_head, warn_of_numbering
-from ..data import Features, all_gather, as_image_set, as_prepare, as_source, hold_out, is_unknown
+from ..data import (
+    Features,
+    all_gather,
+    as_image_set,
+    as_prepare,
+    as_source,
+    check_sampler,
+    hold_out,
+    is_unknown,
+)
 from ..data.spec import Output
 from ..heads import Head
 from ..heads.loading import default_head
@@ -41,6 +50,7 @@ STATE_KEY = "OpenSetCallback"
 DEV_RUN_SAMPLES = 256  # under `fast_dev_run`, which should stay fast
 CALIBRATION_SHARE = 0.5  # the other half gives the false-rejection rate
 FEWEST_TO_SPLIT = 4  # calibration needs two different scores
+EVALUATION_DATA = "evaluation data"  # in warnings
 
 
 class OpenSetCallback(Callback):
@@ -279,6 +289,11 @@ class OpenSetCallback(Callback):
             samples = gather_samples(batches[index], distributed_size(data))
             if samples is not None:
                 parts[role][name] = self._reader.named(samples, data)
+            if samples is not None and role == "known":
+                # The trainer has run the loader, so its sampler's choice could not be undone.
+                found = check_sampler(data, EVALUATION_DATA, is_run_as_it_is=True)
+                found += self._reader.check_labels([data], samples, EVALUATION_DATA)
+                parts[role][name] = replace(parts[role][name], warnings=found)
         if not parts["known"]:
             return  # a run that was resumed at the very end of a validation
         with rollback_on_error(self, self.head), using_weights(self._reader.network, weights):
@@ -358,11 +373,14 @@ class OpenSetCallback(Callback):
                 warn("test_fits_head", calibration=calibration)
             self._fit(bank, limit)
             samples = self._joined(samples)
-            measured = self._calibrate(samples, limit)
+            with muted("missing_classes" if trainer.fast_dev_run else None):
+                measured = self._calibrate(samples, limit)
             self._fitted_at = trainer.global_step
             if trainer.testing and measured is not None:
                 self._weights_hash = ""  # it has seen test data, so no later test may take it whole
 
+        if measured is None:  # else they have calibrated the head, which has issued these
+            warn_of(samples.warnings)
         for name, data in self._unknown_sets(trainer).items():
             key = f"{name}_set" if name in unknown else name  # a loader may have that name too
             unknown[key] = reader.read([data], name, limit)
@@ -386,11 +404,12 @@ class OpenSetCallback(Callback):
             warn_of(found)
 
     def _joined(self, samples: Features) -> Features:
-        """Return samples as the reader gave them, with any layers joined as for the head."""
+        """Return samples with any layers joined as for the head, and check their normalisation."""
         found = self._reader.found
-        fitted_on = self.head.provenance.backbone.source
+        spec = self.head.provenance.backbone
         assert found is not None
-        return samples if fitted_on is None else samples.joined(found.source, fitted_on)
+        warn_of(spec.check_pixel_scale(samples.pixel_scale))
+        return samples if spec.source is None else samples.joined(found.source, spec.source)
 
     def _use_fitted_head(self) -> None:
         """Get ready to judge with the head as it is."""
@@ -407,6 +426,7 @@ class OpenSetCallback(Callback):
         self._choose_preparation(data)
         bank_size = min(filter(None, (self.max_bank, head.max_bank, limit)), default=None)
         bank = reader.read(data, "the bank", bank_size, head.seed)
+        bank = replace(bank, warnings=reader.check_labels(data, bank, "fitted data"))
 
         self._changer_of_images = reader.changer_of_images()
         # With a hook or a step that changes images, the loaders' transform is only a part of it.
@@ -425,6 +445,9 @@ class OpenSetCallback(Callback):
         numbering = self.labels or "outputs"
         if self.calibration is not None:
             held_out = self._joined(self._reader.read([self.calibration], "calibration", limit))
+            found = check_sampler(self.calibration, "calibration data")
+            found += self._reader.check_labels([self.calibration], held_out, "calibration data")
+            held_out = replace(held_out, warnings=found)
             self.head.calibrate_features(held_out, numbering, self.by_class)
             return None
         if len(known) < FEWEST_TO_SPLIT:
@@ -452,7 +475,8 @@ class OpenSetCallback(Callback):
 
 def _pooled(known: dict[str, Features]) -> tuple[Features, Tensor, Features | None]:
     """Return the known samples of all loaders, the loader of each, and any with negative labels."""
-    samples = Features.join(known.values())
+    found = [warning for part in known.values() for warning in part.warnings]
+    samples = replace(Features.join(known.values()), warnings=found)
     owners = torch.cat(
         [torch.full((len(x),), n, device="cpu") for n, x in enumerate(known.values())]
     )

@@ -4,16 +4,15 @@ A user's loader is never run: its sampler, generator and workers stay untouched.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
-from torch.utils.data.sampler import RandomSampler, WeightedRandomSampler
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 from .._support import is_close, preserved_randomness
-from ..data import BATCH_SIZE, Features, ImageSet, all_gather, as_image_set, as_loader, sharing
+from ..data import Features, ImageSet, all_gather, as_image_set, as_loader, sharing
+from ..data.loaders import all_it_can_draw, as_stream, batch_size_of, has_indices, untouched_copy
 from ..detectors.bank import in_sample
 
 
@@ -73,11 +72,11 @@ def plan_batches(
     They are a uniform sample if there are over `limit`. A stream has none, and is read as it comes.
     """
     loader = as_loader(data)
-    if not _has_indices(loader):
-        return _stream(loader), None
+    if not has_indices(loader):
+        return as_stream(loader), None
     indices = sorted(set().union(*all_gather(_indices(loader))))  # type: ignore[arg-type]
     indices = [indices[at] for at in _sample(len(indices), limit, seed)]
-    return loader, sharing.in_batches(indices, _batch_size(loader))
+    return loader, sharing.in_batches(indices, batch_size_of(loader))
 
 
 def first_batch(data: Any) -> Any:
@@ -85,9 +84,9 @@ def first_batch(data: Any) -> Any:
     loader: Any = as_loader(data)
     if isinstance(loader, Iterator):
         return None
-    if not _has_indices(loader):
-        return next(iter(_stream(loader)), None)
-    indices = sorted(_indices(loader))[: _batch_size(loader)]
+    if not has_indices(loader):
+        return next(iter(as_stream(loader)), None)
+    indices = sorted(_indices(loader))[: batch_size_of(loader)]
     return next(iter(sharing.loader_of(loader, [indices]))) if indices else None
 
 
@@ -100,35 +99,13 @@ def have_same_samples(first: Any, second: Any) -> bool:
     """Return whether two loaders give the same samples. Lightning rebuilds loaders for DDP."""
     if first is second or getattr(first, "dataset", first) is second:
         return True
-    if not (_has_indices(first) and _has_indices(second) and first.dataset is second.dataset):
+    if not (has_indices(first) and has_indices(second) and first.dataset is second.dataset):
         return False
     return _indices(first) == _indices(second)
 
 
 def _sample(n: int, limit: int | None, seed: int) -> list[int]:
     return in_sample(torch.arange(n, device="cpu"), limit or n, seed).nonzero()[:, 0].tolist()
-
-
-def _has_indices(loader: Any) -> bool:
-    """Return whether `loader` makes its batches from the indices of single samples."""
-    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-        return False
-    return loader.batch_sampler is not None
-
-
-def _batch_size(loader: Any) -> int:
-    return loader.batch_size or getattr(loader.batch_sampler, "batch_size", BATCH_SIZE)
-
-
-def _stream(loader: Iterable[Any]) -> Iterable[Any]:
-    """Return a copy of a loader that has no indices."""
-    if not isinstance(loader, DataLoader):
-        return loader
-    options = sharing.loader_options(loader)
-    if isinstance(loader.dataset, IterableDataset):
-        return DataLoader(loader.dataset, loader.batch_size, **options)
-    sampler = deepcopy(loader.sampler, {id(loader.dataset): loader.dataset})
-    return DataLoader(loader.dataset, None, sampler=sampler, **options)  # each item is a batch
 
 
 def distributed_size(loader: Any) -> int | None:
@@ -144,13 +121,9 @@ def _indices(loader: DataLoader[Any]) -> set[int]:
         # Lightning wraps samplers that it does not know.
         sampler = getattr(sampler.dataset, "_sampler", range(distributed_size(loader) or 0))
     elif type(loader.batch_sampler) is not BatchSampler:
-        batches = deepcopy(loader.batch_sampler, {id(loader.dataset): loader.dataset})
+        batches = untouched_copy(loader.batch_sampler, loader)
         return {int(index) for batch in batches or () for index in batch}
-    if isinstance(sampler, WeightedRandomSampler):
-        return set(sampler.weights.nonzero()[:, 0].tolist())
-    if isinstance(sampler, RandomSampler):
-        return set(range(len(sampler.data_source)))
-    return set(map(int, deepcopy(sampler, {id(loader.dataset): loader.dataset})))
+    return set(map(int, all_it_can_draw(sampler) or untouched_copy(sampler, loader)))
 
 
 def gather_samples(batches: list[Features], size: int | None) -> Features | None:

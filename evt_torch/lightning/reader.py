@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support import is_close, linear_from, preserved_randomness, warn
+from .._support import OpenSetWarning, is_close, linear_from, preserved_randomness, warn
 from ..backbone import Backbone, Recipient
 from ..backbone.devices import keep_in_place
 from ..backbone.embedding import Embedder, embed_batches
@@ -24,6 +25,8 @@ from ..data import (
     Preparation,
     all_gather,
     as_image_set,
+    check_label_entry,
+    check_numbering,
     class_names_of,
     sharing,
     split_batch,
@@ -107,6 +110,8 @@ class Reader:
         batch, self._batch = self._batch, None
         if seen is not None and self._is_watch_checked:
             (samples,) = embed_batches([self._split(batch)], lambda *_: seen)
+            if self.follows_step:  # the network has got other pixels than the batch's
+                samples = replace(samples, pixel_scale=None)
             return samples.to(_CPU)
         quiet = undisturbed(self.module) if self.follows_step else unwatched()
         with quiet, preserved_randomness(self.module.device):
@@ -237,6 +242,15 @@ class Reader:
         """Return `samples` with the class names of their `data`, unless a hook may relabel them."""
         may_relabel = self._overrides(*_CHANGING_HOOKS)
         return samples if may_relabel else samples.with_class_names(class_names_of(data))
+
+    def check_labels(
+        self, sources: list[Any], samples: Features, name: str
+    ) -> list[OpenSetWarning]:
+        """Return a warning if the labels of the `samples` of these `sources` are not classes."""
+        found = check_label_entry(samples, name)
+        if self._overrides(*_CHANGING_HOOKS):  # they may number the classes anew
+            return found
+        return found + [warning for data in sources for warning in check_numbering(data, name)]
 
     def _overrides(self, *names: str) -> bool:
         owners = filter(None, (self.module, self.trainer.datamodule))

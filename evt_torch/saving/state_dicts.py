@@ -10,7 +10,7 @@ from torch import Tensor
 from ..compat.layouts import upgrade
 from .records import describe, rebuild
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 HEADER_KEY = "_extra_state"  # where torch puts the result of `get_extra_state`
 RECORDS = ("fitted", "calibration", "held_out")  # the submodules of a head
 

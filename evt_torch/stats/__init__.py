@@ -15,7 +15,13 @@ from .extremes import (
 )
 from .intervals import auroc_interval, binomial_p_value, wilson_interval
 from .label_matching import LabelMatch, check_accuracy, extend_match, match_labels
-from .p_values import conformal_p_value, count_at_least, count_below, interpolated_log_survival
+from .p_values import (
+    conformal_p_value,
+    count_at_least,
+    count_below,
+    interpolated_log_survival,
+    weight_from,
+)
 
 __all__ = [
     "EmpiricalDistribution",
@@ -39,5 +45,6 @@ __all__ = [
     "tail_quantiles",
     "weibull_log_hazard",
     "weibull_quantiles",
+    "weight_from",
     "wilson_interval",
 ]

@@ -20,8 +20,8 @@ class EmpiricalDistribution(Record):
     tail_scale: Tensor
 
     @classmethod
-    def fit(cls, sample: Tensor) -> "EmpiricalDistribution":
-        knots, at_least = count_at_least(to_float32(sample))
+    def fit(cls, sample: Tensor, weights: Tensor | None = None) -> "EmpiricalDistribution":
+        knots, at_least = count_at_least(to_float32(sample), weights)
         shape, scale = map(to_float32, fit_upper_tail(upcast(knots)))
         return cls(knots=knots, at_least=at_least, tail_shape=shape, tail_scale=scale)
 

@@ -6,10 +6,21 @@ from torch import Tensor
 from .._support import is_exporting, ratio
 
 
-def count_at_least(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the ascending distinct values of `sample`, and how many samples reach each."""
+def count_at_least(sample: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return the ascending distinct values of `sample`, and how many samples reach each.
+
+    With `weights`, each sample counts as much as its weight, and the counts are floats.
+    """
     knots, counts = sample.unique(return_counts=True)
-    return knots, len(sample) - counts.cumsum(dim=0) + counts
+    n_below = counts.cumsum(dim=0) - counts
+    if weights is None:
+        return knots, len(sample) - n_below
+    return knots, weight_from(weights.cpu()[sample.argsort().cpu()]).to(sample.device)[n_below]
+
+
+def weight_from(weights: Tensor) -> Tensor:
+    """Return the sum of the `weights` from each place on. A whole sum comes out whole."""
+    return weights.double().flip(0).cumsum(dim=0).flip(0).float()
 
 
 def conformal_p_value(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:

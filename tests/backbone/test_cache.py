@@ -105,7 +105,7 @@ def test_only_new_and_changed_files_are_embedded(images_run):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     images_run.clear()
     model.predict("val", cache="cache")
-    assert sum(images_run) == 1 + CHECKED_IMAGES
+    assert sum(images_run) == 1 + CHECKED_IMAGES + 1  # and the probe, as the pass is long
     assert_is_fresh(model)
 
 

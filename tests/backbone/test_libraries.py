@@ -166,7 +166,7 @@ def test_a_transformer_with_no_pooler_is_read_at_its_class_token(build, tmp_path
         assert "class token" in reader.summary()
 
     # A head as earlier releases saved it, and one that was fitted on their embeddings.
-    change_spec(model.head, source=EmbeddingSource(*model.source[:8]))
+    change_spec(model.head, source=EmbeddingSource(*model.source[:8]), probe=None)
     for head in model.head, evt.GEVC().fit(tokens.mean(dim=1)):
         found = evt.attach(network, head).embed(x).embeddings
         torch.testing.assert_close(found, tokens.mean(dim=1))

@@ -29,6 +29,9 @@ def _inputs(cli, photo_folder):
     shutil.copy(photos.__file__, "nets.py")
 
 
+TRAINED_ON = pytest.mark.filterwarnings("ignore:.*If it was trained on them")
+
+
 def attached(network="reordered", head=None, labels="data", **options):
     return evt.attach(
         getattr(photos, network)(), head, labels=labels, preprocessing=RECIPE, **options
@@ -77,6 +80,7 @@ def test_predict_names_every_kind_of_input():
         ]
 
 
+@TRAINED_ON
 def test_python_and_the_command_line_go_round_the_same_loop(cli):
     cli(f"fit train -o head --calibration 0.4 {MODEL} {photos.SIZE_FLAGS}")
     cli(f"teach head new {MODEL}")
@@ -92,6 +96,7 @@ def test_python_and_the_command_line_go_round_the_same_loop(cli):
     assert json.loads(cli(f"{line} --unknown strangers --json").out) == figures
 
 
+@TRAINED_ON
 def test_a_share_is_split_off_any_kind_of_data_alike():
     loader = DataLoader(ImageFolder("train", RECIPE), 16)
     tensors = next(iter(DataLoader(loader.dataset, 60)))
@@ -102,12 +107,13 @@ def test_a_share_is_split_off_any_kind_of_data_alike():
         assert "of 24 held-out samples" in model.summary()
 
 
-def test_the_summary_says_where_the_network_may_have_trained_on_the_share():
-    assert "If it was trained" in " ".join(
-        attached().fit("train", calibration=0.4).summary().split()
-    )
-    assert "Warning" not in attached("features").fit("train", calibration=0.4).summary()
-    assert "Warning" not in attached().fit("train", calibration=0.4).calibrate("val").summary()
+def test_a_fraction_that_the_network_may_have_trained_on_makes_the_promise_conditional():
+    with warns("maybe_trained_on"):
+        model = attached().fit("train", calibration=0.4)
+    assert "Only if the network was not trained on them" in " ".join(model.summary().split())
+    for other in model.calibrate("val"), attached("features").fit("train", calibration=0.4):
+        assert "On average at most" in " ".join(other.summary().split())
+        assert "Warning" not in other.summary()
 
 
 def test_the_logits_are_not_tested_on_the_held_out_share(monkeypatch):
@@ -121,6 +127,7 @@ def test_the_logits_are_not_tested_on_the_held_out_share(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("labels", ["data", "outputs"])
+@TRAINED_ON
 def test_a_loaded_model_reports_its_network_each_class_of_unknowns_and_its_neighbours(labels):
     evt.attach("nets.py:reordered", preprocessing=RECIPE).fit("train", calibration=0.4).save("head")
     model = evt.attach(photos.reordered(), evt.load("head"), labels=labels)
@@ -226,6 +233,7 @@ def test_a_head_without_the_layer_says_that_its_labels_may_differ(cli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("network", ["features", "other_classes", "reordered"])
+@TRAINED_ON
 def test_a_fit_does_not_depend_on_an_earlier_one(network):
     fresh, used = (attached(network) for _ in range(2))
     head = used.head

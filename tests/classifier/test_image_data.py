@@ -123,7 +123,8 @@ def test_folders_that_cannot_be_the_classes_are_refused():
 def test_an_image_folder_is_matched_by_name_and_not_by_its_own_numbers():
     shutil.rmtree("val/brick")
     model = attached().fit(ImageFolder("train", TRANSFORM))
-    model.calibrate(DataLoader(ImageFolder("val", TRANSFORM), 8))
+    with warns("missing_classes", classes="brick"):
+        model.calibrate(DataLoader(ImageFolder("val", TRANSFORM), 8))
     assert "100.0% get the right label, of 40 held-out" in model.summary()
     model.partial_fit(Subset(ImageFolder("new", TRANSFORM), range(15)))
     assert model.class_names == dict(enumerate([*photos.KNOWN, photos.NEW]))

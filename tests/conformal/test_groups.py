@@ -15,6 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from warned import warns
 
 import evt_torch as evt
+from evt_torch.conformal import CalibrationSet, ClassThresholds
+from evt_torch.stats import EmpiricalDistribution
 
 
 def subjects(n, views, seed, columns=40):
@@ -79,7 +81,8 @@ def test_the_stated_noise_goes_by_the_groups():
     assert int(rows) == 5 * int(groups)
     old_groups = int((head.held_out.labels != 5).sum()) // 5  # taught rows add no certainty
     assert float(noise) == pytest.approx(100 * (0.05 * 0.95 / old_groups) ** 0.5, abs=0.06)
-    head.fit(z, labels, calibration=0.1, groups=who)
+    with warns("few_calibration_groups", n=10):
+        head.fit(z, labels, calibration=0.1, groups=who)
     assert "in 10 groups, too few to guarantee" in " ".join(head.summary().split())
 
 
@@ -168,3 +171,56 @@ def test_auto_is_not_misled_by_siblings(in_textures):
     model = evt.attach(photos.staged(), preprocessing=evt.Preprocessing(16, 16), layer="auto")
     model.fit((files * 3, np.tile(labels, 3)), groups=np.tile(np.arange(64), 3))
     assert float(re.search(r"from (\S+) to", " ".join(model.summary().split()))[1]) < 65
+
+
+def hierarchical_p_values(scores, held_out, groups, is_counted=True):
+    """Lee, Barber and Willett's p-value, by its formula, among the samples that are counted."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    weights = is_counted / sizes[group]
+    return (1 + (held_out >= scores[:, None]) @ weights) / (1 + weights.sum())
+
+
+@pytest.mark.parametrize("by_class", [False, True])
+def test_each_group_counts_as_one_whatever_its_size(by_class, tmp_path):
+    z, labels, who = subjects(420, 6, 1)
+    kept = np.random.default_rng(0).random(len(z)) < 0.6
+    z, labels, who = z[kept], labels[kept], who[kept]
+    head = (
+        evt.GEVC().fit(*subjects(90, 1, 0)[:2]).calibrate(z, labels, groups=who, by_class=by_class)
+    )
+    head.save(tmp_path / "head")
+    new, new_labels, _ = subjects(90, 1, 2)
+    found = evt.load(tmp_path / "head").half()(new)
+    held_out = head(z).score.numpy()
+    for label in range(3):
+        is_counted = labels == label if by_class else np.ones(len(z), bool)
+        own = (new_labels == label) & (found.score.numpy() < held_out[is_counted].max())
+        expected = hierarchical_p_values(found.score.numpy()[own], held_out, who, is_counted)
+        np.testing.assert_allclose(found.p_value[own], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("spans_classes", [False, True])
+@pytest.mark.parametrize(("n_groups", "by_class"), [(25, False), (30, True), (70, True)])
+def test_the_rate_holds_on_average_for_groups_of_near_duplicates(n_groups, by_class, spans_classes):
+    centres = torch.eye(3)
+    new_rows, new = centres[torch.arange(600) % 3], torch.randn(600)
+    rates = []
+    for _ in range(150):
+        groups = torch.arange(n_groups).repeat_interleave(torch.randint(1, 20, (n_groups,)))
+        scores = torch.randn(n_groups)[groups] + 0.01 * torch.randn(len(groups))
+        rows = centres[torch.randint(3, groups.shape) if spans_classes else groups % 3]
+        weights = CalibrationSet(groups=groups).weights(groups >= 0)
+        overall = EmpiricalDistribution.fit(scores, weights)
+        p_value = overall.p_value(new.normal_())
+        if by_class:
+            thresholds = ClassThresholds.fit(centres, rows, scores, overall, 19, weights)
+            p_value = thresholds(new, new_rows, overall)
+        rates.append(float((p_value <= 0.05).float().mean()))
+    assert 0.015 < np.mean(rates) < 0.05
+
+
+def test_a_head_that_counted_the_samples_of_groups_makes_no_promise():
+    z, labels, who = subjects(100, 5, 0)
+    head = evt.GEVC().fit(z, labels, calibration=0.4, groups=who)
+    head.calibration = head.calibration.replace(at_least=(5 * head.calibration.at_least).long())
+    assert "counted as independent" in " ".join(head.summary().split())

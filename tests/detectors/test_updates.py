@@ -47,6 +47,7 @@ def in_parts(head, z, labels, cuts, held_out=None):
     max_bank=st.sampled_from([None, 90]),
     seed=st.integers(0, 999),
 )
+@pytest.mark.filterwarnings("ignore:the calibration samples lack")  # they lack the new class
 def test_any_split_equals_one_fit(name, cuts, normalize, per_class, calibrated, max_bank, seed):
     z, labels = blobs(200, seed=seed)
     z[170:], labels[170:] = z[170:] + 4, 40  # a new class, for a while too small for its own test
@@ -151,7 +152,8 @@ def test_rows_after_forget_are_sampled_at_the_same_rate():
 
 def test_a_failed_call_changes_nothing(make_head, monkeypatch):
     (z, labels), head = blobs(), make_head().fit(*blobs(seed=3))
-    head.calibrate(z[labels == 0], labels[labels == 0])
+    with warns("missing_classes"):
+        head.calibrate(z[labels == 0], labels[labels == 0])
     before = copy.deepcopy(head.state_dict())
     for message, call in {
         "NaN": lambda: head.partial_fit(z * np.nan, labels),

@@ -181,30 +181,6 @@ def test_a_stream_is_read_once():
     assert len(evt.attach(Net().body).fit(DataLoader(Once(), 32)).audit().score) == 240
 
 
-@pytest.mark.parametrize(
-    "units", [np.logspace(-1, 4, 40), np.r_[[1] * 3, [1000] * 37], np.r_[[1] * 37, [1000] * 3]]
-)
-def test_columns_in_different_units_are_standardised(units):
-    head = evt.GEVC().fit(Z * units)
-    torch.testing.assert_close(head(NEW * units), evt.GEVC(normalize="standardize").fit(Z)(NEW))
-    assert "taken for a table" in flat(head)
-    features = evt.attach(torch.nn.Identity(), output="embedding").fit(torch.tensor(Z * units))
-    assert "scaled to length 1" in flat(features)
-
-
-@pytest.mark.parametrize(
-    ("columns", "small", "factor", "is_table"),
-    [(40, 10, 0.01, True), (40, 10, 0.1, False), (200, 60, 0.01, True), (200, 20, 0.01, False)],
-)
-def test_a_table_is_told_by_how_many_columns_are_how_small(columns, small, factor, is_table):
-    rng = np.random.default_rng(0)
-    rows = rng.normal(size=(300, columns))
-    rows[:, :small] *= factor
-    assert ("taken for a table" in flat(evt.GEVC().fit(rows))) == is_table
-    rows[:, :small] *= rng.random((300, small)) < 0.2  # now like rarely active units of a network
-    assert "taken for a table" not in flat(evt.GEVC().fit(rows))
-
-
 def test_arrow_tables_go_by_their_column_names():
     frame = pd.DataFrame(Z).add_prefix("f")
     table = pyarrow.Table.from_pandas(frame)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import photos
 import pytest
+from warned import warns
 
 import evt_torch as evt
 from evt_torch._support import note
@@ -33,7 +34,8 @@ def test_a_skipped_file_and_an_uncovered_class_show_at_the_default_level(caplog)
 
 def test_the_others_show_on_request(caplog):
     caplog.set_level(logging.INFO, "evt_torch")
-    attached().fit("train", calibration=0.4)
+    with warns("maybe_trained_on"):
+        attached().fit("train", calibration=0.4)
     assert notes(caplog)["held_out"].facts == {"count": 24}
 
 

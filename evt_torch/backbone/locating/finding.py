@@ -280,7 +280,7 @@ def _decide_by_last_layer(
     has_named_layer = recording.named is not None
     if not recording.layers:
         if not has_named_layer:
-            raise no_final_layer(recording.network)  # its weights are used out of the hooks' sight
+            raise _no_embedding(recording)  # its weights are used out of the hooks' sight
         return features
 
     width = recording.output.shape[1]
@@ -296,10 +296,23 @@ def _decide_by_last_layer(
     is_flattened = not last.gives_vectors and last.shape[1:].numel() == width
     is_bare = all(isinstance(c.module, nn.Flatten) or any(c.module.children()) for c in after)
     if is_flattened and is_bare and not is_feature_like and not has_named_layer:
-        raise no_final_layer(recording.network)  # a convolution's raw map may be either
+        raise _no_embedding(recording)  # a convolution's raw map may be either
     ends_in_batch_norm = ends_in_layer and any(isinstance(c.module, nn.BatchNorm1d) for c in after)
     is_ambiguous = could_be_logits and (width < NARROW or ends_in_batch_norm)
     return features._replace(is_certain=has_labels or not is_ambiguous)
+
+
+def _no_embedding(recording: Recording) -> ValueError:
+    """Return the error for a network whose logits cannot be traced back to one embedding."""
+    n = len(recording.inputs.main)
+    rows = recording.layers[-1].shape[0] if recording.layers else n
+    if rows <= n or rows % n:
+        return no_final_layer(recording.network)
+    return ValueError(
+        f"the network's last layer gets {rows // n} rows for each image, as when test-time crops "
+        "or frames are folded into the batch; attach to the network inside, with one crop of each "
+        "image, or average the crops' embeddings in a layer and name that with layer="
+    )
 
 
 def _lacks_final_layer(recording: Recording) -> bool:
@@ -354,7 +367,7 @@ def _locate(recording: Recording, final: FinalLayers | None) -> _Location:
 
     candidates = [call for call in recording.layers if call.input is not None][-MOST_CANDIDATES:]
     if not candidates:
-        raise no_final_layer(recording.network)
+        raise _no_embedding(recording)
     last = candidates[-1]
     for call in reversed(candidates):
         may_be_source = call.takes_vectors or call is last

@@ -11,6 +11,7 @@ from .names import (
     is_own_network,
     named_as_json,
 )
+from .pixel_scale import PixelScale
 from .source import EmbeddingSource, Output, plain_name
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "NamedNetworks",
     "Output",
     "Part",
+    "PixelScale",
     "Pooling",
     "Precision",
     "Request",

@@ -9,6 +9,7 @@ import torch
 from ..._support import OpenSetWarning, is_close, make_warning, warn_of
 from ..preprocessing import Prepare, Preprocessing, are_same_steps
 from .names import Named, named_as_json, named_from_json
+from .pixel_scale import PixelScale
 from .source import EmbeddingSource
 
 Precision: TypeAlias = Literal["float32", "bfloat16"]
@@ -38,6 +39,7 @@ class BackboneSpec:
         precision: The precision that the network ran in.
         input_size: The height and the width of the network's input, if all images had the same.
             For a head, those are its calibration images, or else the fitted ones.
+        pixel_scale: That of the network's input, where it was measured.
     """
 
     source: EmbeddingSource | None = None
@@ -48,12 +50,14 @@ class BackboneSpec:
     has_default_preprocessing: bool = False
     precision: Precision = "float32"
     input_size: tuple[int, ...] | None = None
+    pixel_scale: PixelScale | None = None
 
     @classmethod
     def parse(cls, saved: Mapping[str, Any]) -> "BackboneSpec":
         """Return the spec that `as_json` has written, with any "input_size" beside it."""
         preprocessing = saved.get("preprocessing")
         input_size = saved.get("input_size")
+        pixel_scale = saved.get("pixel_scale")
         return cls(
             source=EmbeddingSource.parse(saved.get("tap")),
             fingerprint=saved.get("weights"),
@@ -63,6 +67,7 @@ class BackboneSpec:
             has_default_preprocessing=saved.get("has_default_preprocessing", False),
             precision=saved.get("precision", "float32"),
             input_size=input_size and tuple(input_size),
+            pixel_scale=pixel_scale and PixelScale(*pixel_scale),
         )
 
     def as_json(self) -> dict[str, Any]:
@@ -75,6 +80,7 @@ class BackboneSpec:
             "preprocessing": self.preprocessing and asdict(self.preprocessing),
             "has_default_preprocessing": self.has_default_preprocessing,
             "precision": self.precision,
+            "pixel_scale": self.pixel_scale and list(self.pixel_scale),
         }
 
     def cache_key(self) -> dict[str, Any]:
@@ -99,6 +105,7 @@ class BackboneSpec:
         if self.source and other.source:
             _require_same_layers(self.source, other.source)
         found = self.check_preprocessing(other.preprocessing)
+        found = found or self.check_pixel_scale(other.pixel_scale)
         warn_of(found or self.check_input_size(other.input_size))
 
     def has_fingerprint(self, fingerprint: Fingerprint) -> bool:
@@ -117,6 +124,17 @@ class BackboneSpec:
         return [
             make_warning("other_preprocessing", given=given.describe(), recorded=own.describe())
         ]
+
+    def check_pixel_scale(self, scale: PixelScale | None) -> list[OpenSetWarning]:
+        """Return a warning if images of this `scale` were normalised otherwise than this one's."""
+        if scale is None:
+            return []
+        own = self.pixel_scale
+        if self.preprocessing and not (own and own.step):
+            own = PixelScale.given_by(self.preprocessing)
+        if own is None or not scale.is_unlike(own):
+            return []
+        return [make_warning("other_scale", given=scale.describe(), expected=own.describe())]
 
     def check_input_size(self, size: tuple[int, ...] | None) -> list[OpenSetWarning]:
         """Return a warning if the network gets images of another `size` than this one's."""

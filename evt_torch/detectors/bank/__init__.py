@@ -1,13 +1,12 @@
 """The memory bank: the normalised known embeddings that a head searches."""
 
 from .base import Bank, BankChange
-from .normalizer import L2_FROM_COLUMNS, NORMALIZATIONS, Normalize, Normalizer
+from .normalizer import NORMALIZATIONS, Normalize, Normalizer
 from .sampling import NO_CUTOFF, in_sample, kept_share, sample_by_class
 from .sharded import ShardedBank, read_sharded_rows
 from .subset import BankSubset, Matches
 
 __all__ = [
-    "L2_FROM_COLUMNS",
     "NORMALIZATIONS",
     "NO_CUTOFF",
     "Bank",

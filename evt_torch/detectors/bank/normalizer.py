@@ -23,17 +23,7 @@ from .growth import allocate
 Normalize: TypeAlias = Literal["auto", "l2", "standardize", "none"]
 NORMALIZATIONS = get_args(Normalize)
 
-L2_FROM_COLUMNS = 32  # networks give wider embeddings, and most tables are narrower
 CENTRE_SAMPLE = 1024  # rows; distances do not depend on the centre, so it may be rough
-
-# Telling a wide table from embeddings, by columns that are tiny beside the others.
-UNIT_RATIO = 30  # a column this much smaller adds a thousandth to a squared distance
-MEASURED_SHARE = 0.9  # of non-zero values; a network's rarely active units have far fewer
-NARROW_TABLE = 128
-SMALL_SHARE_IF_NARROW = 0.05
-SMALL_SHARE_IF_WIDE = 0.25  # a wide layer may have many units that are nearly dead
-
-FEWEST_FLAGS = 10  # ones in a column of flags; a nearly dead unit may hit 1.0 by chance
 
 ROUNDINGS = 4  # of the input, its length, the quotient and the difference
 FLOAT16_FLOOR = 1e-3  # for the largest value; below it, most would lose digits
@@ -47,14 +37,10 @@ class Normalizer(Record):
     spread: Tensor
 
     @classmethod
-    def fit(
-        cls, source: RowSource, index: Tensor, method: Normalize, may_be_table: bool
-    ) -> "Normalizer":
+    def fit(cls, source: RowSource, index: Tensor, method: Normalize) -> "Normalizer":
         """Fit on the rows at `index`, which are never all copied at once."""
+        assert method != "auto", "choose_normalization settles that"
         sample = source.take(subsample(index, CENTRE_SAMPLE))
-        if method == "auto":
-            is_table = source.width < L2_FROM_COLUMNS or (may_be_table and _is_table(sample))
-            method = "standardize" if is_table else "l2"
         # Distances do not depend on the centre. A median is not dragged off by an outlier, and
         # keeps whole numbers whole. CUDA refuses `median` where determinism is asked for.
         centre = _project(sample, method)[0].sort(dim=0).values[(len(sample) - 1) // 2]
@@ -100,33 +86,6 @@ class Normalizer(Record):
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
         return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
-
-
-def _is_table(sample: Tensor) -> bool:
-    """Return whether wide rows show by their values that no network has made them."""
-    return _has_flags_beside_measurements(sample) or _has_mixed_units(sample)
-
-
-def _has_flags_beside_measurements(sample: Tensor) -> bool:
-    """Return whether some columns hold only 0 and 1, as one-hot codes do, and others fractions."""
-    is_one = sample == 1
-    is_flag = (is_one | (sample == 0)).all(dim=0) & (is_one.sum(dim=0) >= FEWEST_FLAGS)
-    is_flag &= ~is_one.all(dim=0)
-    return bool(is_flag.any() and (sample != sample.round()).any())
-
-
-def _has_mixed_units(sample: Tensor) -> bool:
-    """Return whether many columns vary so little that distances would ignore them."""
-    sample = upcast(sample)
-    width = sample.shape[1]
-    spread = (sample - sample.mean(dim=0)).square().mean(dim=0).sqrt()
-    typical_spread = spread.square().mean().sqrt()
-    is_small = (spread > 0) & (spread < typical_spread / UNIT_RATIO)
-    is_mostly_set = (sample != 0).float().mean(dim=0) > MEASURED_SHARE
-    is_whole_numbers = (sample == sample.round()).all(dim=0)
-    n_small = int((is_small & (is_mostly_set | is_whole_numbers)).sum())
-    least_share = SMALL_SHARE_IF_NARROW if width < NARROW_TABLE else SMALL_SHARE_IF_WIDE
-    return n_small >= width * least_share
 
 
 def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:
