@@ -9,6 +9,8 @@ from .._support import OpenSetWarning, list_some, make_warning
 from ..stats import binomial_p_value
 
 SIGNIFICANCE = 1e-3  # low, as a warning on a fair sample is a fault too
+# Of the classes that a fair sample would cover. Real sets are a little uneven, and do no harm so.
+LEAST_COVERED = 0.8
 
 
 def check_coverage(
@@ -32,7 +34,8 @@ def check_coverage(
     n_missing = int(is_missing.sum())
     if not lacks_common_class:
         mean_chance = float(chance_to_miss.mean())
-        if binomial_p_value(n_missing, len(classes), mean_chance) >= SIGNIFICANCE:
+        covers_most = 1 - n_missing / len(classes) >= LEAST_COVERED * (1 - mean_chance)
+        if covers_most or binomial_p_value(n_missing, len(classes), mean_chance) >= SIGNIFICANCE:
             return []
     missing = list_some([names.get(label, label) for label in classes[is_missing].tolist()])
     return [make_warning("missing_classes", count=n_missing, n=len(classes), classes=missing)]

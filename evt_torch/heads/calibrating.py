@@ -293,7 +293,9 @@ def _fit(
         score = held_out.with_taught_raised(score, used)
     weights = held_out.weights(used)
     overall = EmpiricalDistribution.fit(score, weights)
-    found += _check_classes(parts, held_out.labels[used], int(overall.at_least[0]))
+    # Samples that came without labels have the head's own, which tell little if classes overlap.
+    if not held_out.labels.equal(scores.label) or labels_cluster(detector):
+        found += _check_classes(parts, held_out.labels[used], int(overall.at_least[0]))
     by_class = None
     if context.min_class_rows is not None:
         rows = held_out.rows[used]

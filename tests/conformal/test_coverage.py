@@ -41,6 +41,7 @@ def test_the_first_batches_of_sorted_data_are_no_fair_sample_of_many_classes():
     fitted = torch.arange(1000).repeat_interleave(50)
     (warning,) = check_coverage(fitted[:500], 500, fitted, {})
     assert warning.facts["count"] == 990
+    assert not check_coverage(torch.arange(1000) % 570, 1000, fitted, {})  # chance covers 632
 
 
 @pytest.mark.parametrize("n_unseen", [2, 9])

@@ -54,6 +54,13 @@ def alarms(seed):
     return set(kinds_of(caught))
 
 
+@pytest.mark.parametrize("seed", [37, 147, 160])
+def test_a_class_that_is_never_predicted_is_not_missing_from_unlabelled_samples(seed):
+    rows, labels, held_out, _ = clean_data(seed)
+    head = evt.Fused().fit(rows, labels).calibrate(held_out)
+    assert len(head.held_out.labels.unique()) < len(head.classes)
+
+
 @pytest.mark.parametrize(("name", "off", "seed", "alarm"), GUARDS, ids=[x[0] for x in GUARDS])
 def test_a_threshold_prevents_a_false_alarm(name, off, seed, alarm, monkeypatch):
     assert not alarm & alarms(seed)
