@@ -389,8 +389,8 @@ def compare_with_alpha(
         'above'
     """
     m = 0 if head.calibration is None else int(head.calibration.at_least[0])
-    if head.held_out is not None and (counts := head.held_out.count_groups()):
-        m = round(counts[1])
+    if head.held_out is not None:
+        m = head.held_out.count_groups() or m
     chance_of_as_many = max(_chances_of_at_least(rejected, n, head.alpha, m))
     chance_of_as_few = 1 - min(_chances_of_at_least(rejected + 1, n, head.alpha, m))
     if chance_of_as_many < DRIFT_LEVEL:

@@ -241,10 +241,10 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
             "inputs is an aim and no guarantee; see the warnings"
         )
     rows = f"{n:,} held-out rows"
-    n_independent = calibrator.n_counted * 1.0
-    if held_out is not None and (counts := held_out.count_groups()):
-        rows += f" in {counts[0]:,} groups"
-        if counts[0] < n and not calibrator.counts_groups:
+    n_independent: float = calibrator.n_counted
+    if held_out is not None and (n_groups := held_out.count_groups()):
+        rows += f" in {n_groups:,} groups"
+        if n_groups < n and not calibrator.counts_groups:
             return (
                 f"{rows}, which an earlier release counted as independent, so more than {rate} "
                 "may be rejected; calibrate again"

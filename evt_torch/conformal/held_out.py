@@ -89,16 +89,12 @@ class CalibrationSet(Record):
         _, group, sizes = self.groups[used].cpu().unique(return_inverse=True, return_counts=True)
         return None if len(sizes) == len(group) else 1 / sizes[group].double()
 
-    def count_groups(self) -> tuple[int, float] | None:
-        """Return the number of groups that count, and how many independent rows they are worth.
-
-        That is the worst case, in which a group's rows are all rejected together.
-        """
+    def count_groups(self) -> int | None:
+        """Return the number of groups among the samples that are used, if they have groups."""
         if self.groups is None:
             return None
         groups = self.groups if self.used is None else self.groups[self.used]
-        sizes = groups.unique(return_counts=True)[1]
-        return len(sizes), len(groups) ** 2 / int(sizes.square().sum())
+        return len(groups.unique())
 
     def lasting_notes(self) -> dict[str, str]:
         """Return the notes that a new calibration on the same rows would not find again."""
