@@ -4,7 +4,7 @@ from .checks import Check, count, one_of, optional, rate, storage_type, whole_nu
 from .contexts import rollback_on_error, setting
 from .hashing import hash_integers, hash_rows
 from .hiding import HidesMembers
-from .messages import list_some
+from .messages import list_some, printable
 from .notes import LOGGER, note
 from .progress import progress_bars, track
 from .randomness import loader_generator, preserved_randomness
@@ -87,6 +87,7 @@ __all__ = [
     "one_of",
     "optional",
     "preserved_randomness",
+    "printable",
     "progress_bars",
     "rank_among_equals",
     "rate",

@@ -3,6 +3,7 @@
 A message is a template for `str.format`, or a function of the facts.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -77,6 +78,11 @@ DATA_WARNINGS: Messages = {
     "--name-column and --ignore-columns",
     "missing_label": "{path} has the label {label!r} in row {row}, and it counts as a class; if it "
     "is a missing value, drop such rows",
+    "missing_group": "the group of {count:,} sample(s) is missing, such as {cell!r} in row {row}, "
+    "and those count as one group; give each its group, which may be its own",
+    "uneven_lines": "{count:,} line(s) of {path} have more or fewer cells than its header, such as "
+    "line {line}, so their labels may be from another column; complete them, and quote any cell "
+    "that holds the delimiter",
     "similar_class_names": "{first!r} and {second!r} count as two classes; if they are one, spell "
     "them alike",
     "merged_classes": "the parts of the ConcatDataset of the {data} number their classes "
@@ -274,6 +280,8 @@ NOTES: Messages = {
     "other_files": "passed over {count} file(s) {where} that are no images: {first}",
     "linked_again": "passed over {count} link(s) to folders that are read already, such as {first}",
     "labels_from_table": "taking the classes from {table}",
+    "other_folder": "the paths in {table} lead to no files here, and are read from a folder of "
+    "another name: {cell} as {file}",
     "classifier_taken": "taking {layer!r} in {weights} as the network's final layer",
     "cache_outdated": "some embeddings in {folder} are not what the network gives now, and are "
     "made again",
@@ -319,10 +327,18 @@ SAVED_KEYS = {
 }
 
 
+_CONTROL_CODE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # all but the tab and the line feed
+
+
 def in_english(kind: str, facts: Mapping[str, Any]) -> str:
     """Return the message of this `kind`, with its `facts` filled in."""
     message = DATA_WARNINGS.get(kind) or OTHER_WARNINGS.get(kind) or NOTES[kind]
-    return message.format(**facts) if isinstance(message, str) else message(**facts)
+    return printable(message.format(**facts) if isinstance(message, str) else message(**facts))
+
+
+def printable(text: str) -> str:
+    """Return `text` with escapes for control codes, which a name could send to a terminal."""
+    return _CONTROL_CODE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def list_some(items: Sequence[Any], limit: int = 6) -> str:

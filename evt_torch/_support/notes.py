@@ -9,7 +9,10 @@ LOGGER = logging.getLogger("evt_torch")
 
 # Python prints these even where logging has not been set up. Each says that a result covers less
 # than it seems to.
-_SHOWN_BY_DEFAULT = ("unreadable_count", "other_files", "negative_labels", "taught_not_covered")
+_SHOWN_BY_DEFAULT = (
+    *("unreadable_count", "other_files", "other_folder"),
+    *("negative_labels", "taught_not_covered"),
+)
 
 
 def note(kind: str, **facts: Any) -> None:

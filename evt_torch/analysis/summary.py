@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from .._support import list_some
+from .._support import list_some, printable
 from ..conformal import Calibrator
 from ..conformal.by_class import rows_needed
 from ..conformal.held_out import CalibrationSet
@@ -62,7 +62,7 @@ def format_lines(lines: dict[str, str]) -> str:
     indent = " " * (max(map(len, lines)) + 2)
     return "\n".join(
         textwrap.fill(
-            text,
+            printable(text),
             LINE_WIDTH,
             initial_indent=f"{title}:".ljust(len(indent)),
             subsequent_indent=indent,

@@ -335,10 +335,12 @@ class Backbone:
         self, head: Recipient, preparation: Preparation | None = None, **options: Any
     ) -> DataReader:
         """Return what turns data into the network's inputs, by default as for the `head`'s fit."""
+        views = [view for networks in self.ensembles for view in networks.views if view]
         return DataReader(
             signature_of(self.network),
             preparation or self.preprocessings.for_new_images(head),
             device=self.device_for(head),
+            resized_pixels=max((view.pixels for view in views), default=0),
             batch_size=self.batch_size,
             workers=self.workers,
             allow_truncated=self.allow_truncated,

@@ -6,6 +6,7 @@ It is one of torchvision, timm or transformers, or the user's own.
 import difflib
 import math
 import os
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ from .weights import STOCK_CLASSES, load_checkpoint
 
 _AUXILIARY = {"googlenet": "aux1.", "inception_v3": "AuxLogits."}
 _OWN = "FILE.py:FUNCTION"
+_TIMM_SOURCE = re.compile(r'"(backbone|architecture)": "[^"]*:')  # such as "local-dir:..."
 
 
 # A head file can name the network, so nothing in its repository may cause code to run: no remote
@@ -337,6 +339,8 @@ def make_whole_image_encoder(config: Any) -> None:
     """Change `config` so that the network encodes all of an image, or raise an error."""
     if config.model_type == "timm_wrapper":
         raise ValueError(f"it is a timm model, to be named as timm:{config.architecture}")
+    if _TIMM_SOURCE.search(config.to_json_string(use_diff=False)):
+        raise ValueError("its configuration has timm load a network from a folder or a hub")
     for kind in config.architectures or ():
         if "Detection" in kind or "Segmentation" in kind:
             raise ValueError(f"{kind} is neither an image classifier nor a backbone")

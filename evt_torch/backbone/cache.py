@@ -3,7 +3,8 @@
 An image is known by its file's content, so it may be renamed or moved. A network is known by its
 weights and its settings. Neither shows a change in code, such as a transform's `Lambda`. So each
 entry names the pass that wrote it, and is served only once a few images of that pass have been
-run again, and have come out the same.
+run again, and have come out the same. Passes that have both been checked in one call count as one
+from then on, so that a cache that was filled image by image costs no more than any other.
 """
 
 import hashlib
@@ -11,8 +12,9 @@ import json
 import sqlite3
 import uuid
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,13 +27,18 @@ from .._support import is_close, note, subsample, warn
 FILE_NAME = "embeddings-1.sqlite"  # a new layout gets a new number
 CHECKED_IMAGES = 4  # of each earlier pass, in each call
 LOCK_SECONDS = 60  # to wait while another process writes
-READ_BYTES = 2**20
 
 _CREATE = """CREATE TABLE IF NOT EXISTS embeddings (
     network TEXT, image BLOB, facts TEXT, numbers BLOB, checksum INTEGER,
     PRIMARY KEY (network, image))"""
 _SELECT = "SELECT facts, numbers, checksum FROM embeddings WHERE network = ? AND image = ?"
 _INSERT = "INSERT OR REPLACE INTO embeddings VALUES (?, ?, ?, ?, ?)"
+
+_CREATE_MERGED = "CREATE TABLE IF NOT EXISTS merged (writer TEXT PRIMARY KEY, counts_as TEXT)"
+_INDEX_MERGED = "CREATE INDEX IF NOT EXISTS by_target ON merged (counts_as)"
+_SELECT_MERGED = "SELECT counts_as FROM merged WHERE writer = ?"
+_INSERT_MERGED = "INSERT OR REPLACE INTO merged VALUES (:writer, :counts_as)"
+_UPDATE_MERGED = "UPDATE merged SET counts_as = :counts_as WHERE counts_as = :writer"
 
 
 class Entry(NamedTuple):
@@ -68,6 +75,7 @@ class EmbeddingCache:
         self.tolerance = tolerance
         self._writer = uuid.uuid4().hex
         self._is_current = {self._writer: True}  # for each pass that has been checked
+        self._is_in_use = False  # whether any entries are of that writer
         self._failed: set[str] = set()
 
     def look_up(
@@ -75,27 +83,46 @@ class EmbeddingCache:
     ) -> dict[int, Entry]:
         """Return the entries that hold for these images. `embed` runs some again, by position."""
         stored = self._read(keys)
-        for writer in sorted({x.writer for x in stored.values()} - self._is_current.keys()):
-            own = [position for position, x in stored.items() if x.writer == writer]
-            checked = subsample(own, CHECKED_IMAGES)
+        by_writer = defaultdict(list)
+        for position, x in stored.items():
+            if x.writer not in self._is_current:
+                by_writer[x.writer].append(position)
+        for writer, positions in sorted(by_writer.items()):
+            checked = subsample(positions, CHECKED_IMAGES)
             again = embed(checked)
-            is_current = all(self._agrees(stored[at], again.get(at)) for at in checked)
-            self._is_current[writer] = is_current
-            if is_current:
-                self._writer = writer  # so that adding a few images a day leaves one pass to check
-            else:
-                note("cache_outdated", folder=self.path.parent)
+            self._is_current[writer] = all(self._agrees(stored[x], again.get(x)) for x in checked)
+        current = [writer for writer in sorted(by_writer) if self._is_current[writer]]
+        if len(current) < len(by_writer):
+            note("cache_outdated", folder=self.path.parent)
+        self._merge(current)
         return {at: x.entry for at, x in stored.items() if self._is_current[x.writer]}
 
     def save(self, keys: Keys, entries: Mapping[int, Entry]) -> None:
         """Write the `entries` of images that have a key, all or none."""
-        rows = [(self.network, keys[at], *self._encode(x)) for at, x in entries.items() if keys[at]]
+        rows = [
+            (self.network, keys[at], *self._encode(x)) for at, x in entries.items() if keys.get(at)
+        ]
         if rows and not self._failed:
             with self._giving_up_on_error("write"):
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 with self._connection() as connection, connection:
                     connection.execute(_CREATE)
                     connection.executemany(_INSERT, rows)
+                self._is_in_use = True
+
+    def _merge(self, writers: list[str]) -> None:
+        """Let these passes, which have just been checked, and the present one count as one."""
+        if writers and not self._is_in_use:
+            self._writer, *writers = writers
+            self._is_in_use = True
+        pairs = [{"writer": writer, "counts_as": self._writer} for writer in writers]
+        if pairs and not self._failed:
+            # A cache that may only be read serves as well, with more images run again.
+            with suppress(sqlite3.Error), self._connection() as connection, connection:
+                connection.execute(_CREATE_MERGED)
+                connection.execute(_INDEX_MERGED)
+                connection.executemany(_UPDATE_MERGED, pairs)
+                connection.executemany(_INSERT_MERGED, pairs)
 
     def _read(self, keys: Keys) -> dict[int, _Stored]:
         """Return what is stored for these images. A damaged entry counts as missing."""
@@ -111,6 +138,8 @@ class EmbeddingCache:
                     row = connection.execute(_SELECT, (self.network, key)).fetchone()
                     if row is not None and _is_intact(*row):
                         stored[position] = _decode(*row[:2])
+                merged = {x: _counts_as(connection, x) for x in {x.writer for x in stored.values()}}
+                return {at: x._replace(writer=merged[x.writer]) for at, x in stored.items()}
         return stored
 
     def _agrees(self, stored: _Stored, fresh: Entry | None) -> bool:
@@ -152,6 +181,15 @@ class EmbeddingCache:
             self._failed.add(action)
 
 
+def _counts_as(connection: sqlite3.Connection, writer: str) -> str:
+    """Return the pass that this one has been merged with, or else itself."""
+    with suppress(sqlite3.OperationalError):  # none has been merged yet
+        row = connection.execute(_SELECT_MERGED, (writer,)).fetchone()
+        if row is not None:
+            return str(row[0])
+    return writer
+
+
 def _decode(text: str, data: bytes) -> _Stored:
     facts = json.loads(text)
     numbers = torch.from_numpy(np.frombuffer(data, facts["dtype"]).copy())
@@ -167,20 +205,6 @@ def _checksum(text: str, data: bytes) -> int:
 
 def _is_intact(text: Any, data: Any, checksum: Any) -> bool:
     return isinstance(text, str) and isinstance(data, bytes) and checksum == _checksum(text, data)
-
-
-def key_of(file: Path | None) -> bytes | None:
-    """Return the hash of a file's content, or None if there is no file that can be read."""
-    digest = hashlib.sha256()
-    try:
-        if file is None or not file.is_file():  # a pipe would block
-            return None
-        with file.open("rb") as stream:
-            while part := stream.read(READ_BYTES):
-                digest.update(part)
-    except OSError:
-        return None
-    return digest.digest()
 
 
 def hash_network(network: nn.Module, settings: Any) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 from .._support import OpenSetWarning
 from ..data import (
     Features,
+    ImageSet,
     check_count,
     check_depth,
     check_label_entry,
@@ -16,6 +17,7 @@ from .preparation import check_transform
 from .reading import DataReader
 
 GIVEN = "given samples"  # what warnings call data that no head learns from
+OF_A_TABLES_LABELS = ("missing_label", "uneven_lines")  # kinds of warning
 
 
 def check_given(data: Any, n_read: int | None, head: Recipient) -> list[OpenSetWarning]:
@@ -37,4 +39,6 @@ def check_learnt(
 
 def check_labels(data: Any, samples: Features, name: str) -> list[OpenSetWarning]:
     """Return a warning if the labels of the `samples` of `data` are not their classes."""
-    return check_numbering(data, name) + check_label_entry(samples, name)
+    oddities = data.oddities if isinstance(data, ImageSet) else ()
+    of_table = [warning for warning in oddities if warning.kind in OF_A_TABLES_LABELS]
+    return of_table + check_numbering(data, name) + check_label_entry(samples, name)

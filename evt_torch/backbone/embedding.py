@@ -13,8 +13,9 @@ import torch
 
 from .._support import map_ahead, subsample, thread_count, thread_pool, track, warn
 from ..data import DecodedBatch, Features, ImageSet, NetworkInputs, Positions, sharing
+from ..data.images.contents import key_of, read_content
 from ..data.spec import PixelScale
-from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys, key_of
+from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys
 from .forward_pass import Outputs
 from .reading import Batch, DataReader
 
@@ -46,19 +47,20 @@ class _EmbeddedImages(NamedTuple):
     positions: list[int]
     failed: dict[int, str]
     losses: list[list[Any]]
+    keys: Keys
 
     @classmethod
     def of(cls, entries: Mapping[int, Entry], failed: dict[int, str]) -> "_EmbeddedImages":
         """Join single images, in the order of their positions."""
         positions = sorted(entries)
         if not positions:
-            return cls(Features(), [], failed, [])
+            return cls(Features(), [], failed, [], {})
         embeddings, logits, losses, sizes = zip(*(entries[at] for at in positions), strict=True)
         size = sizes[0] if len(set(sizes)) == 1 else None
         samples = Features(torch.stack(embeddings), input_size=size)
         if logits[0] is not None:
             samples = replace(samples, logits=torch.stack(logits), outputs=len(logits[0]))
-        return cls(samples, positions, failed, list(losses))
+        return cls(samples, positions, failed, list(losses), {})
 
     def entries(self) -> dict[int, Entry]:
         """Return each image on its own, by its position."""
@@ -131,7 +133,7 @@ class Embedder:
     def _of_images(self, images: ImageSet, first_run: Run | None) -> Iterator[Features]:
         """Yield the readable images, and keep `images` informed of what the pass has found."""
         outputs = ("embeddings", "logits", "ranking", "outputs", "input_size")
-        batches = self._image_batches(images, first_run)
+        batches = (batch[:4] for batch in self._image_batches(images, first_run))
         for embedded, samples in images.in_one_pass(batches, self.reader.on_unreadable):
             yield replace(samples, **{name: getattr(embedded, name) for name in outputs})
 
@@ -163,11 +165,11 @@ class Embedder:
 
     def _run_on(self, images: ImageSet, batches: Iterable[Positions]) -> Iterator[_EmbeddedImages]:
         """Decode and run each of these `batches`."""
-        for decoded in self.reader.decode(images, batches):
+        for decoded in self.reader.decode(images, batches, self.cache_folder is not None):
             yield _run_decoded(images, decoded, self.run)
 
     def _run_once(self, images: ImageSet, positions: Positions, run: Run) -> _EmbeddedImages:
-        (decoded,) = self.reader.decode(images, [positions])
+        (decoded,) = self.reader.decode(images, [positions], self.cache_folder is not None)
         return _run_decoded(images, decoded, run)
 
     # The cache.
@@ -180,7 +182,7 @@ class Embedder:
     def _start_cache(self, images: ImageSet, rest: range, first: _EmbeddedImages) -> None:
         """Check the cache on images from all over the `rest`, and add the `first` batch to it."""
         self._look_up(images, _keys(images, subsample(rest, CHECKED_IMAGES)))
-        self._cache.save(_keys(images, first.positions), first.entries())
+        self._cache.save(first.keys, first.entries())
 
     def _look_up(self, images: ImageSet, keys: Keys) -> dict[int, Entry]:
         def run_again(positions: Positions) -> dict[int, Entry]:
@@ -200,9 +202,9 @@ class Embedder:
             # Decoding reads a few batches further than this loop.
             looked_up, ahead = tee((keys, self._look_up(images, keys)) for keys in all_keys)
             missing = ([at for at in keys if at not in found] for keys, found in ahead)
-            for (keys, found), fresh in zip(looked_up, self._run_on(images, missing), strict=True):
+            for (_, found), fresh in zip(looked_up, self._run_on(images, missing), strict=True):
                 entries = fresh.entries()
-                self._cache.save(keys, entries)
+                self._cache.save(fresh.keys, entries)
                 yield _EmbeddedImages.of(found | entries, fresh.failed)
 
     # Several processes.
@@ -228,23 +230,23 @@ class Embedder:
 
 
 def _run_decoded(images: ImageSet, decoded: DecodedBatch, run: Run) -> _EmbeddedImages:
-    pixels, positions, failed, losses = decoded
+    pixels, positions, failed, losses, keys = decoded
     samples = Features()
     if positions:
         targets = None if images.targets is None else images.targets[positions]
         samples = _with_outputs(Features(targets=targets), NetworkInputs((pixels,), {}), run)
-    return _EmbeddedImages(samples, positions, failed, losses)
+    return _EmbeddedImages(samples, positions, failed, losses, keys)
 
 
 def _keys(images: ImageSet, positions: Positions) -> Keys:
-    return {position: key_of(images.file(position)) for position in positions}
+    return {position: key_of(read_content(images.file(position))) for position in positions}
 
 
 def _hash(images: ImageSet) -> bytes:
     """Return a hash of all the paths, and of a few files: machines may keep others under them."""
     digest = hashlib.sha256(ascii([str(path) for path in images.images]).encode())
     for position in subsample(range(len(images)), CHECKED_IMAGES):
-        digest.update(key_of(images.file(position)) or b"")
+        digest.update(key_of(read_content(images.file(position))) or b"")
     return digest.digest()
 
 

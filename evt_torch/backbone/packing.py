@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from .._environment import import_extra
+from ..data import Prepare
 from ..data.spec import BackboneSpec, NamedNetwork, each_named, is_own_network
 from ..saving.packed_networks import PackedNetwork
+from .budget import TooLarge, within_size_of
 from .by_name import (
     LoadedNetwork,
     build,
@@ -30,7 +32,11 @@ from .renaming import renamer
 _NOT_PACKED = (
     *("auto_map", "attn_implementation", "quantization_config", "transformers_weights"),
     *("dtype", "torch_dtype"),
+    "num_labels",  # which would make up a name for each; id2label has them
 )
+# Keys by which a configuration has another network fetched, from timm or from a hub.
+_FETCHING = ("backbone", "use_timm_backbone", "use_pretrained_backbone")
+LARGEST_SETTING = 2**19  # twice the largest vocabularies; a configuration may make a list so long
 
 
 def pack_each(network: nn.Module, spec: BackboneSpec) -> list[PackedNetwork]:
@@ -83,11 +89,22 @@ def unpack(
     if named.name.startswith("hf:"):
         network = _from_configuration(packed)
     else:
-        network, prepare = build(named.name, Checkpoint("the head file", packed.weights))
+        network, prepare = _from_name(named.name, packed)
     transform_input = named.transform_input if transform_input is None else transform_input
     if hasattr(network, "transform_input"):
         vars(network)["transform_input"] = transform_input
     return LoadedNetwork(network, named, prepare)
+
+
+def _from_name(name: str, packed: PackedNetwork) -> tuple[nn.Module, Prepare | None]:
+    """Build a network of torchvision or timm, and load the weights."""
+    try:
+        with within_size_of(packed.weights):
+            return build(name, Checkpoint("the head file", packed.weights))
+    except TooLarge as error:
+        raise ValueError(
+            f"cannot build {name} from the head file, as {error}; save it again"
+        ) from None
 
 
 def _from_configuration(packed: PackedNetwork) -> nn.Module:
@@ -95,7 +112,9 @@ def _from_configuration(packed: PackedNetwork) -> nn.Module:
     transformers = import_extra("transformers", "hf")
     try:
         fields = _plain(packed.configuration)
+        _require_harmless(fields)
         config = transformers.CONFIG_MAPPING[fields["model_type"]].from_dict(fields)
+        _require_harmless(config.to_dict())  # with its defaults filled in
         make_whole_image_encoder(config)
         network = _with_weights(transformers, config, packed.weights)
     except Exception as error:  # a damaged configuration can fail in any way
@@ -107,13 +126,35 @@ def _from_configuration(packed: PackedNetwork) -> nn.Module:
     return network.eval()
 
 
+def _require_harmless(value: Any, key: str = "") -> None:
+    """Raise an error if a configuration would fetch another network, or has a huge setting."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            if key not in ("id2label", "label2id"):  # whose entries are the user's own words
+                _require_harmless(item, name)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _require_harmless(item, key)
+    elif (key in _FETCHING and value) or (key == "model_type" and "timm" in str(value)):
+        raise ValueError(f"its {key}={value!r} would load a network from outside the file")
+    elif isinstance(value, int) and value > LARGEST_SETTING:
+        raise ValueError(f"its {key}={value} is over the limit of {LARGEST_SETTING:,}")
+
+
 def _with_weights(transformers: Any, config: Any, weights: dict[str, Tensor]) -> nn.Module:
     """Return the network of this `config`. transformers converts the names that are on disk."""
-    with torch.device("meta"):
+    with torch.device("meta"), within_size_of(weights):
         empty = model_class(transformers, config).from_config(config, trust_remote_code=False)
     # Up to 0.8, a file had the names in memory, of whichever version wrote it.
-    rename = renamer(_as_on_disk(empty, empty.state_dict()))
+    expected = _as_on_disk(empty, empty.state_dict())
+    rename = renamer(expected)
     state = {rename(name): _in_float32(weight) for name, weight in weights.items()}
+    for name, weight in state.items():
+        if name in expected and weight.shape != expected[name].shape:
+            raise ValueError(
+                f"{name} has the shape {tuple(weight.shape)}, and its configuration asks for "
+                f"{tuple(expected[name].shape)}"
+            )
     with no_bars_in_logs(transformers.logging), _only_errors(transformers.logging):
         network, report = type(empty).from_pretrained(
             None, config=config, state_dict=state, output_loading_info=True

@@ -57,6 +57,7 @@ class DataReader:
     Attributes:
         will_check: Whether `check_repeatable` follows, which needs hashes of some loaders' samples.
         device: The network's, which sets the batch size, and to which a GPU's batches are copied.
+        resized_pixels: Those of the largest copy of an image that one of several networks gets.
         batch_size: For all data but loaders, which have their own.
         workers: The number of processes that decode image files. With 0, threads do.
         allow_truncated: Whether a JPEG that ends early is read as far as it goes.
@@ -68,6 +69,7 @@ class DataReader:
     reads_labels: bool = True
     will_check: bool = False
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    resized_pixels: int = 0
     batch_size: int | None = None
     workers: int = 0
     allow_truncated: bool = False
@@ -80,6 +82,8 @@ class DataReader:
         recipe = self.preparation.prepare
         if isinstance(recipe, Preprocessing):  # several batches wait in the host's memory
             size = min(size, MAX_INPUT_PIXELS // recipe.input_pixels())
+        if self.resized_pixels:
+            size = min(size, MAX_INPUT_PIXELS // self.resized_pixels)
         return self.batch_size or size
 
     def batches(self, data: Any) -> Iterator[Batch]:
@@ -91,14 +95,17 @@ class DataReader:
         gpu = None if isinstance(data, Iterator) else as_gpu(self.device)
         return uploaded(self._loaded_batches(data), gpu)
 
-    def decode(self, images: ImageSet, batches: Iterable[Positions]) -> Iterator[DecodedBatch]:
+    def decode(
+        self, images: ImageSet, batches: Iterable[Positions], hashes: bool = False
+    ) -> Iterator[DecodedBatch]:
         """Return these `batches` of the images, which are decoded and copied to a GPU ahead."""
         self.signature.without_labels()
         gpu = as_gpu(self.device)
         is_single = isinstance(batches, list) and len(batches) == 1
         workers = 0 if is_single else self.workers  # starting them would take longer than the batch
         prepare = self.preparation.require()
-        decoded = read_batches(images.images, prepare, batches, workers, gpu, self.allow_truncated)
+        options = workers, gpu, self.allow_truncated, hashes
+        decoded = read_batches(images.images, prepare, batches, *options)
         return uploaded(decoded, gpu)
 
     def _loaded_batches(self, data: Any) -> Iterator[Batch]:
@@ -158,7 +165,7 @@ class DataReader:
     def _image_batches(self, images: ImageSet) -> Iterator[Batch]:
         """Decode all the images, and keep `images` informed of what the pass has found."""
         batches = in_batches(range(len(images)), self.image_batch_size)
-        decoded = self.decode(images, batches)
+        decoded = (batch[:4] for batch in self.decode(images, batches))
         for pixels, samples in images.in_one_pass(decoded, self.on_unreadable):
             yield Batch(NetworkInputs((pixels,), {}), samples)
 

@@ -4,6 +4,7 @@ The weights alone do not tell. Merging adapters changes them, but not what the n
 and BatchNorm's statistics change what it computes, but no weight.
 """
 
+import math
 import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
@@ -27,7 +28,7 @@ SAVED_VALUES_BY_DEFAULT = 64  # in a probe that does not say
 LEAST_TOLERANCE = 1e-2
 ROUNDINGS = 20
 LEVELS = 2**16  # of the made-up floats
-MOST_VALUES = 2**26  # of such an input, whose shape a head file states
+MOST_VALUES = 2**23  # of such an input, whose shape a head file states
 
 
 class Agreement(NamedTuple):
@@ -109,8 +110,6 @@ def _make_up(recipe: Any) -> Any:
     if not isinstance(recipe, dict):
         return recipe
     shape = torch.Size(recipe["shape"])
-    if shape.numel() > MOST_VALUES:
-        raise ValueError("the made-up input is too large")
     noise = hash_integers(torch.arange(shape.numel(), device="cpu"), seed=0).reshape(shape)
     if "fill" in recipe:
         values = torch.full(shape, recipe["fill"], device="cpu")
@@ -139,6 +138,9 @@ def _answer(
 
 
 def _run(network: nn.Module, probe: dict[str, Any], source: EmbeddingSource) -> Outputs:
+    described = [x for x in (*probe["args"], *probe["kwargs"].values()) if isinstance(x, dict)]
+    if sum(abs(math.prod(x["shape"])) for x in described) > MOST_VALUES:
+        raise ValueError("the made-up input is too large")
     args = tuple(map(_make_up, probe["args"]))
     kwargs = {name: _make_up(recipe) for name, recipe in probe["kwargs"].items()}
     inputs = NetworkInputs(args, kwargs, is_one_dict=source.takes_dict)

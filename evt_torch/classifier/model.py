@@ -238,12 +238,12 @@ class OpenSetClassifier(HidesMembers):
             RuntimeError: If the head is not fitted.
         """
         self.head.require_fitted()
-        data = self._source(data, groups=groups)
+        data = self._source_to_learn(data, groups, needs_classes=False)
         options = PassOptions(cache, learnt_as="calibration data", max_bytes=torch.inf)
         with progress_bars(progress), self._undone_on_error():
             spec = self.backbone.preprocessings.complete(self.recipient.spec, data)
             self.head.remember(replace(self.head.provenance, backbone=spec))
-            samples = _grouped(self._features(data, options), groups)
+            samples = self._features(data, options, groups)
             self.head.calibrate_features(samples, self.labels, by_class)
         return self
 
@@ -881,23 +881,32 @@ class OpenSetClassifier(HidesMembers):
 
     # From what the user passes to features.
 
-    def _source(self, data: Any, needs_classes: bool = False, groups: Groups | None = None) -> Any:
+    def _source(self, data: Any) -> Any:
+        """Return what `as_source` does, for data that the head does not learn from."""
+        rule = self.head.provenance.groups
+        return as_source(self._with_frames(data), earlier_rule=rule, needs_groups=False)
+
+    def _source_to_learn(self, data: Any, groups: Groups | None, needs_classes: bool) -> Any:
         """Return what `as_source` does, by default with the column or pattern of the fit."""
-        return as_source(
-            self._with_frames(data), needs_classes, groups, self.head.provenance.groups
-        )
+        rule = self.head.provenance.groups
+        return as_source(self._with_frames(data), needs_classes, groups, rule)
 
     def _with_frames(self, data: Any) -> Any:
         """Return a stack of uint8 frames as images. With no preprocessing, the network takes it."""
         listed = frames_as_list(data)
         return data if listed is data or self.preprocessing is None else listed
 
-    def _features(self, data: Any, options: PassOptions) -> Features:
+    def _features(self, data: Any, options: PassOptions, groups: Groups | None = None) -> Features:
         """Embed a source for the head, unless it holds embeddings already."""
         if not is_embedded(data):
-            return self.backbone.embed(data, self.recipient, options)
-        read = self.head.reader().read
-        return read(data, reads_labels=options.reads_labels, keeps_logits=options.keeps_logits)
+            return _grouped(self.backbone.embed(data, self.recipient, options), groups)
+        return self.head.reader().read(
+            data,
+            reads_labels=options.reads_labels,
+            keeps_logits=options.keeps_logits,
+            groups=groups,
+            needs_groups=options.learnt_as is not None,
+        )
 
     def _embed_for_fit(
         self, train: Any, held_out: Any, groups: Groups | None, cache: Folder | None
@@ -928,11 +937,11 @@ class OpenSetClassifier(HidesMembers):
         progress: bool,
     ) -> Self:
         """Embed further known images, and let the head `learn` them."""
-        data = self._source(data, needs_classes=True, groups=groups)
+        data = self._source_to_learn(data, groups, needs_classes=True)
         with progress_bars(progress), self._undone_on_error():
             differed = self._classes().differs_from_data()
-            samples = self._features(data, PassOptions(cache, learnt_as="fitted data"))
-            learn(_grouped(samples, groups), self.labels)
+            samples = self._features(data, PassOptions(cache, learnt_as="fitted data"), groups)
+            learn(samples, self.labels)
             if not differed:
                 self._warn_of_numbering()
         return self

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
-from .._support import LOGGER
+from .._support import LOGGER, printable
 from ..saving.files import atomic_write
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
@@ -30,7 +30,7 @@ def say(message: str) -> None:
 def print_after_saving(*lines: object) -> None:
     """Print the lines if that can be done. The command has succeeded either way."""
     try:
-        print(*lines, sep="\n", flush=True)
+        print(printable("\n".join(map(str, lines))), flush=True)
     except OSError:
         drop_output()
 
@@ -64,13 +64,20 @@ def write_csv(rows: Iterable[tuple[str, ...]], output: Path | None, bom: bool = 
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
-        _write_rows(rows, sys.stdout)
+        _write_rows((tuple(map(_for_terminal, row)) for row in rows), sys.stdout)
         return
     with (
         atomic_write(output) as draft,
         draft.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
     ):
         _write_rows(rows, file)
+
+
+def _for_terminal(cell: str) -> str:
+    """Return `cell` with no control codes. A return stays for a program, which gets it quoted."""
+    if sys.stdout.isatty():
+        return printable(cell)
+    return "\r".join(map(printable, cell.split("\r")))
 
 
 def _write_rows(rows: Iterable[tuple[str, ...]], file: TextIO) -> None:

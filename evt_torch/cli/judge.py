@@ -4,6 +4,7 @@ import argparse
 import json
 from collections import Counter, deque
 from collections.abc import Iterator, MutableSequence
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,7 +14,7 @@ from .._support import progress_bars
 from ..analysis.discovery.candidates import Candidates
 from ..analysis.evaluation.answers import Answer
 from ..analysis.evaluation.evaluation import name_sets
-from ..analysis.evaluation.sorting import sort_into
+from ..analysis.evaluation.sorting import sorting_into
 from ..data import FeatureFile, Features, none_is_readable
 from ..heads import Head
 from ..metrics import compare_with_alpha
@@ -42,21 +43,25 @@ def score(arguments: argparse.Namespace) -> None:
     rows = _score_rows(inputs, verdicts, to_sort if arguments.sort_into else deque(maxlen=0))
     rows = ((*row, *[""] * (len(header) - len(row))) for row in rows)
 
+    counts: dict[str, int] = {}
+    copies = ExitStack()
+
     def then_sort() -> Iterator[tuple[str, ...]]:
         """Copy the images before the CSV takes its place, so that a failure changes neither."""
         if arguments.sort_into:
-            counts = sort_into(to_sort, arguments.sort_into)
+            counts.update(copies.enter_context(sorting_into(to_sort, arguments.sort_into)))
             finish_whatever_comes()
-            n = sum(counts.values())
-            say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
         yield from ()
 
-    with progress_bars(shows_progress()):
+    with progress_bars(shows_progress()), copies:
         first = next(rows)  # before the header, so that an input that cannot be read prints nothing
         if not is_writer():
             deque(rows, maxlen=0)  # this rank's turns of the pass
             return
         write_csv(chain([header, first], rows, then_sort()), output, arguments.bom)
+    if arguments.sort_into:
+        n = sum(counts.values())
+        say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
     say(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
 
 

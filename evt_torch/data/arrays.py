@@ -252,6 +252,11 @@ def _as_names(data: Any, n: int) -> np.ndarray | None:
     return np.array([str(x) for x in items], dtype=object)
 
 
+def as_texts(values: np.ndarray) -> np.ndarray:
+    """Return the values as text. `astype(str)` would give each the room of the longest."""
+    return np.array(list(map(str, values)), dtype=object)
+
+
 def is_unknown(targets: np.ndarray) -> Tensor:
     """Return a mask of the negative labels."""
     if targets.dtype != object:

@@ -13,11 +13,15 @@ from torch import Tensor
 
 from .._support import from_array, linear_from
 from ..saving.files import atomic_write
-from .arrays import has_several
+from .arrays import has_several, is_unknown
+from .cells import UNKNOWN, require_short
 from .features import Features, FinalLayer
+from .listed_columns import as_cells, titles_of
 from .spec import BackboneSpec
+from .titles import Titles
 
 RECORD_KEY = "evt_torch"  # JSON, by which such a file is known
+TABLE_KEY = "evt_torch_table"  # JSON: the columns of a table that listed the images
 FILE_VERSION = 1
 
 
@@ -96,7 +100,13 @@ def _as_arrays(samples: Features) -> dict[str, np.ndarray]:
 
     targets = samples.targets
     if targets is not None and not has_several(targets):
+        if targets.dtype == object:  # each gets the room of the longest
+            require_short(list(map(str, targets)), "a label")
         arrays["labels"] = targets.astype(str) if targets.dtype == object else targets
+    if titles_of(samples.cells) and samples.cells is not None and samples.names is not None:
+        # By name, so that they stay right in a file from which samples have been removed.
+        rows = dict(zip(samples.names, samples.cells.tolist(), strict=True))
+        arrays[TABLE_KEY] = _as_bytes({"titles": titles_of(samples.cells), "rows": rows})
     if samples.files is not None:
         arrays["files"] = np.array([str(file.absolute()) for file in samples.files])
     if samples.spec is not None:
@@ -108,9 +118,21 @@ def _as_arrays(samples: Features) -> dict[str, np.ndarray]:
             "input_size": samples.input_size,
             "class_names": _class_names(samples),
             "unreadable": dict(samples.unreadable),
+            "unknown_labels": _unknown_labels(samples),
         }
-        arrays[RECORD_KEY] = np.frombuffer(json.dumps(record).encode(), np.uint8)
+        arrays[RECORD_KEY] = _as_bytes(record)
     return arrays
+
+
+def _as_bytes(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def _unknown_labels(samples: Features) -> list[int]:
+    """Return the negative numbers that stand among class names, and so are saved as text."""
+    if samples.targets is None or samples.targets.dtype != object:
+        return []
+    return sorted(set(map(int, samples.targets[is_unknown(samples.targets).numpy()])))
 
 
 def _as_numpy(x: Tensor) -> np.ndarray:
@@ -139,6 +161,15 @@ class SavedOrigin:
             self.unreadable = dict(record["unreadable"])
             self.folder = record["root"] and Path(record["root"])
             self.unclear_classes = record["unclear_classes"]
+            unknown = record.get("unknown_labels")
+            if unknown is None:  # before 0.9; only a folder could give a class the name "-1"
+                unknown = [] if self._has_folder(str(UNKNOWN)) else [UNKNOWN]
+            self.unknown_labels = {str(label): int(label) for label in unknown}
+            table: dict[str, Any] = {"titles": [], "rows": {}}
+            if TABLE_KEY in arrays:
+                table = json.loads(np.asarray(arrays[TABLE_KEY][:]).tobytes())
+            self.titles = list(map(str, table["titles"]))
+            self.rows = dict(table["rows"])
             weight, bias = (self._tensor(x, slice(None)) for x in ("final_weight", "final_bias"))
             self.spec, self.final_layer = read_backbone(dict(record["network"]), weight, bias)
         except (KeyError, RecursionError, TypeError, json.JSONDecodeError) as error:
@@ -150,6 +181,10 @@ class SavedOrigin:
                 raise ValueError(
                     f"there are {n} rows but {len(arrays[key])} {key}; keep the same rows of each"
                 )
+
+    def has_column(self, title: str) -> bool:
+        """Return whether the table that listed the images had such a column."""
+        return Titles(self.titles).find_first(title) is not None
 
     def complete(self, samples: Features, block: slice, has_own_labels: bool) -> Features:
         """Return a `block` of the file's samples with all that the file knows of them."""
@@ -166,8 +201,27 @@ class SavedOrigin:
             final_layer=self.final_layer,
             folder=self.folder,
             unclear_classes=self.unclear_classes,
+            cells=self._cells(samples),
         )
-        return samples.with_class_names(self.class_names) if has_own_labels else samples
+        if not has_own_labels:
+            return samples
+        if samples.targets is not None and samples.targets.dtype == object:
+            targets = [self.unknown_labels.get(label, label) for label in samples.targets]
+            samples = replace(samples, targets=np.array(targets, dtype=object))
+        return samples.with_class_names(self.class_names)
+
+    def _cells(self, samples: Features) -> np.ndarray | None:
+        """Return what the table that listed these samples says of them."""
+        names = [] if samples.names is None else samples.names.tolist()
+        rows = [self.rows.get(name) for name in names]
+        if not (self.titles and rows and all(isinstance(row, list) for row in rows)):
+            return None
+        columns = (list(map(str, cells)) for cells in zip(*rows, strict=True))
+        return as_cells(dict(zip(self.titles, columns, strict=True)), len(rows))
+
+    def _has_folder(self, name: str) -> bool:
+        files = self.arrays.get("files")
+        return files is not None and any(name in Path(str(x)).parts for x in files[:])
 
     def _tensor(self, key: str, block: slice) -> Tensor | None:
         return from_array(self.arrays[key][block]) if key in self.arrays else None

@@ -1,6 +1,5 @@
 """Embeddings as a bare head takes them: in memory, from a loader, or in a file."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import compress
@@ -8,15 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._environment import import_extra
-from .._support import OpenSetWarning, from_array, make_warning, note, warn, warn_of
+from .._support import OpenSetWarning, from_array, make_warning, note, warn_of
 from ..saving.files import require_paths
 from .arrays import Data, as_rows, check_index, column_names, is_unknown
+from .cells import is_word, read_labels, require_short
 from .datasets import check_repeatable
 from .features import Features
 from .files.array_files import read_embeddings
@@ -41,8 +40,6 @@ EmbeddingData: TypeAlias = (
 
 COUNTER_ROWS = 4096  # from the start, which bounds the time
 FEWEST_COUNTED = 30  # fewer whole numbers may well be distinct and in order
-_NO_LABEL = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")  # as R, Excel or SQL write it
-_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
 
 
 def read_in_memory(data: Any, labels: Any, name: str, reads_labels: bool = True) -> Features:
@@ -114,14 +111,7 @@ def read_file(
     samples = Features.join(
         blocks if keeps_logits else map(Features.ranked, blocks), max_bytes=None
     )
-    targets = samples.targets
-    if targets is not None and targets.dtype == object and not expects_names:
-        _check_missing_labels(Path(file.path), targets.tolist())
-        numbers = [_WHOLE_NUMBER.fullmatch(label) for label in targets]
-        if is_table(file.path) and all(numbers):
-            samples = replace(
-                samples, targets=np.array([int(x[1]) for x in numbers if x], np.int64)
-            )
+    samples = _with_parsed_labels(samples, file, expects_names)
     if fitted is not None:
         return replace(samples, columns=None)  # they were matched by name, in any letter case
     n_negative = 0 if samples.targets is None else int(is_unknown(samples.targets).sum())
@@ -130,19 +120,18 @@ def read_file(
     return replace(samples, warnings=_check_counters(samples))
 
 
-def _check_missing_labels(path: Path, labels: list[str]) -> None:
-    """Refuse a label such as NA among numbers, and warn of it among names, where it may be one."""
-    distinct = set(labels)
-    missing = {label for label in distinct if label.lower() in _NO_LABEL}
-    if not missing:
-        return
-    row = next(row for row, label in enumerate(labels) if label in missing)
-    if all(map(_WHOLE_NUMBER.fullmatch, distinct - missing)):
-        raise ValueError(
-            f"{path} has the label {labels[row]!r} in row {row}, which is a missing value; "
-            "fill it in, or drop the row"
-        )
-    warn("missing_label", path=path, label=labels[row], row=row)
+def _with_parsed_labels(samples: Features, file: FeatureFile, expects_names: bool) -> Features:
+    """Return the samples after a check of any labels that are text. A table's may be numbers."""
+    if samples.targets is None or samples.targets.dtype != object:
+        return samples
+    path = Path(file.path)
+    cells = list(map(str, samples.targets))
+    if expects_names and not any(map(is_word, set(cells))):  # the head's names may look so
+        require_short(cells, f"a label in {path}")
+        return samples
+    labels, found = read_labels(cells, path)
+    warn_of([] if expects_names else found)
+    return replace(samples, targets=labels) if is_table(path) else samples
 
 
 def _check_counters(table: Features) -> list[OpenSetWarning]:

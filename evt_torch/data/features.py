@@ -22,7 +22,7 @@ RANKED_AT_ONCE = 4096  # rows, which bounds the memory for sorting them
 
 # The fields of `Features` that have an entry for each sample, beside the embeddings.
 _PER_SAMPLE = (
-    *("targets", "target_names", "unused_entries"),
+    *("targets", "target_names", "unused_entries", "cells"),
     *("names", "files", "groups", "logits", "ranking"),
 )
 
@@ -55,6 +55,7 @@ class Features:
         targets: The classes, as `as_targets` gives them.
         target_names: The name of each target, where those are numbers that the data set has named.
         unused_entries: A record of the other entries of their batches that could be labels.
+        cells: A record of the further columns of a table that lists their images.
         names: What each sample is called: an image's path, or a row's name.
         files: The path of each image.
         groups: Samples with the same value here, such as one patient's, are never split up.
@@ -93,6 +94,7 @@ class Features:
     warnings: Sequence[OpenSetWarning] = ()
     unused_entries: np.ndarray | None = None
     pixel_scale: PixelScale | None = None
+    cells: np.ndarray | None = None
 
     @classmethod
     def join(cls, blocks: Iterable["Features"], max_bytes: float | None = torch.inf) -> "Features":

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
-from .._support import list_some
+from .._support import list_some, warn_of
+from .cells import as_cell, read_groups
 from .features import Features
 from .images import ImageSet
+from .listed_columns import find_column, titles_of
+from .patterns import is_quick
 
 Groups: TypeAlias = str | re.Pattern[str] | Sequence[Any] | np.ndarray | Tensor
 """A table's column, a pattern in each sample's path or name, or one value for each sample.
@@ -22,6 +25,8 @@ With a pattern, the group is what it matches, or what its parentheses do if it h
 """
 
 Grouped = TypeVar("Grouped", ImageSet, Features)
+
+_VARYING = re.compile(r"[\\\[*+?{|]")  # without one of these, a pattern matches one fixed length
 
 
 def as_rule(groups: Groups | None) -> str | None:
@@ -34,25 +39,18 @@ def as_rule(groups: Groups | None) -> str | None:
 
 def with_groups(data: Grouped, groups: Groups | None, earlier_rule: str | None = None) -> Grouped:
     """Return `data` with its `groups`. With none, an `earlier_rule` counts if it suits the data."""
-    if data.groups is not None and (groups is None or as_rule(groups)):  # from a table's column
-        return replace(data, groups=_checked(data.groups, len(data)))
-    if groups is None and earlier_rule is None:
+    is_earlier = groups is None
+    rule = earlier_rule if is_earlier else as_rule(groups)
+    values: Any = groups
+    if data.groups is not None and (is_earlier or rule):  # as from a table of features
+        values = data.groups
+    elif rule is not None:
+        values = find_column(data.cells, rule)
+        if values is None:
+            values = (_by_earlier_pattern if is_earlier else _by_pattern)(rule, data)
+    if values is None:
         return data
-    rule = earlier_rule if groups is None else as_rule(groups)
-    if rule is None:
-        return replace(data, groups=_checked(groups, len(data)))
-    columns: Mapping[str, Sequence[str]] = {}
-    if isinstance(data, ImageSet):
-        names = [data.name(at) for at in range(len(data))] if data.has_only_files() else None
-        columns = data.columns
-    else:
-        names = None if data.names is None else list(data.names)
-    try:
-        return replace(data, groups=_by_rule(rule, names, columns))
-    except ValueError:
-        if groups is None:
-            return data
-        raise
+    return replace(data, groups=_checked(values, len(data), may_lack_some=is_earlier))
 
 
 def require_fixed_order(data: Any, groups: Groups | None) -> None:
@@ -77,13 +75,9 @@ def encode_groups(groups: np.ndarray | None, device: torch.device) -> Tensor | N
     return torch.tensor(numbers, dtype=torch.int64, device=device)[torch.from_numpy(index)]
 
 
-def _by_rule(
-    rule: str, names: list[str] | None, columns: Mapping[str, Sequence[str]]
-) -> np.ndarray:
-    """Return the column that `rule` names, or else what it matches in each of the `names`."""
-    for title, cells in columns.items():
-        if title.casefold() == rule.casefold():
-            return _checked(cells, len(cells))
+def _by_pattern(rule: str, data: ImageSet | Features) -> list[str]:
+    """Return what `rule` matches in the name of each sample, or raise an error."""
+    names = _names_of(data)
     if names is None:
         raise ValueError(
             f"groups={rule!r} needs paths or a table, and these samples have neither; pass one "
@@ -91,26 +85,55 @@ def _by_rule(
         )
     try:
         matches = list(map(re.compile(rule).search, names))
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise ValueError(f"groups={rule!r} is no column, and no pattern ({error})") from error
     if not all(matches):
         missed = [name for name, match in zip(names, matches, strict=True) if not match]
-        titles = f"is none of the columns {list_some(list(columns))}, and " if columns else ""
+        columns = titles_of(data.cells)
+        titles = f"is none of the columns {list_some(columns)}, and " if columns else ""
         raise ValueError(
             f"groups={rule!r} {titles}does not match {len(missed):,} of the {len(names):,} names, "
             rf"such as {missed[0]!r}; give a pattern that each has, such as 'patient\d+'"
         )
-    return _checked(["/".join(x.groups("")) or x[0] for x in matches if x], len(names))
+    return ["/".join(x.groups("")) or x[0] for x in matches if x]
 
 
-def _checked(groups: Any, n: int) -> np.ndarray:
+def _by_earlier_pattern(rule: str, data: ImageSet | Features) -> list[str] | None:
+    """Return the groups by the rule of a fit, or None if it is no pattern for these samples."""
+    names = _names_of(data)
+    if names is None:
+        return None
+    may_vary = _VARYING.search(rule) is not None
+    if may_vary and not is_quick(rule, names):
+        raise ValueError(
+            f"the head's pattern for groups, {rule[:100]!r}, takes too long to match these names; "
+            "pass another as groups= or --groups"
+        )
+    try:
+        groups = _by_pattern(rule, data)
+    except ValueError:
+        return None
+    # A column's title, such as "patient", may stand in each name, and would make them one group.
+    return groups if may_vary or len(set(groups)) > 1 else None
+
+
+def _names_of(data: ImageSet | Features) -> list[str] | None:
+    if isinstance(data, ImageSet):
+        return [data.name(at) for at in range(len(data))] if data.has_only_files() else None
+    return None if data.names is None else list(data.names)
+
+
+def _checked(groups: Any, n: int, may_lack_some: bool) -> np.ndarray:
     """Return one group for each of `n` samples, as text, or raise an error."""
     values = groups.tolist() if hasattr(groups, "tolist") else groups
     if not isinstance(values, Sequence) or len(values) != n:
         found = len(values) if isinstance(values, Sequence) else type(groups).__name__
         raise ValueError(f"there are {n:,} samples but groups has {found}; give one for each")
-    texts = [str(value) for value in values]
-    for row, text in enumerate(texts):
-        if text in ("", "None", "nan", "<NA>"):
-            raise ValueError(f"sample {row} has no group; give it one, which may be its own")
-    return np.array(texts, dtype=object)
+    cells = list(map(as_cell, values))
+    if "" in cells and not may_lack_some:
+        raise ValueError(
+            f"sample {cells.index('')} has no group; give it one, which may be its own"
+        )
+    texts, warnings = read_groups(cells)
+    warn_of(warnings)
+    return texts

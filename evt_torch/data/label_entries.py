@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from .._support import OpenSetWarning, from_array, hash_integers, make_warning, upcast
 from ..stats import binomial_p_value
-from .arrays import as_targets, has_several
+from .arrays import as_targets, as_texts, has_several
 from .features import Features
 
 TRIAL_SAMPLES = 512
@@ -94,7 +94,7 @@ def _nearest_others(embeddings: Tensor) -> np.ndarray:
 
 def _agreement(values: np.ndarray, nearest: np.ndarray) -> float | None:
     """Return how far neighbours agree beyond chance, or None if the values are too many to tell."""
-    _, codes, counts = np.unique(values.astype(str), return_inverse=True, return_counts=True)
+    _, codes, counts = np.unique(as_texts(values), return_inverse=True, return_counts=True)
     n = len(values)
     if len(counts) * FEWEST_PER_CLASS > n:
         return None

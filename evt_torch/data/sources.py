@@ -41,11 +41,13 @@ def as_source(
     needs_classes: bool = False,
     groups: Groups | None = None,
     earlier_rule: str | None = None,
+    needs_groups: bool = True,
 ) -> Any:
     """Return folders, paths and PIL images as an `ImageSet`, and other inputs as they were.
 
     Embeddings become `Features` or a `FeatureFile`. If the caller `needs_classes`, subfolders that
-    cannot be the classes are an error. An `ImageSet` gets its groups as `with_groups` says.
+    cannot be the classes are an error. If it `needs_groups`, an `ImageSet` gets them as
+    `with_groups` says; otherwise the rule only tells which column is not the classes.
     """
     if isinstance(data, Embedded):
         return data.as_samples()
@@ -62,7 +64,8 @@ def as_source(
     images = as_image_set(data)
     if images is None:
         return data
-    images = with_groups(images, groups, earlier_rule)
+    if needs_groups:
+        images = with_groups(images, groups, earlier_rule)
     if needs_classes and images.unclear_classes:
         raise ValueError(images.unclear_classes)
     if needs_classes:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import from_array, upcast
-from .arrays import has_several
+from .arrays import as_texts, has_several
 from .features import Features
 
 COMPARED_ROWS = 256  # from the start; independent columns never agree on so many
@@ -72,7 +72,7 @@ def _class_indices(samples: Features) -> Tensor:
     if targets is None or has_several(targets):
         return torch.zeros(len(samples), dtype=torch.int64, device="cpu")
     # As text, since names may stand beside -1.
-    comparable = targets.astype(str) if targets.dtype == object else targets
+    comparable = as_texts(targets) if targets.dtype == object else targets
     return torch.from_numpy(np.unique(comparable, return_inverse=True)[1])
 
 

@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from ..classifier import OpenSetClassifier
 from ..data import ImageSet, NetworkInputs, Preprocessing, as_rows, as_source, frames_as_list
 from ..data.spec import named_as_json
 from ..heads import Head
-from ..saving.files import atomic_write, require_writable
+from ..saving.files import atomic_write, draft_folder, require_writable
 from ..saving.records import in_wide_dtype
 from ..saving.state_dicts import RECORDS
 from .checking import EMBEDDINGS, Agreement, check_calibration_rows, check_example, check_images
@@ -183,8 +182,8 @@ def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
     size = sum(value.const_value.nbytes for value in program.model.graph.initializers.values())
     program.save(path, external_data=size > ONE_FILE_BYTES)
     check_example(path, feed, expected)
-    with TemporaryDirectory(dir=path.parent) as folder:
-        check_calibration_rows(program, embeddings, head, feed, Path(folder, "head.onnx"))
+    with draft_folder(path.parent) as folder:
+        check_calibration_rows(program, embeddings, head, feed, folder / "head.onnx")
 
 
 def _take_embeddings(graph: Any) -> Any:

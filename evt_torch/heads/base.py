@@ -587,7 +587,9 @@ class Head(HidesMembers, ABC):
         reader = self.reader()
         with progress_bars(progress):
             sets = {name: reader.read_unknown(data) for name, data in name_sets(unknown).items()}
-            samples = reader.read(known, labels, name="known samples", keeps_logits=True)
+            samples = reader.read(
+                known, labels, name="known samples", keeps_logits=True, needs_groups=False
+            )
             warn_of(samples.warnings)
             return self.evaluate_features(samples, sets)
 

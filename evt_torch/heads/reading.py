@@ -7,7 +7,7 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from .._support import muted
+from .._support import muted, warn_of
 from ..data import (
     Embedded,
     FeatureFile,
@@ -23,6 +23,7 @@ from ..data import (
     require_fixed_order,
     with_groups,
 )
+from ..data.listed_columns import with_classes_from_columns
 from .parts import Parts
 
 
@@ -47,6 +48,7 @@ class EmbeddingReader:
         reads_labels: bool = True,
         keeps_logits: bool = False,
         groups: Groups | None = None,
+        needs_groups: bool = True,
     ) -> Features:
         """Return all the samples in `data`.
 
@@ -55,26 +57,37 @@ class EmbeddingReader:
             name: What warnings call the data.
             keeps_logits: If not, any that came with the data give way to their ranking.
             groups: By default the column or pattern of the head's fit, where that suits.
+            needs_groups: False for labelled data that the head does not learn from.
         """
         earlier_rule = self.fitted.provenance.groups if self.fitted else None
+        rule = as_rule(groups) or earlier_rule
         require_fixed_order(data, groups)
+
+        def with_classes(samples: Features, column: str | None) -> Features:
+            if reads_labels and labels is None:
+                samples, found = with_classes_from_columns(samples, column, rule)
+                warn_of(found)
+            return samples.with_labels(labels)
 
         def read() -> Features:
             if isinstance(data, Embedded | Features):
                 samples = data.as_samples() if isinstance(data, Embedded) else data
-                return (samples if keeps_logits else samples.ranked()).with_labels(labels)
+                return with_classes(samples if keeps_logits else samples.ranked(), None)
             file = _as_file(data)
             if file is None:
                 called = name if reads_labels else "given samples"
                 return read_in_memory(data, labels, called, reads_labels)
-            file = replace(file, group_column=as_rule(groups) or earlier_rule or file.group_column)
+            file = replace(file, group_column=rule or file.group_column)
             expects_names = self.fitted is not None and bool(self.fitted.classes().class_names())
             reads_own_labels = reads_labels and labels is None
             samples = read_file(file, self._table(), reads_own_labels, expects_names, keeps_logits)
-            return samples.with_labels(labels)
+            return with_classes(samples, file.labels)
 
         def read_and_check() -> Features:
-            return self._checked(with_groups(read(), groups, earlier_rule))
+            samples = read()
+            if needs_groups and reads_labels:
+                samples = with_groups(samples, groups, earlier_rule)
+            return self._checked(samples)
 
         return fail_together(read_and_check) if self.is_sharded else read_and_check()
 
@@ -90,7 +103,7 @@ class EmbeddingReader:
     def read_unknown(self, data: Any) -> Features:
         """Return unknown samples. A file's labels are read if they are sound, but not needed."""
         file = _as_file(data)
-        read = partial(self.read, keeps_logits=True)
+        read = partial(self.read, keeps_logits=True, needs_groups=False)
         if file is None:
             return read(data)
         if file.key not in (None, "embeddings") and not (file.labels or is_table(file.path)):

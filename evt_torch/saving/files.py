@@ -7,10 +7,9 @@ import shutil
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from itertools import count
 from pathlib import Path, PosixPath, PurePosixPath, PureWindowsPath, WindowsPath
-from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
+from uuid import uuid4
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
@@ -49,7 +48,8 @@ def require_writable(path: Path) -> None:
 def _require_writable_folder(folder: Path) -> None:
     """Try it, since permissions do not show a read-only disk."""
     try:
-        TemporaryFile(dir=folder).close()
+        with draft_folder(folder):
+            pass
     except OSError as error:
         raise PermissionError(
             f"cannot write to the folder {folder} ({error.strerror}); choose another"
@@ -68,6 +68,21 @@ def require_new(path: Path, may_be_empty_folder: bool = False) -> None:
 
 
 @contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new hidden folder in `parent`, which is removed afterwards with all that it holds.
+
+    On Windows, `tempfile` retries for days where it may not write, and a file that is moved out
+    of one of its folders stays readable by its owner alone.
+    """
+    folder = parent / f".writing-{uuid4().hex[:12]}"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same name, which becomes `path` if the block succeeds."""
     require_writable(path)
@@ -75,10 +90,12 @@ def atomic_write(path: Path) -> Iterator[Path]:
         yield path
         return
     path = path.resolve()  # write through a link, as open() would
-    with TemporaryDirectory(prefix=".writing-", dir=path.parent) as folder:
-        draft = Path(folder) / path.name
+    with draft_folder(path.parent) as folder:
+        draft = folder / path.name
         draft.touch()
         mode = (path if path.exists() else draft).stat().st_mode  # a writer may choose its own
+        if os.name == "posix":  # the draft of a private file is private too
+            folder.chmod(folder.stat().st_mode & ~0o077)
         yield draft
         with draft.open("r+b") as file:
             os.fsync(file.fileno())  # or a power cut could leave the new name on no data
@@ -91,10 +108,10 @@ def filling_folder(folder: Path) -> Iterator[Path]:
     """Yield a temporary folder, whose entries move into a new or empty `folder` on success."""
     require_new(folder, may_be_empty_folder=True)
     folder = folder.resolve()
-    with TemporaryDirectory(prefix=".writing-", dir=folder.parent) as temporary:
-        yield Path(temporary)
+    with draft_folder(folder.parent) as temporary:
+        yield temporary
         folder.mkdir(exist_ok=True)
-        for entry in list(Path(temporary).iterdir()):
+        for entry in list(temporary.iterdir()):
             entry.rename(folder / entry.name)
 
 
@@ -111,27 +128,6 @@ def removed_on_error(*paths: Path | None) -> Iterator[None]:
             with suppress(OSError):
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         raise
-
-
-def numbered_names(path: Path) -> Iterator[Path]:
-    """Yield `path`, and then the same with -2, -3 and so on before its extension."""
-    yield path
-    yield from (path.with_name(f"{path.stem}-{number}{path.suffix}") for number in count(2))
-
-
-def copy_under_free_name(file: Path, folder: Path) -> Path:
-    """Copy `file` into `folder`, with a number if its name is taken, and return the copy."""
-    with file.open("rb") as source:
-        for copy in numbered_names(folder / file.name):
-            with suppress(FileExistsError), copy.open("xb") as target:
-                try:
-                    shutil.copyfileobj(source, target)
-                    target.flush()
-                except BaseException:
-                    copy.unlink()
-                    raise
-                break
-    return copy
 
 
 def read_torch_file(path: Path, mapped: bool = False) -> Any:

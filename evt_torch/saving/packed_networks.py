@@ -33,6 +33,7 @@ def take_entries(state: dict[str, Tensor]) -> list[PackedNetwork]:
     while (key := f"{NETWORK_PREFIX}{len(networks)}.configuration") in state:
         prefix = f"{NETWORK_PREFIX}{len(networks)}.weights."
         names = [name for name in state if name.startswith(prefix)]
-        weights = {name.removeprefix(prefix): state.pop(name) for name in names}
+        # Copies, since Windows refuses to replace a file that is still mapped.
+        weights = {name.removeprefix(prefix): state.pop(name).clone() for name in names}
         networks.append(PackedNetwork(json.loads(header_text(state.pop(key))), weights))
     return networks

@@ -240,3 +240,29 @@ def test_the_commands_share_a_cache(cli, images_run):
     cached, fresh = table(output.out), table(cli(f"score head test {NETWORK}").out)
     assert [row["label"] for row in cached] == [row["label"] for row in fresh]
     assert_same(*(torch.tensor([float(x["p_value"]) for x in rows]) for rows in (cached, fresh)))
+
+
+@pytest.mark.parametrize("preprocessing", [RECIPE, with_step(lambda x: x)])
+def test_a_file_that_is_overwritten_during_a_pass_poisons_nothing(preprocessing):
+    network = photos.in_order()
+    model = attached(network, preprocessing, batch_size=2).fit("train")
+    shutil.copytree("strangers/plum", "inbox")
+
+    def overwrite(*_):
+        for number in range(5, 19):
+            shutil.copy("test/sky/00.png", f"inbox/{number:02}.png")
+
+    with network.register_forward_pre_hook(overwrite):
+        model.predict("inbox", cache="cache")
+    assert_is_fresh(model, "strangers")
+
+
+def test_a_cache_that_was_filled_image_by_image_is_checked_like_any_other(images_run):
+    model = attached().fit("train")
+    for file in sorted(Path("strangers").glob("*/*")):
+        model.predict(file, cache="cache")
+    model.predict("strangers", cache="cache")
+    images_run.clear()
+    model.predict("strangers", cache="cache")
+    assert sum(images_run) == CHECKED_IMAGES
+    assert_is_fresh(model, "strangers")

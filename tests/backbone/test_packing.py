@@ -94,3 +94,43 @@ def test_such_a_file_runs_no_code(model):
     with pytest.raises(ValueError, match="may not run"):
         evt.attach(head=head)
     assert not Path("ran").exists()
+
+
+@pytest.fixture
+def packed_head():
+    evt.attach(hub_folder("classifier")).fit("train").save("head", with_network=True)
+    return evt.load("head")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"intermediate_size": 10**6}, "over the limit of 524,288"),
+        ({"intermediate_size": 400_000}, "far larger than the file's"),
+        ({"num_hidden_layers": 100_000}, "far larger than the file's"),
+        ({"intermediate_size": 64}, r"has the shape \(32,.*asks for \(64,"),
+        ({"model_type": "timm_backbone", "backbone": "local-dir:x"}, "from outside the file"),
+        ({"backbone_config": {"model_type": "timm_backbone"}}, "from outside the file"),
+    ],
+)
+def test_a_configuration_is_checked_before_it_takes_memory(
+    packed_head, monkeypatch, changes, message
+):
+    packed_head.packed_networks[0].configuration.update(changes)
+    monkeypatch.setattr(transformers.PreTrainedModel, "from_pretrained", None)
+    with pytest.raises(ValueError, match=message):
+        evt.attach(head=packed_head)
+
+
+@pytest.mark.parametrize("name", ["vit_h_14", "timm:vit_giant_patch14_224"])
+def test_a_small_file_cannot_name_a_huge_network(packed_head, name):
+    change_spec(packed_head, network=packed_head.provenance.network._replace(name=name))
+    with pytest.raises(ValueError, match="far larger than the file's"):
+        evt.attach(head=packed_head)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's memory map")
+def test_an_open_head_does_not_keep_its_file_mapped(packed_head):
+    model = evt.attach(head=packed_head)
+    assert str(Path("head").resolve()) not in Path("/proc/self/maps").read_text()
+    assert len(model("test").label) == 60

@@ -154,3 +154,44 @@ def test_the_commands_need_no_network_after_embed(cli):
     )
     assert others == [first, first]
     assert "as .npz" in cli(f"embed train -o train.npy {NETWORK}", status=1).err
+
+
+def write_table(titles="label", cells=lambda file: file.parent.name):
+    rows = [f"{file.as_posix()},{cells(file)}\n" for file in sorted(Path("train").glob("*/*"))]
+    Path("t.csv").write_text(f"image,{titles}\n" + "".join(rows))
+    return "t.csv"
+
+
+def as_0_8_saved_it(path):
+    arrays = dict(np.load(path))
+    record = json.loads(arrays["evt_torch"].tobytes())
+    del record["unknown_labels"]
+    arrays.pop("evt_torch_table", None)
+    np.savez(path, **arrays | {"evt_torch": np.frombuffer(json.dumps(record).encode(), "u1")})
+    return path
+
+
+@pytest.mark.parametrize("saved", [str, as_0_8_saved_it])
+def test_minus_one_is_a_class_only_where_a_folder_has_that_name(saved):
+    embedder = attached("features", preprocessing=RECIPE)
+    table = write_table(cells=lambda file: file.parent.name.replace("sky", "-1"))
+    head = evt.Fused().fit(saved(in_file(embedder.embed(table))))
+    assert sorted(head.class_names.values()) == ["brick", "moss"]
+
+    Path("train/sky").rename("train/-1")
+    head = evt.Fused().fit(saved(in_file(embedder.embed("train"))))
+    assert sorted(head.class_names.values()) == ["-1", "brick", "moss"]
+
+
+def test_a_file_keeps_the_columns_of_its_table():
+    def cells(file):
+        return f"{file.parent.name},{file.parent.name[0]}{int(file.stem) // 2}"
+
+    path = in_file(
+        attached("features", preprocessing=RECIPE).embed(write_table("kind,owner", cells))
+    )
+    by_groups = evt.Fused().fit(path, groups="owner", calibration=0.7)
+    assert sorted(by_groups.class_names.values()) == list(photos.KNOWN)
+    assert "21 groups" in by_groups.summary()
+    by_name = evt.Fused().fit(evt.FeatureFile(path, labels="KIND"))
+    assert by_name.class_names == by_groups.class_names

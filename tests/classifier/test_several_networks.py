@@ -11,7 +11,7 @@ import torch
 from cli_parts import table
 from onnx_parts import run_onnx
 from PIL import Image
-from samples import assert_same, pictures
+from samples import assert_same, change_spec, pictures
 from torch import nn
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
@@ -208,3 +208,13 @@ def test_compare_on_the_command_line(cli):
 def test_compare_refuses_images_that_are_prepared_already():
     with pytest.raises(TypeError, match="pass a folder"):
         evt.compare(pictures(), pair())
+
+
+def test_the_limit_on_pixels_holds_for_each_network_in_a_head_file():
+    head = fitted().head
+    source = head.provenance.source
+    views = [view and view._replace(size=(9000, 9000)) for view in source.joining.views]
+    change_spec(head, source=source._replace(joining=source.joining._replace(views=views)))
+    head.save("head")
+    with pytest.raises(ValueError, match="damaged"):
+        evt.load("head")

@@ -113,3 +113,13 @@ def test_teach_says_what_covers_its_class_and_calibrate_does_that(cli):
     expected = evt.load("head").calibrate("val.npz").summary()
     assert cli("calibrate head val.npz").out.strip() == expected == evt.load("head").summary()
     assert "120 held-out rows" in expected
+
+
+@posix
+def test_the_lock_is_not_on_the_head_itself_and_leaves_no_file():
+    import fcntl
+
+    before = everything()
+    with locking.changing(Path("head")), Path("head").open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # which would raise an error
+    assert everything() == before

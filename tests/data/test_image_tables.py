@@ -100,7 +100,7 @@ def test_numbers_stay_the_labels_and_match_folders_of_those_names():
 @pytest.mark.parametrize(
     ("header", "row", "message"),
     [
-        ("file,breed,owner", "{},{},{}", "it has file, breed, owner"),
+        ("file,breed,owner", "{},{},{}", "it has breed, owner"),
         ("file,label", "{0},", "no label in line 2"),
         ("file,label", "é000,{1}", "one image two classes, in lines 2 and 22"),
         ("file,label", "x{},{}", "no column of .* leads to images"),

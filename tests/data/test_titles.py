@@ -2,7 +2,7 @@
 
 import pytest
 
-from evt_torch.data.files.titles import Titles
+from evt_torch.data.titles import Titles
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support import muted
+from ..._support import muted, printable
 from ...data import Features, Verdict
 from ...labels import Labeler
-from ...saving.files import copy_under_free_name, filling_folder, write_text
+from ...saving.copying import Copier
+from ...saving.files import filling_folder, write_text
 from ..evaluation.html import FittedImages, thumbnail, whole_page
 from ..evaluation.subject import ReportSubject
 
@@ -98,10 +99,10 @@ class Candidates:
         if self._files is None:
             raise ValueError("the samples are no image files; take each group's rows instead")
         with filling_folder(Path(folder)) as draft:
+            copier = Copier()
             for group in self.groups:
-                (draft / group.name).mkdir()
                 for file in self._files[group.rows]:
-                    copy_under_free_name(file, draft / group.name)
+                    copier.copy(file, draft / group.name)
 
     def to_html(self, *, train: str | PathLike[str] | None = None) -> str:
         """Build the page that `save_report` writes.
@@ -130,7 +131,8 @@ class Candidates:
 
     def __repr__(self) -> str:
         found, *caveats = self._overview()
-        return "\n".join([found, *(f"{x.name}: {self._size_of(x)}" for x in self.groups), *caveats])
+        sizes = (f"{group.name}: {self._size_of(group)}" for group in self.groups)
+        return printable("\n".join([found, *sizes, *caveats]))
 
     def _overview(self) -> list[str]:
         """Return a line on what was found, and any on how far to trust it."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ... import metrics
 from ...conformal import Calibrator
 from ...data import Features, Verdict, has_several, is_unknown
+from ...data.arrays import as_texts
 from ...labels import ClassMap, Labeler
 from ...stats import auroc_interval, wilson_interval
 from .max_softmax import max_softmax_score
@@ -162,7 +163,7 @@ def _caught_by_class(unknown: Judged) -> Figures:
     targets = samples.targets if samples.target_names is None else samples.target_names
     if targets is None or has_several(targets) or is_unknown(targets).all():
         return {}
-    names, index = np.unique(targets.astype(str), return_inverse=True)
+    names, index = np.unique(as_texts(targets), return_inverse=True)
     rates = _rates(unknown.verdict.unknown, torch.from_numpy(index))
     return {
         str(names[place]): {"unknown": n, "unknowns_caught": rate, "interval": bounds}

@@ -1,18 +1,23 @@
 """Copying judged images into a folder for each class, and one for the unknowns."""
 
-import filecmp
+import hashlib
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from ...saving.files import copy_under_free_name, numbered_names
+from ...data.cells import composed
+from ...saving.copying import Copier
 from .answers import Answer, RankedAnswer
 
 UNKNOWN = "unknown"
-# What would lead elsewhere, or hide a folder, or is refused on Windows.
-_UNSAFE = re.compile(r'[\x00-\x1f/\\:*?"<>|%]|^[. ]|[. ]$')
+LONGEST_NAME = 255  # bytes, on all common file systems
+KEPT_OF_LONG_NAME = 100  # bytes, which leaves room within Windows' 260 characters for a path
+# What would lead elsewhere, hide a folder, be refused on Windows, or pass for a mark of ours.
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f-\x9f\ud800-\udfff/\\:*?"<>|%]|^[. ]|[. ]$|(?i:\((?=class))')
+_DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[\d¹²³]) *", re.IGNORECASE)
 
 
 def sort_into(
@@ -22,7 +27,9 @@ def sort_into(
 
     No file is moved or overwritten. A name that is taken gets a number, unless an earlier call has
     put the same image there. Unreadable files are passed over. In a folder's name, a character such
-    as "/" becomes "%2F", and a class that is called "unknown" becomes "unknown (class)".
+    as "/" becomes "%2F". A class that is called "unknown", or as Windows calls a device, becomes
+    "unknown (class)" or "CON (class)". A name that is too long, or that differs from another only
+    in letter case, gets a code, as in "cat (class 77af778b)".
 
     Args:
         answers: What `predict` gave for image files.
@@ -39,50 +46,53 @@ def sort_into(
         >>> evt.sort_into(model.predict("photos/strangers"), "sorted")
         {'unknown': 20}
     """
+    with sorting_into(answers, Path(folder)) as counts:
+        return counts
+
+
+@contextmanager
+def sorting_into(
+    answers: Iterable[Answer | RankedAnswer], folder: Path
+) -> Iterator[dict[str, int]]:
+    """Do what `sort_into` does, and remove the copies again if the block fails."""
     readable = [answer for answer in answers if answer.error is None]
     for answer in readable:
         if answer.path is None:
             raise ValueError(f"sample {answer.name} is no image file; only those can be sorted")
-    made: list[Path] = []
-    placed: set[Path] = set()
+    names = _folder_names({answer.class_name for answer in readable}, folder)
+    copier = Copier()
     try:
         for answer in readable:
-            subfolder = Path(folder, _folder_name(answer.class_name))
-            _make_folder(subfolder, made)
-            file = Path(str(answer.path))
-            copy = _earlier_copy(file, subfolder, placed)
-            if copy is None:
-                copy = copy_under_free_name(file, subfolder)
-                made.append(copy)
-            placed.add(copy)
+            copier.copy(Path(str(answer.path)), folder / names[answer.class_name])
+        yield dict(sorted(Counter(names[answer.class_name] for answer in readable).items()))
     except BaseException:
-        for path in reversed(made):
-            path.rmdir() if path.is_dir() else path.unlink()
+        copier.undo()
         raise
-    return dict(sorted(Counter(path.parent.name for path in placed).items()))
 
 
-def _folder_name(class_name: str | None) -> str:
-    if class_name is None:
-        return UNKNOWN
+def _folder_names(classes: set[str | None], folder: Path) -> dict[str | None, str]:
+    """Return a subfolder for each class that is its own, also on a disk that ignores case."""
+    present = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
+    taken = set(map(_as_disks_compare, present))
+    names: dict[str | None, str] = {None: UNKNOWN}
+    for class_name in sorted(name for name in classes if name is not None):
+        name = _safe_name(class_name)
+        is_taken = _as_disks_compare(name) in taken and name not in present
+        if is_taken or len(name.encode()) > LONGEST_NAME:
+            start = name.encode()[:KEPT_OF_LONG_NAME].decode(errors="ignore")
+            name = f"{start} (class {hashlib.sha256(name.encode()).hexdigest()[:8]})"
+        taken.add(_as_disks_compare(name))
+        names[class_name] = name
+    return names
+
+
+def _safe_name(class_name: str) -> str:
     name = _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", class_name)
+    stem, dot, rest = name.partition(".")  # Windows takes "nul.txt" for the device too
+    if _DEVICE.fullmatch(stem):
+        return f"{stem} (class){dot}{rest}"
     return f"{name} (class)" if name.casefold() in (UNKNOWN, "") else name
 
 
-def _make_folder(folder: Path, made: list[Path]) -> None:
-    for path in (*reversed(folder.parents), folder):
-        if not path.is_dir():
-            path.mkdir()
-            made.append(path)
-
-
-def _earlier_copy(file: Path, folder: Path, placed: set[Path]) -> Path | None:
-    """Return a copy of `file` in `folder` that stands for no other image of this call, if any."""
-    for path in numbered_names(folder / file.name):
-        if path in placed:
-            continue
-        if not path.exists():
-            break
-        if path.is_file() and filecmp.cmp(file, path, shallow=False):
-            return path
-    return None
+def _as_disks_compare(name: str) -> str:
+    return composed(name).casefold()

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
+from ..._support import printable
 from .figures import Figures
 
 CHANCE = 0.5  # the AUROC of guessing
@@ -61,7 +62,7 @@ def as_text(figures: Figures) -> str:
         more = [f"and {len(rows) - CLASSES_SHOWN:,} more"] if len(rows) > CLASSES_SHOWN else []
         parts.append("\n".join([aligned([header, *rows[:CLASSES_SHOWN]]), *more]))
     parts.append(f"{aligned(alpha_table(figures))}\n{describe_alpha_to_catch(figures)}".strip())
-    return "\n\n".join(parts)
+    return printable("\n\n".join(parts))
 
 
 def describe(figures: Figures) -> list[str]:

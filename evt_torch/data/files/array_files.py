@@ -67,11 +67,13 @@ def _blocks(
     check_columns(path, width)
     if n == 0:
         raise ValueError("there are no rows; give at least one sample")
+    saved = SavedOrigin(arrays, n) if key == "embeddings" and RECORD_KEY in arrays else None
+    if saved and wanted and wanted not in arrays and saved.has_column(wanted):
+        reads_labels = False  # they come with the cells
     labels = _labels(arrays, key, wanted, path) if reads_labels else None
     names = arrays.get("names", ())
     if labels is not None and _length(labels) != n:
         raise ValueError(f"there are {_length(labels)} labels but {n} rows; give one for each")
-    saved = SavedOrigin(arrays, n) if key == "embeddings" and RECORD_KEY in arrays else None
     # The pages of a mapped file count as memory until it is closed. Lists are slow to read again.
     remaps = rows is arrays[key] and all(isinstance(x, Tensor) for x in arrays.values())
     for number, block in enumerate(blocks(n, block_rows(width)), start=1):

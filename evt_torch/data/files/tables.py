@@ -1,7 +1,6 @@
 """Samples from CSV, TSV and Parquet tables: which columns are features, labels and names."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
@@ -12,17 +11,17 @@ import pyarrow as pa
 import torch
 
 from ..._support import list_some, note, warn
-from ...saving.files import check_columns, check_size
+from ...saving.files import check_columns
 from ..arrays import index_columns
+from ..cells import composed, is_missing
 from ..features import Features
+from ..titles import COLUMNS_SHOWN, LABEL_TITLES, Titles, plain_title
 from .feature_file import FeatureFile, FittedTable, block_rows, is_parquet
 from .numbers import NumberFormat
 from .parquet_tables import as_text, open_parquet, reporting_damage
 from .text_tables import TextTable
-from .titles import COLUMNS_SHOWN, LABEL_TITLES, Titles, plain_title
 
 _LARGEST = float(np.finfo(np.float32).max)
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "?", "-")
 
 
 NAMES = ("name", "names", "id", "file", "filename", "path")
@@ -107,7 +106,7 @@ def _bad_cell(
     line = f" (line {block.lines[row]})" if block.lines else ""
     cell = block.cells(column)[row]
     where = f"row {rows[row]}{line}, column {header[column]!r}"
-    if cell.lower() in _MISSING:
+    if is_missing(cell) or cell.lower() in ("none", "-"):
         return ValueError(f"{path} has a missing value in {where}; fill it in, or drop the row")
     return ValueError(
         f"{path} has {cell[:40]!r} in {where}, which is no finite number; correct it, "
@@ -117,7 +116,7 @@ def _bad_cell(
 
 
 def _texts(cells: list[str]) -> list[str]:
-    return [unicodedata.normalize("NFC", cell) for cell in cells]
+    return list(map(composed, cells))
 
 
 def _open_text(file: FeatureFile, fitted: FittedTable | None) -> Table:
@@ -146,21 +145,13 @@ def _open_text(file: FeatureFile, fitted: FittedTable | None) -> Table:
 
 
 def _open_parquet(file: FeatureFile, fitted: FittedTable | None) -> Table:
-    """Open a Parquet file, after checking the size that it declares."""
+    """Open a Parquet file, and find its columns."""
     path = Path(file.path)
+    stored, width = open_parquet(path)
     with reporting_damage(path):
-        stored = open_parquet(path)
         header = stored.schema_arrow.names
         # An extension type, such as fixed_shape_tensor, is stored as a plain one.
         types = [getattr(kind, "storage_type", kind) for kind in stored.schema_arrow.types]
-        layout = stored.metadata
-        groups = map(layout.row_group, range(layout.num_row_groups))
-        chunks = (group.column(i) for group in groups for i in range(layout.num_columns))
-        sizes = np.array([(x.num_values, x.total_uncompressed_size) for x in chunks], object)
-    n_values, n_bytes = sizes.reshape(-1, 2).sum(axis=0)
-    check_size(path, max(4 * n_values, n_bytes))
-    width = n_values // max(layout.num_rows, 1)
-    check_columns(path, width)
     columns = choose_columns(file, header, fitted, index_columns(stored.schema_arrow))
     vectors = [i for i in columns.features if hasattr(types[i], "value_field")]
     vectors = [i for i in vectors if file.key == header[i]] or vectors

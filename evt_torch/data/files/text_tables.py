@@ -9,7 +9,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -155,23 +155,34 @@ class TextTable(TextFile):
 
     def blocks(self) -> Iterator[list[Row]]:
         """Yield the rows below the header in blocks. Each row has a cell for each column."""
-        records = map(self._checked, islice(self.rows(), self.skipped, None))
+        rows = islice(self.rows(), self.skipped, None)
+        records = (require_even(row, self.header, self.path) for row in rows)
         size = block_rows(TEXT_OVERHEAD * len(self.header))
         yield from iter(lambda: list(islice(records, size)), [])
 
-    def _checked(self, record: Row) -> Row:
-        """Return the row with one cell for each column, or raise an error that names its line."""
-        line, cells = record
-        width = len(self.header)
-        if len(cells) == width:
-            return record
-        if not any(cells[width:]) and not any(self.header[len(cells) :]):
-            return Row(line, [*cells, *[""] * width][:width])  # only trailing delimiters differ
-        lack = f", so column {self.header[len(cells)]!r} is missing" if len(cells) < width else ""
-        raise ValueError(
-            f"{self.path} has {width} columns but line {line} has {len(cells)}{lack}; "
-            f"complete or remove that line, and quote any cell with a {self.delimiter!r}"
-        )
+
+def with_width(row: Row, width: int) -> Row:
+    """Return the row with `width` cells, whatever it had."""
+    return row if len(row.cells) == width else Row(row.line, [*row.cells, *[""] * width][:width])
+
+
+def is_even(row: Row, header: Sequence[str]) -> bool:
+    """Return whether the row has a cell for each column, but for trailing delimiters."""
+    return not any(row.cells[len(header) :]) and not any(header[len(row.cells) :])
+
+
+def require_even(row: Row, header: Sequence[str], path: Path) -> Row:
+    """Return the row with one cell for each column, or raise an error that names its line."""
+    if is_even(row, header):
+        return with_width(row, len(header))
+    found = f"{path} has {len(header)} columns but line {row.line} has {len(row.cells)}"
+    if len(row.cells) < len(header):
+        title = header[len(row.cells)]
+        raise ValueError(f"{found}, so column {title!r} is missing; complete or remove that line")
+    raise ValueError(
+        f"{found}; quote any cell that holds the delimiter, and give every column a title in the "
+        "header. R's write.table needs row.names=FALSE for that"
+    )
 
 
 def _find_encoding(path: Path, given: str | None) -> str:
@@ -200,9 +211,9 @@ def _find_encoding(path: Path, given: str | None) -> str:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """Return the delimiter that Excel's first line declares, or else that gives most numbers.
+    """Return the delimiter that Excel's first line declares, or else that cuts the lines evenly.
 
-    In a table of text, it is the one that cuts most lines into equally many cells.
+    Of several, it is the one that gives most numbers.
     """
     declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0]) if lines else None
     if declared:
@@ -222,10 +233,13 @@ def _find_delimiter(lines: list[str]) -> str:
             return max((count for width, count in widths.items() if width > 1), default=0)
         return 0
 
-    # Commas would cut each decimal in two, so another delimiter counts if it is on every line.
+    # One that stands in only a few lines is part of a cell, as a comma in a note is.
     rows = lines[len(lines) // 2 :]
-    rivals = [x for x in DELIMITERS[:-1] if sum(x in line for line in rows) > len(rows) / 2]
-    candidates = rivals if any(map(numbers, rivals)) else DELIMITERS
+    common = [x for x in DELIMITERS if sum(x in line for line in rows) > len(rows) / 2]
+    candidates = [x for x in common if even_lines(x) == len(lines)] or common or [DELIMITERS[0]]
+    # Commas would cut each decimal in two, so another delimiter goes first.
+    rivals = [x for x in candidates if x != ","]
+    candidates = rivals if any(map(numbers, rivals)) else candidates
     return max(candidates, key=numbers if any(map(numbers, candidates)) else even_lines)
 
 

@@ -1,12 +1,13 @@
 """From folders of image files to batches for a network."""
 
+from ..cells import composed
 from .batching import DecodedBatch, Positions, read_batches
 from .collecting import as_image_set
 from .decoding import UnreadableImage, read_for_display
 from .folders import IMAGE_SUFFIXES, find_images
 from .listing import ImageTable, lists_images
 from .loading import Preparation
-from .sets import ImageSet, composed
+from .sets import ImageSet
 
 __all__ = [
     "IMAGE_SUFFIXES",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import as_targets
 from ..files.feature_file import is_table
+from ..listed_columns import join_cells
 from .decoding import in_memory, is_path
 from .folders import find_images, find_splits
 from .listing import ImageTable, read_listing, with_labels_beside
@@ -64,6 +65,7 @@ def _from_several(items: list[RawImage]) -> ImageSet:
     images.others = [path for part in parts for path in part.others]
     images.unclear_classes = next(filter(None, (part.unclear_classes for part in parts)), None)
     images.oddities = [x for part in parts for x in part.oddities]
+    images.cells = join_cells([part.cells for part in parts])
     # Names, since two tables may number their classes differently.
     each = [x.targets if x.target_names is None else x.target_names for x in parts]
     targets = [x for x in each if x is not None]

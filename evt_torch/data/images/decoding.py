@@ -56,6 +56,13 @@ def is_path(item: Any) -> TypeGuard[str | PathLike[str]]:
     return isinstance(item, str | PathLike)
 
 
+def is_file(item: Any) -> bool:
+    """Return whether `item` is the path of a plain file, which a pipe is not."""
+    with suppress(OSError):  # as for too long a name
+        return is_path(item) and Path(item).is_file()
+    return False
+
+
 def is_frame(item: Any) -> bool:
     """Return whether `item` is a uint8 array `(height, width, channels)`."""
     is_bytes = isinstance(item, np.ndarray) and item.dtype == np.uint8 and item.ndim == 3
@@ -84,7 +91,7 @@ def name_of(item: Any) -> str:
 def with_jpeg_ending(item: Any) -> Any:
     """Return a JPEG's content and an end mark, up to which a truncated one is filled with grey."""
     content = item
-    if is_path(item) and Path(item).is_file():
+    if is_file(item):
         with suppress(OSError):  # `opened` will say why
             content = Path(item).read_bytes()
     is_jpeg = isinstance(content, bytes) and content.startswith(_JPEG_START)
@@ -111,7 +118,7 @@ def opened(item: Any) -> Iterator[Image.Image]:
         yield item
         return
     file = Path(item) if is_path(item) else BytesIO(in_memory(item))
-    if isinstance(file, Path) and not file.is_file():
+    if isinstance(file, Path) and not is_file(file):
         raise UnreadableImage("not a file, or a broken link")
     has_heif = _load_decoders()
     try:

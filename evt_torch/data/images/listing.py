@@ -5,33 +5,30 @@ header or none, need no guess either.
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
-from itertools import islice, takewhile
+from itertools import islice
 from os import PathLike
-from pathlib import Path, PurePosixPath
-
-import numpy as np
+from pathlib import Path
 
 from ..._environment import import_extra
-from ..._support import list_some, make_warning, muted, note
+from ..._support import OpenSetWarning, list_some, make_warning, muted, note
 from ...saving.files import require_paths
+from ..cells import require_short
 from ..files.feature_file import is_parquet, is_table
-from ..files.text_tables import Row, TextFile
-from ..files.titles import COLUMNS_SHOWN, IMAGE_LABEL_TITLES, Titles
-from .folders import IMAGE_SUFFIXES, SPLITS, walk
-from .sets import ImageSet, composed
+from ..files.text_tables import Row, TextFile, is_even, require_even, with_width
+from ..listed_columns import as_cells, label_title, with_classes
+from ..titles import Titles
+from .finding import FileFinder
+from .folders import IMAGE_SUFFIXES
+from .sets import ImageSet
 
 TRIED_ROWS = 50  # from the top, to find the column of the images
 MOST_COLUMNS = 256  # a wider table holds features, whatever names its rows have
 FEWEST_FEATURES = 8  # columns of fractions, likewise
-_NO_LABEL = ("", "nan", "na", "n/a", "#n/a", "null")
-_WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9]\d{0,8}))(?:\.0*)?")
+LONGEST_PATH = 4096  # characters, as Linux allows
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
-_NO_DATA = re.compile(r"|unnamed: \d+|id|index")  # the titles of columns that only count the rows
 
 
 @dataclass(frozen=True)
@@ -66,88 +63,20 @@ class ImageTable:
     encoding: str | None = None
 
 
-class _Files:
-    """Finds the image that a cell of the `table` names."""
-
-    def __init__(self, table: ImageTable) -> None:
-        self.table = Path(table.path)
-        self.folder = self.table.parent if table.folder is None else Path(table.folder)
-
-    def as_written(self, cell: str) -> list[Path]:
-        """Return the file whose path `cell` is, if there is one."""
-        path = self.folder / cell.replace("\\", "/")
-        with suppress(OSError, ValueError):  # as for a long text
-            if path.suffix.lower() in IMAGE_SUFFIXES and path.is_file():
-                return [path]
-        return []
-
-    def find(self, cell: str) -> list[Path]:
-        """Return the files that `cell` may mean, which are mostly one or none."""
-        if found := self.as_written(cell):
-            return found
-        *folders, name = _plain(PurePosixPath(cell.replace("\\", "/")).parts or [""])
-        found = self._by_name.get(name, [])
-        if folders and folders[-1] in self._folder_names:
-            # A path from another machine agrees only in its last folders.
-            depths = [_common_end(folders, _plain(x.parent.absolute().parts)) for x in found]
-            best = max([1, *depths])
-            return [file for file, depth in zip(found, depths, strict=True) if depth == best]
-        own = self._named_after_table
-        return [file for file in found if file.parent in own] if own else found
-
-    @cached_property
-    def _images(self) -> list[Path]:
-        return [path for path in walk(self.folder) if path.suffix.lower() in IMAGE_SUFFIXES]
-
-    @cached_property
-    def _by_name(self) -> dict[str, list[Path]]:
-        """All the images under the folder, by their names with and without the extension."""
-        by_name = defaultdict(list)
-        for path in self._images:
-            for name in _plain((path.name, path.stem)):
-                by_name[name].append(path)
-        return by_name
-
-    @cached_property
-    def _folder_names(self) -> set[str]:
-        return set(_plain([x.absolute().name for x in {path.parent for path in self._images}]))
-
-    @cached_property
-    def _named_after_table(self) -> set[Path]:
-        """The folders such as train_images for train.csv. Those beside them may reuse its ids."""
-        word = _first_word(self.table.stem)
-        folders = {path.parent for path in self._images}
-        within = {x for x in folders if word in map(_first_word, x.relative_to(self.folder).parts)}
-        return within if word in SPLITS else set()
-
-
-def _first_word(name: str) -> str:
-    return re.split(r"[\W_]", name.lower())[0]
-
-
-def _plain(parts: Sequence[str]) -> list[str]:
-    return [composed(part).casefold() for part in parts]
-
-
-def _common_end(first: list[str], second: list[str]) -> int:
-    pairs = zip(reversed(first), reversed(second), strict=False)
-    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
-
-
 def lists_images(table: ImageTable) -> bool:
     """Return whether the table's rows stand for image files, and not for their own numbers."""
     with suppress(OSError, ValueError), muted("assumed_encoding"):
         first = list(islice(_rows(table), TRIED_ROWS))
         is_fraction = [bool(_FRACTION.fullmatch(x)) for row in first[-1:] for x in row.cells]
         has_features = sum(is_fraction) >= max(FEWEST_FEATURES, len(is_fraction) / 2)
-        return not has_features and _locate(first, _Files(table), table) is not None
+        return not has_features and _locate(first, _finder(table), table) is not None
     return False
 
 
 def read_listing(table: ImageTable) -> ImageSet:
     """Return the images that the table lists, in its order. A missing one will be unreadable."""
     path = Path(table.path)
-    files = _Files(table)
+    files = _finder(table)
     require_paths([path, files.folder])
     rows = list(_rows(table))
     located = _locate(rows[:TRIED_ROWS], files, table)
@@ -159,25 +88,38 @@ def read_listing(table: ImageTable) -> ImageSet:
             "--labels TABLE. For a table of features, use a bare head"
         )
     header, start, column = located
-    rows = [Row(line, [*cells, *[""] * len(header)][: len(header)]) for line, cells in rows[start:]]
-    paths = [_one_file(row, column, files) for row in rows]
+    uneven = [row for row in rows[start:] if not is_even(row, header)]
+    width = max(len(header), column + 1)  # the images may stand in a column that has no title
+    rows = [with_width(row, width) for row in rows[start:]]
+    require_short([row.cells[column] for row in rows], f"a path in {path}", LONGEST_PATH)
+    paths = files.find_all(rows, column)
 
     # A labelling tool may write a row for each box in an image.
     first_row: dict[Path, Row] = {}
     for file, row in zip(paths, rows, strict=True):
         first_row.setdefault(file, row)
-    is_within = all(_lies_within(file, files.folder) for file in first_row)
-    columns = {title: [x.cells[i] for x in first_row.values()] for i, title in enumerate(header)}
-    images = ImageSet(list(first_row), root=files.folder if is_within else None, columns=columns)
+    outside = (file for file in first_row if not _lies_within(file, files.folder))
+    images = ImageSet(list(first_row), root=None if any(outside) else files.folder)
+    places = {title: at for at, title in reversed(list(enumerate(header))) if at != column}
+    titles = sorted(places, key=places.__getitem__)
+    columns = {title: [row.cells[places[title]] for row in first_row.values()] for title in titles}
     try:
-        label = _label_column(table, header, column)
-        if label is not None:
-            _require_one_label_each(path, rows, [first_row[file] for file in paths], label)
-            images = _with_classes(images, [row.cells[label] for row in first_row.values()])
+        too_long = [row for row in uneven if len(row.cells) > len(header)]
+        if 2 * len(too_long) > len(rows):  # a title is lacking, so any of them may be shifted
+            require_even(too_long[0], header, path)
+        title = label_title(titles, table.labels, table.ignore_columns, path)
+        if uneven and title is not None:
+            images.oddities = _check_uneven(uneven, header, places[title], path)
+        images.cells = as_cells(columns, len(images))
+        if title is not None:
+            _require_one_label_each(path, rows, [first_row[file] for file in paths], places[title])
+            images, found = with_classes(images, columns[title], path)
+            images.oddities = [*images.oddities, *found]
     except ValueError as error:
         if table.labels is not None and Titles(header).find_first(table.labels) is None:
             raise
         images.unclear_classes = str(error)  # which matters only to a call that needs classes
+        images.cells = None if uneven else as_cells(columns, len(images))
     return images
 
 
@@ -222,7 +164,13 @@ def _rows(table: ImageTable) -> Iterator[Row]:
     return text_rows(path, TRIED_ROWS)
 
 
-def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str], int, int] | None:
+def _finder(table: ImageTable) -> FileFinder:
+    return FileFinder(Path(table.path), None if table.folder is None else Path(table.folder))
+
+
+def _locate(
+    rows: list[Row], files: FileFinder, table: ImageTable
+) -> tuple[list[str], int, int] | None:
     """Return the header, the index of the first row below it, and the column of the images."""
     width = max((len(row.cells) for row in rows), default=0)
     if not 0 < width <= MOST_COLUMNS:
@@ -230,11 +178,11 @@ def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str
     cells = [[*row.cells, *[""] * width][:width] for row in rows]
     found = [list(map(files.as_written, row)) for row in cells]
     if sum(map(any, found)) < len(cells) - 1:  # only then is the whole folder listed
-        found = [list(map(files.find, row)) for row in cells]
+        found = [list(map(files.any_like, row)) for row in cells]
 
     def merit(column: int) -> tuple[int, bool]:
         """Count the different files. Of an id and a file name that agree, the name is surer."""
-        each = {row[column][0] for row in found if row[column]}
+        each = {row[column] for row in found if row[column]}
         return len(each), any(Path(row[column]).suffix for row in cells)
 
     columns: Sequence[int] = range(width)
@@ -251,63 +199,29 @@ def _locate(rows: list[Row], files: _Files, table: ImageTable) -> tuple[list[str
     least_filled = min(2, sum(map(bool, cells[start])))
     top = next(i for i, row in enumerate(cells) if sum(map(bool, row)) >= least_filled)
     if top >= start or Path(cells[top][column]).suffix.lower() in IMAGE_SUFFIXES:
-        return list(map(str, range(width))), min(top, start), column
-    return cells[top], top + 1, column
+        return list(map(str, range(len(rows[start].cells)))), min(top, start), column
+    return rows[top].cells, top + 1, column
 
 
 def _lies_within(file: Path, folder: Path) -> bool:
     return file.is_relative_to(folder) and ".." not in file.relative_to(folder).parts
 
 
-def _one_file(row: Row, column: int, files: _Files) -> Path:
-    """Return the file that a row names, or where it should be if there is none."""
-    cell = row.cells[column]
-    found = files.find(cell)
-    if len(found) > 1:
-        raise ValueError(
-            f"{cell!r} in line {row.line} of {files.table} may be {found[0]} or {found[1]}; name "
-            "the folder with evt.ImageTable(path, folder=...), or give it and --labels TABLE"
-        )
-    return found[0] if found else files.folder / (cell.replace("\\", "/") or f"line {row.line}")
-
-
-def _label_column(table: ImageTable, header: list[str], image_column: int) -> int | None:
-    """Return the place of the classes, or None if there is no other column than the images'."""
-    titles = Titles(header)
-    wanted = IMAGE_LABEL_TITLES if table.labels is None else [table.labels]
-    for column in map(titles.find_first, wanted):
-        if column not in (None, image_column):
-            return column
-    with_data = [i for i, title in enumerate(_plain(header)) if not _NO_DATA.fullmatch(title)]
-    ignored = {image_column, *map(titles.find_first, table.ignore_columns)}
-    others = [column for column in with_data if column not in ignored]
-    if table.labels is None and len(others) < 2:
-        return others[0] if others else None
-    raise ValueError(
-        f"cannot tell which column of {table.path} holds the classes; it has "
-        f"{list_some(header, COLUMNS_SHOWN)}. Name one with evt.ImageTable(path, labels=...), "
-        "or with --label-column"
-    )
+def _check_uneven(
+    uneven: list[Row], header: list[str], label: int, path: Path
+) -> list[OpenSetWarning]:
+    """Refuse lines whose labels are likely shifted. A note after them may be absent or be cut."""
+    if not any(header[label + 1 :]):
+        require_even(uneven[0], header, path)
+    return [make_warning("uneven_lines", count=len(uneven), path=path, line=uneven[0].line)]
 
 
 def _require_one_label_each(path: Path, rows: list[Row], first_rows: list[Row], label: int) -> None:
     for row, first in zip(rows, first_rows, strict=True):
-        if row.cells[label].lower() in _NO_LABEL:
+        if not row.cells[label]:
             raise ValueError(f"{path} has no label in line {row.line}; fill it in, or drop the row")
         if row.cells[label] != first.cells[label]:
             raise ValueError(
                 f"{path} gives one image two classes, in lines {first.line} and {row.line}; "
                 "keep one"
             )
-
-
-def _with_classes(images: ImageSet, cells: list[str]) -> ImageSet:
-    """Return `images` with these labels. Numbers stay numbers, and are their classes' names too."""
-    matches = [_WHOLE_NUMBER.fullmatch(cell) for cell in cells]
-    if not all(matches):
-        names = [-1 if cell == "-1" else composed(cell) for cell in cells]
-        return replace(images, targets=np.array(names, dtype=object))
-    numbers = [int(match[1]) for match in matches if match]
-    names = [x if x < 0 else str(x) for x in numbers]
-    targets = np.array(numbers, dtype=np.int64)
-    return replace(images, targets=targets, target_names=np.array(names, dtype=object))

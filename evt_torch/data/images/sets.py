@@ -1,8 +1,7 @@
 """`ImageSet`: image files and images in memory, as one kind of data set."""
 
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from ..._support import OpenSetWarning, note, warn, warn_of
+from ..cells import composed
 from ..features import Features
 from ..preprocessing import Prepare
 from .decoding import UnreadableImage, is_path, name_of
@@ -24,7 +24,7 @@ Unreadable: TypeAlias = Literal["raise", "warn", "list"]
 
 T = TypeVar("T")
 ImageBatch: TypeAlias = tuple[T, list[int], dict[int, str], list[list[Loss]]]
-"""The pixels of a batch or what was made of them, and then the other fields of `DecodedBatch`."""
+"""The pixels of a batch or what was made of them, and the next three fields of `DecodedBatch`."""
 
 
 @dataclass
@@ -33,12 +33,11 @@ class ImageSet:
 
     Attributes:
         images: Paths, PIL images, bytes and arrays.
-        targets, target_names, groups: One for each image, if any; see `Features`.
+        targets, target_names, groups, cells: One for each image, if any; see `Features`.
         root: The folder that they all lie in, within which they are then named.
         others: The files beside them that are no images.
         unclear_classes: Why the subfolders cannot be the classes, if they cannot.
         oddities: What a call that learns the classes should warn of.
-        columns: Those of a table that lists the images, by their titles.
         unreadable: The reason for each image that was left out, by position.
         losses: How many of them have lost much in each way.
     """
@@ -51,7 +50,7 @@ class ImageSet:
     unclear_classes: str | None = None
     target_names: np.ndarray | None = None
     oddities: Sequence[OpenSetWarning] = ()
-    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    cells: np.ndarray | None = None
     unreadable: dict[int, str] = field(default_factory=dict)
     losses: Counter[Loss] = field(default_factory=Counter)
 
@@ -65,8 +64,7 @@ class ImageSet:
         """Return the images at these positions, as a set that no pass has seen."""
         index = list(positions)
         images = ImageSet([self.images[position] for position in index], root=self.root)
-        images.columns = {title: [x[at] for at in index] for title, x in self.columns.items()}
-        return replace(images, **self._labels_at(index))
+        return replace(images, oddities=self.oddities, **self._labels_at(index))
 
     def describe(self, positions: list[int]) -> Features:
         """Return what is known of these images before they are embedded."""
@@ -136,7 +134,8 @@ class ImageSet:
         return _PreparedImages(self, prepare)
 
     def _labels_at(self, positions: list[int]) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in ("targets", "target_names", "groups")}
+        names = "targets", "target_names", "groups", "cells"
+        fields = {name: getattr(self, name) for name in names}
         return {name: x[positions] for name, x in fields.items() if x is not None}
 
     def _failures(self) -> list[str]:
@@ -171,8 +170,3 @@ def none_is_readable(failures: Sequence[str], where: str) -> str:
     if len(failures) == 1:
         return failures[0]
     return f"none of the {len(failures)} images {where} can be read; {failures[0]}"
-
-
-def composed(name: str) -> str:
-    """Return `name` in Unicode's NFC, since macOS may store an é as an e and an accent."""
-    return unicodedata.normalize("NFC", name)

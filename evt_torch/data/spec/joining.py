@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._support import ratio
+from ..preprocessing import MAX_INPUT_PIXELS
 
 Pooling: TypeAlias = Literal["mean", "std", "quadrants", "input", "result", "class token"]
 """How a layer becomes one vector. The last three are for a further network's usual embedding."""
@@ -60,6 +61,11 @@ class View(NamedTuple):
     std: Sequence[float]
     size: Sequence[int] | None = None
 
+    @property
+    def pixels(self) -> int:
+        """Those of one image in that size, or 0 if it has none."""
+        return abs(math.prod(map(int, self.size))) if self.size else 0
+
 
 class Joining(NamedTuple):
     """The `parts` that are read for a `request`, and how they are joined.
@@ -82,6 +88,8 @@ class Joining(NamedTuple):
         """Return the joining that JSON has turned into lists."""
         request, parts, views, *rest = saved
         views = [view and View(*view) for view in views]
+        if any(view and view.pixels > MAX_INPUT_PIXELS for view in views):
+            raise ValueError(f"one network's images would have over {MAX_INPUT_PIXELS:,} pixels")
         return cls(request, [Part(*part) for part in parts], views, *rest)
 
     def used(self) -> list[Part]:
