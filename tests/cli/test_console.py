@@ -2,7 +2,6 @@
 
 import errno
 import io
-import os
 import sys
 from pathlib import Path
 
@@ -85,6 +84,6 @@ def test_an_output_that_cannot_be_written_is_refused_first(cli, line, photo_fold
         return plain(path, *arguments, **options)
 
     Path("locked").mkdir()
-    plain = os.open
-    monkeypatch.setattr(os, "open", refusing)
+    plain = Path.mkdir
+    monkeypatch.setattr(Path, "mkdir", refusing)
     assert "locked (Read-only file system)" in cli(line.format(photo_folder), status=1).err
