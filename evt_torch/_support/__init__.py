@@ -37,7 +37,15 @@ from .tensors import (
     with_submodules,
 )
 from .threads import map_ahead, thread_count, thread_pool
-from .tracing import call_eagerly, exportable, float32_only, is_exporting, is_float32_only
+from .tracing import (
+    at_compile_time,
+    call_eagerly,
+    exportable,
+    float32_only,
+    is_exporting,
+    is_float32_only,
+    is_one_graph,
+)
 from .warnings import (
     DataWarning,
     OpenSetWarning,
@@ -56,6 +64,7 @@ __all__ = [
     "HidesMembers",
     "OpenSetWarning",
     "Wide",
+    "at_compile_time",
     "blocks",
     "call_eagerly",
     "check_now",
@@ -73,6 +82,7 @@ __all__ = [
     "is_close",
     "is_exporting",
     "is_float32_only",
+    "is_one_graph",
     "joined",
     "linear_from",
     "list_some",

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from .contexts import setting
+from .tracing import is_one_graph
 
 T = TypeVar("T")
 
@@ -26,7 +27,7 @@ def progress_bars(progress: bool) -> AbstractContextManager[None]:
 def track(steps: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:
     """Return `steps`, wrapped in a bar that shows if bars are on and the loop takes long."""
     is_single_step = isinstance(steps, list) and len(steps) < 2
-    if is_single_step or not _shown.get():
+    if is_single_step or is_one_graph() or not _shown.get():
         return steps
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     is_watched = is_terminal or "ipykernel" in sys.modules

@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from .tracing import is_exporting, is_float32_only
+from .tracing import is_exporting, is_float32_only, is_one_graph
 
 SOFTPLUS_IS_LINEAR = 40  # from here on, log(1 + eˣ) equals x even in float64
 CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
@@ -58,7 +58,7 @@ def softplus(x: Tensor) -> Tensor:
 
 def ratio(above: Tensor, below: Tensor) -> Tensor:
     """Return `above` / `below`, or 0 where `below` is 0. It must not be negative."""
-    if is_exporting():
+    if is_one_graph():
         return torch.where(below > 0, above / below, 0)
     return (above / below).nan_to_num_(0, 0, 0)
 
@@ -66,10 +66,14 @@ def ratio(above: Tensor, below: Tensor) -> Tensor:
 def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
     """Return `rows @ matrix` in the precision of `matrix`, whatever autocast says."""
     rows = rows.to(matrix.dtype)
-    if matrix.dtype == torch.float64 or not (rows.is_cuda or rows.is_cpu) or not has_values(rows):
+    if matrix.dtype == torch.float64 or is_exporting() or not _is_autocast(rows):
         return rows @ matrix
     with torch.autocast(rows.device.type, enabled=False):
         return rows @ matrix
+
+
+def _is_autocast(x: Tensor) -> bool:
+    return (x.is_cuda or x.is_cpu) and torch.is_autocast_enabled("cuda" if x.is_cuda else "cpu")
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -101,7 +105,7 @@ def lowest_float32(holds: Callable[[Tensor], Tensor]) -> float:
 
 def has_values(x: Tensor) -> bool:
     """Return whether the contents of `x` can be read. Those of meta and fake tensors cannot."""
-    return not is_exporting() and x.untyped_storage().device.type != "meta"
+    return not is_one_graph() and x.untyped_storage().device.type != "meta"
 
 
 def blocks(n: int, size: int) -> list[slice]:
@@ -110,7 +114,9 @@ def blocks(n: int, size: int) -> list[slice]:
     For n = 0 there is one empty slice, so that `cat` has an input.
     """
     size = max(size, 1)
-    return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+    if n <= size:  # with no loop, which would make a compiler fix the batch's length
+        return [slice(0, n)]
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
@@ -149,13 +155,15 @@ def subsample(rows: Rows, limit: int) -> Rows:
 
 def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
     """Return blocks of `n` rows, each of as many values as suit the device."""
+    if is_one_graph():  # whose compiler keeps no temporaries
+        return [slice(0, n)]
     values = CPU_BLOCK_VALUES if device.type == "cpu" else ACCELERATOR_BLOCK_VALUES
     return blocks(n, values // max(width, 1))
 
 
 def in_class_blocks(step: Callable[..., Tensor], n_classes: int, *by_row: Tensor) -> Tensor:
     """Return `step(*by_row)`, computed for as few rows at once as suits a value for each class."""
-    if is_exporting():  # the batch has no fixed length
+    if is_one_graph():  # the batch has no fixed length
         return step(*by_row)
     n = len(by_row[0])
     pairs = CPU_CLASS_PAIRS if by_row[0].is_cpu else ACCELERATOR_BLOCK_VALUES

@@ -1,8 +1,9 @@
 """What changes under `torch.export` and `torch.compile`."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -34,7 +35,7 @@ def exportable(result: type[T]) -> type[T]:
 
 
 def is_exporting() -> bool:
-    """Return whether torch is exporting, when code may not branch on values or loop over rows."""
+    """Return whether torch is exporting, perhaps for a runtime that lacks some operations."""
     # `torch.compiler.is_exporting()` is true under `torch.compile` too in many versions.
     flag = getattr(torch.compiler, "_is_exporting_flag", None)
     if flag is not None:
@@ -43,8 +44,34 @@ def is_exporting() -> bool:
     return getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
 
 
+def is_one_graph() -> bool:
+    """Return whether this call becomes one graph, by export or by `torch.compile(fullgraph=True)`.
+
+    Its code may then neither branch on values nor raise an error about them.
+    """
+    return is_exporting() or (torch.compiler.is_dynamo_compiling() and _is_fullgraph())
+
+
+def at_compile_time(function: Callable[..., T]) -> Callable[..., T]:
+    """Let the compiler call `function` once, and keep its result. torch's own would import it."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@at_compile_time
+def _is_fullgraph() -> bool:
+    """Return the compiler's `fullgraph`, which it shows in no public way."""
+    with suppress(AttributeError, KeyError):
+        translator = sys.modules["torch._dynamo.symbolic_convert"].InstructionTranslator
+        return bool(translator.current_tx().one_graph)
+    return False
+
+
 def call_eagerly(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` outside any compiled graph. A decorator would import the compiler."""
-    if torch.compiler.is_compiling() and not is_exporting():
+    """Call `function` outside a compiled graph, if that may have breaks.
+
+    A decorator would import the compiler.
+    """
+    if torch.compiler.is_compiling() and not is_one_graph():
         function = torch.compiler.disable(function)
     return function(*arguments)

@@ -13,7 +13,7 @@ from typing import Any
 
 from .contexts import setting
 from .messages import DATA_WARNINGS, SAVED_KEYS, in_english
-from .tracing import is_exporting
+from .tracing import is_one_graph
 
 _NOT_THE_USERS = ("evt_torch.", "torch.", "contextlib")  # modules
 _muted: ContextVar[str | None] = ContextVar("evt_torch_muted", default=None)
@@ -80,4 +80,4 @@ def with_warnings(
 
 def muted(kind: str | None) -> AbstractContextManager[None]:
     """Issue no warning of this `kind` within the block, where it does not apply."""
-    return nullcontext() if is_exporting() else setting(_muted, kind)
+    return nullcontext() if is_one_graph() else setting(_muted, kind)

@@ -18,6 +18,7 @@ from .._support import (
     call_eagerly,
     count,
     is_exporting,
+    is_one_graph,
     one_of,
     optional,
     warn_of,
@@ -328,7 +329,7 @@ class Backbone:
         return found._replace(warnings=check_repeatability(self.network, inputs, found))
 
     def runner(self) -> Runner:
-        """Return what runs the batches of one call."""
+        """Return what runs the batches of a pass over a data set."""
         return Runner(self.network, may_tune=self.named is not None)
 
     def reader(
@@ -474,7 +475,7 @@ class Backbone:
     def _run_checked(
         self, head: Recipient, runner: Runner | None, inputs: NetworkInputs
     ) -> Outputs:
-        if not is_exporting() and len(inputs.main) > 0:
+        if not is_one_graph() and len(inputs.main) > 0:
             call_eagerly(self._check_call, head, inputs)
         return self.run(head, runner, inputs)
 
@@ -497,19 +498,20 @@ class Backbone:
         network = self.network
         source = self.known_source(head)
         if source is None:
-            if not is_exporting() and head.device.type != "meta":
+            if not is_one_graph() and head.device.type != "meta":
                 found = call_eagerly(self._find_first, head, inputs, targets)
                 run = partial(self._run_unjoined, head, runner)
                 return self._outputs_of(found, inputs, head, run)
             source = unchecked_source(head, network, self.source)
-        elif source is not self.source and not is_exporting():
+        elif source is not self.source and not is_one_graph():
             self.source = source
         if is_exporting():
             return run_network(network, inputs, source)
 
         precision = self._precision_now(head)
         if not torch.compiler.is_compiling():
-            return (runner or self.runner())(inputs, source.unjoined(), precision)
+            runner = runner or Runner(network, may_tune=False)  # one call is one pass
+            return runner(inputs, source.unjoined(), precision)
         with autocast(precision, self.device_for(head)):
             return run_network(network, inputs, source)
 
@@ -522,9 +524,13 @@ class Backbone:
         return found.outputs if is_usable else run(inputs, None)
 
     def _precision_now(self, head: Recipient) -> Precision:
-        """Return `precision_for`. A compiler can follow this, as long as float32 is asked for."""
-        is_plain = (self.precision or head.spec.precision) == "float32"
-        return "float32" if is_plain else call_eagerly(self.precision_for, head)
+        """Return `precision_for`, in a way that a compiler can follow."""
+        wanted = self.precision or head.spec.precision
+        if wanted == "float32":
+            return wanted
+        if is_one_graph():
+            return usable_precision(wanted, self.device_for(head))
+        return call_eagerly(self.precision_for, head)
 
     # Finding the embedding.
 

@@ -6,7 +6,7 @@ Its mode and hooks change only for the length of the pass, which any number of t
 import inspect
 import sys
 import threading
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._support import is_exporting
+from .._support import is_exporting, is_one_graph
 from ..data import Features, NetworkInputs, Signature
 from ..data.spec import EmbeddingSource, Output
 from ..data.spec.joining import Part, join_parts
@@ -370,9 +370,8 @@ def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any
         hooks[layer](args[0] if args else next(iter(kwargs.values())), output)
 
     training = [module for module in network.modules() if module.training]
-    # A strict export cannot write to a layer's tables of hooks, so it gets copies. The compiler
-    # does not: torch 2.11 would put plain dicts back, and the layer could never take a hook again.
-    swapped = list(hooks) if is_exporting() else []
+    # One graph cannot write to a layer's tables of hooks, so it gets copies.
+    swapped = list(hooks) if is_one_graph() else []
     tables = [(layer, name, getattr(layer, name)) for layer in swapped for name in _HOOK_TABLES]
     try:
         for module in training:
@@ -390,7 +389,8 @@ def _traced_pass(network: nn.Module, inputs: NetworkInputs, hooks: Hooks) -> Any
             layer._forward_hooks.pop(_UNUSED_HOOK_ID, None)
             layer._forward_hooks_with_kwargs.pop(_UNUSED_HOOK_ID, None)
         for layer, name, table in tables:
-            setattr(layer, name, table)
+            # torch 2.11 takes an empty table for a plain dict, which could never hold a hook again.
+            setattr(layer, name, table if isinstance(table, OrderedDict) else OrderedDict(table))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._support import warn
+from .._support import at_compile_time, warn
 from ..data.spec import Precision
 
 # How far two passes over one image may differ, relative to the result, as the batch changes.
@@ -15,6 +15,7 @@ TF32_ROUNDING = 1e-2  # cuDNN's default for float32, which keeps ten bits of eac
 HALF_ROUNDING = 5e-2
 
 
+@at_compile_time
 def usable_precision(wanted: Precision, device: torch.device) -> Precision:
     """Return `wanted`, or with a warning "float32" if the device could only imitate it."""
     if wanted == "float32" or has_bfloat16(device):

@@ -17,10 +17,9 @@ from .tuning import faster_copy, memory_format
 T = TypeVar("T")
 
 CPU_PIXELS = 8 * 224**2  # at once, so that the activations stay in the processor's cache
-# Images. On fewer, checking the faster copy costs as much as it saves. The check is a pass over one
-# image, which takes a GPU as long as a pass over 64.
-FEWEST_FOR_COPY = 4
-FEWEST_FOR_COPY_ON_GPU = 512
+# From so many pixels on, a pass is long enough to pay for making a faster copy of the network.
+FEWEST_FOR_COPY = 32 * 224**2
+FEWEST_FOR_COPY_ON_GPU = 2048 * 224**2
 
 
 class Runner:
@@ -34,7 +33,7 @@ class Runner:
         self.network = network
         self.may_tune = may_tune
         self._most_rows: int | None = None  # that fit in memory, once more have not
-        self._images_seen = 0
+        self._pixels_seen = 0
         self._has_sought_copy = False
         self._copy: nn.Module | None = None
         self._seconds = 0.0
@@ -87,9 +86,9 @@ class Runner:
     ) -> Outputs:
         """Run a batch of images through any faster copy, and on a CPU a few at a time."""
         pixels = to_network(inputs, self.network).main
-        self._images_seen += len(pixels)
+        self._pixels_seen += pixels[:, 0].numel()
         fewest = FEWEST_FOR_COPY if pixels.is_cpu else FEWEST_FOR_COPY_ON_GPU
-        if not self._has_sought_copy and self._images_seen >= fewest:
+        if not self._has_sought_copy and self._pixels_seen >= fewest:
             self._copy = faster_copy(self.network, pixels[:1], source, precision)
             self._has_sought_copy = True
         network = self.network

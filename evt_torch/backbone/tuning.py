@@ -3,16 +3,13 @@
 The network itself is never changed, so it can still be saved, trained or exported. A network with
 hooks, or one that the copy does not reproduce, runs as it is.
 
-No counter shows every change to a network: a write to `.data` moves none. So the network has to
-repeat its answer to one image before its copy is used again.
+A copy serves one long pass and is then dropped, so it can never lag behind the network.
 """
 
-import threading
 from collections.abc import Callable
 from copy import deepcopy
 from itertools import pairwise
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,20 +22,6 @@ from .forward_pass import Outputs, hooked_pass, run_network
 
 FEWEST_CONVOLUTIONS = 8  # a transformer has one, and would gain nothing from a copy
 TOLERANCE = 1e-4  # relative; folding rounds differently
-UNCHANGED = 1e-6  # relative; the same weights repeat their answer to the last digits
-
-
-class _Tuned(NamedTuple):
-    """A network's faster `copy`, or None, and the `answer` that the network gave to a `probe`."""
-
-    copy: nn.Module | None
-    settings: tuple[Any, ...]
-    probe: Tensor
-    answer: Outputs
-
-
-_tuned: WeakKeyDictionary[nn.Module, _Tuned] = WeakKeyDictionary()
-_lock = threading.Lock()
 
 
 def faster_copy(
@@ -46,24 +29,21 @@ def faster_copy(
 ) -> nn.Module | None:
     """Return a copy that gives what `network` gives now, or None if there is no faster one.
 
-    `image` is a batch of one. This costs the network's pass over one such image.
+    `image` is a batch of one. This costs three passes over one such image.
     """
-    modules = list(network.modules())
-    has_hooks = any(module._forward_hooks or module._forward_pre_hooks for module in modules)
-    if has_hooks or sum(isinstance(x, nn.Conv2d) for x in modules) < FEWEST_CONVOLUTIONS:
+    n_convolutions = sum(isinstance(x, nn.Conv2d) for x in network.modules())
+    if _has_hooks(network) or n_convolutions < FEWEST_CONVOLUTIONS:
         return None
-    settings = source, precision, image.device, image.dtype, image.shape
-    with _lock, torch.inference_mode(False), torch.autocast(image.device.type, enabled=False):
-        tuned = _tuned.get(network)
-        if tuned and tuned.settings == settings:
-            answer = _run(network, tuned.probe, source)
-            if _are_close(answer, tuned.answer, UNCHANGED):
-                return tuned.copy
+    with torch.inference_mode(False), torch.autocast(image.device.type, enabled=False):
         probe = _with_noise(image)
         answer = _run(network, probe, source)
         copy = _checked_copy(network, probe, answer, source, memory_format(image, precision))
-        _tuned[network] = _Tuned(copy, settings, probe, answer)
-        return copy
+    # Another thread may have been in the middle of a pass, whose hooks were then copied.
+    return None if copy is None or _has_hooks(copy) else copy
+
+
+def _has_hooks(network: nn.Module) -> bool:
+    return any(x._forward_hooks or x._forward_pre_hooks for x in network.modules())
 
 
 def memory_format(pixels: Tensor, precision: Precision) -> torch.memory_format:

@@ -11,8 +11,8 @@ from .._support import (
     OpenSetWarning,
     blocks,
     checked_later,
-    is_exporting,
     is_float32_only,
+    is_one_graph,
     joined,
     split,
     squared_distances,
@@ -106,7 +106,7 @@ class Detector(Record):
 
     def forward(self, data: Data, backend: Backend) -> Scores:
         """Score and label the embeddings `data` `(batch, columns)`."""
-        if is_exporting():
+        if is_one_graph():
             return self._forward_in_graph(self.check(data), backend)
         if self.bank.is_sharded:
             queries, local = self.normalized_blocks(data)
@@ -281,8 +281,8 @@ class Detector(Record):
         return self
 
     def _forward_in_graph(self, rows: Tensor, backend: Backend) -> Scores:
-        """Score `rows` under export. A graph cannot raise, so a NaN row gets the top score."""
-        self.require_unsharded("export")
+        """Score `rows` in one graph. A graph cannot raise, so a NaN row gets the top score."""
+        self.require_unsharded("export or compile")
         limit = torch.finfo(torch.float32).max
         is_finite = torch.where(rows.float().abs() <= limit, 0.0, 1.0).sum(dim=1) == 0
         points = self.normalizer(torch.where(is_finite[:, None], rows, 0))

@@ -7,7 +7,7 @@ from .._support import (
     Wide,
     blocks,
     hash_integers,
-    is_exporting,
+    is_one_graph,
     softplus,
     squared_distances,
     upcast,
@@ -81,7 +81,7 @@ class SecondScore(Record):
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return the penalty `(rows,)` of normalised rows."""
-        parts = [rows] if is_exporting() else [rows[block] for block in blocks(len(rows), BLOCK)]
+        parts = [rows] if is_one_graph() else [rows[block] for block in blocks(len(rows), BLOCK)]
         return self._penalty(torch.cat([self._values(part) for part in parts]))
 
     def _values(self, rows: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .. import stats
-from .._support import blocks, count, is_any, is_exporting, to_float32, track, upcast
+from .._support import blocks, count, is_any, is_one_graph, to_float32, track, upcast
 from ..data import Data, Points
 from ..detectors import BankUpdate, LeaveOneOut, Matcher, Scorer, row_chunks
 from ..detectors.bank import Bank, BankChange, BankSubset, Matches
@@ -151,7 +151,7 @@ class MarginMatcher(Matcher):
         rows, shape, scale = map(subset.take, (subset.bank.rows, self.shape, self.scale))
         index = subset.index
         parts = []
-        tiles = [slice(None)] if is_exporting() else blocks(len(points.rows), QUERY_TILE)
+        tiles = [slice(None)] if is_one_graph() else blocks(len(points.rows), QUERY_TILE)
         for block in track(tiles, "inclusion"):
             queries, _, leave_out = points.select(block)
             best = _best_row(queries, _Weibulls(rows, index, shape, scale), leave_out)
@@ -228,7 +228,7 @@ def _best_row(queries: Tensor, among: _Weibulls, leave_out: Tensor | None) -> Te
     float32 scan bounds each hazard from below, and the most promising rows are measured.
     """
     rows, indices, shape, scale = among
-    if is_exporting() or len(rows) <= CANDIDATES or len(queries) == 0:
+    if is_one_graph() or len(rows) <= CANDIDATES or len(queries) == 0:
         return _best_row_precisely(upcast(queries), among, leave_out)
     lengths = [
         upcast(torch.linalg.vector_norm(x, dim=1, dtype=torch.float32)) for x in (queries, rows)

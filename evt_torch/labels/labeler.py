@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._support import in_class_blocks, is_exporting, matmul, muted, warn
+from .._support import in_class_blocks, is_one_graph, matmul, muted, warn
 from ..data import Data, Features
 from ..search import Backend
 from .classes import ClassMap
@@ -125,7 +125,7 @@ class Labeler:
             return None
         layer = self.evidence.final_layer
         if layer is None or len(layer.bias) != own.classes.outputs:
-            if not is_exporting():
+            if not is_one_graph():
                 warn("labels_without_logits")
             return None
 

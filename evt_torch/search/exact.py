@@ -8,7 +8,17 @@ few queries for which it cannot are searched again, with more candidates and at 
 import torch
 from torch import Tensor
 
-from .._support import blocks, has_values, is_any, is_exporting, joined, row_blocks, split, upcast
+from .._support import (
+    blocks,
+    has_values,
+    is_any,
+    is_exporting,
+    is_one_graph,
+    joined,
+    row_blocks,
+    split,
+    upcast,
+)
 from . import torch_backend
 from .backends import Backend, choose_backend
 from .request import Neighbours, Proposer, Request, computed_bound
@@ -29,7 +39,9 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     if not 1 <= k <= needed <= len(bank):
         raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
     if is_exporting():
-        return _nearest_in_graph(request, k, min(candidate_count(request, k), len(bank)))
+        return _nearest_for_export(request, k, min(candidate_count(request, k), len(bank)))
+    if is_one_graph():
+        return _nearest_when_compiled(request, k, backend)
     if not has_values(bank):
         backend = "torch"
 
@@ -123,7 +135,52 @@ def distances(queries: Tensor, bank: Tensor, rows: Tensor) -> Tensor:
     return joined(list(map(measure, split(rows, by_query), query_blocks)))
 
 
-def _nearest_in_graph(request: Request, k: int, count: int) -> Neighbours:
+def _nearest_when_compiled(request: Request, k: int, backend: Backend) -> Neighbours:
+    """Search within one compiled graph.
+
+    On a CPU the usual search is one operation of that graph. A GPU would have to wait for its
+    check, so there it is `nearest_in_one_round`.
+    """
+    if not request.bank.is_cpu:
+        return nearest_in_one_round(request, k)
+    tensors = request.queries, request.bank, request.labels
+    return Neighbours(*torch.ops.evt_torch.nearest(*tensors, request.reused, k, backend))
+
+
+def nearest_in_one_round(request: Request, k: int) -> Neighbours:
+    """Search with no second round, and so with more candidates in the first.
+
+    The result is exact unless all of them lie within the product's rounding of the k-th nearest.
+    """
+    count = min(RETRY_GROWTH * candidate_count(request, k), len(request.bank))
+    _, rows = torch_backend.smallest(request, count, torch.float32)
+    return _measure(request, rows, k)
+
+
+def _search_operation(
+    queries: Tensor, bank: Tensor, labels: Tensor | None, reused: bool, k: int, backend: Backend
+) -> tuple[Tensor, Tensor]:
+    distance, row = nearest(Request(queries, bank, labels, reused=reused), k, backend)
+    return distance.contiguous(), row.contiguous()
+
+
+def _shapes_of_search(
+    queries: Tensor, _bank: Tensor, _labels: Tensor | None, _reused: bool, k: int, _backend: str
+) -> tuple[Tensor, Tensor]:
+    shape = queries.shape[0], k
+    return queries.new_empty(shape, dtype=torch.float64), queries.new_empty(shape, dtype=torch.long)
+
+
+_operations = torch.library.Library("evt_torch", "FRAGMENT")
+_operations.define(
+    "nearest(Tensor queries, Tensor bank, Tensor? labels, bool reused, int k, str backend)"
+    " -> (Tensor, Tensor)"
+)
+_operations.impl("nearest", _search_operation, "CPU")
+_operations.impl("nearest", _shapes_of_search, "Meta")
+
+
+def _nearest_for_export(request: Request, k: int, count: int) -> Neighbours:
     """Search as one graph with no branch, for export.
 
     There is no second round for uncertain queries, so the `count` candidates come from one product

@@ -30,7 +30,7 @@ class Request(NamedTuple):
 
     def select(self, which: slice | Tensor) -> "Request":
         """Return the request for some of the queries."""
-        if isinstance(which, slice) and which == slice(0, len(self.queries)):
+        if isinstance(which, slice) and (which.start, which.stop) == (0, len(self.queries)):
             return self
         leave_out = None if self.leave_out is None else self.leave_out[which]
         skip_label = None if self.skip_label is None else self.skip_label[which]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._support import blocks, is_exporting, joined, wide_dtype
+from .._support import blocks, is_exporting, is_one_graph, joined, wide_dtype
 from .request import Candidates, Request
 
 QUERY_TILE = 1024
@@ -17,13 +17,13 @@ INPUT_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}  # as if the factors were cut o
 def propose(request: Request, count: int) -> Candidates:
     """Propose `count` candidates for each query, from a float32 product."""
     return Candidates(
-        *_smallest(request, count, torch.float32), input_rounding(request.bank.device)
+        *smallest(request, count, torch.float32), input_rounding(request.bank.device)
     )
 
 
 def propose_precisely(request: Request, count: int) -> Candidates:
     """Propose `count` candidates for each query, from a float64 product where there is one."""
-    return Candidates(*_smallest(request, count, wide_dtype(request.bank.device)))
+    return Candidates(*smallest(request, count, wide_dtype(request.bank.device)))
 
 
 def input_rounding(device: torch.device) -> float:
@@ -62,10 +62,11 @@ def _tile_rows(queries: Tensor, bank: Tensor) -> int:
     if is_exporting() or bank.device.type == "cpu":
         return BANK_TILE
     copied_columns = bank.shape[1] * (bank.dtype != queries.dtype)
-    return max(ACCELERATOR_TILE // max(len(queries), copied_columns, 1), BANK_TILE)
+    n_queries = QUERY_TILE if is_one_graph() else len(queries)  # a graph serves every batch size
+    return max(ACCELERATOR_TILE // max(n_queries, copied_columns, 1), BANK_TILE)
 
 
-def _smallest(request: Request, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def smallest(request: Request, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Return each query's `count` smallest squared distances in `dtype`, and their rows."""
 
     def tiles(some: Request) -> Iterator[tuple[slice, Tensor]]:

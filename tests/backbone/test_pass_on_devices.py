@@ -15,8 +15,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from warned import kinds_of
 
 import evt_torch as evt
-from evt_torch.backbone import devices, running, tuning
+from evt_torch.backbone import devices, running
 from evt_torch.backbone.by_name import LoadedNetwork
+from evt_torch.backbone.tuning import faster_copy
 from evt_torch.data.spec import NamedNetwork
 from scripts.common.simulated_gpu import SimulatedMachine
 
@@ -105,14 +106,18 @@ def test_a_loader_that_refills_its_buffer(machine, place, is_iterator):
 
 @pytest.mark.parametrize(("fewest", "has_copy"), [(8, True), (21, False)])
 def test_a_gpu_uses_the_faster_copy_for_a_long_pass(machine, fewest, has_copy, monkeypatch):
-    monkeypatch.setattr(running, "FEWEST_FOR_COPY_ON_GPU", fewest)
+    monkeypatch.setattr(running, "FEWEST_FOR_COPY_ON_GPU", fewest * 32**2)
+    copies = []
+    monkeypatch.setattr(
+        running, "faster_copy", lambda *x: copies.append(faster_copy(*x)) or copies[0]
+    )
     network = timm.create_model("test_resnet", num_classes=0).eval()
     images = torch.randn(20, 3, 32, 32)
     expected = network(images).detach()
     with machine:
         named = LoadedNetwork(network, NamedNetwork("timm:test_resnet"), None)
         found = evt.OpenSetClassifier(named, device="auto", batch_size=8).embed(images)[0].cpu()
-    assert (network in tuning._tuned and tuning._tuned[network].copy is not None) == has_copy
+    assert [copy is not None for copy in copies] == [True] * has_copy
     torch.testing.assert_close(found, expected, **TF32)
 
 

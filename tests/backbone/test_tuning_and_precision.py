@@ -1,5 +1,7 @@
 """The faster copy of a network, and the precision that it runs in."""
 
+from copy import deepcopy
+
 import pytest
 import timm
 import torch
@@ -8,12 +10,22 @@ from torch import nn
 from warned import warns
 
 import evt_torch as evt
-from evt_torch.backbone import tuning
+from evt_torch.backbone import running, tuning
+from evt_torch.backbone.by_name import LoadedNetwork
 from evt_torch.backbone.running import Runner
 from evt_torch.data import NetworkInputs
-from evt_torch.data.spec import EmbeddingSource
+from evt_torch.data.spec import EmbeddingSource, NamedNetwork
 
 FEATURES = EmbeddingSource("", "output", "embedding")
+
+
+@pytest.fixture(autouse=True)
+def _every_pass_is_long(monkeypatch):
+    monkeypatch.setattr(running, "FEWEST_FOR_COPY", 1)
+
+
+def copy_of(network, images):
+    return tuning.faster_copy(network, images[:1], FEATURES, "float32")
 
 
 def run_tuned(network, images):
@@ -36,7 +48,7 @@ def test_the_faster_copy_gives_the_networks_values_and_follows_its_weights(name)
     for _ in range(2):
         found = run_tuned(network, images).embeddings
         torch.testing.assert_close(found, network(images).detach(), atol=1e-4, rtol=1e-4)
-        copy = tuning._tuned[network].copy
+        copy = copy_of(network, images)
         assert not any(isinstance(layer, nn.BatchNorm2d) for layer in copy.modules())
         assert_same(dict(network.state_dict()), before)
         assert all(weight.is_contiguous() for weight in network.parameters())
@@ -82,12 +94,34 @@ UNCOUNTED_CHANGES = {
 def test_the_copy_follows_changes_that_no_counter_shows(change):
     network = with_statistics(timm.create_model("test_resnet", num_classes=0))
     run_tuned(network, torch.zeros(4, 3, 32, 32))  # blank, so the first weights would not show
-    copy = tuning._tuned[network].copy
     images = torch.randn(4, 3, 32, 32)
-    run_tuned(network, images)
-    assert tuning._tuned[network].copy is copy
     UNCOUNTED_CHANGES[change](network)
     torch.testing.assert_close(run_tuned(network, images).embeddings, network(images).detach())
+
+
+def test_a_copy_never_keeps_the_hook_of_another_threads_pass(monkeypatch):
+    network = with_statistics(timm.create_model("test_resnet", num_classes=0))
+
+    def copy_during_another_pass(module):
+        with first_convolution(module).register_forward_hook(lambda *_: None):
+            return deepcopy(module)
+
+    monkeypatch.setattr(tuning, "deepcopy", copy_during_another_pass)
+    assert copy_of(network, torch.randn(1, 3, 32, 32)) is None
+
+
+@pytest.mark.parametrize("size", [1, 8, 64])
+def test_one_call_is_one_pass(size, monkeypatch):
+    network = timm.create_model("test_resnet", num_classes=3).eval()
+    named = LoadedNetwork(network, NamedNetwork("timm:test_resnet"), None)
+    model = evt.OpenSetClassifier(named, evt.GEVC()).fit(torch.randn(30, 3, 32, 32))
+    images = torch.randn(size, 3, 32, 32)
+    model(images)
+
+    sizes, plain = [], type(network).forward
+    monkeypatch.setattr(type(network), "forward", lambda *x: sizes.append(len(x[1])) or plain(*x))
+    model(images)
+    assert sizes == [size]
 
 
 @pytest.fixture
@@ -110,8 +144,8 @@ def test_tf32_is_told_from_a_fault(tf32):
     gap = run_tuned(sound, images).embeddings - sound(images)
     assert 1e-4 < gap.norm() / sound(images).norm() < 1e-2
     run_tuned(unsound, images)
-    assert tuning._tuned[sound].copy is not None
-    assert tuning._tuned[unsound].copy is None
+    assert copy_of(sound, images) is not None
+    assert copy_of(unsound, images) is None
 
 
 def test_a_head_remembers_its_precision(tmp_path, monkeypatch):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._support import (
-    is_exporting,
     is_float32_only,
+    is_one_graph,
     joined,
     ratio,
     row_blocks,
@@ -50,7 +50,7 @@ class Normalizer(Record):
         return cls(method=method, centre=centre.float().clone(), spread=to_float32(spread))
 
     def forward(self, rows: Tensor) -> Points:
-        if is_exporting():  # the batch has no fixed length
+        if is_one_graph():  # the batch has no fixed length
             return Points(*self._map(rows))
         parts = map(self._map, split(rows, row_blocks(len(rows), rows.shape[1], rows.device)))
         return Points(*map(joined, zip(*parts, strict=True)))
