@@ -2,6 +2,7 @@
 
 from .checks import Check, count, one_of, optional, rate, storage_type, whole_number
 from .contexts import rollback_on_error, setting
+from .deriving import derived, version_of
 from .hashing import hash_integers, hash_rows
 from .hiding import HidesMembers
 from .messages import list_some, printable
@@ -70,6 +71,7 @@ __all__ = [
     "check_now",
     "checked_later",
     "count",
+    "derived",
     "exportable",
     "float32_only",
     "from_array",
@@ -118,6 +120,7 @@ __all__ = [
     "track",
     "upcast",
     "users_stacklevel",
+    "version_of",
     "warn",
     "warn_of",
     "whole_number",

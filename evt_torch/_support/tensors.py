@@ -8,15 +8,18 @@ from typing import Annotated, Any, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
 
 from .tracing import is_exporting, is_float32_only, is_one_graph
 
+FLOAT32_MAX = torch.finfo(torch.float32).max
 SOFTPLUS_IS_LINEAR = 40  # from here on, log(1 + eˣ) equals x even in float64
 CPU_BLOCK_VALUES = 2**18  # so that temporaries stay in the cache
 CPU_CLASS_PAIRS = 2**19  # of a row and a class; some steps hold a dozen float64 values for each
 ACCELERATOR_BLOCK_VALUES = 2**24  # so that each launch has enough to do
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+ByRow = TypeVar("ByRow")  # a tensor, or a tuple or a dict of them, with an entry for each row
 Rows = TypeVar("Rows", bound=Tensor | Sequence[Any])
 
 Wide: TypeAlias = Annotated[Tensor, "wide"]
@@ -45,8 +48,7 @@ def upcast(x: Tensor) -> Tensor:
 
 def to_float32(x: Tensor) -> Tensor:
     """Return `x` in float32, saturating where a plain cast would overflow."""
-    limit = torch.finfo(torch.float32).max
-    return x.clamp(-limit, limit).float()
+    return x.clamp(-FLOAT32_MAX, FLOAT32_MAX).float()
 
 
 def softplus(x: Tensor) -> Tensor:
@@ -65,7 +67,8 @@ def ratio(above: Tensor, below: Tensor) -> Tensor:
 
 def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
     """Return `rows @ matrix` in the precision of `matrix`, whatever autocast says."""
-    rows = rows.to(matrix.dtype)
+    if rows.dtype != matrix.dtype:
+        rows = rows.to(matrix.dtype)
     if matrix.dtype == torch.float64 or is_exporting() or not _is_autocast(rows):
         return rows @ matrix
     with torch.autocast(rows.device.type, enabled=False):
@@ -161,22 +164,24 @@ def row_blocks(n: int, width: int, device: torch.device) -> list[slice]:
     return blocks(n, values // max(width, 1))
 
 
-def in_class_blocks(step: Callable[..., Tensor], n_classes: int, *by_row: Tensor) -> Tensor:
+def in_class_blocks(step: Callable[..., ByRow], n_classes: int, *by_row: Tensor) -> ByRow:
     """Return `step(*by_row)`, computed for as few rows at once as suits a value for each class."""
     if is_one_graph():  # the batch has no fixed length
         return step(*by_row)
-    n = len(by_row[0])
+    n = by_row[0].shape[0]
     pairs = CPU_CLASS_PAIRS if by_row[0].is_cpu else ACCELERATOR_BLOCK_VALUES
-    first, *others = blocks(n, pairs // max(n_classes, 1))
-    if not others:
+    parts = blocks(n, pairs // max(n_classes, 1))
+    if len(parts) == 1:
         return step(*by_row)
-    # Into one tensor, as small results that stay alive keep the allocator from reusing its memory.
-    start = step(*(x[first] for x in by_row))
-    result = start.new_empty(n, *start.shape[1:])
-    result[first] = start
-    for block in others:
-        result[block] = step(*(x[block] for x in by_row))
-    return result
+    # Into whole tensors, as small results that stay alive keep the allocator from reusing memory.
+    result = None
+    for block in parts:
+        found = step(*(x[block] for x in by_row))
+        if result is None:
+            result = tree_map(lambda x: x.new_empty(n, *x.shape[1:]), found)
+        for whole, part in zip(tree_leaves(result), tree_leaves(found), strict=True):
+            whole[block] = part
+    return cast(ByRow, result)
 
 
 def is_close(found: Tensor, expected: Tensor, tolerance: float) -> bool:

@@ -75,6 +75,7 @@ Find: TypeAlias = Callable[[NetworkInputs, np.ndarray | None], FoundEmbedding]
 """Finds the embedding on a first batch, with the help of any targets."""
 
 LONG_PASS = 64  # samples; from so many on, running the probe adds under 2% to the work
+PIXEL_CHECKS = 32  # so many first calls are checked, and then one in so many, as each takes 0.2 ms
 
 
 class _LastCheck(NamedTuple):
@@ -85,7 +86,8 @@ class _LastCheck(NamedTuple):
     found: list[OpenSetWarning]
 
     def is_of(self, spec: BackboneSpec) -> bool:
-        return (spec.fingerprint, spec.probe) == (self.spec.fingerprint, self.spec.probe)
+        own = self.spec
+        return spec is own or (spec.fingerprint, spec.probe) == (own.fingerprint, own.probe)
 
 
 @dataclass(eq=False)
@@ -115,7 +117,7 @@ class Backbone:
     allow_truncated: bool = False
     _usable: dict[tuple[Precision, torch.device], Precision] = field(default_factory=dict)
     _last_check: _LastCheck | None = None
-    _has_read_pixels: bool = False
+    _n_calls: int = 0
 
     @classmethod
     def build(
@@ -395,7 +397,7 @@ class Backbone:
 
     def __getstate__(self) -> dict[str, Any]:
         # It may be opened on another processor, and with other tensors.
-        return vars(self) | {"_usable": {}, "_last_check": None, "_has_read_pixels": False}
+        return vars(self) | {"_usable": {}, "_last_check": None, "_n_calls": 0}
 
     # A pass over a data set.
 
@@ -483,9 +485,11 @@ class Backbone:
         """Make the checks that cost a single call nearly nothing."""
         warn_of(self.check_network(head, may_skip=True))
         warn_of(head.spec.check_input_size(inputs.image_size))
-        # Reading values from a GPU would make every call wait, so only the first one does.
-        if inputs.main.is_cpu or not self._has_read_pixels:
-            self._has_read_pixels = True
+        n_before = self._n_calls
+        self._n_calls += 1
+        is_due = n_before < PIXEL_CHECKS or n_before % PIXEL_CHECKS == 0
+        # Reading values from a GPU would make a call wait, so only the first one does.
+        if n_before == 0 or (is_due and inputs.main.is_cpu):
             warn_of(head.spec.check_pixel_scale(PixelScale.of(inputs.main)))
 
     def _run_unjoined(

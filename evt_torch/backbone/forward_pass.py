@@ -398,7 +398,7 @@ def _eval_mode(network: nn.Module) -> Iterator[None]:
     """Keep the network in eval mode until the last pass of any thread has ended."""
     # Flag by flag: `train()` would flatten a mix of modes, and overrides of it can edit weights.
     with _lock:
-        switched = [m for m in network.modules() if m.training or m in _active_passes]
+        switched = [m for m in _all_modules(network) if m.training or m in _active_passes]
         _active_passes.update(switched)
     try:
         for module in switched:
@@ -411,6 +411,18 @@ def _eval_mode(network: nn.Module) -> Iterator[None]:
                 if _active_passes[module] == 0:  # the last pass to end restores it
                     del _active_passes[module]
                     module.training = True
+
+
+def _all_modules(network: nn.Module) -> set[nn.Module]:
+    """Return what `modules()` gives. That builds each one's name, and takes five times as long."""
+    found = {network}
+    waiting = [network]
+    while waiting:
+        for child in waiting.pop()._modules.values():
+            if child is not None and child not in found:
+                found.add(child)
+                waiting.append(child)
+    return found
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Noticing, at nearly no cost, that a network may have changed."""
 
+from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -31,7 +32,7 @@ class Versions:
         return network is self._network and has_same_entries and self._read_counts() == self._counts
 
     def _read_entries(self) -> list[Any]:
-        return [entry for table in self._tables for entry in table.values()]
+        return list(chain.from_iterable([table.values() for table in self._tables]))
 
     def _read_counts(self) -> list[int]:
         return [tensor._version for tensor in self._counted]

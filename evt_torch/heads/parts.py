@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support import OpenSetWarning, upcast, warn_of, with_warnings
+from .._support import OpenSetWarning, derived, upcast, warn_of, with_warnings
 from ..conformal import CalibrationSet, Calibrator
 from ..data import Data, Features, Verdict
-from ..detectors import Detector, Method
+from ..detectors import Detector, History, Method
 from ..labels import ClassMap, Labeler, Numbering
 from ..search import Backend
 from ..stats import EmpiricalDistribution
@@ -75,15 +75,7 @@ class Parts:
 
     def classes(self, numbering: Numbering = "data") -> ClassMap:
         """Return what translates between the class names, the labels and the outputs."""
-        history = self.detector.history
-        return replace(
-            self.provenance.classes,
-            numbering=numbering,
-            fitted=history.classes,
-            added=history.added,
-            forgotten=history.forgotten,
-            labelled=history.labelled,
-        )
+        return _as_used(self.provenance.classes, self.detector.history, numbering)
 
     def remembering(self, **changes: Any) -> "Parts":
         """Return a copy in which these fields of the `provenance` are changed."""
@@ -104,6 +96,19 @@ class Parts:
         p_value = self.method.p_value(upcast(score))
         second = self.detector.second_score
         return p_value if second is None else second.corrected(p_value)
+
+
+@derived
+def _as_used(saved: ClassMap, history: History, numbering: Numbering) -> ClassMap:
+    """Return the `saved` classes, with what the `history` has done to them."""
+    return replace(
+        saved,
+        numbering=numbering,
+        fitted=history.classes,
+        added=history.added,
+        forgotten=history.forgotten,
+        labelled=history.labelled,
+    )
 
 
 def with_label(verdict: Verdict, label: Tensor) -> Verdict:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import list_some, warn
+from .._support import derived, list_some, warn
 from ..data import Features, composed, has_several, is_unknown
 from ..stats.label_matching import LabelMatch, extend_match, match_labels
 
@@ -247,6 +247,7 @@ class ClassMap:
             outputs.get(label, []).append(output)
         return outputs
 
+    @derived
     def allowed_outputs(self) -> list[bool]:
         """Return for each output whether it may give the label."""
         if self.gives_outputs:
@@ -255,6 +256,7 @@ class ClassMap:
         fitted = set(self.fitted)
         return [label in fitted for label in self.label_of_outputs()]
 
+    @derived
     def taught(self) -> dict[int, int]:
         """Return the label to give each class that came later and has no output.
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._support import in_class_blocks, is_one_graph, matmul, muted, warn
+from .._support import derived, in_class_blocks, is_one_graph, matmul, muted, warn
 from ..data import Data, Features
 from ..search import Backend
 from .classes import ClassMap
@@ -89,9 +89,9 @@ class Labeler:
 
     def best_output(self, logits: Any) -> Tensor:
         """Return the output with the largest logit, among those that may be given."""
-        allowed = self.classes.allowed_outputs()
-        if not all(allowed):
-            logits = logits.masked_fill(~torch.tensor(allowed, device=logits.device), -torch.inf)
+        barred = _barred_outputs(self.classes, logits.device)
+        if barred is not None:
+            logits = logits.masked_fill(barred, -torch.inf)
         return logits.argmax(dim=1)
 
     def by_output(self, output: Tensor, embeddings: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class Labeler:
         """Return the label in the wanted numbering: of any taught class, or else of the output."""
         label = output
         if not self.classes.gives_outputs:
-            label = torch.tensor(self.classes.label_of_outputs(), device=output.device)[output]
+            label = _label_of_outputs(self.classes, output.device)[output]
         if taught_class is None:
             return label
         label = torch.where(taught_class >= 0, taught_class, label)
@@ -120,7 +120,7 @@ class Labeler:
         """Return the data's labels by the head's copy of the final layer, if that has a say."""
         if not self._as_fitted.trusts_logits:
             return None
-        own = Labeler(replace(self._as_fitted, numbering="data"), self.evidence, self._backend)
+        own = Labeler(_numbered_as_data(self._as_fitted), self.evidence, self._backend)
         if not own.reads_logits:
             return None
         layer = self.evidence.final_layer
@@ -153,6 +153,23 @@ class Labeler:
         is_one_class = has_dummy_label and len(self.classes.fitted) == n_taught + 1
         # Without real labels, all the network's classes stand in the bank as one.
         return self.classes.outputs if is_one_class or not self.classes.labelled else 1
+
+
+@derived
+def _numbered_as_data(classes: ClassMap) -> ClassMap:
+    return replace(classes, numbering="data")
+
+
+@derived
+def _barred_outputs(classes: ClassMap, device: torch.device) -> Tensor | None:
+    """Return a mask of the outputs that may not give the label, if there are any."""
+    allowed = classes.allowed_outputs()
+    return None if all(allowed) else torch.tensor([not x for x in allowed], device=device)
+
+
+@derived
+def _label_of_outputs(classes: ClassMap, device: torch.device) -> Tensor:
+    return torch.tensor(classes.label_of_outputs(), device=device)
 
 
 def best_ranked(ranking: Tensor, allowed: Tensor) -> Tensor:

@@ -52,6 +52,8 @@ class Record(nn.Module):
         for field, hint in inspect.get_annotations(cls).items():
             if Wide in (hint, *get_args(hint)):
                 cls._wide_fields = (*cls._wide_fields, renamed.get(field, field))
+            if not (hasattr(cls, field) or field.startswith("_")):
+                setattr(cls, field, _Field(field))
         for field, default in list(vars(cls).items()):
             if default is None and not field.startswith("_"):
                 setattr(cls, field, _Optional(field))
@@ -97,6 +99,22 @@ class Record(nn.Module):
             value = self._buffers.get(name)
             if value is not None:
                 self._buffers[name] = upcast(value)
+
+
+class _Field:
+    """A field that is a buffer or a record. torch's own `__getattr__` takes five times as long."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, record: Any, _: type | None = None) -> Any:
+        if record is None:
+            return self
+        if self.name in record._buffers:
+            return record._buffers[self.name]
+        if self.name in record._modules:
+            return record._modules[self.name]
+        raise AttributeError(self.name)
 
 
 class _Optional:

@@ -85,13 +85,14 @@ def _search_block(request: Request, k: int, propose: Proposer, count: int) -> Ne
         return _measure(request, every_row, k)
 
     squared, rows, rounding = propose(request, count)
-    found = _measure(request, rows.clamp(min=0), k)
+    may_lack_rows = propose is not torch_backend.propose
+    found = _measure(request, rows.clamp(min=0) if may_lack_rows else rows, k)
     radius = found.distance[:, -1]
     # If every row in the radius would beat the worst candidate, the backend did propose them all.
     uncertain = ~(computed_bound(queries, radius, squared.dtype, rounding) < squared.amax(dim=1))
     if request.leave_out is not None:
         uncertain &= radius > 0  # only the distances are wanted, and none is below 0
-    if propose is not torch_backend.propose:
+    if may_lack_rows:
         uncertain |= (rows < 0).any(dim=1)
     if is_any(uncertain):
         # On most GPUs, many more candidates cost less than a float64 product.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._support import check_now, warn
+from .._support import check_now, version_of, warn
 from .request import Neighbours, Request
 
 if TYPE_CHECKING:
@@ -50,11 +50,11 @@ def screen_for(
     bank = request.bank
     with _building:
         version, screen = _screens.get(bank, (None, None))
-        if version != _version(bank):
+        if version != version_of(bank):
             screened = _screened()
             with torch.device("cpu"):
                 screen = screened.build(bank, k, plain) if screened else None
-            _screens[bank] = _version(bank), screen
+            _screens[bank] = version_of(bank), screen
     return screen
 
 
@@ -70,10 +70,10 @@ def update_screen(old: Tensor, keep: Tensor | None, new: Tensor) -> None:
     """Derive the screen of `new`, which is `old[keep]` and more rows, from that of `old`."""
     version, screen = _screens.get(old, (None, None))
     # A bank that has doubled deserves a new look at its data.
-    if screen is not None and version == _version(old) and len(new) < 2 * screen.fitted_size:
+    if screen is not None and version == version_of(old) and len(new) < 2 * screen.fitted_size:
         kept = len(old) if keep is None else int(keep.sum())
         with _giving_up_on_error():
-            _screens[new] = _version(new), screen.updated(keep, new[kept:])
+            _screens[new] = version_of(new), screen.updated(keep, new[kept:])
 
 
 @contextmanager
@@ -96,11 +96,6 @@ def _screened() -> ModuleType | None:
     if import_module("numba").config.DISABLE_JIT:
         return None
     return import_module(".screened", __package__)
-
-
-def _version(bank: Tensor) -> int:
-    """Return a number that changes when the bank is edited in place."""
-    return 0 if bank.is_inference() else bank._version
 
 
 def _release_in_child() -> None:

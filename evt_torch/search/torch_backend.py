@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._support import blocks, is_exporting, is_one_graph, joined, wide_dtype
+from .._support import blocks, derived, is_exporting, is_one_graph, joined, row_blocks, wide_dtype
 from .request import Candidates, Request
 
 QUERY_TILE = 1024
@@ -16,9 +16,7 @@ INPUT_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}  # as if the factors were cut o
 
 def propose(request: Request, count: int) -> Candidates:
     """Propose `count` candidates for each query, from a float32 product."""
-    return Candidates(
-        *smallest(request, count, torch.float32), input_rounding(request.bank.device)
-    )
+    return Candidates(*smallest(request, count, torch.float32), input_rounding(request.bank.device))
 
 
 def propose_precisely(request: Request, count: int) -> Candidates:
@@ -35,14 +33,31 @@ def input_rounding(device: torch.device) -> float:
     return INPUT_ROUNDING.get(setting, 0.0)
 
 
-def squared_distance_tiles(queries: Tensor, bank: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Yield each tile of bank rows with its squared distances `(queries, tile)`."""
-    query_norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square()
-    for tile in blocks(len(bank), _tile_rows(queries, bank)):
-        rows = bank[tile].to(queries.dtype)
-        squared = query_norms + torch.linalg.vector_norm(rows, dim=1).square()
+def squared_distance_tiles(
+    queries: Tensor, bank: Tensor, reused: bool = False
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield each tile of bank rows with its squared distances `(queries, tile)`.
+
+    If the bank is `reused` in later searches, the lengths of its rows are kept for those.
+    """
+    query_norms = _squared_lengths(queries).unsqueeze(1)
+    kept = _kept_squared_lengths(bank, queries.dtype) if reused and not is_one_graph() else None
+    tiles = blocks(bank.shape[0], _tile_rows(queries, bank))
+    for tile in tiles:
+        rows = (bank if len(tiles) == 1 else bank[tile]).to(queries.dtype)
+        squared = query_norms + (_squared_lengths(rows) if kept is None else kept[tile])
         # In place, which also keeps autocast from lowering the precision.
         yield tile, squared.addmm_(queries, rows.T, alpha=-2)
+
+
+def _squared_lengths(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1).square()
+
+
+@derived
+def _kept_squared_lengths(bank: Tensor, dtype: torch.dtype) -> Tensor:
+    tiles = row_blocks(len(bank), bank.shape[1], bank.device)
+    return torch.cat([_squared_lengths(bank[tile].to(dtype)) for tile in tiles])
 
 
 def lowest_of_tiles(tiles: Iterable[tuple[slice, Tensor]], count: int) -> tuple[Tensor, Tensor]:
@@ -70,7 +85,7 @@ def smallest(request: Request, count: int, dtype: torch.dtype) -> tuple[Tensor, 
     """Return each query's `count` smallest squared distances in `dtype`, and their rows."""
 
     def tiles(some: Request) -> Iterator[tuple[slice, Tensor]]:
-        for tile, squared in squared_distance_tiles(some.queries.to(dtype), some.bank):
+        for tile, squared in squared_distance_tiles(some.queries.to(dtype), some.bank, some.reused):
             skipped = some.skipped(tile)
             yield tile, squared if skipped is None else squared.masked_fill_(skipped, torch.inf)
 

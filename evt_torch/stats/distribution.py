@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._support import stack_padded, to_float32, upcast
+from .._support import derived, stack_padded, to_float32, upcast
 from ..saving.records import Record, stack_fields
 from .extremes import Quantiles, fit_upper_tail, gpd_log_survival, tail_quantiles
 from .p_values import conformal_p_value, count_at_least, interpolated_log_survival
@@ -37,13 +37,12 @@ class EmpiricalDistribution(Record):
     def neg_log_survival(self, x: Tensor) -> Tensor:
         """Return -log P(X ≥ x), which is continuous in x."""
         x = self._rounded(x)
-        return -interpolated_log_survival(x, self.knots, self.at_least) - self._log_tail(x)
+        return -(interpolated_log_survival(x, self.knots, self.at_least) + self._log_tail(x))
 
     def p_value(self, x: Tensor) -> Tensor:
         """Return the split-conformal p-value, which the tail carries on below 1 / (n + 1)."""
         x = self._rounded(x)
-        knots = upcast(self.knots)
-        return conformal_p_value(x, knots, self.at_least) * self._log_tail(x).exp()
+        return conformal_p_value(x, self.knots, self.at_least) * self._log_tail(x).exp()
 
     def quantiles(self) -> Quantiles:
         return tail_quantiles(upcast(self.knots))
@@ -51,8 +50,12 @@ class EmpiricalDistribution(Record):
     def _rounded(self, x: Tensor) -> Tensor:
         # Rounded as the sample was, so that a tie stays a tie.
         x = x if x.dtype == torch.float32 else to_float32(x)
-        return upcast(x).contiguous()
+        return x.contiguous()
 
     def _log_tail(self, x: Tensor) -> Tensor:
-        last = self.knots[-1] if self.knots.ndim == 1 else self.knots[:, -1:]
-        return gpd_log_survival(x - last, self.tail_shape, self.tail_scale)
+        return gpd_log_survival(upcast(x) - _last(self.knots), self.tail_shape, self.tail_scale)
+
+
+@derived
+def _last(knots: Tensor) -> Tensor:
+    return upcast(knots[-1] if knots.ndim == 1 else knots[:, -1:]).clone()

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support import derived
+
 # Equal values have an infinite shape; they get the upper end.
 _LOG_SHAPE_RANGE = (math.log(1e-3), math.log(1e5))
 _HALVINGS = 36  # narrow that range to below float32's precision
@@ -17,6 +19,7 @@ _HALVINGS = 36  # narrow that range to below float32's precision
 # A negative shape ends the distribution at a point, and a p-value of 0 beyond it would promise
 # more than a sample can. From 1/2 up the variance is infinite and the estimator unreliable.
 _SHAPE_RANGE = (0.0, 0.5)
+_SHAPE_FOR_ZERO = 1e-150  # gives the exponential tail to the last digit, for all float32 values
 _PLOTTING_OFFSET = 0.35  # the usual plotting position for probability-weighted moments
 
 
@@ -95,8 +98,18 @@ def fit_upper_tail(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def gpd_log_survival(excess: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
     """Return log P(X > excess) = -log(1 + ξ · excess / σ) / ξ for ξ ≥ 0, or 0 below zero."""
-    steps = excess.clamp(min=0) / scale
-    return -torch.where(shape > 0, (shape * steps).log1p() / shape, steps)
+    if excess.dtype != torch.float64:
+        steps = excess.relu() / scale
+        return -torch.where(shape > 0, (shape * steps).log1p() / shape, steps)
+    rate, factor = _gpd_factors(shape, scale)
+    return (excess.relu() * rate).log1p() * factor
+
+
+@derived
+def _gpd_factors(shape: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ξ / σ and -1 / ξ in float64, where a tiny ξ can stand for 0."""
+    shape = shape.double().clamp(min=_SHAPE_FOR_ZERO)
+    return shape / scale, -1 / shape
 
 
 def hill_shape(distances: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support import is_exporting, ratio
+from .._support import derived, is_exporting, upcast
 
 
 def count_at_least(sample: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -25,8 +25,14 @@ def weight_from(weights: Tensor) -> Tensor:
 
 def conformal_p_value(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
     """Return (1 + #{sample ≥ x}) / (n + 1), so that P(p ≤ α) ≤ α for x drawn like the sample."""
-    counts = torch.cat([at_least, at_least.new_zeros(1)]).to(x.dtype)
-    return (1 + counts[count_below(knots, x)]) / (1 + counts[0])
+    return _p_values(at_least)[count_below(knots, x)]
+
+
+@derived
+def _p_values(at_least: Tensor) -> Tensor:
+    """Return the conformal p-value up to each knot, and beyond the last."""
+    counts = upcast(torch.cat([at_least, at_least.new_zeros(1)]))
+    return (1 + counts) / (1 + counts[0])
 
 
 def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Tensor:
@@ -34,17 +40,28 @@ def interpolated_log_survival(x: Tensor, knots: Tensor, at_least: Tensor) -> Ten
 
     With several samples `(samples, knots)`, x is `(samples, values)`.
     """
+    index = count_below(knots, x.to(knots.dtype))
+    columns = _segments(knots, at_least)
+    end, length, at_end, drop = (y[index] if y.ndim == 1 else y.gather(1, index) for y in columns)
+    return torch.addcmul(at_end, ((end - x) / length).clamp(0, 1), drop)
 
-    def at(values: Tensor, index: Tensor) -> Tensor:
-        return values[index] if values.ndim == 1 else values.gather(1, index)
 
-    # Only the knots beside x are converted, as there are far more knots than values.
-    right = count_below(knots, x.to(knots.dtype)).clamp(max=knots.shape[-1] - 1)
-    left = (right - 1).clamp(min=0)
-    n = at_least[..., :1].to(x.dtype)
-    start = at(knots, left).to(x.dtype)
-    weight = ratio(x - start, at(knots, right) - start).clamp(0, 1)
-    return torch.lerp((at(at_least, left) / n).log(), (at(at_least, right) / n).log(), weight)
+@derived
+def _segments(knots: Tensor, at_least: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the line up to each knot, and a level one beyond the last.
+
+    Each has its end, its length, the log survival at its end, and how far that drops along it.
+    """
+
+    def with_ends_repeated(values: Tensor) -> Tensor:
+        return torch.cat([values[..., :1], values, values[..., -1:]], dim=-1)
+
+    places = with_ends_repeated(upcast(knots))
+    levels = with_ends_repeated((upcast(at_least) / at_least[..., :1]).log())
+    end = places[..., 1:]
+    length = end - places[..., :-1]
+    at_end = levels[..., 1:]
+    return end, length.where(length > 0, 1), at_end, levels[..., :-1] - at_end
 
 
 def count_below(knots: Tensor, x: Tensor) -> Tensor:

@@ -85,7 +85,9 @@ class Normalizer(Record):
 
     def _map(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         projected, lengths = _project(rows, self.method)
-        return to_float32((projected - self.centre) / self.spread), to_float32(lengths)
+        centred = projected - self.centre
+        scaled = centred / self.spread if self.method == "standardize" else centred
+        return to_float32(scaled), to_float32(lengths)
 
 
 def _project(rows: Tensor, method: Normalize) -> tuple[Tensor, Tensor]:

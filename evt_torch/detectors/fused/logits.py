@@ -115,27 +115,30 @@ class LogitStatistics(Record):
         the top logit's z-score. The last is left out if it is not among any `names`.
         """
         step = partial(self._statistics, has_max_logit=not names or MAX_LOGIT in names)
-        table = in_class_blocks(step, len(self.bias), embeddings)
-        return dict(zip((FDBD, ENERGY, CENTRED_ENERGY, MAX_LOGIT), table.unbind(1), strict=False))
+        return in_class_blocks(step, self.bias.shape[0], embeddings)
 
-    def _statistics(self, embeddings: Tensor, has_max_logit: bool) -> Tensor:
-        """Return the statistics of `forward` as columns."""
-        if self.limits is not None:
-            embeddings = embeddings.clamp(*self.limits.unbind())
+    def _statistics(self, embeddings: Tensor, has_max_logit: bool) -> dict[str, Tensor]:
+        limits = self.limits
+        if limits is not None:
+            embeddings = embeddings.clamp(limits[0], limits[1])
         logits = self._logits(embeddings)
         top, predicted = logits.max(dim=1)
-        to_top = logits - top[:, None]
+        to_top = logits - top.unsqueeze(1)
         stored = self.weight_gaps
         gaps = _gaps(self.weight, predicted) if stored is None else stored[predicted]
         to_boundaries = (to_top / gaps).mean(dim=1)
         from_mean = torch.linalg.vector_norm(embeddings - self.mean, dim=1)
-        log_sum = to_top.exp().sum(dim=1).log()
+        log_sum = to_top.exp().sum(dim=1).log_()
         mean = to_top.mean(dim=1)
-        statistics = [ratio(to_boundaries, from_mean), -(top + log_sum), mean - log_sum]
+        statistics = {
+            FDBD: ratio(to_boundaries, from_mean),
+            ENERGY: -(top + log_sum),
+            CENTRED_ENERGY: mean - log_sum,
+        }
         if has_max_logit:
-            deviations = torch.linalg.vector_norm(to_top - mean[:, None], dim=1)
-            statistics.append(ratio(mean, deviations / math.sqrt(len(self.bias))))
-        return torch.stack(statistics, dim=1)
+            deviations = torch.linalg.vector_norm(to_top - mean.unsqueeze(1), dim=1)
+            statistics[MAX_LOGIT] = ratio(mean, deviations / math.sqrt(logits.shape[1]))
+        return statistics
 
     def _logits(self, embeddings: Tensor) -> Tensor:
         if self.limits is None and self.weight.dtype != embeddings.dtype:

@@ -42,17 +42,6 @@ class CentreMatches(NamedTuple):
     nearest: Tensor
     most_aligned: Tensor
 
-    @classmethod
-    def of(cls, table: Tensor) -> "CentreMatches":
-        """Return the matches in a `table` from `as_table`."""
-        *statistics, nearest, most_aligned = table.unbind(dim=1)
-        names = MAHALANOBIS, MAX_COSINE, RELATIVE_MAHALANOBIS
-        return cls(dict(zip(names, statistics, strict=True)), nearest.long(), most_aligned.long())
-
-    def as_table(self) -> Tensor:
-        columns = *self.statistics.values(), upcast(self.nearest), upcast(self.most_aligned)
-        return torch.stack(columns, dim=1)
-
 
 class ClassMoments(Record):
     """Per class, the `counts` and `sums` of its rows and the `raw_sums` of their embeddings.
@@ -181,11 +170,11 @@ class Mahalanobis(Record):
         """Compare normalised `rows` `(points, columns)` with the centres."""
         x = self._whiten(rows) - self.origin
 
-        def compare(x: Tensor) -> Tensor:
-            products = matmul(x, self.centres.T)
-            return _statistics(_dot(x, x), products, self.sizes, self.noise).as_table()
+        def compare(x: Tensor) -> CentreMatches:
+            return _statistics(_dot(x, x), matmul(x, centres.T), self.sizes, self.noise)
 
-        return CentreMatches.of(in_class_blocks(compare, len(self.centres), x))
+        centres = self.centres
+        return in_class_blocks(compare, centres.shape[0], x)
 
     def _whiten(self, rows: Tensor) -> Tensor:
         """Multiply by the whitening, but skip most of the zeros below its diagonal."""
@@ -220,10 +209,10 @@ class Mahalanobis(Record):
         x = self._whiten_exactly(rows) - self.origin
         centres = upcast(self.centres)
 
-        def compare(x: Tensor, labels: Tensor) -> Tensor:
-            return self._left_out(x, labels, centres, moments).as_table()
+        def compare(x: Tensor, labels: Tensor) -> CentreMatches:
+            return self._left_out(x, labels, centres, moments)
 
-        return CentreMatches.of(in_class_blocks(compare, len(centres), x, labels))
+        return in_class_blocks(compare, len(centres), x, labels)
 
     def _left_out(
         self, x: Tensor, labels: Tensor, centres: Tensor, moments: ClassMoments
@@ -321,12 +310,12 @@ def _statistics(
 ) -> CentreMatches:
     """Compare points x with centres c, from their products. A centre `is_gone` with its one row."""
     excess = torch.add(cc if noise is None else cc - noise, xc, alpha=-2)
-    cosine = ratio(xc, (xx * cc).sqrt())
+    cosine = ratio(xc, (xx * cc).sqrt_())
     if is_gone is not None:
         excess = excess.masked_fill(is_gone, torch.inf)
         cosine = cosine.masked_fill(is_gone, -1)
     excess, nearest = excess.min(dim=1)
-    distance = (xx[:, 0] + excess).clamp(min=0).sqrt()
+    distance = (xx.squeeze(1) + excess).relu_().sqrt_()
     best_cosine, most_aligned = cosine.max(dim=1)
     angle = -best_cosine
     if xc.shape[1] == 1:  # a single centre is the origin, but for rounding

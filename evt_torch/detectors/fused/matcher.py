@@ -2,9 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 from typing_extensions import Self
 
-from ..._support import blocks, upcast
+from ..._support import blocks, derived, upcast
 from ...data import Points
 from ...stats import LabelMatch
 from ..bank import Bank, in_sample
@@ -175,8 +176,8 @@ class FusedMatcher(Matcher):
             centres = self.centres_without(points, bank)
         found |= centres.statistics
         statistics = [found[name] for name in names]
-        is_new = self.moments.classes[centres.nearest] >= self.outputs
-        return torch.stack([*statistics, upcast(centres.most_aligned), upcast(is_new)], dim=1)
+        is_new = _lacks_output(self.moments.classes, self.outputs)[centres.nearest]
+        return torch.stack([*statistics, upcast(centres.most_aligned), is_new], dim=1)
 
     def centres_without(self, points: Points, bank: Bank) -> CentreMatches:
         """Compare bank rows with the centres, as if neither they nor their groups were fitted."""
@@ -194,8 +195,8 @@ class FusedMatcher(Matcher):
             centres = Mahalanobis.fit(moments, corrects_noise=bool(self.learns_from_few))
             place = torch.searchsorted(self.moments.classes, moments.classes)  # some may be gone
             statistics, nearest, most_aligned = centres(own.rows)
-            parts.append(CentreMatches(statistics, place[nearest], place[most_aligned]).as_table())
-        return CentreMatches.of(torch.cat(parts)[order])
+            parts.append(CentreMatches(statistics, place[nearest], place[most_aligned]))
+        return tree_map(lambda *by_fold: torch.cat(by_fold)[order], *parts)
 
     def _moments_without(self, is_left_out: Tensor, bank: Bank) -> ClassMoments:
         """Return the moments without these bank rows, for their centres and scatter alone."""
@@ -238,6 +239,12 @@ class FusedMatcher(Matcher):
         if self.logit_statistics is not None:
             evidence += ", and how unsure the network's final layer is"
         return {"Score": evidence}
+
+
+@derived
+def _lacks_output(classes: Tensor, outputs: int) -> Tensor:
+    """Return 1 for each class that the layer does not have, and else 0."""
+    return upcast(classes >= outputs)
 
 
 def _as_json(terms: Terms) -> Terms:
