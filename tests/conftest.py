@@ -57,6 +57,14 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture
+def deterministic(monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 @pytest.fixture(params=HEADS)
 def make_head(request):
     return HEADS[request.param]

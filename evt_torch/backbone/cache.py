@@ -50,7 +50,7 @@ class Entry(NamedTuple):
     input_size: tuple[int, ...] | None
 
 
-class _Stored(NamedTuple):
+class Stored(NamedTuple):
     """An `entry`, the pass that it is from, and by how much that may have rounded."""
 
     entry: Entry
@@ -66,7 +66,8 @@ class EmbeddingCache:
     """Reads and writes the entries of one `network`, as `hash_network` names it, for one call.
 
     SQLite keeps the file whole through a kill, and lets several processes share it. If it cannot
-    be used, a warning says so, and the call goes on without it.
+    be used, a warning says so, and the call goes on without it. One other thread may `read` and
+    `save`, so that the thread which feeds the network does not wait for the disk.
     """
 
     def __init__(self, folder: Path, network: str, tolerance: float) -> None:
@@ -77,12 +78,12 @@ class EmbeddingCache:
         self._is_current = {self._writer: True}  # for each pass that has been checked
         self._is_in_use = False  # whether any entries are of that writer
         self._failed: set[str] = set()
+        self._first_error: Exception | None = None
 
-    def look_up(
-        self, keys: Keys, embed: Callable[[Sequence[int]], Mapping[int, Entry]]
+    def verified(
+        self, stored: Mapping[int, Stored], embed: Callable[[Sequence[int]], Mapping[int, Entry]]
     ) -> dict[int, Entry]:
-        """Return the entries that hold for these images. `embed` runs some again, by position."""
-        stored = self._read(keys)
+        """Return those of the `stored` entries that hold. `embed` runs some again, by position."""
         by_writer = defaultdict(list)
         for position, x in stored.items():
             if x.writer not in self._is_current:
@@ -110,6 +111,13 @@ class EmbeddingCache:
                     connection.executemany(_INSERT, rows)
                 self._is_in_use = True
 
+    def warn_of_failure(self) -> None:
+        """Warn once if the cache could not be read or written."""
+        error = self._first_error
+        if error is not None:
+            self._first_error = None
+            warn("cache_not_written", folder=self.path.parent, error=error)
+
     def _merge(self, writers: list[str]) -> None:
         """Let these passes, which have just been checked, and the present one count as one."""
         if writers and not self._is_in_use:
@@ -124,9 +132,9 @@ class EmbeddingCache:
                 connection.executemany(_UPDATE_MERGED, pairs)
                 connection.executemany(_INSERT_MERGED, pairs)
 
-    def _read(self, keys: Keys) -> dict[int, _Stored]:
+    def read(self, keys: Keys) -> dict[int, Stored]:
         """Return what is stored for these images. A damaged entry counts as missing."""
-        stored: dict[int, _Stored] = {}
+        stored: dict[int, Stored] = {}
         if "read" in self._failed:
             return stored
         with self._giving_up_on_error("read"):
@@ -142,7 +150,7 @@ class EmbeddingCache:
                 return {at: x._replace(writer=merged[x.writer]) for at, x in stored.items()}
         return stored
 
-    def _agrees(self, stored: _Stored, fresh: Entry | None) -> bool:
+    def _agrees(self, stored: Stored, fresh: Entry | None) -> bool:
         """Return whether an image has come out as it is stored, up to rounding."""
         old = stored.entry
         if fresh is None or (old.logits is None) != (fresh.logits is None):
@@ -172,12 +180,12 @@ class EmbeddingCache:
 
     @contextmanager
     def _giving_up_on_error(self, action: str) -> Iterator[None]:
-        """Warn once if the block fails, and note that this `action` is not to be tried again."""
+        """If the block fails, note why, and that this `action` is not to be tried again."""
         try:
             yield
         except (OSError, sqlite3.Error) as error:
             if not self._failed:
-                warn("cache_not_written", folder=self.path.parent, error=error)
+                self._first_error = error
             self._failed.add(action)
 
 
@@ -190,13 +198,13 @@ def _counts_as(connection: sqlite3.Connection, writer: str) -> str:
     return writer
 
 
-def _decode(text: str, data: bytes) -> _Stored:
+def _decode(text: str, data: bytes) -> Stored:
     facts = json.loads(text)
     numbers = torch.from_numpy(np.frombuffer(data, facts["dtype"]).copy())
     embedding, logits = numbers.tensor_split([facts["width"]])
     size = facts["input_size"] and tuple(facts["input_size"])
     entry = Entry(embedding, logits if len(logits) else None, facts["losses"], size)
-    return _Stored(entry, facts["writer"], facts["tolerance"])
+    return Stored(entry, facts["writer"], facts["tolerance"])
 
 
 def _checksum(text: str, data: bytes) -> int:

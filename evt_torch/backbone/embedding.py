@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice, tee
@@ -15,13 +16,14 @@ from .._support import map_ahead, subsample, thread_count, thread_pool, track, w
 from ..data import DecodedBatch, Features, ImageSet, NetworkInputs, Positions, sharing
 from ..data.images.contents import key_of, read_content
 from ..data.spec import PixelScale
-from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys
+from .cache import CHECKED_IMAGES, EmbeddingCache, Entry, Keys, Stored
 from .forward_pass import Outputs
 from .reading import Batch, DataReader
 
 Run: TypeAlias = Callable[[NetworkInputs, np.ndarray | None], Outputs]
 """Runs the network on one batch. The targets help a first pass to find the embedding."""
 
+READ_AHEAD = 2  # batches of the cache, so that one is ready while another waits behind a write
 FIRST_IMAGES = 8  # show the embedding as well as a whole batch, and are never taken from a cache
 
 
@@ -181,31 +183,42 @@ class Embedder:
 
     def _start_cache(self, images: ImageSet, rest: range, first: _EmbeddedImages) -> None:
         """Check the cache on images from all over the `rest`, and add the `first` batch to it."""
-        self._look_up(images, _keys(images, subsample(rest, CHECKED_IMAGES)))
+        self._verified(images, self._cache.read(_keys(images, subsample(rest, CHECKED_IMAGES))))
         self._cache.save(first.keys, first.entries())
+        self._cache.warn_of_failure()
 
-    def _look_up(self, images: ImageSet, keys: Keys) -> dict[int, Entry]:
+    def _verified(self, images: ImageSet, stored: Mapping[int, Stored]) -> dict[int, Entry]:
         def run_again(positions: Positions) -> dict[int, Entry]:
             # One by one, as images from far apart may differ in size.
             each = (self._run_once(images, [at], self.run).entries() for at in positions)
             return {at: entry for entries in each for at, entry in entries.items()}
 
-        return self._cache.look_up(keys, run_again)
+        return self._cache.verified(stored, run_again)
 
     def _run_with_cache(
         self, images: ImageSet, batches: Iterable[Positions]
     ) -> Iterator[_EmbeddedImages]:
         """Yield each of these `batches`, for which only the images that the cache lacks are run."""
+        cache = self._cache
         threads = thread_count()
-        with thread_pool(threads) as pool:
-            all_keys = map_ahead(pool, partial(_keys, images), batches, threads)
+        # The disk's one thread finishes its writes, even after an error.
+        with thread_pool(threads) as hashers, ThreadPoolExecutor(1, "evt_torch") as disk:
+            all_keys = map_ahead(hashers, partial(_keys, images), batches, threads)
+            read = map_ahead(disk, lambda keys: (keys, cache.read(keys)), all_keys, READ_AHEAD)
             # Decoding reads a few batches further than this loop.
-            looked_up, ahead = tee((keys, self._look_up(images, keys)) for keys in all_keys)
+            looked_up, ahead = tee((keys, self._verified(images, stored)) for keys, stored in read)
             missing = ([at for at in keys if at not in found] for keys, found in ahead)
+            saving = None
             for (_, found), fresh in zip(looked_up, self._run_on(images, missing), strict=True):
                 entries = fresh.entries()
-                self._cache.save(fresh.keys, entries)
+                if saving is not None:
+                    saving.result()
+                saving = disk.submit(cache.save, fresh.keys, entries)
+                cache.warn_of_failure()
                 yield _EmbeddedImages.of(found | entries, fresh.failed)
+            if saving is not None:
+                saving.result()
+        cache.warn_of_failure()
 
     # Several processes.
 

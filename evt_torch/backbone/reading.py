@@ -1,6 +1,7 @@
 """From a data set to batches of the inputs that a network takes."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ from ..data.datasets import FirstPass, check_repeatable, has_own_batches
 from ..data.images import read_batches
 from ..data.label_entries import unused_entries
 from ..data.loaders import each_once
-from ..data.preprocessing import MAX_INPUT_PIXELS
+from ..data.preprocessing import MAX_INPUT_PIXELS, normalized
 from ..data.sharing import in_batches
 from ..data.uploading import as_gpu, uploaded
 
@@ -104,9 +105,11 @@ class DataReader:
         is_single = isinstance(batches, list) and len(batches) == 1
         workers = 0 if is_single else self.workers  # starting them would take longer than the batch
         prepare = self.preparation.require()
-        options = workers, gpu, self.allow_truncated, hashes
-        decoded = read_batches(images.images, prepare, batches, *options)
-        return uploaded(decoded, gpu)
+        # Bytes are a quarter as much to stack, pin and copy, and a GPU converts them at once.
+        as_bytes = gpu is not None and type(prepare) is Preprocessing
+        options = workers, gpu, self.allow_truncated, hashes, as_bytes
+        decoded = uploaded(read_batches(images.images, prepare, batches, *options), gpu)
+        return (_normalized(batch, prepare) for batch in decoded) if as_bytes else decoded
 
     def _loaded_batches(self, data: Any) -> Iterator[Batch]:
         """Yield the batches of a loader, a data set or tensors."""
@@ -168,6 +171,16 @@ class DataReader:
         decoded = (batch[:4] for batch in self.decode(images, batches))
         for pixels, samples in images.in_one_pass(decoded, self.on_unreadable):
             yield Batch(NetworkInputs((pixels,), {}), samples)
+
+
+def _normalized(batch: DecodedBatch, preprocessing: Any) -> DecodedBatch:
+    """Return a batch of bytes as the network takes it."""
+    if not batch.positions:
+        return batch
+    with suppress(torch.cuda.OutOfMemoryError):
+        return batch._replace(pixels=normalized(batch.pixels, preprocessing))
+    # The network's pass then fetches it, if need be in parts.
+    return batch._replace(pixels=normalized(batch.pixels.cpu(), preprocessing))
 
 
 def tensor_inputs(images: Tensor, more: tuple[Any, ...], named: dict[str, Any]) -> NetworkInputs:

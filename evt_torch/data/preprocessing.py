@@ -16,6 +16,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .._support import derived
 from ..compat.deprecation import warn_of_as_viewed
 from ..flags import INTERPOLATIONS, NO_CROP
 
@@ -94,15 +95,8 @@ class Preprocessing:
 
     def __call__(self, image: Image.Image) -> Tensor:
         """Return an RGB image as float32 `(channels, height, width)`."""
-        if self.grey_channels:
-            image = image.convert("L")
-        if self.resize is not None:
-            image = self._resized(image)
-        if self.crop is not None:
-            height, width = _sides(self.crop)
-            image = self._centre(image, width, height)
         # In NumPy, whose work stays on the calling thread.
-        values = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+        values = resized_and_cropped(image, self).transpose(2, 0, 1)
         pixels = np.empty((self.grey_channels or 3, *values.shape[1:]), np.float32)
         pixels[:] = values
         pixels /= 255
@@ -235,6 +229,35 @@ class Preprocessing:
                 f"mean={self.mean} and std={self.std} are not valid; "
                 "give one finite value each, or one for each channel, with std above 0"
             )
+
+
+def resized_and_cropped(image: Image.Image, preprocessing: Preprocessing) -> np.ndarray:
+    """Return an image as uint8 `(height, width, channels)`, which is yet to be `normalized`."""
+    if preprocessing.grey_channels:
+        image = image.convert("L")
+    if preprocessing.resize is not None:
+        image = preprocessing._resized(image)
+    if preprocessing.crop is not None:
+        height, width = _sides(preprocessing.crop)
+        image = preprocessing._centre(image, width, height)
+    return np.atleast_3d(np.asarray(image))
+
+
+def normalized(images: Tensor, preprocessing: Preprocessing) -> Tensor:
+    """Finish a batch of `resized_and_cropped` images on its device, to the very same values."""
+    n, height, width, _ = images.shape
+    channels = preprocessing.grey_channels or 3
+    pixels = images.new_empty(n, channels, height, width, dtype=torch.float32)
+    pixels.copy_(images.permute(0, 3, 1, 2))
+    white, mean, std = _constants(preprocessing, images.device)
+    return pixels.div_(white).sub_(mean).div_(std)
+
+
+@derived
+def _constants(preprocessing: Preprocessing, device: torch.device) -> list[Tensor]:
+    # Tensors, since CUDA divides by a plain number through its rounded reciprocal.
+    each = [255], preprocessing.mean, preprocessing.std
+    return [torch.tensor(x, dtype=torch.float32, device=device)[:, None, None] for x in each]
 
 
 def preprocessing_from(arguments: argparse.Namespace, default: Preprocessing) -> Preprocessing:

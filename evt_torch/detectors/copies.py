@@ -92,7 +92,8 @@ def low_distance(detector: Detector, backend: Backend) -> float:
     positive = distances[distances > 0]
     if len(positive) == 0:
         return 0.0
-    return float(positive.kthvalue(len(positive) // LOW_ONE_IN + 1).values)
+    in_order = positive.sort().values  # CUDA may refuse `kthvalue`
+    return float(in_order[len(positive) // LOW_ONE_IN])
 
 
 def low_dimension_factor(detector: Detector) -> float:

@@ -20,11 +20,16 @@ def choose_backend(backend: Backend, device: torch.device) -> Proposer:
     if backend == "torch" or (backend == "auto" and device.type != "cuda"):
         return torch_backend.propose
     faiss = _faiss_backend()
-    index = device.index or 0
-    if faiss and (device.type == "cpu" or (device.type == "cuda" and faiss.runs_on_gpu(index))):
+    trial = faiss.try_on_gpu(device.index or 0) if faiss and device.type == "cuda" else None
+    if faiss and (device.type == "cpu" or trial == "works"):
         return faiss.propose
     if backend == "auto":
         return torch_backend.propose
+    if trial == "no second process":
+        raise ImportError(
+            f"FAISS is first tried in a second process, and {device} admits only one, as in "
+            "exclusive-process mode; use backend='torch', which gives the same results"
+        )
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"FAISS does not run on {device.type}; use backend='torch'")
     extra = "gpu" if device.type == "cuda" else "cpu"

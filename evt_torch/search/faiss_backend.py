@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import faiss
 import torch
@@ -32,23 +32,28 @@ _, rows = faiss.knn_gpu(resources, x, x, 2, device=int(sys.argv[1]))
 sys.exit(rows[:, 0].tolist() != list(range(32)))
 """
 TRIAL_SECONDS = 120
+GPU_IS_TAKEN = b"busy or unavailable"  # in CUDA's text for cudaErrorDevicesUnavailable
 
 _gpu_lock = threading.Lock()  # StandardGpuResources is not thread-safe
 
 
 @cache
-def runs_on_gpu(index: int) -> bool:
+def try_on_gpu(index: int) -> Literal["works", "fails", "no second process"]:
     """Return whether FAISS works on this GPU.
 
     It is tried once in another process, since a wheel with no kernel for the card aborts its own.
+    A GPU in exclusive-process mode lets no such process in, which says nothing about FAISS.
     """
     try:
         if faiss.get_num_gpus() <= index or getattr(sys, "frozen", False):
-            return False
+            return "fails"
         line = [sys.executable, "-c", TRIAL, str(index)]
-        return subprocess.run(line, capture_output=True, timeout=TRIAL_SECONDS).returncode == 0
+        trial = subprocess.run(line, capture_output=True, timeout=TRIAL_SECONDS)
     except (OSError, RuntimeError, subprocess.TimeoutExpired):
-        return False
+        return "fails"
+    if trial.returncode == 0:
+        return "works"
+    return "no second process" if GPU_IS_TAKEN in trial.stderr else "fails"
 
 
 def propose(request: Request, count: int) -> Candidates:

@@ -1,7 +1,7 @@
 """A stand-in for a GPU, which counts what a real one would be asked to do.
 
-Its tensors hold their values on the CPU, say that they are on `cuda:0`, and refuse to be mixed
-with CPU tensors or read by NumPy.
+Its tensors are plain ones whose storage has a mark. They say that they are on `cuda:0`, and refuse
+to be mixed with CPU tensors or read by NumPy. In deterministic mode they refuse what CUDA does.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,20 +15,26 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import dlpack
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("cuda:0")
 _PROPERTIES = {"device": DEVICE, "is_cuda": True, "is_cpu": False}
-_MAY_MIX = {"__getitem__", "__setitem__", "copy_", "to", "_has_compatible_shallow_copy_type"}
+_MAY_MIX = {"copy_", "to", "_has_compatible_shallow_copy_type", "__set__"}
+_INDEXING = {"__getitem__", "__setitem__"}
 _READS = {"_local_scalar_dense", "is_nonzero", "equal", "nonzero", "_unique2", "bincount"}
 _PRODUCTS = {"mm", "addmm", "addmm_", "bmm", "mv"}
 
 
-class GpuTensor(Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+def _is_on_gpu(x: Tensor) -> bool:
+    with torch._C.DisableTorchFunction():
+        return x.layout == torch.strided and hasattr(x.untyped_storage(), "is_simulated")
 
-    def __deepcopy__(self, _: Any) -> Tensor:
-        return self.clone()
+
+def _marked(x: Tensor) -> Tensor:
+    """Put `x` on the GPU, with all its views."""
+    if x.layout == torch.strided:
+        x.untyped_storage().is_simulated = True  # type: ignore[attr-defined]
+    return x
 
 
 class SimulatedGpu(TorchFunctionMode):
@@ -52,56 +58,86 @@ class SimulatedGpu(TorchFunctionMode):
         name = func.__name__
         kwargs = dict(kwargs or {})
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
-        on_gpu = any(isinstance(x, GpuTensor) for x in tensors)
+        on_gpu = any(map(_is_on_gpu, tensors))
         if name == "__get__" and on_gpu and func.__self__.__name__ in _PROPERTIES:
             return _PROPERTIES[func.__self__.__name__]
-        if name == "_parse_to":
+        if name in ("_parse_to", "device"):
             return func(*args, **kwargs)
         if on_gpu and name in ("numpy", "__array__"):
             raise TypeError("can't convert a cuda:0 tensor to NumPy")
+        if on_gpu and torch.are_deterministic_algorithms_enabled():
+            _require_deterministic(name, args, kwargs)
         target = _target(name, args, kwargs)
-        on_host = [x for x in tensors if x.ndim and not isinstance(x, GpuTensor)]
-        may_mix = name in _MAY_MIX and (name in ("copy_", "to") or isinstance(args[0], GpuTensor))
+        on_host = [x for x in tensors if x.ndim and not _is_on_gpu(x)]
+        may_mix = name in _MAY_MIX or (name in _INDEXING and _is_on_gpu(args[0]))
         if on_gpu and on_host and not may_mix:
             raise RuntimeError(f"{name} expected all tensors on one device, but got cuda:0 and cpu")
         self.reads += on_gpu and (name == "tolist" or target == "cpu")
 
-        args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
-        result = func(*args, **kwargs)
-        kind = GpuTensor if target == "cuda" or (on_gpu and target is None) else Tensor
-        return _as(kind, result) if on_gpu or target == "cuda" else result
+        args = tuple(map(_with_cpu, args))
+        kwargs = {key: _with_cpu(x) for key, x in kwargs.items()}
+        result = args[0] if name == "cuda" else func(*args, **kwargs)
+        if target is not None and isinstance(result, Tensor):
+            return _moved(result, target == "cuda", tensors)
+        if on_gpu:
+            for x in tree_leaves(result):
+                if isinstance(x, Tensor) and not any(x is given for given in tensors):
+                    _marked(x)
+        return result
+
+
+def _moved(result: Tensor, to_gpu: bool, given: list[Tensor]) -> Tensor:
+    """Return the `result` of a call that names a device. A change of device makes a copy."""
+    if _is_on_gpu(result) == to_gpu:
+        return result
+    if any(result is x for x in given) or not result.untyped_storage().resizable():  # or NumPy's
+        with torch.utils._python_dispatch._disable_current_modes():
+            result = result.clone()
+    return _marked(result) if to_gpu else result
+
+
+def _with_cpu(argument: Any) -> Any:
+    is_device = isinstance(argument, torch.device | str) and str(argument).startswith("cuda")
+    return torch.device("cpu") if is_device else argument
+
+
+def _require_deterministic(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Refuse what CUDA refuses in deterministic mode, in any version of torch from 2.4 on."""
+    has_more = len(args) > 1 or bool(kwargs)
+    is_refused = (
+        name in ("kthvalue", "histc", "put_")
+        or (name == "cumsum" and args[0].is_floating_point())
+        or (name in ("median", "nanmedian") and has_more)
+        or (name == "bincount" and kwargs.get("weights", [*args, None][1]) is not None)
+    )
+    if is_refused:
+        raise RuntimeError(f"{name} does not have a deterministic implementation on CUDA")
 
 
 def _target(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:
     """Return the type of device that a call asks for, if any."""
     devices = [kwargs.get("device"), *(args[1:2] if name == "to" else ())]
     named = (x for x in devices if isinstance(x, str | torch.device))
-    return "cpu" if name == "cpu" else next((torch.device(x).type for x in named), None)
-
-
-def _as(kind: type[Tensor], result: Any) -> Any:
-    def convert(x: Tensor) -> Tensor:
-        with torch.utils._python_dispatch._disable_current_modes():
-            return x if type(x) is kind else x.as_subclass(kind)
-
-    return tree_map_only(Tensor, convert, result)
+    return name if name in ("cpu", "cuda") else next((torch.device(x).type for x in named), None)
 
 
 class SimulatedMachine(SimulatedGpu):
     """Inside it, torch finds the simulated GPU, and networks can be moved to it.
 
-    What is copied on a side stream holds NaN until the host has waited for it, and its source is
-    read only then.
+    What is copied on a side stream holds NaN or 0 until the host has waited for it, and its
+    source is read only then.
 
     Attributes:
         most_images: A convolution over more runs out of memory.
         log: "copy", "wait" and "compute", in the order in which they were asked for.
+        uploaded: The type of each tensor that was copied on a side stream.
     """
 
     def __init__(self, most_images: float = torch.inf) -> None:
         super().__init__()
         self.most_images = most_images
         self.log: list[str] = []
+        self.uploaded: list[torch.dtype] = []
         self._is_on_side_stream = False
         self._in_flight: list[tuple[Tensor, Tensor]] = []
 
@@ -132,10 +168,8 @@ class SimulatedMachine(SimulatedGpu):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        if func.__name__ == "_has_compatible_shallow_copy_type":
-            return False  # or a parameter would keep its type, which tells its device here
         result = super().__torch_function__(func, types, args, kwargs)
-        if func.__name__ == "conv2d" and isinstance(result, GpuTensor):
+        if func.__name__ == "conv2d" and _is_on_gpu(result):
             if len(result) > self.most_images:
                 raise torch.cuda.OutOfMemoryError("CUDA out of memory")
             self.log.append("compute")
@@ -143,7 +177,9 @@ class SimulatedMachine(SimulatedGpu):
             if not (getattr(args[0], "was_pinned", False) and kwargs["non_blocking"]):
                 raise RuntimeError("this copy would make the host wait")
             self.log.append("copy")
-            arriving = torch.full_like(result, torch.nan).as_subclass(GpuTensor)
+            self.uploaded.append(result.dtype)
+            junk = torch.nan if result.is_floating_point() else 0
+            arriving = _marked(torch.full_like(result, junk))
             self._in_flight.append((arriving, args[0]))
             return arriving
         return result

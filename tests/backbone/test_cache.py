@@ -1,9 +1,11 @@
 """No image is embedded twice, and no stale embedding is served."""
 
+import itertools
 import os
 import shutil
 import signal
 import sqlite3
+import threading
 from pathlib import Path
 
 import photos
@@ -181,9 +183,10 @@ def test_a_kill_in_the_middle_of_a_write_loses_only_that_batch(images_run, monke
         def executemany(self, *arguments):
             self.execute("PRAGMA cache_size = 1")  # so that the half-done write reaches the file
             super().executemany(*arguments)
-            if sum(images_run) > 30:
+            if next(writes) == 4:
                 os.kill(os.getpid(), signal.SIGKILL)
 
+    writes = itertools.count(1)
     model = attached(batch_size=10).fit("train")
     images_run.clear()
     child = os.fork()
@@ -266,3 +269,20 @@ def test_a_cache_that_was_filled_image_by_image_is_checked_like_any_other(images
     model.predict("strangers", cache="cache")
     assert sum(images_run) == CHECKED_IMAGES
     assert_is_fresh(model, "strangers")
+
+
+def test_another_thread_reads_and_writes_the_batches(
+    monkeypatch,
+):
+    model = attached(batch_size=5).fit("train")
+    model.predict("test", cache="cache")
+    threads, connect = [], sqlite3.connect
+
+    def noted(*arguments, **options):
+        threads.append(threading.current_thread())
+        return connect(*arguments, **options)
+
+    monkeypatch.setattr(sqlite3, "connect", noted)
+    model.predict("val", cache="cache")
+    assert len(threads) >= 2 * 12
+    assert threads.count(threading.current_thread()) == 1  # for the check before the pass

@@ -153,7 +153,7 @@ def test_a_gpu_gets_large_batches_and_halves_them_until_they_fit(most_images, ba
         assert len(model(images).score) == 300
         machine.log.clear()
         model.predict(images)
-        assert machine.log.count("compute") == batches
+        assert machine.log.count("compute") == batches + 1  # and the check of the network
 
         machine.most_images = 0
         with pytest.raises(torch.cuda.OutOfMemoryError):

@@ -31,6 +31,7 @@ def live(head):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("deterministic")
 def test_a_whole_life_stays_on_the_device(make_head):
     expected = live(make_head(backend="torch"))(queries())
     with SimulatedGpu():
@@ -42,6 +43,7 @@ def test_a_whole_life_stays_on_the_device(make_head):
     assert_same(found, expected)
 
 
+@pytest.mark.usefixtures("deterministic")
 def test_discover_on_the_device():
     head = evt.Fused(backend="torch").fit(*blobs()).calibrate(blobs(seed=2)[0])
     traffic = np.r_[blobs(seed=3)[0], np.random.default_rng(0).normal(5, size=(30, 8))]
@@ -220,10 +222,10 @@ def faiss_backend(monkeypatch):
     pytest.importorskip("faiss")
     from evt_torch.search import faiss_backend
 
-    faiss_backend.runs_on_gpu.cache_clear()
+    faiss_backend.try_on_gpu.cache_clear()
     monkeypatch.setattr(faiss_backend.faiss, "get_num_gpus", lambda: 1)
     yield faiss_backend
-    faiss_backend.runs_on_gpu.cache_clear()
+    faiss_backend.try_on_gpu.cache_clear()
 
 
 @pytest.mark.parametrize("works", [False, True])
@@ -234,6 +236,15 @@ def test_a_faiss_that_would_abort_is_not_used(faiss_backend, works, monkeypatch)
     if not works:
         with pytest.raises(ImportError, match="faiss-gpu that works here"):
             search.choose_backend("faiss", DEVICE)
+
+
+def test_a_gpu_that_admits_one_process_is_no_fault_of_the_install(faiss_backend, monkeypatch):
+    refusal = "raise SystemExit('CUDA error 46 CUDA-capable device(s) is/are busy or unavailable')"
+    monkeypatch.setattr(faiss_backend, "TRIAL", refusal)
+    assert search.choose_backend("auto", DEVICE) is torch_backend.propose
+    with pytest.raises(ImportError, match="exclusive-process mode") as error:
+        search.choose_backend("faiss", DEVICE)
+    assert "install" not in str(error.value)
 
 
 @pytest.mark.parametrize("fails", [False, True])

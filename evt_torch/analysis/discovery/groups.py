@@ -223,7 +223,8 @@ class RegionFinder:
             if len(members) < FEWEST_FOR_CENTRE:
                 break
             order = self._squared_distances(members).argsort()
-            inside = order[: int(gains[order].cumsum(dim=0).argmax()) + 1]
+            so_far = gains[order].cpu().cumsum(dim=0)  # which CUDA may refuse for floats
+            inside = order[: int(so_far.argmax()) + 1]
             traffic = inside[inside < n_candidates]
             members = traffic[self.is_free[traffic]]
             region = Region(members, len(inside) - len(traffic))

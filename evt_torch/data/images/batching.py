@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..._support import loader_generator, map_ahead, thread_count, thread_pool
-from ..preprocessing import Prepare, Preprocessing
+from ..preprocessing import Prepare, Preprocessing, resized_and_cropped
 from ..uploading import pinned
 from .contents import key_of, read_content
 from .decoding import DECODING_THREAD, UnreadableImage, name_of, with_jpeg_ending
@@ -48,6 +48,11 @@ class _Source(NamedTuple):
     prepare: Prepare
     allow_truncated: bool
     hashes: bool
+    as_bytes: bool
+
+    def prepared(self, position: int) -> Any:
+        """Return what `read` gives for the network's input, or for its bytes."""
+        return self.read(_image_as_bytes if self.as_bytes else prepare_image, position)
 
     def read(self, decode: Callable[[RawImage, Prepare], Any], position: int) -> Any:
         """Return what `decode` gives for one image and then any key, or why it is unreadable."""
@@ -67,6 +72,11 @@ class _Source(NamedTuple):
         return with_jpeg_ending(image) if self.allow_truncated else image
 
 
+def _image_as_bytes(item: RawImage, prepare: Any) -> tuple[np.ndarray, list[Loss]]:
+    image, losses = decode_image(item, prepare)
+    return resized_and_cropped(image, prepare), losses
+
+
 def prepare_batch(images: Sequence[RawImage], prepare: Prepare) -> Tensor:
     """Return the network's input for all `images`. An unreadable one raises an error."""
     (batch,) = read_batches(images, prepare, [range(len(images))])
@@ -83,6 +93,7 @@ def read_batches(
     gpu: torch.device | None = None,
     allow_truncated: bool = False,
     hashes: bool = False,
+    as_bytes: bool = False,
 ) -> Iterator[DecodedBatch]:
     """Yield one decoded batch for each of the `batches`, which are read a few ahead.
 
@@ -90,10 +101,11 @@ def read_batches(
         workers: The number of processes that decode. With 0, threads do.
         gpu: The device for which the pixels are to be pinned, if any.
         hashes: Whether the batches are to have the `keys` of image files.
+        as_bytes: Whether a `Preprocessing` leaves the pixels to be `normalized` later.
     """
     # PIL images that are not loaded yet may share an open file.
     threads = 1 if any(isinstance(image, Image.Image) for image in images) else thread_count()
-    source = _Source(images, prepare, allow_truncated, hashes)
+    source = _Source(images, prepare, allow_truncated, hashes, as_bytes)
     if workers > 0:
         options: Any = {"num_workers": workers, "pin_memory": gpu is not None}
         dataset = _DecodedBatches(source)
@@ -112,11 +124,11 @@ def _read_by_recipe(
     gpu: torch.device | None,
 ) -> Iterator[DecodedBatch]:
     """Decode, prepare and stack in threads, while the network works on an earlier batch."""
-    prepare_one = partial(source.read, prepare_image)
     with thread_pool(BATCHES_AHEAD) as stackers, thread_pool(threads, DECODING_THREAD) as decoders:
 
         def read(positions: Positions) -> DecodedBatch:
-            return _as_batch(positions, decoders.map(prepare_one, positions), source.prepare, gpu)
+            results = decoders.map(source.prepared, positions)
+            return _as_batch(positions, results, source.prepare, gpu)
 
         yield from map_ahead(stackers, read, batches, BATCHES_AHEAD)
 
@@ -150,8 +162,7 @@ class _DecodedBatches(Dataset[DecodedBatch]):
         self.source = source
 
     def __getitem__(self, positions: Positions) -> DecodedBatch:
-        prepare_one = partial(self.source.read, prepare_image)
-        return _as_batch(positions, map(prepare_one, positions), self.source.prepare)
+        return _as_batch(positions, map(self.source.prepared, positions), self.source.prepare)
 
 
 def _as_batch(
@@ -174,7 +185,7 @@ def _as_batch(
     return DecodedBatch(pinned(stacked, gpu), list(pixels), failed, losses, keys)
 
 
-def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
+def _stacked(images: list[Any], prepare: Prepare) -> Tensor:
     shapes = sorted({tuple(image.shape) for image in images})
     if len(shapes) > 1:
         raise ValueError(
@@ -186,5 +197,6 @@ def _stacked(images: list[Tensor], prepare: Prepare) -> Tensor:
     if not isinstance(prepare, Preprocessing):
         return torch.stack(images)
     # In NumPy, since torch would start a second pool of threads beside the network's.
-    pixels = np.empty((len(images), *shapes[0]), np.float32)
-    return torch.from_numpy(np.stack([image.numpy() for image in images], out=pixels))
+    arrays = list(map(np.asarray, images))
+    pixels = np.empty((len(arrays), *shapes[0]), arrays[0].dtype)
+    return torch.from_numpy(np.stack(arrays, out=pixels))

@@ -112,7 +112,8 @@ def _stands_out(
 def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
     """Return the weighted quantile of `values` at this `level`."""
     values, order = values.sort()
-    return values[(weights[order].cumsum(dim=0) < level * weights.sum()).sum()]
+    so_far = weights[order].cpu().cumsum(dim=0)  # which CUDA may refuse for floats
+    return values[int((so_far < level * float(weights.sum())).sum())]
 
 
 def _ranks(scores: Tensor) -> Tensor:
