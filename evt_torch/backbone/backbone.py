@@ -506,6 +506,10 @@ class Backbone:
                 found = call_eagerly(self._find_first, head, inputs, targets)
                 run = partial(self._run_unjoined, head, runner)
                 return self._outputs_of(found, inputs, head, run)
+            if is_one_graph() and not is_exporting():
+                raise RuntimeError(
+                    "one graph cannot look for the embedding; call the model once before compiling"
+                )
             source = unchecked_source(head, network, self.source)
         elif source is not self.source and not is_one_graph():
             self.source = source

@@ -38,6 +38,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("forget", "change", _forget, "remove classes from a head"),
         ("export", "export", _export, "write an ONNX file that goes from pixels to a label"),
         ("demo", "demo", _demo, "train a small CNN on some digits, and reject the others"),
+        ("doctor", "doctor", _doctor, "verify this installation on a device, and time its options"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
         command.set_defaults(module=module, command=name)
@@ -204,6 +205,11 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
     _add_alpha(parser)
     add("--seed", type=int, default=0, help="for the split and the training")
+
+
+def _doctor(parser: argparse.ArgumentParser) -> None:
+    _add_device(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, as for a bug report")
 
 
 def _add_alpha(parser: argparse.ArgumentParser) -> None:

@@ -88,6 +88,15 @@ def test_bfloat16_holds_in_the_graph(compiler, monkeypatch):
     assert_agree(compiler(model), model, pictures(9)[0])
 
 
+def test_a_model_that_has_yet_to_find_its_embedding_says_so(compiler):
+    network, (images, _) = small_cnn().eval(), pictures()
+    model = evt.attach(network, evt.GEVC().fit(network[:5](images).detach()))
+    with pytest.raises(Exception, match="call the model once before compiling"):
+        compiler(model)(images)
+    model(images)
+    assert_agree(compiler(model), model, images + 1)
+
+
 def test_a_graph_rejects_nan_and_a_plain_compile_refuses_it(compiler):
     head = evt.Fused().fit(*blobs())
     samples = known(3)
