@@ -140,7 +140,7 @@ def test_the_guide_runs_and_its_files_deploy(guide_folders, hub_network, capsys,
     assert Path("candidates.html").is_file()
     assert "dingo" in evt.load("head.safetensors").class_names.values()
 
-    endpoint, runtime = code_in(ROOT / "docs/deploying.md", "py")
+    endpoint, runtime, _ = code_in(ROOT / "docs/deploying.md", "py")  # the last one compiles
     photo = Path(shutil.copy("inbox/00.jpg", "photo.jpg"))
     good, bad = ask_the_endpoint(endpoint, [photo.read_bytes(), b"no image"], monkeypatch)
     assert (good[0], good[1]["class"], good[1]["unknown"]) == (200, "moss", False)

@@ -120,6 +120,9 @@ DATA_WARNINGS: Messages = {
     "fitted",
     "traffic": "{count:,} of the rows given to adapt as traffic are calibration rows too; they are "
     "scored as if left out, which keeps alpha only roughly, so keep the two sets apart",
+    "traffic_dropped": "the traffic is not used: learning from it takes {share:.0%} of the "
+    "calibration samples for unknowns, so far fewer real ones would be detected; give examples as "
+    "unknown= instead",
     "known_traffic": "adapt has taken known inputs in the traffic for unknowns: {share:.0%} of the "
     "calibration rows resemble them, so far fewer real unknowns will be caught; call "
     'reset_adaptation("traffic"), and give examples as unknown= instead',
@@ -246,6 +249,9 @@ OTHER_WARNINGS: Messages = {
     "cannot follow the bank; call calibrate again",
     "cache_not_written": "cannot use the cache in {folder} ({error}), so these images will be "
     "embedded again next time; delete it if it is damaged, or give a folder that can be written",
+    "review_rule_lapsed": "the review rule no longer holds, and keeps its old threshold: {reason}",
+    "budget_not_held_out": "the head has seen some of its calibration samples, so max_error is an "
+    "aim and no guarantee; calibrate on new samples",
     "faiss_failed": "FAISS failed ({error}), so torch searches; backend='torch' skips the try",
     "numba_failed": "Numba cannot be loaded or run ({error}), so searches are slower; set "
     "NUMBA_CACHE_DIR to an empty folder that is writable, or reinstall numba",
@@ -279,6 +285,9 @@ NOTES: Messages = {
     "unreadable_count": "{count} of {n} images {where} are unreadable",
     "other_files": "passed over {count} file(s) {where} that are no images: {first}",
     "linked_again": "passed over {count} link(s) to folders that are read already, such as {first}",
+    "traffic_unlike_bank": "adapt has learnt nothing from the traffic: {share:.0%} of its most "
+    "ordinary inputs differ from the fitted ones as unknowns would, so the two cannot be told "
+    "apart; give examples as unknown= instead",
     "labels_from_table": "taking the classes from {table}",
     "other_folder": "the paths in {table} lead to no files here, and are read from a folder of "
     "another name: {cell} as {file}",

@@ -11,7 +11,7 @@ LOGGER = logging.getLogger("evt_torch")
 # than it seems to.
 _SHOWN_BY_DEFAULT = (
     *("unreadable_count", "other_files", "other_folder"),
-    *("negative_labels", "taught_not_covered"),
+    *("negative_labels", "taught_not_covered", "traffic_unlike_bank"),
 )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from .._support import list_some, printable
-from ..conformal import Calibrator
+from ..conformal import Calibrator, ReviewRule
 from ..conformal.by_class import rows_needed
 from ..conformal.held_out import CalibrationSet
 from ..detectors import Adaptation, Detector, History, check_lone_rows, is_alone
@@ -100,6 +100,46 @@ def describe_parts(
         lines["Bank"] += f"; the columns are {list_some(detector.history.columns, COLUMNS_SHOWN)}"
     lines |= _describe_adaptation(detector.adaptation)
     return lines | _describe_calibration(detector, calibrator, names)
+
+
+def describe_rule(
+    rule: ReviewRule | None, calibrator: Calibrator, history: History
+) -> dict[str, str]:
+    """Return a line on what any review rule accepts, and on what that promises."""
+    if rule is None:
+        return {}
+    goal = rule.goal
+    if rule.lapse is not None:
+        return {"Review": f"the rule no longer holds, and keeps its old threshold: {rule.lapse}"}
+    text = f"above a risk of {float(rule.threshold):.3g}, which accepts about {rule.coverage:.0%}"
+    if goal.max_error is None:
+        text += f" of inputs like the {rule.n_tested:,} unlabelled ones"
+        return {"Review": f"{text}. How many of the accepted are wrong is not guaranteed"}
+
+    budget = f"at most {100 * goal.max_error:g}% of the accepted inputs are wrong"
+    if calibrator.has_seen_samples or _may_be_unlike_new_inputs(calibrator, history):
+        return {"Review": f"{text}. That {budget} is an aim and no guarantee; see the warnings"}
+    text += (
+        f". With {100 * goal.confidence:g}% confidence, {budget}, as tested on "
+        f"{rule.n_tested:,} calibration samples. "
+    )
+    if goal.examples is None or goal.unknown_share is None:
+        text += "This covers only inputs of known classes; unknown inputs add errors"
+    else:
+        text += (
+            f"This covers a mix with {100 * goal.unknown_share:g}% unknowns like the "
+            f"{len(goal.examples):,} examples"
+        )
+    notes = calibrator.held_out and calibrator.held_out.notes
+    if history.added or "maybe_trained_on" in (notes or ()):
+        text += ". It has the same limits as the calibration"
+    return {"Review": text}
+
+
+def _may_be_unlike_new_inputs(calibrator: Calibrator, history: History) -> bool:
+    held_out = calibrator.held_out
+    notes = {*(history.notes or ()), *((held_out and held_out.notes) or ())}
+    return not notes.isdisjoint(UNLIKE_NEW_INPUTS)
 
 
 def _describe_labels(detector: Detector, labeler: Labeler) -> str:
@@ -209,7 +249,7 @@ def _describe_calibration(
         lines["Calibration"] += _uncovered_classes(detector.history, held_out, names)
         notes += (held_out.notes or {}).values()
         points, score, labels = used_samples(detector, held_out)
-        rejected = calibrator.rejects_own(score, points.rows)
+        rejected = calibrator.own_p_values(score, points.rows) <= alpha
         worse = _classes_above(rejected, labels, alpha, names)
         if len(worse) > CLASSES_SHOWN:
             worse = [*worse[:CLASSES_SHOWN], "..."]
@@ -234,8 +274,7 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
             f"{n:,} rows, but not all were held out, so rejecting {rate} of known inputs is an aim "
             "and no guarantee; calibrate on new rows"
         )
-    notes = {*(history.notes or ()), *((held_out and held_out.notes) or ())}
-    if not notes.isdisjoint(UNLIKE_NEW_INPUTS):
+    if _may_be_unlike_new_inputs(calibrator, history):
         return (
             f"{n:,} held-out rows, but new inputs may be unlike them, so rejecting {rate} of known "
             "inputs is an aim and no guarantee; see the warnings"
@@ -259,7 +298,7 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
         n_independent *= 1 - float(held_out.is_taught().float().mean()) or 1
     noise = f"give or take {100 * math.sqrt(alpha * (1 - alpha) / n_independent):.2g} points"
     opening = "On average"
-    if "maybe_trained_on" in notes:
+    if "maybe_trained_on" in ((held_out and held_out.notes) or ()):
         opening = "Only if the network was not trained on them, on average"
     text = f"{rows}. {opening} at most {rate} of inputs like them are rejected, {noise}"
     text += " for this set"

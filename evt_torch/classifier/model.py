@@ -53,11 +53,13 @@ from ..data import (
     is_embedded,
     with_groups,
 )
+from ..data.results import with_review
 from ..data.spec import EmbeddingSource, Named, Output, Precision
 from ..detectors.inspection import Audit, Explanation
 from ..heads import Head
 from ..heads.loading import default_head
 from ..heads.reading import EmbeddingReader
+from ..heads.reviewing import check_goal
 from ..labels import ClassMap, Numbering
 from ..saving.state_dicts import read_header, write_header
 from .pairing import (
@@ -371,6 +373,51 @@ class OpenSetClassifier(HidesMembers):
             The model itself.
         """
         self.head.reset_adaptation(only)
+        return self
+
+    def set_review_rule(
+        self,
+        *,
+        max_error: float | None = None,
+        confidence: float = 0.9,
+        unknown: ImageData | None = None,
+        unknown_share: float | None = None,
+        max_review: float | None = None,
+        traffic: ImageData | None = None,
+        cache: Folder | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Give each prediction a `risk`, and flag risky ones; see `Head.set_review_rule`.
+
+        Args:
+            max_error: The fraction of the accepted images that may be wrong. Without `unknown`,
+                this covers only images of known classes.
+            confidence: The probability that the calibration images give a rule which keeps that.
+            unknown: Examples of unknown images, which `adapt` has not seen.
+            unknown_share: The fraction of all images that are such unknowns.
+            max_review: In place of `max_error`, the fraction that may be unknown or reviewed.
+            traffic: Unlabelled images as they came, on which that fraction is counted.
+            cache: As in `fit`.
+            progress: Show a bar if the work lasts over a second.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the calibration has no labels, or cannot show the budget.
+
+        Examples:
+            >>> row = model.set_review_rule(max_error=0.1).predict("photos/test/sky/01.png")[0]
+            >>> row.class_name, row.review
+            ('sky', False)
+        """
+        goal = {"max_error": max_error, "unknown_share": unknown_share, "max_review": max_review}
+        check_goal(**goal, has_unknown=unknown is not None, has_traffic=traffic is not None)
+        data = traffic if unknown is None else unknown
+        examples = None if data is None else self._unlabelled(data, "warn", cache, progress)
+        with progress_bars(progress):
+            self.head.review_features(examples, self.labels, confidence, **goal)
         return self
 
     # Judging.
@@ -701,6 +748,8 @@ class OpenSetClassifier(HidesMembers):
         if self.backbone.has_checked(head):
             for warning in self.backbone.check_network(head, may_skip=True):
                 lines["Calibration"] = f"no guarantee, as {warning}"
+                if "Review" in lines:
+                    lines["Review"] = "no guarantee either"
         return format_lines(lines)
 
     @property
@@ -959,7 +1008,12 @@ class OpenSetClassifier(HidesMembers):
 
     def _predict(self, outputs: Outputs) -> Prediction:
         verdict = call_eagerly(self._judge, outputs)
-        return Prediction(outputs.output.to(verdict.score.device), *verdict)
+        logits = outputs.output.to(verdict.score.device)
+        tests = verdict.score, verdict.p_value, verdict.unknown
+        prediction = Prediction(logits, verdict.label, *tests)
+        if verdict.risk is None or verdict.review is None:
+            return prediction
+        return with_review(prediction, verdict.risk, verdict.review)
 
     def _judge(self, outputs: Outputs) -> Verdict:
         return self.head.predict_features(outputs.as_features(), self.labels)

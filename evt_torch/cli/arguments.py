@@ -77,6 +77,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
     add("--with-network", action="store_true", help="put the network into the file too")
     _add_groups(parser)
+    _add_review_rule(parser)
     _add_input_options(parser, "calibration")
     _add_layer(parser)
 
@@ -168,6 +169,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     add("known", type=Path, metavar="HELD_OUT", help=f"{INPUT}; a fair sample, not used by fit")
     add("--by-class", action="store_true", help="one calibrated threshold for each class")
     _add_groups(parser)
+    _add_review_rule(parser)
     _add_input_options(parser)
 
 
@@ -186,6 +188,19 @@ def _export(parser: argparse.ArgumentParser) -> None:
     hint = "let the graph take batches that are prepared already"
     add("--no-preprocess", dest="preprocess", action="store_false", help=hint)
     _add_input_options(parser)
+
+
+def _add_review_rule(parser: argparse.ArgumentParser) -> None:
+    hint = "send risky predictions to review; this needs a calibration with labels"
+    add = parser.add_argument_group("review rule", hint).add_argument
+    hint = "the fraction of the accepted inputs that may be wrong, such as 0.02"
+    add("--max-error", type=float, metavar="FRACTION", help=hint)
+    add("--confidence", type=float, help="with which that holds (default: 0.9)")
+    add("--unknown", type=Path, metavar="A", help=f"examples of unknowns to cover too: {INPUT}")
+    add("--unknown-share", type=float, metavar="FRACTION", help="of such unknowns in the inputs")
+    hint = "in place of --max-error, the fraction that may be unknown or reviewed"
+    add("--max-review", type=float, metavar="FRACTION", help=hint)
+    add("--traffic", type=Path, metavar="B", help="unlabelled inputs, on which that is counted")
 
 
 def _add_groups(parser: argparse.ArgumentParser) -> None:

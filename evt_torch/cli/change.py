@@ -11,6 +11,7 @@ from ..saving.files import require_paths
 from ..saving.locking import changing
 from .console import holding_back, print_after_saving, shows_progress
 from .inputs import Inputs, check_output
+from .review import rule_inputs, set_rule, wants_rule
 from .signals import finish_whatever_comes
 
 Change: TypeAlias = Callable[[argparse.Namespace], tuple[Head, list[str]]]
@@ -76,13 +77,19 @@ def teach(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
 
 @_replacing_head
 def calibrate(arguments: argparse.Namespace) -> tuple[Head, list[str]]:
-    """Replace the saved head's calibration."""
+    """Replace the saved head's calibration, and set any review rule."""
     path = arguments.known
-    check_output(arguments.output or arguments.head, [path, *arguments.weights])
+    read_files = [path, *rule_inputs(arguments), *arguments.weights]
+    check_output(arguments.output or arguments.head, read_files)
+    has_new_rule = wants_rule(arguments)
     inputs = Inputs.for_saved_head(arguments)
+    if has_new_rule:
+        inputs.head.review_rule = None  # which need not follow the new calibration
     learner = inputs.model_or_head(path)
     options = {"by_class": arguments.by_class, "groups": arguments.groups}
     learner.calibrate(inputs.source(path, has_labels=True), **options, **inputs.options(learner))
+    if has_new_rule:
+        set_rule(inputs)
     return inputs.head, []
 
 

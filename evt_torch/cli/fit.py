@@ -36,6 +36,7 @@ from ..saving.locking import changing
 from .console import print_after_saving, say, shows_progress
 from .inputs import Inputs, check_output
 from .ranks import is_writer, wait_for_ranks
+from .review import set_rule, wants_rule
 from .signals import finish_whatever_comes
 
 WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
@@ -43,13 +44,16 @@ WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit and calibrate a head, save it, and print its summary."""
-    read_files = "train", "calibration", "linear", "labels"
+    read_files = "train", "calibration", "linear", "labels", "unknown", "traffic"
     values = [getattr(arguments, name) for name in read_files] + arguments.weights
     check_output(arguments.output, [value for value in values if not isinstance(value, float)])
     require_paths([x for x in (arguments.train, arguments.calibration) if isinstance(x, Path)])
     _enter_splits(arguments)
     if arguments.by_class and not arguments.calibration:
         raise ValueError("--by-class needs held-out samples; give them with --calibration")
+    has_rule = wants_rule(arguments)
+    if has_rule and not arguments.calibration:
+        raise ValueError("a review rule needs held-out samples; give them with --calibration")
 
     has_images = Inputs(arguments, default_head()).is_images(arguments.train)
     head = _make_head(arguments, has_images)
@@ -57,6 +61,8 @@ def fit(arguments: argparse.Namespace) -> None:
     with _cache_for(arguments) as cache:
         fitted = _fit_images(inputs, cache) if has_images else _fit_file(inputs)
         head.remember(replace(head.provenance, uses_metadata=True))
+        if has_rule:
+            set_rule(inputs)
         wait_for_ranks()
         if not is_writer():
             return

@@ -40,6 +40,8 @@ def score(arguments: argparse.Namespace) -> None:
     header = SCORE_HEADER
     if arguments.top:
         header += ("nearest_class", *(f"runner_up_{n}" for n in range(1, arguments.top)))
+    if inputs.head.review_rule is not None:
+        header += ("risk",)
     rows = _score_rows(inputs, verdicts, to_sort if arguments.sort_into else deque(maxlen=0))
     rows = ((*row, *[""] * (len(header) - len(row))) for row in rows)
 
@@ -62,7 +64,9 @@ def score(arguments: argparse.Namespace) -> None:
     if arguments.sort_into:
         n = sum(counts.values())
         say(f"copies of {n:,} images are in {len(counts)} folder(s) in {arguments.sort_into}")
-    say(_closing_line(verdicts["unknown"], verdicts["unknown"] + verdicts["known"], inputs.head))
+    if inputs.head.review_rule is not None:
+        say(f"accepted {verdicts['known']:,}, and sent {verdicts['review']:,} to review")
+    say(_closing_line(verdicts["unknown"], verdicts.total(), inputs.head))
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
@@ -157,11 +161,15 @@ def _score_rows(
                 yield name, "", "", "", "unreadable"
                 continue
             label = nameless if answer.class_name is None else as_cell(answer.class_name)
-            verdict = "unknown" if answer.unknown else "known"
+            verdict = "unknown" if answer.unknown else "review" if answer.review else "known"
             verdicts[verdict] += 1
             ranked = (answer.nearest_class, *answer.runners_up) if arguments.top else ()
             figures = f"{answer.score:.9g}", f"{answer.p_value:.9g}"
-            yield name, label, *figures, verdict, *map(as_cell, ranked)
+            cells = [name, label, *figures, verdict, *map(as_cell, ranked)]
+            if answer.risk is not None:  # after as many classes as --top has columns for
+                cells += [""] * ((arguments.top or 0) - len(ranked))
+                cells.append(f"{answer.risk:.9g}")
+            yield tuple(cells)
 
 
 def _some_readable(answers: Iterator[Any]) -> Iterator[Any]:

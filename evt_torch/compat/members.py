@@ -23,7 +23,6 @@ from ..classifier import OpenSetClassifier
 from ..data import Features, NetworkInputs, Verdict
 from ..detectors import BankUpdate
 from ..heads import Fused, Head
-from ..heads.parts import with_label
 from ..heads.provenance import Provenance
 from ..labels import Numbering
 from ..stats import LabelMatch
@@ -126,7 +125,8 @@ class LabelRule:
         if best_output is None:
             return self.head(embeddings)
         verdict = self.head.parts().test(embeddings)
-        return with_label(verdict, self.classify(embeddings, best_output))
+        label = self.classify(embeddings, best_output).to(verdict.unknown.device)
+        return verdict._replace(label=label.masked_fill(verdict.unknown, -1))
 
 
 @extends(OpenSetClassifier)

@@ -39,6 +39,7 @@ class _Head:
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         nn.Module.__setstate__(self, LATER_SETTINGS | {"metadata": {}} | state)
         self._modules.setdefault("held_out", None)
+        self._modules.setdefault("review_rule", None)
         self.fitted = upgrade(self.fitted, state)
 
 

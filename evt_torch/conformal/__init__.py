@@ -1,9 +1,10 @@
-"""From scores to conformal p-values, by held-out known samples."""
+"""From scores to conformal p-values, and to a review rule, by held-out known samples."""
 
 from .by_class import MIN_CLASS_GROUP, ClassThresholds, rows_needed
 from .calibrator import NOT_HELD_OUT, Calibrator
 from .coverage import check_coverage
 from .held_out import CalibrationSet
+from .review import ReviewGoal, ReviewRule, RiskModel
 
 __all__ = [
     "MIN_CLASS_GROUP",
@@ -11,6 +12,9 @@ __all__ = [
     "CalibrationSet",
     "Calibrator",
     "ClassThresholds",
+    "ReviewGoal",
+    "ReviewRule",
+    "RiskModel",
     "check_coverage",
     "rows_needed",
 ]

@@ -55,14 +55,14 @@ class Calibrator:
         """Return the lowest score that all classes together reject; infinite if there is none."""
         return lowest_float32(lambda score: self.p_value(score.to(device)) <= self.alpha)
 
-    def rejects_own(self, score: Tensor, rows: Tensor) -> Tensor:
-        """Return whether each held-out sample, with this `score`, is rejected by the others."""
+    def own_p_values(self, score: Tensor, rows: Tensor) -> Tensor:
+        """Return the p-value that the others give each held-out sample, which has this `score`."""
         overall = self.calibration
         assert overall is not None
         if self.by_class is not None:
-            return self.by_class(score, rows, overall, leave_out=True) <= self.alpha
+            return self.by_class(score, rows, overall, leave_out=True)
         knot = count_below(overall.knots, score).clamp(max=len(overall.knots) - 1)
-        return overall.at_least[knot] / overall.at_least[0] <= self.alpha
+        return overall.at_least[knot] / overall.at_least[0]
 
     @property
     def counts_groups(self) -> bool:

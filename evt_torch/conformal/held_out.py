@@ -22,6 +22,8 @@ class CalibrationSet(Record):
     `used` masks the rows that count, and `notes` are the saved warnings. If `partial_fit` has added
     some to the bank, `added_positions` and `left_out_scores` are the fields of `AddedRows`.
     `groups` are as in `Bank`. The rows of the `taught` labels were held out by `teach`.
+    `has_labels` says that the `labels` are the user's, and not the head's own. `ranking` has the
+    network's best outputs, if those give the label.
     """
 
     rows: Tensor
@@ -35,6 +37,8 @@ class CalibrationSet(Record):
     left_out_scores: Tensor | None = None
     groups: Tensor | None = None
     taught: list[int] | None = None
+    has_labels: bool | None = None
+    ranking: Tensor | None = None
 
     @property
     def points(self) -> Points:
@@ -54,6 +58,8 @@ class CalibrationSet(Record):
             matches=nn.ModuleList(),
             groups=None if self.groups is None else self.groups[which],
             taught=self.taught,
+            has_labels=self.has_labels,
+            ranking=None if self.ranking is None else self.ranking[which],
         )
 
     def is_taught(self) -> Tensor:

@@ -42,8 +42,8 @@ def export_onnx(
     """Write `module` to `path`, for any batch size and at its present `alpha`.
 
     The input is named "embeddings" or "images", or several after the network's arguments, and the
-    outputs after the result's fields. From ONNX's limit of 2 GB on, the tensors go to a second
-    file, `path` + ".data".
+    outputs after the result's fields, with `risk` and `review` if there is a review rule. From
+    ONNX's limit of 2 GB on, the tensors go to a second file, `path` + ".data".
 
     The graph computes in float32. It is run on the example and on calibration rows, with a warning
     if its results differ from those of `module`.
@@ -175,7 +175,7 @@ def _write(module: Head | OpenSetClassifier, example: Any, path: Path) -> None:
         narrow = head.with_records(**{x: in_wide_dtype(getattr(head, x)) for x in RECORDS})
         traced = narrow if isinstance(module, Head) else module.for_export(narrow)
         plain = _Plain(traced, list(inputs.kwargs))
-        program = _export(plain, batch, names, [*expected._fields, EMBEDDINGS])
+        program = _export(plain, batch, names, [*expected._asdict(), EMBEDDINGS])
     embeddings = _take_embeddings(program.model.graph)
     _remove_source_notes(program.model)
     program.model.metadata_props.update(_describe(module))
@@ -268,7 +268,7 @@ class _Plain(nn.Module):
     def forward(self, *batch: Tensor) -> tuple[Tensor, ...]:
         n = len(batch) - len(self.keywords)
         if isinstance(self.module, Head):
-            return *self.module(batch[0]), batch[0].clone()
+            return *self.module(batch[0])._asdict().values(), batch[0].clone()
         keywords = dict(zip(self.keywords, batch[n:], strict=True))
         prediction, embeddings = self.module.predict_and_embed(batch[:n], keywords)
-        return *prediction, embeddings.clone()
+        return *prediction._asdict().values(), embeddings.clone()

@@ -36,10 +36,10 @@ from ..analysis.discovery.candidates import Candidates
 from ..analysis.evaluation.answers import Answer, RankedAnswer, as_answers
 from ..analysis.evaluation.evaluation import Evaluation, name_sets
 from ..analysis.evaluation.subject import ReportSubject
-from ..analysis.summary import describe_parts, format_lines
+from ..analysis.summary import describe_parts, describe_rule, format_lines
 from ..compat.layouts import LATER_SETTINGS
 from ..compat.provenance import COMMAND_LINE_KEYS
-from ..conformal.held_out import CalibrationSet
+from ..conformal import CalibrationSet, ReviewRule
 from ..data import (
     Data,
     EmbeddingData,
@@ -75,8 +75,8 @@ from ..saving.records import describe
 from ..saving.state_dicts import HEADER_KEY, RECORDS, read_header, restore_records, write_header
 from ..search import BACKENDS, Backend, choose_backend
 from ..stats import EmpiricalDistribution
-from . import calibrating, learning, teaching
-from .parts import Parts, with_label
+from . import calibrating, learning, reviewing, teaching
+from .parts import Parts
 from .planning import Plan, plan_fit
 from .provenance import Provenance
 from .reading import EmbeddingReader
@@ -154,13 +154,14 @@ class Head(HidesMembers, ABC):
             *("provenance", "require_fitted", "class_map", "add_warnings", "with_records"),
             *("set_final_layer", "take_final_layer", "describe", "report_subject", "fitted_layer"),
             *("is_from_file", "is_default", "packed_networks", "mark_as_loaded", "as_default"),
-            *("remember", "file_path"),
+            *("remember", "file_path", "review_features"),
         }
     )
 
     fitted: Detector | None
     calibration: EmpiricalDistribution | None
     held_out: CalibrationSet | None
+    review_rule: ReviewRule | None
     file_path: Path | None = None  # where `load` read it; its network's weights may lie beside it
     packed_networks: Sequence[PackedNetwork] = ()  # from that file, and saved with the head again
     _anchor: Tensor
@@ -209,7 +210,7 @@ class Head(HidesMembers, ABC):
         groups: Groups | None = None,
         progress: bool = True,
     ) -> Self:
-        """Store the known data and learn its typical scores, replacing any fit and calibration.
+        """Store the known data and learn its typical scores, replacing all that was learnt before.
 
         Args:
             embeddings: The known samples. An unfitted head on the CPU moves to the device of a
@@ -446,6 +447,58 @@ class Head(HidesMembers, ABC):
         only = one_of(None, *SIZES)("only", only)
         kinds = list(SIZES) if only is None else [str(only)]
         self._take_on(learning.reset_adaptation(self.parts(), kinds))
+        return self
+
+    def set_review_rule(
+        self,
+        *,
+        max_error: float | None = None,
+        confidence: float = 0.9,
+        unknown: EmbeddingData | None = None,
+        unknown_share: float | None = None,
+        max_review: float | None = None,
+        traffic: EmbeddingData | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Give each prediction a `risk` of being wrong, and send the risky ones to `review`.
+
+        A sample is accepted if it is neither `unknown` nor `review`. The head must have been
+        calibrated with labels. The rule is made again after each change to the head or to `alpha`,
+        or warns that it no longer holds. `fit` removes it, and so does `head.review_rule = None`.
+
+        Args:
+            max_error: The fraction of the accepted inputs that may be wrong. Without `unknown`,
+                this covers only inputs of known classes.
+            confidence: The probability that the calibration samples give a rule which keeps that.
+            unknown: Examples of unknown inputs, which `adapt` has not seen.
+            unknown_share: The fraction of all inputs that are such unknowns.
+            max_review: In place of `max_error`, the fraction of the inputs that may be unknown or
+                reviewed. Nothing is then guaranteed about errors.
+            traffic: Unlabelled inputs as they came, on which that fraction is counted.
+            progress: Show a bar if the work is long.
+
+        Returns:
+            The head itself.
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If the calibration has no labels, or cannot show the budget. The message
+                says how many samples are needed, and which budget can be promised.
+
+        Examples:
+            >>> head = evt.Fused().fit(z, labels).calibrate(z_more, labels_more)
+            >>> out = head.set_review_rule(max_error=0.1)(z_new[[0, -1]])
+            >>> ~(out.unknown | out.review)
+            tensor([ True, False])
+        """
+        goal = {"max_error": max_error, "unknown_share": unknown_share, "max_review": max_review}
+        reviewing.check_goal(
+            **goal, has_unknown=unknown is not None, has_traffic=traffic is not None
+        )
+        data = traffic if unknown is None else unknown
+        with progress_bars(progress):
+            examples = None if data is None else self.reader().read(data, reads_labels=False)
+            self.review_features(examples, "data", confidence, **goal)
         return self
 
     # Judging.
@@ -818,7 +871,7 @@ class Head(HidesMembers, ABC):
             self._start_over(plan)
             with muted("lone_rows" if will_calibrate else None):
                 self.fitted = self._fit_detector(plan)
-            self.calibration = self.held_out = None
+            self.calibration = self.held_out = self.review_rule = None
             provenance = Provenance(
                 backbone=replace(
                     plan.samples.spec or BackboneSpec(), input_size=samples.input_size
@@ -845,6 +898,18 @@ class Head(HidesMembers, ABC):
     def teach_features(self, samples: Features, numbering: Numbering) -> None:
         self._take_on(teaching.teach(self.parts(), samples, numbering, self.seed))
 
+    def review_features(
+        self,
+        examples: Features | None,
+        numbering: Numbering,
+        confidence: float,
+        **goal: float | None,
+    ) -> None:
+        self.require_fitted().require_unsharded("set a review rule for")
+        confidence = rate("confidence", confidence)
+        parts = reviewing.set_rule(self.parts(), examples, numbering, confidence=confidence, **goal)
+        self.review_rule = parts.review_rule
+
     def predict_features(self, samples: Features, numbering: Numbering) -> Verdict:
         """Return the verdict on each sample, with the label that any of its logits give."""
         parts = self.parts()
@@ -855,7 +920,7 @@ class Head(HidesMembers, ABC):
             return parts.predict(samples, labeler)  # which spares the head its own logits
         with muted("labels_without_logits"):
             verdict = self(samples.embeddings)
-        return with_label(verdict, labeler.classify(samples))
+        return parts.with_label(verdict, labeler.classify(samples), samples, labeler)
 
     def answer_each(
         self, blocks: Iterable[Features], numbering: Numbering, top: int | None
@@ -884,12 +949,13 @@ class Head(HidesMembers, ABC):
             return self.predict_features(samples, numbering), parts.labeler_for(samples, numbering)
 
         subject = self.report_subject(network)
-        return Evaluation.of(subject, parts.calibrator, predict, known, unknown, measured)
+        sets = known, unknown, measured
+        return Evaluation.of(subject, parts.calibrator, predict, *sets, parts.review_rule)
 
     def parts(self) -> Parts:
         """Return the fitted head as one value, which later changes to the head do not reach."""
         records = self.require_fitted(), self.calibration, self.held_out
-        return Parts(*records, self.alpha, self.provenance, self._method())
+        return Parts(*records, self.alpha, self.provenance, self._method(), self.review_rule)
 
     def reader(self) -> EmbeddingReader:
         """Return what reads further embeddings for the fitted head."""
@@ -1007,8 +1073,18 @@ class Head(HidesMembers, ABC):
         accuracy = provenance.accuracy if provenance.accuracy_state == state else None
         may_be_table = source is None and self.normalize == "auto" and self._may_get_table()
         names = names or provenance.classes.names
-        return lines | describe_parts(
-            parts.detector, parts.calibrator, labeler, self.backend, names, accuracy, may_be_table
+        return (
+            lines
+            | describe_parts(
+                parts.detector,
+                parts.calibrator,
+                labeler,
+                self.backend,
+                names,
+                accuracy,
+                may_be_table,
+            )
+            | describe_rule(parts.review_rule, parts.calibrator, parts.detector.history)
         )
 
     def add_warnings(self, found: Sequence[OpenSetWarning], in_calibration: bool = False) -> None:
@@ -1098,10 +1174,13 @@ class Head(HidesMembers, ABC):
     def _take_on(self, parts: Parts) -> None:
         """Become what learning has returned."""
         has_new_provenance = parts.provenance is not self.provenance
+        if parts.detector is not self.fitted or parts.held_out is not self.held_out:
+            parts = reviewing.follow(parts)
         with rollback_on_error(self):
             self.fitted = parts.detector
             self.calibration = parts.calibration
             self.held_out = parts.held_out
+            self.review_rule = parts.review_rule
             if has_new_provenance:
                 self.remember(parts.provenance)
 
@@ -1224,6 +1303,8 @@ class Head(HidesMembers, ABC):
             value = self._settings[name](name, value)
         if name == "alpha":
             self._warn_if_unreachable(value)
+            if self._modules.get("review_rule") is not None and value != self.alpha:
+                self.review_rule = reviewing.follow(replace(self.parts(), alpha=value)).review_rule
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:

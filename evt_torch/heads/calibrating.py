@@ -22,6 +22,8 @@ from ..detectors import BankUpdate, Detector, Scores, is_gallery, searchable
 from ..detectors.adaptation.learning import (
     check_suspects,
     check_traffic,
+    drop_rows,
+    is_misled_by_traffic,
     learn,
     without_calibration_rows,
 )
@@ -65,6 +67,8 @@ def calibrate(parts: Parts, samples: Features, numbering: Numbering, by_class: b
     groups = encode_groups(samples.groups, parts.detector.bank.rows.device)
     labels = classes.encode(samples)
     parts, is_right = _calibrate(parts, samples.embeddings, labels, groups, by_class)
+    if labels is not None and parts.labeler_for(samples, numbering).takes_logits_of(samples):
+        parts = _with_ranking(parts, cast(Tensor, samples.ranked().ranking)[labels >= 0])
 
     provenance = replace(parts.provenance, classes=classes)
     if samples.input_size is not None and provenance.backbone.input_size is not None:
@@ -111,7 +115,13 @@ def extend_calibration(parts: Parts, samples: Features, labels: Tensor) -> Parts
     parts, _ = _calibrate(parts, rows, all_labels, groups, old.by_class is not None, taught)
     assert parts.held_out is not None
     notes = old.lasting_notes() | (parts.held_out.notes or {})  # the former have been issued
-    return replace(parts, held_out=parts.held_out.replace(notes=notes or None))
+    has_labels = old.has_labels and parts.held_out.has_labels
+    held_out = parts.held_out.replace(notes=notes or None, has_labels=has_labels)
+    parts = replace(parts, held_out=held_out)
+    ranking = samples.ranked().ranking
+    if old.ranking is None or ranking is None:
+        return parts
+    return _with_ranking(parts, torch.cat([old.ranking.cpu(), ranking]))
 
 
 def recalibrate(parts: Parts, update: BankUpdate | None = None) -> Parts:
@@ -179,6 +189,8 @@ def _calibrate(
     apart = without_calibration_rows(detector, points.rows, parts.backend)
     if apart is not detector:  # `adapt` had some of them as unknowns, and has to unlearn those
         detector = learn(apart, parts.backend)
+    if is_misled_by_traffic(points.rows, detector):
+        detector = learn(drop_rows(detector, ["traffic"]), parts.backend)
     matches = detector.match_in_blocks(points, parts.backend)
     scores = detector.score(points, matches)
 
@@ -203,6 +215,7 @@ def _calibrate(
         matches=nn.ModuleList(matches),
         groups=groups,
         taught=taught,
+        has_labels=known is not None and history.labelled and not of_labels,
     )
 
     min_rows = max(rows_needed(parts.alpha), MIN_CLASS_GROUP) if by_class else None
@@ -212,6 +225,14 @@ def _calibrate(
     parts, found = _fit(replace(parts, detector=detector), held_out, scores, context)
     warn_of([*of_labels, *found, *parts.calibrator.check_alpha()])
     return parts, is_right
+
+
+def _with_ranking(parts: Parts, ranking: Tensor) -> Parts:
+    """Keep the calibration samples' best outputs, by which a review rule counts their errors."""
+    held_out = cast(CalibrationSet, parts.held_out)
+    if parts.detector.bank.is_sharded:  # whose ranks each have only their own
+        return parts
+    return replace(parts, held_out=held_out.replace(ranking=ranking.to(held_out.rows.device)))
 
 
 def _following(old: CalibrationSet, update: BankUpdate, parts: Parts) -> CalibrationSet:

@@ -12,7 +12,13 @@ from torch import Tensor
 from .._support import warn_of, whole_number
 from ..data import Data, Features
 from ..detectors import BankUpdate, Detector, add_rows, check_lone_rows, remove_class, remove_rows
-from ..detectors.adaptation.learning import drop_rows, keep_rows, learn, without_calibration_rows
+from ..detectors.adaptation.learning import (
+    drop_rows,
+    is_misled_by_traffic,
+    keep_rows,
+    learn,
+    without_calibration_rows,
+)
 from ..detectors.building import fit_detector, without_near_duplicates
 from ..labels import Numbering
 from .calibrating import are_labelled_rightly, calibrate_on_share, recalibrate, with_accuracy
@@ -62,9 +68,14 @@ def forget(parts: Parts, label: int | str | None, positions: Data | None) -> Par
 def adapt(parts: Parts, embeddings: dict[str, Tensor]) -> Parts:
     """Learn a second score from more `embeddings`, which are "unknown" or "traffic"."""
     detector = keep_rows(parts.detector, embeddings)
-    if parts.held_out is not None:
-        detector = without_calibration_rows(detector, parts.held_out.rows, parts.backend)
-    return _relearn(parts, detector)
+    held_out = parts.held_out
+    if held_out is not None:
+        detector = without_calibration_rows(detector, held_out.rows, parts.backend)
+    detector = learn(detector, parts.backend)
+    if held_out and "traffic" in embeddings and is_misled_by_traffic(held_out.rows, detector):
+        examples = {kind: rows for kind, rows in embeddings.items() if kind != "traffic"}
+        return adapt(parts, examples) if examples else parts
+    return recalibrate(replace(parts, detector=detector))
 
 
 @torch.inference_mode(False)

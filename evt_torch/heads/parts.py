@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from .._support import OpenSetWarning, derived, upcast, warn_of, with_warnings
-from ..conformal import CalibrationSet, Calibrator
+from ..conformal import CalibrationSet, Calibrator, ReviewRule, RiskModel
 from ..data import Data, Features, Verdict
+from ..data.results import with_review
 from ..detectors import Detector, History, Method
 from ..labels import ClassMap, Labeler, Numbering
 from ..search import Backend
@@ -25,6 +26,7 @@ class Parts:
         calibration, held_out, alpha: What the `calibrator` is made of.
         provenance: What the head remembers of its data, its classes among it.
         method: How the detector is fitted again, and what its scores mean before calibration.
+        review_rule: Gives the risk, if one has been set.
     """
 
     detector: Detector
@@ -33,19 +35,42 @@ class Parts:
     alpha: float
     provenance: Provenance
     method: Method
+    review_rule: ReviewRule | None = None
 
     def predict(self, samples: Features, labeler: Labeler) -> Verdict:
-        """Return the score, the p-value and the label of each sample."""
-        verdict = self.test(samples.embeddings)
+        """Return the score, the p-value and the label of each sample, and any review."""
+        verdict, nearest = self.test_and_classify(samples.embeddings)
         label = labeler.by_logits(samples)
-        return verdict if label is None else with_label(verdict, label)
+        if label is None:
+            return self._with_review(verdict, samples, nearest)
+        return self.with_label(verdict, label, samples, labeler)
+
+    def with_label(
+        self, verdict: Verdict, label: Tensor, samples: Features, labeler: Labeler
+    ) -> Verdict:
+        """Return the `verdict` with the `label` of the logits for each sample that is known."""
+        label = label.to(verdict.unknown.device)
+        given = label.masked_fill(verdict.unknown, -1)
+        verdict = Verdict(given, verdict.score, verdict.p_value, verdict.unknown)
+        if self.review_rule is None:
+            return verdict
+        return self._with_review(verdict, samples, labeler.in_data_numbering(label, samples))
 
     def test(self, embeddings: Data) -> Verdict:
         """Return the verdict with the nearest class in the bank as the label."""
+        return self.test_and_classify(embeddings)[0]
+
+    def test_and_classify(self, embeddings: Data) -> tuple[Verdict, Tensor]:
+        """Return what `test` does, and the nearest class of the unknown samples too."""
         score, _, nearest = self.detector(embeddings, self.backend)
         p_value = self.p_value(score, embeddings)
         unknown = p_value <= self.alpha
-        return Verdict(nearest.masked_fill(unknown, -1), score, p_value, unknown)
+        return Verdict(nearest.masked_fill(unknown, -1), score, p_value, unknown), nearest
+
+    def class_score_input(self, embeddings: Data, model: RiskModel) -> Tensor:
+        """Return the embeddings as the class scores of this `model` take them."""
+        rows = self.detector.check(embeddings, finite=False)
+        return rows if model.reads_layer else self.detector.normalizer(rows).rows
 
     def p_value(self, score: Tensor, embeddings: Data | None) -> Tensor:
         """Return the p-values of scores. Thresholds by class need their `embeddings` too."""
@@ -92,6 +117,14 @@ class Parts:
         warn_of(found, known=self.detector.history.notes or ())
         return replace(self, detector=self.detector.with_warnings(found))
 
+    def _with_review(self, verdict: Verdict, samples: Features, label: Tensor) -> Verdict:
+        """Add what any review rule says of each `label`, which is in the data's numbering."""
+        rule = self.review_rule
+        if rule is None:
+            return verdict
+        x = self.class_score_input(samples.embeddings, rule.risk)
+        return with_review(verdict, *rule(x, label, verdict.p_value, verdict.unknown))
+
     def _p_value_by_bank(self, score: Tensor) -> Tensor:
         p_value = self.method.p_value(upcast(score))
         second = self.detector.second_score
@@ -109,9 +142,3 @@ def _as_used(saved: ClassMap, history: History, numbering: Numbering) -> ClassMa
         forgotten=history.forgotten,
         labelled=history.labelled,
     )
-
-
-def with_label(verdict: Verdict, label: Tensor) -> Verdict:
-    """Return the `verdict` with this `label` for each sample that is not unknown."""
-    label = label.to(verdict.unknown.device).masked_fill(verdict.unknown, -1)
-    return Verdict(label, verdict.score, verdict.p_value, verdict.unknown)

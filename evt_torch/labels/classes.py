@@ -236,6 +236,11 @@ class ClassMap:
         """Whether the logits have a say in the label."""
         return self.gives_outputs or (self._logits_tell_classes and any(self.allowed_outputs()))
 
+    @property
+    def has_set_logits_aside(self) -> bool:
+        """Whether the fit has tested the logits, and found that they do not know its classes."""
+        return self.match is not None and self.match.relation != "single" and not self.trusts_logits
+
     def label_of_outputs(self) -> list[int]:
         """Return the label that belongs to each output, or -1."""
         return self.match.label_of if self.match else list(range(self.outputs))
@@ -292,12 +297,12 @@ class ClassMap:
 
     def as_data_labels(self, given: Tensor) -> Tensor:
         """Return `given` labels in the data's numbering. An output of no class gets a spare one."""
-        own = {label: x if x >= 0 else UNUSED_LABEL for label, x in self._own_labels().items()}
+        own = {label: x if x >= 0 else UNUSED_LABEL for label, x in self.own_labels().items()}
         return given.new_tensor([own.get(label, label) for label in given.tolist()])
 
     def class_names(self) -> ClassNames:
         """Return the name behind each label that can be given."""
-        own_labels = self._own_labels()
+        own_labels = self.own_labels()
         is_unmatched = self.match is None or self.match.relation in ("unrelated", "single")
         if self.gives_outputs and is_unmatched and not self.trusts_logits:
             # Output 0 is then not the class 0, and must not get its name.
@@ -306,7 +311,7 @@ class ClassMap:
         named = {x: self.names[own] for x, own in sorted(own_labels.items()) if own in active}
         return ClassNames(named, self.outputs if self.gives_outputs and self.names else 0)
 
-    def _own_labels(self) -> dict[int, int]:
+    def own_labels(self) -> dict[int, int]:
         """Return the head's own label behind each label that can be given."""
         if not self.gives_outputs:
             return {label: label for label in self.fitted}

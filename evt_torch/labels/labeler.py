@@ -87,6 +87,13 @@ class Labeler:
             return None
         return self.classes.as_data_labels(self.classify(samples).cpu()) == truth
 
+    def in_data_numbering(self, label: Tensor, samples: Features) -> Tensor:
+        """Return what `by_logits` gave the `samples` as labels of the data, or -1 for no class."""
+        if not (self.classes.gives_outputs and self.takes_logits_of(samples)):
+            return label
+        given, own = _own_labels(self.classes, label.device)
+        return torch.where(label[:, None] == given, own, -1).amax(dim=1)
+
     def best_output(self, logits: Any) -> Tensor:
         """Return the output with the largest logit, among those that may be given."""
         barred = _barred_outputs(self.classes, logits.device)
@@ -170,6 +177,12 @@ def _barred_outputs(classes: ClassMap, device: torch.device) -> Tensor | None:
 @derived
 def _label_of_outputs(classes: ClassMap, device: torch.device) -> Tensor:
     return torch.tensor(classes.label_of_outputs(), device=device)
+
+
+@derived
+def _own_labels(classes: ClassMap, device: torch.device) -> tuple[Tensor, Tensor]:
+    pairs = classes.own_labels()
+    return torch.tensor(list(pairs), device=device), torch.tensor([*pairs.values()], device=device)
 
 
 def best_ranked(ranking: Tensor, allowed: Tensor) -> Tensor:

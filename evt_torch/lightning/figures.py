@@ -7,14 +7,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..analysis.evaluation.evaluation import Evaluation
-from ..analysis.evaluation.figures import Results
-from ..analysis.evaluation.page import drawings
+from ..analysis.evaluation.evaluation import Evaluation, drawings_of
 
 Sink: TypeAlias = Callable[[str, Figure], object]
 
 # Of the keys in `Evaluation.to_dict`.
-_OF_KNOWNS = ("false_rejection_rate", "accuracy")
+_OF_KNOWNS = ("false_rejection_rate", "accuracy", "aurc")
 _OF_UNKNOWNS = (
     *("auroc", "aupr", "fpr95_unknowns_accepted", "fpr95_knowns_rejected"),
     *("unknowns_caught", "oscr"),
@@ -30,18 +28,18 @@ def log_evaluation(trainer: Any, evaluation: Evaluation, prefix: str, per_set: b
             logged |= {f"{name}/{key}": of_set[key] for key in _OF_UNKNOWNS if key in of_set}
     named = {f"{prefix}/{key}": value for key, value in logged.items()}
     trainer.lightning_module.log_dict(named, sync_dist=True, add_dataloader_idx=False, batch_size=1)
-    _log_plots(trainer, evaluation.results, prefix)
+    _log_plots(trainer, evaluation, prefix)
 
 
-def _log_plots(trainer: Any, results: Results, prefix: str) -> None:
-    """Draw the plots of `results`, and send them to every logger that takes figures."""
+def _log_plots(trainer: Any, evaluation: Evaluation, prefix: str) -> None:
+    """Draw the plots of the `evaluation`, and send them to every logger that takes figures."""
     if not trainer.is_global_zero:
         return
     found = (_sink(logger, trainer.global_step) for logger in trainer.loggers)
     sinks = [sink for sink in found if sink is not None]
     if not sinks:
         return
-    for name, draw in drawings(results).items():
+    for name, draw in drawings_of(evaluation).items():
         figure = Figure(figsize=(5, 4), layout="constrained")
         draw(ax=figure.subplots())
         for sink in sinks:

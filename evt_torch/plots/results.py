@@ -11,6 +11,7 @@ from ..data import Data, as_scores
 from .style import GUIDE, Sets, axes, colour, entry, known_first, legend, named, percent
 
 BINS = 40
+LEAST_SHOWN_ERROR = 0.05
 SHOWN_QUANTILES = [0.005, 0.995]  # of each set; what lies beyond goes into the outer bins
 
 
@@ -120,6 +121,15 @@ def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
         ax.plot(alphas[rates > 0].numpy(), rates[rates > 0].numpy(), color=shade, **entry(name))
     for axis in ax.xaxis, ax.yaxis:
         axis.set_major_formatter(percent)
+    return legend(ax, "upper left")
+
+
+def risk_coverage(curves: dict[str, metrics.Curve], *, ax: Axes | None = None) -> Axes:
+    """Plot the error among the accepted inputs against the fraction accepted, for a report."""
+    ax = _draw_curves(curves, axes(ax, "inputs accepted", "errors among the accepted"))
+    highest = max(float(curve.y[-1]) for curve in curves.values())
+    top = 1.1 * max(highest, LEAST_SHOWN_ERROR)
+    ax.set(ylim=(-top / 100, top))
     return legend(ax, "upper left")
 
 

@@ -12,6 +12,7 @@ A tensor's name is its path in that tree, under the saved names of `names.py`:
     fitted.ballot.*        where needed, the vote on new classes
     fitted.adaptation.*    after `adapt`: the kept examples and traffic, and the regression
     calibration.*          the calibration scores with their tail
+    review_rule.*          where one is set: its goal, its class scores and its threshold
     held_out.*             the calibration rows, and any thresholds by class
 
 A head file leaves out the class statistics of a bank with at least 128 columns and at most twice as

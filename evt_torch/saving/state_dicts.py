@@ -12,7 +12,7 @@ from .records import describe, rebuild
 
 FORMAT_VERSION = 8
 HEADER_KEY = "_extra_state"  # where torch puts the result of `get_extra_state`
-RECORDS = ("fitted", "calibration", "held_out")  # the submodules of a head
+RECORDS = ("fitted", "calibration", "held_out", "review_rule")  # the submodules of a head
 
 
 def write_header(**fields: Any) -> Tensor:

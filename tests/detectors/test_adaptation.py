@@ -149,18 +149,25 @@ def test_traffic_with_no_unknowns_changes_nothing(make_head, name):
 
 
 @pytest.mark.parametrize("calibrates_last", [False, True])
-def test_known_traffic_that_is_taken_for_unknown_gives_a_warning(calibrates_last):
+def test_known_traffic_that_is_taken_for_unknown_is_not_used(calibrates_last):
     # A fifth of the known inputs are of a kind that the bank lacks.
     held_out, logged = traffic(800, seed=4), traffic(400, seed=5)
     head = evt.GEVC().fit(*blobs(450, COLUMNS))
     steps = [lambda: head.calibrate(held_out), lambda: head.adapt(traffic=logged)]
     first, second = reversed(steps) if calibrates_last else steps
     first()
-    with warns("known_traffic") as caught:
+    with warns("traffic_dropped"):
         second()
-    assert [x.message.kind for x in caught] == ["known_traffic"]
-    assert "reset_adaptation" in head.summary()
-    assert "reset_adaptation" not in head.reset_adaptation("traffic").summary()
+    assert_same(head(NEW), evt.GEVC().fit(*blobs(450, COLUMNS)).calibrate(held_out)(NEW))
+
+
+def test_clean_traffic_that_differs_from_the_bank_as_a_whole_changes_nothing(caplog):
+    """New inputs differ so where the network was trained on the bank. No calibration is needed."""
+    head = evt.GEVC().fit(*blobs(450, COLUMNS))
+    before = head(NEW)
+    amounts = np.random.default_rng(0).uniform(0.5, 1.5, (400, 1))
+    assert_same(head.adapt(traffic=blobs(400, COLUMNS, seed=5)[0] + amounts)(NEW), before)
+    assert "learnt nothing from the traffic" in caplog.text
 
 
 def test_unknowns_that_cluster_more_tightly_than_the_knowns_are_no_repeats(head):

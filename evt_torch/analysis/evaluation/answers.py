@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ...data import Features, ImageSet, Verdict
+from ...data.results import Reviewed
 from ...labels import Labeler
 from ...labels.ranking import rank_classes
 
@@ -33,6 +34,16 @@ class Answer(NamedTuple):
     label: int | None = None
     path: str | None = None
 
+    @property
+    def risk(self) -> float | None:
+        """The estimated chance that the class is wrong; None without `set_review_rule`."""
+        return None
+
+    @property
+    def review(self) -> bool | None:
+        """Whether a known sample is too risky to accept; None without `set_review_rule`."""
+        return None
+
 
 class RankedAnswer(NamedTuple):
     """Holds the fields of an `Answer`, and the classes that `predict(..., top=n)` has ranked.
@@ -54,6 +65,24 @@ class RankedAnswer(NamedTuple):
     nearest_class: str | None = None
     runners_up: tuple[str, ...] = ()
 
+    @property
+    def risk(self) -> float | None:
+        """The estimated chance that the class is wrong; None without `set_review_rule`."""
+        return None
+
+    @property
+    def review(self) -> bool | None:
+        """Whether a known sample is too risky to accept; None without `set_review_rule`."""
+        return None
+
+
+class ReviewedAnswer(Reviewed, Answer):  # type: ignore[misc]
+    """The `Answer` of a head with a review rule."""
+
+
+class ReviewedRankedAnswer(Reviewed, RankedAnswer):  # type: ignore[misc]
+    """The `RankedAnswer` of a head with a review rule."""
+
 
 def as_answers(
     samples: Features, verdict: Verdict, labeler: Labeler, top: int | None, start: int
@@ -65,8 +94,12 @@ def as_answers(
     class_names = labeler.classes.class_names()
     verdicts = zip(*(field.tolist() for field in verdict), strict=True)
     ranked = None if top is None else rank_classes(labeler, samples, top)
+    reviewed = ReviewedAnswer if top is None else ReviewedRankedAnswer
+    reviews = None
+    if verdict.risk is not None and verdict.review is not None:
+        reviews = list(zip(verdict.risk.tolist(), verdict.review.tolist(), strict=True))
     for row, (label, score, p_value, unknown) in enumerate(verdicts):
-        answer = Answer(
+        answer: Any = Answer(
             name=str(start + row) if samples.names is None else samples.names[row],
             class_name=None if unknown else class_names[label],
             unknown=unknown,
@@ -75,11 +108,10 @@ def as_answers(
             label=label,
             path=None if samples.files is None else str(samples.files[row]),
         )
-        if ranked is None:
-            yield answer
-        else:
+        if ranked is not None:
             nearest, *others = (class_names[x] for x in ranked[row])
-            yield RankedAnswer(*answer, nearest, tuple(others))
+            answer = RankedAnswer._make([*answer, nearest, tuple(others)])
+        yield answer if reviews is None else reviewed.of(answer, *reviews[row])
 
 
 def unreadable_answers(images: ImageSet, top: int | None) -> dict[int, Any]:

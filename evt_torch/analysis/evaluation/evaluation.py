@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._support import muted, warn
-from ...conformal import Calibrator
+from ...conformal import Calibrator, ReviewRule
 from ...data import ARRAY_SUFFIXES, FeatureFile, Features, ImageTable, Verdict, is_table
 from ...labels import Labeler
 from ...saving.files import require_writable, write_text
@@ -45,6 +45,7 @@ class Evaluation:
         known: Features,
         unknown: Mapping[str, Features],
         measured: Tensor | None = None,
+        rule: ReviewRule | None = None,
     ) -> "Evaluation":
         """Measure the verdicts that `predict` gives, with the labeler that is behind each of them.
 
@@ -66,7 +67,7 @@ class Evaluation:
         evaluation._known = of_known
         evaluation._unknown = of_unknown
         evaluation._figures = compute_figures(
-            subject, calibrator, of_known, of_unknown, truth, correct
+            subject, calibrator, of_known, of_unknown, truth, correct, rule
         )
         evaluation.results = Results(
             known=of_known.verdict,
@@ -90,6 +91,11 @@ class Evaluation:
         | `alpha`, `is_calibrated`, `network` | the settings that were measured |
         | `intervals` | `[low, high]` for `auroc`, `accuracy` and the two rates |
         | `rate_against_alpha` | from `metrics.compare_with_alpha` |
+        | `rates_within_alpha` | the lowest and the highest rate that it calls "within" |
+        | `coverage`, `accepted_error` | the fraction accepted, and the errors among those |
+        | `acceptance` | the same two for the known samples alone, and at an `unknown_share` |
+        | `aurc`, `max_softmax_aurc` | the area under the risk-coverage curve |
+        | `review_rule` | its arguments and whether it `holds`, or None |
         | `by_alpha` | the two rates at several values of `alpha` |
         | `alpha_to_catch_95` | from `metrics.alpha_to_catch`; None with under 59 unknowns |
         | `max_softmax_auroc`, `max_softmax_caught` | those of MSP, when it loses as many knowns |
@@ -123,6 +129,13 @@ class Evaluation:
 
     def __repr__(self) -> str:
         return as_text(self._figures)
+
+
+def drawings_of(evaluation: Evaluation) -> dict[str, Callable[..., object]]:
+    """Return the plots of the report, by name. Each draws on the axes `ax=`."""
+    from .page import drawings  # late, as it loads matplotlib
+
+    return drawings(evaluation.results, evaluation._known, list(evaluation._unknown.values()))
 
 
 def name_sets(unknown: Any, are_sets: bool = False) -> dict[str, Any]:

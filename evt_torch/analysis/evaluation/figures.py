@@ -1,6 +1,7 @@
 """The verdicts of an evaluation, and its figures as JSON data."""
 
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ... import metrics
-from ...conformal import Calibrator
+from ...conformal import Calibrator, ReviewRule
 from ...data import Features, Verdict, has_several, is_unknown
 from ...data.arrays import as_texts
 from ...labels import ClassMap, Labeler
 from ...stats import auroc_interval, wilson_interval
+from .acceptance import Decisions, aurc
 from .max_softmax import max_softmax_score
 from .subject import ReportSubject
 
@@ -48,7 +50,8 @@ class Judged(NamedTuple):
     """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
 
     `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
-    samples that count for a rate of rejection, as they did not calibrate the head.
+    samples that count for a rate of rejection, as they did not calibrate the head. `risk` and
+    `review` are those of any review rule.
     """
 
     samples: Features
@@ -56,14 +59,24 @@ class Judged(NamedTuple):
     classes: ClassMap
     max_softmax: Tensor | None
     measured: Tensor
+    risk: Tensor | None = None
+    review: Tensor | None = None
 
     @classmethod
     def of(cls, samples: Features, verdict: Verdict, labeler: Labeler) -> "Judged":
         """Return one set with its `verdict`, on the CPU. Its logits are not kept."""
+        reviews = [x.cpu() for x in (verdict.risk, verdict.review) if x is not None]
         verdict = Verdict(*(field.cpu() for field in verdict))
         baseline = max_softmax_score(samples, labeler)
         measured = torch.ones_like(verdict.unknown)
-        return cls(replace(samples, logits=None), verdict, labeler.classes, baseline, measured)
+        samples = replace(samples, logits=None)
+        return cls(samples, verdict, labeler.classes, baseline, measured, *reviews)
+
+    @property
+    def accepted(self) -> Tensor:
+        """Whether each sample is neither unknown nor for review."""
+        known = ~self.verdict.unknown
+        return known if self.review is None else known & ~self.review
 
     @property
     def rejected(self) -> Tensor:
@@ -77,6 +90,7 @@ def compute_figures(
     unknown: dict[str, Judged],
     truth: Tensor | None,
     correct: Tensor | None,
+    rule: ReviewRule | None,
 ) -> Figures:
     """Return the metrics of all unknowns together, and under "sets" those of each set.
 
@@ -92,6 +106,10 @@ def compute_figures(
     figures["rate_against_alpha"] = metrics.compare_with_alpha(
         int(rejected.sum()), len(rejected), calibrator
     )
+    figures["rates_within_alpha"] = _rates_within_alpha(len(rejected), calibrator)
+    figures["review_rule"] = None if rule is None else _describe_rule(rule)
+    if correct is not None:
+        figures["acceptance"] = _acceptance(known, sets, correct, rule)
     figures["sets"] = {
         name: _against(known, [judged], truth, correct) | {"classes": _caught_by_class(judged)}
         for name, judged in unknown.items()
@@ -119,6 +137,10 @@ def _against(
     flags = {"false_rejection_rate": known.rejected, "accuracy": correct}
     figures: Figures = {key: float(x.double().mean()) for key, x in flags.items() if x is not None}
     intervals = {key: _interval(x) for key, x in flags.items() if x is not None}
+    if correct is not None:
+        figures |= Decisions.of([x.accepted for x in (known, *sets)], correct).figures()
+        curves = risk_coverage_curves(known, sets, correct)
+        figures |= {key: aurc(curve) for key, curve in curves.items()}
     if not sets:
         return figures | {"intervals": intervals}
 
@@ -132,6 +154,55 @@ def _against(
     intervals["auroc"] = auroc_interval(known.verdict.score, unknown.score, CONFIDENCE)
     intervals["unknowns_caught"] = _interval(unknown.unknown)
     return figures | {"intervals": intervals} | _baseline(known, sets)
+
+
+def risk_coverage_curves(
+    known: Judged, sets: Sequence[Judged], correct: Tensor
+) -> dict[str, metrics.Curve]:
+    """Return the curves of the head and of any max softmax, by the keys of their areas.
+
+    The head ranks the samples by their risk, or with no review rule by their score.
+    """
+    judged = known, *sets
+    decisions = Decisions.of([x.accepted for x in judged], correct)
+    rankings = {"aurc": [x.verdict.score if x.risk is None else x.risk for x in judged]}
+    baseline = [x.max_softmax for x in judged if x.max_softmax is not None]
+    if len(baseline) == len(judged):
+        rankings["max_softmax_aurc"] = baseline
+    return {key: decisions.risk_coverage_curve(torch.cat(x)) for key, x in rankings.items()}
+
+
+def _acceptance(
+    known: Judged, sets: list[Judged], correct: Tensor, rule: ReviewRule | None
+) -> list[Figures]:
+    """Return the coverage and its error for the known samples, and for a mix with any unknowns.
+
+    The mix is that of the `rule`, or else that of the samples.
+    """
+    found = [{"unknown_share": 0.0} | Decisions.of([known.accepted], correct).figures()]
+    if not sets:
+        return found
+    accepted = [x.accepted for x in (known, *sets)]
+    share = (rule and rule.goal.unknown_share) or 1 - len(correct) / sum(map(len, accepted))
+    return [*found, {"unknown_share": share} | Decisions.of(accepted, correct, share).figures()]
+
+
+def _describe_rule(rule: ReviewRule) -> Figures:
+    goal = rule.goal
+    names = "max_error", "confidence", "unknown_share", "max_review"
+    return {name: getattr(goal, name) for name in names} | {"holds": rule.lapse is None}
+
+
+def _rates_within_alpha(n: int, calibrator: Calibrator) -> tuple[float, float]:
+    """Return the lowest and the highest rate among `n` that `compare_with_alpha` calls "within"."""
+
+    def first_count(*findings: str) -> int:
+        def is_found(count: int) -> bool:
+            return metrics.compare_with_alpha(count, n, calibrator) in findings
+
+        return bisect_left(range(n + 1), True, key=is_found)
+
+    return first_count("within", "above") / n, (first_count("above") - 1) / n
 
 
 def _baseline(known: Judged, sets: list[Judged]) -> Figures:

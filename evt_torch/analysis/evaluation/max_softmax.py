@@ -13,9 +13,12 @@ ROUNDING = 0.01  # of a sum of probabilities in half precision
 def max_softmax_score(samples: Features, labeler: Labeler) -> Tensor | None:
     """Return a score `(n,)` that falls as the largest softmax rises.
 
-    The logits are the network's, or else those of the head's layer. With neither it is None.
+    The logits are the network's, or else those of the head's layer. With neither it is None, and
+    so it is for logits that `fit` has set aside, since those are of other classes.
     """
     layer = labeler.evidence.final_layer
+    if layer is None and labeler.classes.has_set_logits_aside:
+        return None
 
     def log_odds(logits: Tensor) -> Tensor:
         return _log_odds_against_top(logits.cpu().double(), labeler)

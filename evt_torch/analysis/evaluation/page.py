@@ -12,7 +12,9 @@ from torch import Tensor
 
 from ... import plots
 from ...detectors.inspection import explain
-from .figures import Figures, Judged, Results
+from ...plots.results import risk_coverage
+from .acceptance import aurc
+from .figures import Figures, Judged, Results, risk_coverage_curves
 from .html import FittedImages, fill_template, picture, thumbnail, whole_page
 from .subject import ReportSubject
 from .text import (
@@ -31,6 +33,7 @@ NEIGHBOURS = 3
 _CAPTIONS = {
     "scores": "Scores. Samples right of any threshold are rejected.",
     "rejection_rate": "Above the dotted line, more knowns are rejected than α allows.",
+    "risk_coverage": "The errors among the accepted inputs, as more of them are accepted.",
     "roc": "What each threshold catches, and what it costs.",
     "oscr_curve": "Right answers on knowns, against unknowns let through.",
 }
@@ -64,6 +67,7 @@ def render(
     """Return the whole page."""
     mistakes = _find_mistakes(known, unknown, results.correct)
     galleries = (_gallery(*kind, subject, fitted_images) for kind in mistakes.items())
+    drawn = drawings(results, known, unknown)
     body = fill_template(
         "page.html",
         head=escape(subject.description),
@@ -72,14 +76,16 @@ def render(
         alphas=_table(alpha_table(figures)),
         alpha_to_catch=describe_alpha_to_catch(figures),
         classes=_by_class("Rejections", _ON_KNOWN_CLASSES, class_table(figures)),
-        plots="\n".join(_figure(_CAPTIONS[name], draw) for name, draw in drawings(results).items()),
+        plots="\n".join(_figure(_CAPTIONS[name], draw) for name, draw in drawn.items()),
         mistakes="\n".join(galleries),
         unreadable=_unreadable(figures["unreadable"]),
     )
     return whole_page(subject.title("Evaluation", "of"), describe(figures), body)
 
 
-def drawings(results: Results) -> dict[str, Callable[..., object]]:
+def drawings(
+    results: Results, of_known: Judged, of_unknown: list[Judged]
+) -> dict[str, Callable[..., object]]:
     """Return the plots that `results` allow, by name. Each draws on the axes `ax=`."""
     known = results.known.score
     unknown = {name: verdict.score for name, verdict in results.unknown.items()}
@@ -87,6 +93,12 @@ def drawings(results: Results) -> dict[str, Callable[..., object]]:
         "scores": partial(plots.histogram, known, unknown or None, threshold=results.threshold),
         "rejection_rate": partial(plots.rejection_rate, results.known.p_value[results.measured]),
     }
+    if results.correct is not None:
+        curves = risk_coverage_curves(of_known, of_unknown, results.correct)
+        own = "novelty score" if of_known.risk is None else "risk"
+        named = dict(zip([own, "max softmax"], curves.values(), strict=False))
+        named = {f"{name} (AURC {aurc(curve):.1%})": curve for name, curve in named.items()}
+        found["risk_coverage"] = partial(risk_coverage, named)
     if unknown:
         found["roc"] = partial(plots.roc, known, unknown)
     if unknown and results.correct is not None:
@@ -143,9 +155,9 @@ def _find_mistakes(
     known: Judged, unknown: list[Judged], correct: Tensor | None
 ) -> dict[str, list[_Mistake]]:
     """Return the images that got each kind of wrong answer, the worst first."""
-    accepted = [x for judged in unknown for x in _flagged(judged, ~judged.verdict.unknown)]
+    accepted = [x for judged in unknown for x in _flagged(judged, judged.accepted)]
     rejected = _flagged(known, known.verdict.unknown)
-    confused = [] if correct is None else _flagged(known, ~correct & ~known.verdict.unknown)
+    confused = [] if correct is None else _flagged(known, ~correct & known.accepted)
     kinds = {
         "Unknown, but accepted": sorted(accepted, key=lambda x: x.score),
         "Known, but rejected": sorted(rejected, key=lambda x: -x.score),

@@ -13,6 +13,7 @@ from ...saving.copying import Copier
 from .answers import Answer, RankedAnswer
 
 UNKNOWN = "unknown"
+REVIEW = "review"
 LONGEST_NAME = 255  # bytes, on all common file systems
 KEPT_OF_LONG_NAME = 100  # bytes, which leaves room within Windows' 260 characters for a path
 # What would lead elsewhere, hide a folder, be refused on Windows, or pass for a mark of ours.
@@ -23,7 +24,7 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[\d¹²³]) *"
 def sort_into(
     answers: Iterable[Answer | RankedAnswer], folder: str | PathLike[str]
 ) -> dict[str, int]:
-    """Copy each image into a subfolder that is named after its class, or "unknown".
+    """Copy each image into a subfolder that is named after its class, "unknown" or "review".
 
     No file is moved or overwritten. A name that is taken gets a number, unless an earlier call has
     put the same image there. Unreadable files are passed over. In a folder's name, a character such
@@ -59,24 +60,29 @@ def sorting_into(
     for answer in readable:
         if answer.path is None:
             raise ValueError(f"sample {answer.name} is no image file; only those can be sorted")
-    names = _folder_names({answer.class_name for answer in readable}, folder)
+    has_rule = any(answer.review is not None for answer in readable)
+    reserved = (UNKNOWN, REVIEW) if has_rule else (UNKNOWN,)
+    names = _folder_names({answer.class_name for answer in readable}, folder, reserved)
+    subfolders = [REVIEW if answer.review else names[answer.class_name] for answer in readable]
     copier = Copier()
     try:
-        for answer in readable:
-            copier.copy(Path(str(answer.path)), folder / names[answer.class_name])
-        yield dict(sorted(Counter(names[answer.class_name] for answer in readable).items()))
+        for answer, subfolder in zip(readable, subfolders, strict=True):
+            copier.copy(Path(str(answer.path)), folder / subfolder)
+        yield dict(sorted(Counter(subfolders).items()))
     except BaseException:
         copier.undo()
         raise
 
 
-def _folder_names(classes: set[str | None], folder: Path) -> dict[str | None, str]:
+def _folder_names(
+    classes: set[str | None], folder: Path, reserved: tuple[str, ...]
+) -> dict[str | None, str]:
     """Return a subfolder for each class that is its own, also on a disk that ignores case."""
     present = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
     taken = set(map(_as_disks_compare, present))
     names: dict[str | None, str] = {None: UNKNOWN}
     for class_name in sorted(name for name in classes if name is not None):
-        name = _safe_name(class_name)
+        name = _safe_name(class_name, reserved)
         is_taken = _as_disks_compare(name) in taken and name not in present
         if is_taken or len(name.encode()) > LONGEST_NAME:
             start = name.encode()[:KEPT_OF_LONG_NAME].decode(errors="ignore")
@@ -86,12 +92,12 @@ def _folder_names(classes: set[str | None], folder: Path) -> dict[str | None, st
     return names
 
 
-def _safe_name(class_name: str) -> str:
+def _safe_name(class_name: str, reserved: tuple[str, ...]) -> str:
     name = _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", class_name)
     stem, dot, rest = name.partition(".")  # Windows takes "nul.txt" for the device too
     if _DEVICE.fullmatch(stem):
         return f"{stem} (class){dot}{rest}"
-    return f"{name} (class)" if name.casefold() in (UNKNOWN, "") else name
+    return f"{name} (class)" if name.casefold() in (*reserved, "") else name
 
 
 def _as_disks_compare(name: str) -> str:

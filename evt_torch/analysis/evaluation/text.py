@@ -25,6 +25,12 @@ METRICS = {
         "max softmax: caught",
         "What that baseline catches when it loses as many of these known samples as the head.",
     ),
+    "aurc": (
+        "AURC",
+        "The errors among the accepted inputs, averaged over thresholds. Accepted unknowns and "
+        "wrong labels count as errors. Lower is better.",
+    ),
+    "max_softmax_aurc": ("max softmax: AURC", "The same for that baseline."),
     "aupr": (
         "AUPR of finding unknowns",
         "The share of unknowns among the rejected, averaged over thresholds. "
@@ -66,8 +72,10 @@ def as_text(figures: Figures) -> str:
 
 
 def describe(figures: Figures) -> list[str]:
-    """Return the verdict: a sentence or two on any unknowns, on the rate and on any labels."""
-    lines = [_against_chance(figures)] if figures["sets"] else []
+    """Return a sentence or two each on what is accepted, any unknowns, the rate and labels."""
+    lines = [_acceptance(figures)] if "acceptance" in figures else []
+    if figures["sets"]:
+        lines.append(_against_chance(figures))
     lines.append(_against_alpha(figures))
     if "accuracy" in figures:
         low, high = figures["intervals"]["accuracy"]
@@ -135,6 +143,29 @@ def class_table(figures: Figures) -> list[list[str]]:
     ]
 
 
+def _acceptance(figures: Figures) -> str:
+    """Return in words how many of 100 inputs are accepted, and how many of those are wrong."""
+    sentences = []
+    for found in figures["acceptance"]:
+        share = found["unknown_share"]
+        inputs = f"100 inputs, {100 * share:.2g} of them unknown" if share else "100 known inputs"
+        accepted = 100 * found["coverage"]
+        sentence = f"Of {inputs}, {accepted:.0f} are accepted"
+        if (error := found["accepted_error"]) is not None:
+            sentence += f", and {accepted * error:.1f} of those are wrong ({error:.1%})"
+        sentences.append(f"{sentence}.")
+    rule = figures["review_rule"]
+    if rule is not None and rule["max_error"] is not None:
+        share = rule["unknown_share"]
+        scope = "for known inputs" if share is None else f"with {100 * share:g}% unknowns"
+        sentences.append(f"The budget is {100 * rule['max_error']:g}%, {scope}.")
+    if rule is not None and not rule["holds"]:
+        sentences.append("The review rule no longer holds; the summary says why.")
+    if not figures["sets"]:  # whose table has it
+        sentences.append(f"The AURC is {figures['aurc']:.1%}.")
+    return " ".join(sentences)
+
+
 def _against_chance(figures: Figures) -> str:
     """Return in words whether the detector is better than chance."""
     low, high = figures["intervals"]["auroc"]
@@ -155,20 +186,21 @@ def _against_chance(figures: Figures) -> str:
 
 def _against_alpha(figures: Figures) -> str:
     """Return in words whether the share of knowns that is rejected agrees with alpha."""
-    low, high = figures["intervals"]["false_rejection_rate"]
     alpha = f"alpha = {100 * figures['alpha']:g}%"
-    is_calibrated = figures["is_calibrated"]
-    remedy = "calibrate on samples like these" if is_calibrated else "fit with calibration data"
-    both = ", counting the noise of the calibration too" if is_calibrated else ""
+    remedy = "fit with calibration data"
+    if figures["is_calibrated"]:
+        remedy = "check the accuracy first, and if it has fallen, mend the inputs or retrain"
     finding = {
-        "within": f"within sampling noise of {alpha}{both}",
+        "within": f"within sampling noise of {alpha}",
         "above": f"clearly more than {alpha}; {remedy}",
         "below": f"clearly less than {alpha}; check that neither fit nor training used them",
     }[figures["rate_against_alpha"]]
-    return (
-        f"{figures['false_rejection_rate']:.1%} of {figures['known']:,} known samples are rejected "
-        f"({low:.1%} to {high:.1%}), which is {finding}."
-    )
+    rate = figures["false_rejection_rate"]
+    text = f"{rate:.1%} of {figures['known']:,} known samples are rejected"
+    if "rates_within_alpha" in figures:  # a pickle from before 0.9 lacks it
+        low, high = figures["rates_within_alpha"]
+        return f"{text}, where chance gives {low:.1%} to {high:.1%}. That is {finding}."
+    return f"{text}, which is {finding}."
 
 
 def _percent(value: float, interval: Sequence[float] | None) -> str:

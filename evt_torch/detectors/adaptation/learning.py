@@ -201,11 +201,21 @@ def check_traffic(
     return [make_warning("traffic", count=n_shared)]
 
 
+def is_misled_by_traffic(calibration_rows: Tensor, detector: Detector) -> bool:
+    """Return whether the traffic has to go, as it makes known inputs pass for unknown, and say so.
+
+    This yes or no is all that the calibration rows ever decide about a score.
+    """
+    found = check_suspects(calibration_rows, detector)
+    for warning in found:
+        warn("traffic_dropped", **warning.facts)
+    return bool(found)
+
+
 def check_suspects(calibration_rows: Tensor, detector: Detector) -> list[OpenSetWarning]:
     """Return a warning if what was learnt from traffic marks many calibration rows as unknown.
 
     Known inputs can differ from the bank as unknowns do, as when the network was trained on it.
-    Only a warning follows, since the calibration rows must not shape the score.
     """
     kept = detector.adaptation
     if kept is None or kept.score is None or not kept.n_suspects:

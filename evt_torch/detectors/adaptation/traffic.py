@@ -9,7 +9,8 @@ traffic, from 0 to 1; bank rows are ranked among themselves. A row is *novel* if
 2. Set a limit, from quantiles Q of v in which each bank row weighs as much as that share:
    Q95(novel bank rows) + max(0, Q75(familiar traffic) - Q75(familiar bank rows)).
    The second part allows for drift that moves all inputs.
-3. Go on only if clearly too many novel traffic rows exceed the limit, by a binomial test.
+3. Go on only if clearly too many novel traffic rows exceed the limit, by a binomial test. Stop too
+   if even the least novel traffic stands out, since known inputs would then pass for unknowns.
 4. With s the -log of the share of bank rows whose v is as high, the target is
    sigmoid(s - log(1 - u) / 2 - EVEN_ODDS). Regress that for a new v, and repeat.
 
@@ -20,7 +21,7 @@ are also run without each fold of the traffic, and a kept row is scored by the r
 import torch
 from torch import Tensor
 
-from ..._support import upcast
+from ..._support import note, upcast
 from ...data import Points
 from ...search import Backend
 from ...stats import EmpiricalDistribution, binomial_p_value
@@ -32,12 +33,16 @@ from .taught import BankSample
 # Quantiles of the head's own score. Unknowns gather above the second, and are rare below the first.
 FAMILIAR = 0.5
 MOST_NOVEL = 0.75
+ORDINARY = 0.25  # below which a row is known, unless nearly all the traffic is unknown
 # Quantiles of the regression's values.
 DRIFT_QUANTILE = 0.75  # at which familiar traffic is compared with familiar bank rows
 NOVEL_QUANTILE = 0.95  # of the novel bank rows, above which a traffic row stands out
 # Known traffic differs a little from the data that the network was trained on, so this share of
 # it may stand out, where chance would give 5%.
 TOLERATED_SHARE = 0.075
+# Chance gives 5%. On the suite it is at most 16% with half of the traffic unknown, and from 25% on
+# the ImageNet ResNets, where all new inputs differ from the few training images of each class.
+MOST_ORDINARY_STANDING_OUT = 0.2
 SIGNIFICANCE = 0.003  # low, as learning from clean traffic costs the other unknowns their alpha
 SMOOTHING = 10  # since whether a known row is traffic is pure noise
 ROUNDS = 3  # of self-training
@@ -73,6 +78,10 @@ def unknown_probabilities(
     novelty = _ranks(score)
     if not _stands_out(values[n:, -1], novelty, values[:n, -1], _ranks(bank_score), shares[:n]):
         return None
+    fraction = _ordinary_standing_out(values[n:, -1], novelty, values[:n, -1], shares[:n])
+    if fraction > MOST_ORDINARY_STANDING_OUT:
+        note("traffic_unlike_bank", share=fraction)
+        return None
     ridge = KernelRidge(rows, gamma)
     for _ in range(ROUNDS):  # self-training, which drops the known traffic from the targets
         probabilities = torch.stack([_probabilities(x[:n], x[n:], novelty) for x in values.T], 1)
@@ -107,6 +116,14 @@ def _stands_out(
     # The limit is noisy too, so both sets count towards the sample size.
     n = round(1 / (1 / len(novel) + float(weights.square().sum() / weights.sum() ** 2)))
     return binomial_p_value(round(share * n), n, TOLERATED_SHARE) < SIGNIFICANCE
+
+
+def _ordinary_standing_out(
+    traffic: Tensor, novelty: Tensor, bank: Tensor, weights: Tensor
+) -> float:
+    """Return the fraction of the most ordinary traffic whose values stand out from the bank's."""
+    ordinary = traffic[novelty <= novelty.quantile(ORDINARY)]
+    return float((ordinary > _quantile(bank, weights, NOVEL_QUANTILE)).float().mean())
 
 
 def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:

@@ -197,6 +197,12 @@ class Mahalanobis(Record):
         within = rows @ upcast(self.into_span) @ upcast(self.whitening)
         return (rows - within) * cast(Tensor, self.scale)
 
+    def as_linear(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weight and bias that give a row's whitened products with the `directions`."""
+        width = len(self.origin)
+        identity = torch.eye(width, dtype=directions.dtype, device=directions.device)
+        return directions @ self._whiten_exactly(identity).T, -directions @ self.origin
+
     def in_float32(self) -> "Mahalanobis":
         """Return a copy with float32 matrices, unless distances would cancel in them."""
         if self.sizes.max() + self.origin.square().sum() > MOST_SEPARATION * len(self.origin):
