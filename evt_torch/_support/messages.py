@@ -123,6 +123,9 @@ DATA_WARNINGS: Messages = {
     "traffic_dropped": "the traffic is not used: learning from it takes {share:.0%} of the "
     "calibration samples for unknowns, so far fewer real ones would be detected; give examples as "
     "unknown= instead",
+    "taught_shift": "the samples of {name} seem to be several known classes that have moved "
+    "together, as behind a changed camera, and teaching them as one would lower the accuracy; if "
+    "so, forget {name}, and mend the inputs or teach them under their own classes",
     "known_traffic": "adapt has taken known inputs in the traffic for unknowns: {share:.0%} of the "
     "calibration rows resemble them, so far fewer real unknowns will be caught; call "
     'reset_adaptation("traffic"), and give examples as unknown= instead',
@@ -288,6 +291,8 @@ NOTES: Messages = {
     "traffic_unlike_bank": "adapt has learnt nothing from the traffic: {share:.0%} of its most "
     "ordinary inputs differ from the fitted ones as unknowns would, so the two cannot be told "
     "apart; give examples as unknown= instead",
+    "shift": "{count:,} samples seem to be known classes that have moved together, and are in no "
+    "group; find_candidates shows them",
     "labels_from_table": "taking the classes from {table}",
     "other_folder": "the paths in {table} lead to no files here, and are read from a folder of "
     "another name: {cell} as {file}",

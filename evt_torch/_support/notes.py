@@ -10,7 +10,7 @@ LOGGER = logging.getLogger("evt_torch")
 # Python prints these even where logging has not been set up. Each says that a result covers less
 # than it seems to.
 _SHOWN_BY_DEFAULT = (
-    *("unreadable_count", "other_files", "other_folder"),
+    *("unreadable_count", "other_files", "other_folder", "shift"),
     *("negative_labels", "taught_not_covered", "traffic_unlike_bank"),
 )
 

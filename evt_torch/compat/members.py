@@ -177,7 +177,9 @@ class _Candidates:
         """Describe the groups with these `numbers`. Call `find_candidates` instead."""
         parts = head.parts()
         labeler = parts.labeler_for(samples, "data")
-        found = Candidates.of(head.report_subject(), samples, numbers, labeler, parts.test)
+        no_shift = numbers.new_zeros(len(numbers)).bool()
+        subject = head.report_subject()
+        found = Candidates.of(subject, samples, numbers, no_shift, labeler, parts.test)
         vars(self).update(vars(found))
 
 

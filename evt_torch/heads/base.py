@@ -20,6 +20,7 @@ from .._support import (
     call_eagerly,
     count,
     muted,
+    note,
     one_of,
     optional,
     progress_bars,
@@ -31,7 +32,7 @@ from .._support import (
     whole_number,
     with_submodules,
 )
-from ..analysis.discovery import find_groups
+from ..analysis.discovery import find_groups, split_off_shift
 from ..analysis.discovery.candidates import Candidates
 from ..analysis.evaluation.answers import Answer, RankedAnswer, as_answers
 from ..analysis.evaluation.evaluation import Evaluation, name_sets
@@ -650,7 +651,8 @@ class Head(HidesMembers, ABC):
         """Find groups of unlabelled inputs that may be new classes.
 
         In a group, far more traffic lies than the known rows explain. The head is not changed.
-        Calibrate it first if its network was trained on the fitted rows.
+        Calibrate it first if its network was trained on the fitted rows. Known classes that have
+        moved together, as behind a changed camera, are no group; `find_candidates` shows them.
 
         Args:
             traffic: Unlabelled inputs, as they came and whatever their verdict. Rows that each pass
@@ -664,10 +666,11 @@ class Head(HidesMembers, ABC):
             RuntimeError: If the head is not fitted.
             ValueError: If the head has too few known rows to compare with.
         """
-        fitted = self.require_fitted().require_unsharded("discover with")
         with progress_bars(progress):
-            samples = self.reader().read(traffic, reads_labels=False)
-            return find_groups(fitted, self.held_out, samples.embeddings, self.backend)
+            numbers, is_shift = self._find_groups(self.reader().read(traffic, reads_labels=False))
+        if is_shift.any():
+            note("shift", count=int(is_shift.sum()))
+        return numbers
 
     def find_candidates(self, traffic: EmbeddingData, *, progress: bool = True) -> Candidates:
         """Find the groups that `discover` does, and describe them.
@@ -677,16 +680,17 @@ class Head(HidesMembers, ABC):
             progress: Show a bar if the work lasts over a second.
 
         Returns:
-            The groups, with their sizes and their nearest known classes.
+            The groups, with their sizes and their nearest known classes, and any `shift`.
 
         Raises:
             RuntimeError: If the head is not fitted.
         """
         parts = self.parts()
         samples = self.reader().read(traffic, reads_labels=False)
-        numbers = self.discover(samples.embeddings, progress=progress)
+        with progress_bars(progress):
+            numbers, is_shift = self._find_groups(samples)
         labeler = parts.labeler_for(samples, "data")
-        return Candidates.of(self.report_subject(), samples, numbers, labeler, parts.test)
+        return Candidates.of(self.report_subject(), samples, numbers, is_shift, labeler, parts.test)
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
         """Say why each row got its score.
@@ -1154,6 +1158,12 @@ class Head(HidesMembers, ABC):
     def _forward(self, embeddings: Data) -> Verdict:
         parts = self.parts()
         return parts.predict(Features(cast(Tensor, embeddings)), parts.labeler())
+
+    def _find_groups(self, samples: Features) -> tuple[Tensor, Tensor]:
+        """Return each sample's group, and whether it is part of a shift instead."""
+        fitted = self.require_fitted().require_unsharded("discover with")
+        numbers = find_groups(fitted, self.held_out, samples.embeddings, self.backend)
+        return split_off_shift(numbers, samples.embeddings, fitted, self.held_out, self.backend)
 
     def _is_forward_customised(self) -> bool:
         """Return whether a user's hook or subclass expects to see every call `head(embeddings)`."""

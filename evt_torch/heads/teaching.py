@@ -7,7 +7,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._support import note
+from .._support import note, subsample, warn
+from ..analysis.discovery import shift
 from ..analysis.discovery.candidates import UNNAMED_GROUP
 from ..data import Features, hold_out
 from ..detectors import count_occurrences
@@ -31,6 +32,7 @@ def teach(parts: Parts, samples: Features, numbering: Numbering, seed: int) -> P
     samples = before.with_numbers(samples)
     given = _require_classes(samples, before)
     _require_same_groups(parts, samples, given)
+    _warn_of_shifts(parts, samples, before.with_new_names(samples))
     is_held_out = _hold_out_new_classes(parts, samples, given, seed)
     parts = add(parts, samples.select(~is_held_out), numbering)
     labels = cast(Tensor, parts.classes().encode(samples))
@@ -68,6 +70,23 @@ def _require_same_groups(parts: Parts, samples: Features, labels: Tensor) -> Non
                 f"the head has a class {name} from an earlier discover, and takes most of these "
                 "samples for something else; give them another name, or merge them with partial_fit"
             )
+
+
+def _warn_of_shifts(parts: Parts, samples: Features, classes: ClassMap) -> None:
+    """Warn of each new class whose samples have the structure of the known classes."""
+    detector = parts.detector
+    labels = cast(Tensor, classes.encode(samples))
+    present, sizes = labels.unique(return_counts=True)
+    is_large = (present >= 0) & (sizes >= shift.FEWEST_SAMPLES)
+    new = [x for x in present[is_large].tolist() if x not in detector.history.classes]
+    structure = shift.ClassStructure.of(detector, parts.held_out, parts.backend) if new else None
+    if structure is None:
+        return
+    for label in new:
+        members = samples.select(labels == label)
+        embeddings = detector.check(subsample(members.embeddings, shift.MOST_SAMPLES))
+        if structure.at_least(structure.whitened(embeddings)) > shift.LEAST_STRUCTURE:
+            warn("taught_shift", name=classes.names.get(label, label))
 
 
 def _hold_out_new_classes(parts: Parts, samples: Features, labels: Tensor, seed: int) -> Tensor:

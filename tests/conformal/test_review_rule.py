@@ -282,3 +282,25 @@ def test_the_command_line(cli):
     assert Path("sorted/review (class)").is_dir()
     cli(f"evaluate head --known test --unknown strangers --report page.html {network}")
     assert "Of 100 known inputs, 50 are accepted, and 0.0" in Page(Path("page.html")).text
+
+
+@pytest.mark.parametrize(("n_calibration", "n"), [(40, 160), (1500, 30), (1500, 2000)])
+def test_the_printed_range_of_rates_is_that_of_the_test(n_calibration, n):
+    model = calibrated(n_calibration)
+    result = model.evaluate(draw(n, 3))
+    low, high = result.to_dict()["rates_within_alpha"]
+    findings = [evt.metrics.compare_with_alpha(count, n, model.head) for count in range(n // 3)]
+    within = [count / n for count, finding in enumerate(findings) if finding == "within"]
+    assert (low, high) == (within[0], within[-1])
+    assert f"where chance gives {low:.1%} to {high:.1%}" in " ".join(str(result).split())
+
+
+@pytest.mark.usefixtures("in_photos")
+@pytest.mark.parametrize(
+    ("network", "has_baseline"), [("in_order", True), ("other_classes", False)]
+)
+def test_max_softmax_is_left_out_for_logits_that_were_set_aside(network, has_baseline):
+    preprocessing = evt.Preprocessing(12, 10, [0.5], [0.25])
+    model = evt.attach(getattr(photos, network)(), preprocessing=preprocessing, labels="data")
+    figures = model.fit("train", calibration="val").evaluate("test", "strangers").to_dict()
+    assert ("max_softmax_auroc" in figures, "max_softmax_aurc" in figures) == (has_baseline,) * 2

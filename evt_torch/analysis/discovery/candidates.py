@@ -52,10 +52,13 @@ class Candidates:
 
     Attributes:
         groups: The candidate classes, the clearest first.
+        shift: The samples of known classes that have moved together, described as a group is;
+            None if there are none. Do not teach them: mend the inputs, or retrain the network.
         names: The name of each sample that could be read, as `predict` gives it.
     """
 
     groups: list[CandidateClass]
+    shift: CandidateClass | None = None
     names: list[str]
     _subject: ReportSubject
     _files: np.ndarray | None
@@ -66,6 +69,7 @@ class Candidates:
         subject: ReportSubject,
         samples: Features,
         numbers: Tensor,
+        is_shift: Tensor,
         labeler: Labeler,
         test: Callable[[Tensor], Verdict],
     ) -> "Candidates":
@@ -84,6 +88,7 @@ class Candidates:
         candidates.groups = [
             describe(numbers == number, f"group-{first + number:02}") for number in range(n_groups)
         ]
+        candidates.shift = describe(is_shift.cpu(), "shift") if is_shift.any() else None
         return candidates
 
     def save_folders(self, folder: str | PathLike[str]) -> None:
@@ -114,7 +119,8 @@ class Candidates:
             The whole HTML.
         """
         fitted = FittedImages(self._subject, train)
-        body = "\n".join(self._section(group, fitted) for group in self.groups)
+        shown = self.groups if self.shift is None else [self.shift, *self.groups]
+        body = "\n".join(self._section(group, fitted) for group in shown)
         title = self._subject.title("Candidate classes", "for")
         return whole_page(title, self._overview(), body)
 
@@ -137,19 +143,26 @@ class Candidates:
     def _overview(self) -> list[str]:
         """Return a line on what was found, and any on how far to trust it."""
         n = len(self.names)
+        of_shift = []
+        if self.shift is not None:
+            of_shift = [
+                f"{len(self.shift.rows):,} samples seem to be known classes that have moved "
+                "together, as behind a changed camera. They are no new class. Check the accuracy "
+                "on them, and then mend the inputs or retrain the network."
+            ]
         if not self.groups:
-            return [f"No new class stands out among the {n:,} samples."]
+            return [f"No new class stands out among the {n:,} samples.", *of_shift]
         n_grouped = sum(len(group.rows) for group in self.groups)
         count = len(self.groups)
         lines = [f"Found {count} candidate class(es), with {n_grouped:,} of the {n:,} samples."]
         if not self._subject.is_calibrated:
             lines.append("The head is not calibrated, so some may be known classes.")
-        return lines
+        return lines + of_shift
 
     def _size_of(self, group: CandidateClass) -> str:
         """Return a group's size and its relation to the known classes, in words."""
         text = f"{len(group.rows):,} samples, of which {group.n_rejected:,} are rejected today"
-        if len(self._subject.classes.fitted) < 2:
+        if len(self._subject.classes.fitted) < 2 or group is self.shift:
             return text
         return f"{text}; the nearest known class is {group.nearest_class}"
 
@@ -166,6 +179,8 @@ class Candidates:
             return f"{heading}<p><code>{escape(', '.join(self.names[x] for x in rows))}</code></p>"
 
         members = [thumbnail(file, "", file.name) for file in self._files[rows]]
+        if group is self.shift:  # which has no one class to be compared with
+            return f'{heading}<div class="sheet">{"".join(members)}</div>'
         known = [fitted.thumbnail(at, group.nearest_label) for at in group.nearest_positions]
         return (
             f'{heading}<div class="pair"><div class="sheet">{"".join(members)}</div>'

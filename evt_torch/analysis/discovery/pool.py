@@ -63,6 +63,10 @@ FAMILIAR = 0.7  # the share of held-out rows, from the lowest score up, that few
 SIGNIFICANCE = 0.01  # that any known class counts as frequent by chance
 
 
+class TooFewKnown(ValueError):
+    """The head has too few known samples to compare others with."""
+
+
 class Pool(NamedTuple):
     """Whitened rows on the CPU: the distinct `traffic`, and `known` ones, the held-out first.
 
@@ -87,10 +91,10 @@ def build_pool(
     detector: Detector, calibration: CalibrationSet | None, source: RowSource, backend: Backend
 ) -> Pool | None:
     """Score and whiten the rows of `source`. Return None if too few of them are distinct."""
-    in_bank, held_out, held_out_scores = _known_rows(detector, calibration, backend)
+    in_bank, held_out, held_out_scores = known_rows(detector, calibration, backend)
     bank = detector.bank.points(in_bank)
     labels = _classes_or_clusters(bank.rows, detector.bank.labels[in_bank])
-    whiten = _Whitening(bank.rows, labels, is_on_sphere=detector.normalizer.method == "l2")
+    whiten = Whitening(bank.rows, labels, is_on_sphere=detector.normalizer.method == "l2")
     held_out = whiten(held_out)
     bank = whiten(bank)
     known = torch.cat([held_out.rows, bank.rows])
@@ -120,14 +124,14 @@ def build_pool(
         known.cpu(),
         held_out_scores.float().cpu(),
         scores[kept].cpu(),
-        _class_means(bank.rows.cpu(), labels),
+        class_means(bank.rows.cpu(), labels),
         to_traffic,
         to_known,
         origin.cpu(),
     )
 
 
-def _known_rows(
+def known_rows(
     detector: Detector, calibration: CalibrationSet | None, backend: Backend
 ) -> tuple[Tensor, Points, Tensor]:
     """Return the indices of some bank rows, and other known rows with their scores."""
@@ -142,7 +146,7 @@ def _known_rows(
 
     n_stand_ins = min(int(STAND_IN_SHARE * len(index)), MOST_STAND_INS)
     if n_stand_ins < FEWEST_HELD_OUT:
-        raise ValueError(
+        raise TooFewKnown(
             f"discover needs known rows to compare with, but the bank has only {len(index)}; "
             f"calibrate the head on {FEWEST_HELD_OUT} or more, or fit it on more"
         )
@@ -152,13 +156,13 @@ def _known_rows(
     return index[~stands_in], points, detector.penalized(scores, points)
 
 
-class _Whitening:
+class Whitening:
     """Evens out the scatter within classes. Rows that had length 1 get that length again."""
 
     def __init__(self, rows: Tensor, labels: Tensor, is_on_sphere: bool) -> None:
         device = rows.device
         rows = upcast(rows.cpu())
-        means = _class_means(rows, labels)
+        means = class_means(rows, labels)
         residuals = rows - means[labels]
         scatter = residuals.T @ residuals
         ridge = RIDGE * float(scatter.trace()) / len(scatter) or 1.0  # classes of one row each
@@ -177,7 +181,7 @@ class _Whitening:
         return Points(F.normalize(whitened), points.lengths * whitened.norm(dim=1))
 
 
-def _class_means(rows: Tensor, labels: Tensor) -> Tensor:
+def class_means(rows: Tensor, labels: Tensor) -> Tensor:
     sizes = labels.bincount()
     return rows.new_zeros(len(sizes), rows.shape[1]).index_add_(0, labels, rows) / sizes[:, None]
 
