@@ -51,6 +51,7 @@ nav:
       - docs/running.md
       - docs/heads.md
       - docs/evaluation.md
+      - docs/review.md
       - docs/troubleshooting.md
       - docs/learning.md
       - docs/adapting.md

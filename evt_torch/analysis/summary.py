@@ -111,7 +111,11 @@ def describe_rule(
     goal = rule.goal
     if rule.lapse is not None:
         return {"Review": f"the rule no longer holds, and keeps its old threshold: {rule.lapse}"}
-    text = f"above a risk of {float(rule.threshold):.3g}, which accepts about {rule.coverage:.0%}"
+    threshold = float(rule.threshold)
+    text = "none is needed, and alpha accepts"
+    if threshold < 1:
+        text = f"above a risk of {threshold:.3g}, which accepts"
+    text += f" about {rule.coverage:.0%}"
     if goal.max_error is None:
         text += f" of inputs like the {rule.n_tested:,} unlabelled ones"
         return {"Review": f"{text}. How many of the accepted are wrong is not guaranteed"}

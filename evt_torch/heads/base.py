@@ -360,7 +360,7 @@ class Head(HidesMembers, ABC):
 
         Examples:
             >>> head = evt.Fused().fit(z, labels, calibration=0.2)
-            >>> head.teach(z[:40] + 9, ["comet"] * 40).predict(z[:1] + 9)[0].class_name
+            >>> head.teach(z[:30] + 9, ["comet"] * 30).predict(z[:1] + 9)[0].class_name
             'comet'
         """
         self.require_fitted().require_unsharded("teach")

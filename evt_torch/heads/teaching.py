@@ -32,9 +32,10 @@ def teach(parts: Parts, samples: Features, numbering: Numbering, seed: int) -> P
     samples = before.with_numbers(samples)
     given = _require_classes(samples, before)
     _require_same_groups(parts, samples, given)
-    _warn_of_shifts(parts, samples, before.with_new_names(samples))
     is_held_out = _hold_out_new_classes(parts, samples, given, seed)
+    old_parts = parts
     parts = add(parts, samples.select(~is_held_out), numbering)
+    _warn_of_shifts(old_parts, samples, parts.classes())
     labels = cast(Tensor, parts.classes().encode(samples))
     if is_held_out.any():
         parts = extend_calibration(parts, samples.select(is_held_out), labels[is_held_out])

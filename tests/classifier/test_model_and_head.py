@@ -18,7 +18,7 @@ import evt_torch as evt
 pytestmark = pytest.mark.usefixtures("in_photos")
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
 SETTINGS = {*inspect.signature(evt.Head).parameters, "max_leave_one_out", "metadata"}
-RECORDS = {"fitted", "calibration", "held_out"}  # the head's submodules
+RECORDS = {"fitted", "calibration", "held_out", "review_rule"}  # the head's submodules
 REFERENCE = Path(__file__).parents[2] / "docs/reference"
 
 

@@ -73,7 +73,8 @@ def test_no_group_is_split_and_no_class_is_lost():
 def test_the_stated_noise_goes_by_the_groups():
     z, labels, who = subjects(100, 5, 0)
     head = evt.GEVC().fit(z, labels, calibration=0.4, groups=who).forget(0)
-    head.teach(z[:60] + 3, [5] * 60, groups=who[:60] + 500)
+    with warns("taught_shift"):
+        head.teach(z[:60] + 3, [5] * 60, groups=who[:60] + 500)
     text = " ".join(head.summary().split())
     rows, groups, noise = re.search(
         r"(\d+) held-out rows in (\d+) groups.*take (\S+)", text

@@ -89,7 +89,7 @@ def test_weights_with_no_head_of_their_own_get_one_and_a_warning():
 
 def test_with_no_unknowns_the_rate_and_the_accuracy_are_logged_and_the_head_is_saved():
     run = fitted(callback=OpenSetCallback(test_unknown={"far": FAR}))
-    assert logged(run).keys() == {"false_rejection_rate", "accuracy"}
+    assert logged(run).keys() == {"false_rejection_rate", "accuracy", "aurc"}
     assert load_classifier("job.ckpt", Job).head.is_calibrated
     run.test(run.lightning_module, TEST, verbose=False)
     assert "far/auroc" in logged(run)

@@ -20,7 +20,7 @@ from ...search import Backend
 from .pool import TooFewKnown, Whitening, class_means, known_rows
 
 MOST_SAMPLES = 1000  # of a group; they give its structure to within about 0.02
-FEWEST_SAMPLES = 10
+FEWEST_SAMPLES = 40  # fewer may all lie between a few known classes, and so pass for those
 DEVIATIONS = 2  # by which a structure is lowered, as that of a small group is noisy
 # Of real new classes, one in 50 has more. A strong blur leaves about this much.
 LEAST_STRUCTURE = 0.12
