@@ -27,7 +27,8 @@ def fitted(kind, device, head=None):
 
 
 def results_of_every_call(model):
-    model.calibrate("val", by_class=True).teach("new").adapt(unknown="strangers", traffic="test")
+    model.calibrate("val", by_class=True).set_review_rule(max_error=0.4).teach("new")
+    model.adapt(unknown="strangers", traffic="test")
     model.reset_adaptation("traffic").forget("sky").partial_fit("new_test")
     figures = model.evaluate("new_test", unknown="strangers")
     figures.save_report("report.html")
@@ -40,6 +41,7 @@ def results_of_every_call(model):
         "tensors": tensors,
         "neighbours": model.explain("test").distance,
         "p-values": [row.p_value for row in rows],
+        "risks": [row.risk for row in rows],
         "groups": len(candidates.groups),
         "auroc": figures.to_dict()["auroc"],
         "threshold": model.head.threshold,

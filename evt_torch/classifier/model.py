@@ -448,7 +448,7 @@ class OpenSetClassifier(HidesMembers):
             tensor([ 2, -1])
         """
         self.head.require_fitted()
-        return self._predict(self._run_call(images, more, named))
+        return call_eagerly(self._predict, self._run_call(images, more, named))
 
     @overload
     def predict(
@@ -1007,16 +1007,13 @@ class OpenSetClassifier(HidesMembers):
         return Outputs(output, embeddings, samples.logits)
 
     def _predict(self, outputs: Outputs) -> Prediction:
-        verdict = call_eagerly(self._judge, outputs)
+        verdict = self.head.predict_features(outputs.as_features(), self.labels)
         logits = outputs.output.to(verdict.score.device)
         tests = verdict.score, verdict.p_value, verdict.unknown
         prediction = Prediction(logits, verdict.label, *tests)
         if verdict.risk is None or verdict.review is None:
             return prediction
         return with_review(prediction, verdict.risk, verdict.review)
-
-    def _judge(self, outputs: Outputs) -> Verdict:
-        return self.head.predict_features(outputs.as_features(), self.labels)
 
     def _undone_on_error(self) -> AbstractContextManager[None]:
         return rollback_on_error(self.backbone, self.head, *self.backbone.ensembles)

@@ -215,9 +215,9 @@ def _rate(
     verdict, nearest = parts.test_and_classify(embeddings)
     with muted("labels_without_logits"):
         label = labeler.by_logits(samples)
-    label = nearest if label is None else labeler.in_data_numbering(label, samples).to(nearest)
+    label = nearest if label is None else labeler.in_data_numbering(label, samples)
     x = parts.class_score_input(embeddings, model)
-    return _Rated(x, label, verdict.p_value, _as_array(verdict.unknown))
+    return _Rated(x, label.to(x.device), verdict.p_value, _as_array(verdict.unknown))
 
 
 def _fitting_part(held_out: CalibrationSet, used: Tensor, seed: int) -> Tensor:

@@ -58,7 +58,7 @@ def test_only_the_networks_own_errors_are_blamed_on_it(cli, photo_folder, monkey
 )
 def test_any_name_is_printed_on_any_console(line, expected, monkeypatch):
     names = [f"łoś {number}" for number in range(40)]
-    np.savez("new.npz", embeddings=Z[:120:3] + 9, labels=["łoś"] * 40, names=names)
+    np.savez("new.npz", embeddings=Z[:40] / 4 + 9, labels=["łoś"] * 40, names=names)
     np.savez("known.npz", embeddings=blobs(seed=4)[0])
     for name in "stdout", "stderr":
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
