@@ -45,7 +45,6 @@ from ..data import (
     Prediction,
     Prepare,
     Unreadable,
-    Verdict,
     as_rule,
     as_share,
     as_source,

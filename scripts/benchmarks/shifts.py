@@ -7,7 +7,6 @@ class, up to 40 images fit and calibrate, and up to 30 more are the traffic, whi
 import argparse
 import copy
 import io
-import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -97,8 +96,6 @@ def trials(folder: Path, model: evt.OpenSetClassifier) -> Iterator[tuple[str, bo
 
 def report(arguments: argparse.Namespace) -> None:
     """Print the table, with a row for each folder."""
-    logging.getLogger("evt_torch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore", evt.DataWarning)  # such as of photos of one display
     model = evt.attach(arguments.network, preprocessing=evt.Preprocessing(SIDE, SIDE))
     rows = []
     for folder in arguments.folders:

@@ -106,7 +106,7 @@ def test_loggers_get_metrics_and_figures_at_every_nth_validation(tmp_path):
     rows = pd.read_csv(f"{loggers[0].log_dir}/metrics.csv").dropna(subset="open_set/auroc")
     assert rows["epoch"].tolist() == [0, 3, 4]
     board = EventAccumulator(loggers[1].log_dir).Reload()
-    names = "scores", "rejection_rate", "roc", "oscr_curve"
+    names = "scores", "rejection_rate", "risk_coverage", "roc", "oscr_curve"
     assert board.Tags()["images"] == [f"open_set/{name}" for name in names]
     values = [event.value for event in board.Scalars("open_set/auroc")]
     assert values == pytest.approx(rows["open_set/auroc"].tolist())

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from scripts.benchmarks import (
     carry_over,
     discovery,
     embeddings,
+    error_budget,
     few_classes,
     few_examples,
     incremental,
@@ -25,6 +27,7 @@ from scripts.benchmarks import (
     real_banks,
     real_data,
     rounds,
+    shifts,
 )
 from scripts.benchmarks import labels as labels_script
 from scripts.common import stored, timing, uci
@@ -277,3 +280,26 @@ def test_discovery_and_few_examples(six_classes, capsys):
     assert "| mean, each task left out | 100% | 0.00 |" in capsys.readouterr().out
     few_examples.main([six_classes, "--seeds", "0"])
     assert float(capsys.readouterr().out.partition("attached | 25 | ")[2].partition("%")[0]) > 80
+
+
+def test_the_error_budget(six_classes, capsys):
+    task = stored.read(Path(six_classes))
+    stored.write(task._replace(unknown={"near": task.known + 9}), Path(six_classes))
+    error_budget.main([six_classes, "--splits", "1"])
+    best, by_rule = capsys.readouterr().out.split("\n\n")
+    # The classes lie far apart, so all known samples are accepted, and 5% of unknowns beside them.
+    assert cells(best, "mean")[2::3] == pytest.approx([100, 90 / 0.95], abs=0.5)
+    assert cells(by_rule, "all")[0] > 85
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::evt_torch.DataWarning")  # of so few images
+def test_shifts(photo_folder, hub_network, tmp_path, capsys, monkeypatch):
+    for number, file in enumerate(sorted(photo_folder.glob("*/*/*"))):
+        (folder := tmp_path / "all" / file.parent.name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, folder / f"{number}.png")
+    monkeypatch.setattr(shifts, "SIDE", 32)
+    monkeypatch.setattr(shifts, "SEEDS", [0])
+    monkeypatch.setattr(shifts, "DAMAGES", [shifts.noisy])
+    shifts.main([str(tmp_path / "all"), "--network", hub_network])
+    assert capsys.readouterr().out.count(" of 1") == 5

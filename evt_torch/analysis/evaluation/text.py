@@ -200,7 +200,8 @@ def _against_alpha(figures: Figures) -> str:
     if "rates_within_alpha" in figures:  # a pickle from before 0.9 lacks it
         low, high = figures["rates_within_alpha"]
         return f"{text}, where chance gives {low:.1%} to {high:.1%}. That is {finding}."
-    return f"{text}, which is {finding}."
+    low, high = figures["intervals"]["false_rejection_rate"]
+    return f"{text} ({low:.1%} to {high:.1%}), which is {finding}."
 
 
 def _percent(value: float, interval: Sequence[float] | None) -> str:
