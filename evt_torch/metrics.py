@@ -5,6 +5,8 @@ device, arrays or lists, higher for more novel samples. Equal scores are always 
 rejected together.
 """
 
+from __future__ import annotations
+
 import math
 from bisect import bisect_left
 from importlib import import_module

@@ -46,8 +46,13 @@ def test_each_call_documents_its_arguments_and_its_result():
         signature = inspect.signature(call)
         for argument in signature.parameters.keys() - {"self"}:
             assert re.search(rf"^ +\**{argument}: ", call.__doc__, re.MULTILINE), (name, argument)
-        if signature.return_annotation is not None:
+        if signature.return_annotation not in (None, "None"):
             assert re.search("Returns:|Yields:", call.__doc__), name
+
+
+def test_help_shows_the_names_of_types_and_not_their_unions():
+    for name, call in CALLS.items():
+        assert "numpy._typing" not in str(inspect.signature(call)), name
 
 
 @pytest.mark.slow

@@ -248,6 +248,8 @@ OTHER_WARNINGS: Messages = {
     # The rest.
     "labels_as_scores": "{name} holds only 0 and 1, like the labels that scikit-learn takes; this "
     "takes the scores of known and of unknown samples, as in (scores[y == 0], scores[y == 1])",
+    "baselines_without_unknowns": "there are no unknown samples to compare the baselines on, so "
+    "they are left out; give some as unknown=",
     "stale_calibration": "this head was saved without its calibration rows, so its calibration "
     "cannot follow the bank; call calibrate again",
     "cache_not_written": "cannot use the cache in {folder} ({error}), so these images will be "

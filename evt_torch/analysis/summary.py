@@ -26,6 +26,11 @@ SIGNIFICANCE = 0.05  # for all classes together
 # The keys of warnings which show that calibration samples and new inputs are not exchangeable.
 UNLIKE_NEW_INPUTS = ("depends_on_batch", "missing_classes", "sampler of the calibration data")
 
+LABEL_SOURCES = {
+    "logits": "the class with the classifier's highest logit",
+    "class means": "the class with the most similar class mean",
+    "nearest sample": "the class of the most similar fitted sample",
+}
 _NORMALIZED = {
     "l2": "scaled to length 1",
     "standardize": "standardised by column",
@@ -149,7 +154,7 @@ def _may_be_unlike_new_inputs(calibrator: Calibrator, history: History) -> bool:
 def _describe_labels(detector: Detector, labeler: Labeler) -> str:
     """Return where the labels come from."""
     classes = labeler.classes
-    own = detector.each_detector()[0].scorer.describe_label()
+    own = LABEL_SOURCES[detector.labels_from]
     has_match = classes.outputs > 0 and classes.match is not None
     if classes.gives_outputs:
         text = "the index of the network's top output"

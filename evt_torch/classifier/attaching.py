@@ -1,5 +1,7 @@
 """`attach`: from a network or its name to an `OpenSetClassifier`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike, fspath

@@ -1,5 +1,7 @@
 """`compare`: ranking networks, and pairs of them, with no unknowns at hand."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """`OpenSetClassifier`: a backbone and a head. Each call embeds with one and asks the other."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -609,6 +611,7 @@ class OpenSetClassifier(HidesMembers):
         known: ImageData,
         unknown: ImageData | Mapping[str, ImageData] | None = None,
         *,
+        baselines: bool = False,
         cache: Folder | None = None,
         progress: bool = True,
     ) -> Evaluation:
@@ -621,7 +624,9 @@ class OpenSetClassifier(HidesMembers):
             known: Known images that neither `fit` nor `calibrate` has seen. A negative label marks
                 an unknown. An unreadable file is left out, with a warning.
             unknown: Images of no known class, a list of folders, or a dict of named sets. If they
-                have classes of their own, the catch is given for each.
+                have classes of their own, the detection rate is also given for each class.
+            baselines: Also measure max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC.
+                They use the same embeddings and logits, so the network does not run again.
             cache: As in `fit`.
             progress: Show a bar if the work lasts over a second.
 
@@ -653,7 +658,9 @@ class OpenSetClassifier(HidesMembers):
                 name: reader.read_unknown(data) if is_embedded(data) else next(embedded)
                 for name, data in sources.items()
             }
-            return self.head.evaluate_features(samples, sets, self.labels, self.backbone.network)
+            return self.head.evaluate_features(
+                samples, sets, self.labels, self.backbone.network, baselines=baselines
+            )
 
     def discover(
         self, traffic: ImageData, *, cache: Folder | None = None, progress: bool = True

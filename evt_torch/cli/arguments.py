@@ -126,6 +126,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
     add("--unknown", type=Path, default=[], metavar="B", help="any sets of unknowns", **SEVERAL)
+    add("--baselines", action="store_true", help="also measure the usual OOD detectors")
     add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
     add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
     add("--json", action="store_true", help="print the metrics as JSON")

@@ -77,7 +77,8 @@ def evaluate(arguments: argparse.Namespace) -> None:
     known = inputs.source(arguments.known, arguments.known_key, has_labels=True)
     unknown = name_sets(inputs.each_key(arguments.unknown, arguments.unknown_key), are_sets=True)
     judge = inputs.model_or_head(*paths)
-    result = judge.evaluate(known, unknown=unknown, **inputs.options(judge))
+    options = inputs.options(judge)
+    result = judge.evaluate(known, unknown=unknown, baselines=arguments.baselines, **options)
     if not is_writer():
         return
     text = json.dumps(result.to_dict(), indent=2) if arguments.json else str(result)

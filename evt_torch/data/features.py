@@ -128,12 +128,12 @@ class Features:
         """The network's own choice for each of these `ranked` samples."""
         return None if self.ranking is None else self.ranking[:, 0].long()
 
-    def ranked(self) -> "Features":
-        """Return a copy with a `ranking` in place of any `logits`."""
+    def ranked(self, keeps_logits: bool = False) -> "Features":
+        """Return a copy with a `ranking` of any `logits`, by default in their place."""
         if self.logits is None:
             return self
         ranking = torch.cat([_ranking(part) for part in self.logits.split(RANKED_AT_ONCE)])
-        return replace(self, logits=None, ranking=ranking)
+        return replace(self, logits=self.logits if keeps_logits else None, ranking=ranking)
 
     def to(self, device: torch.device) -> "Features":
         """Return a copy with the embeddings and any logits on `device`."""

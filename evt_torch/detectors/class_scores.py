@@ -26,16 +26,20 @@ class ClassScores(NamedTuple):
 
 def class_scores(detector: Detector) -> ClassScores:
     """Return the final layer's logits if each class has an output, and else the class means'."""
-    return _by_layer(detector) or _by_class_means(detector)
+    by_layer = layer_scores(detector)
+    if by_layer is not None and set(detector.history.classes) <= set(by_layer.labels.tolist()):
+        return by_layer
+    return _by_class_means(detector)
 
 
-def _by_layer(detector: Detector) -> ClassScores | None:
+def layer_scores(detector: Detector) -> ClassScores | None:
+    """Return the final layer's logits for the fitted classes, if the detector has such a layer."""
     matcher = detector.matcher
     if not isinstance(matcher, FusedMatcher) or matcher.layer is None or matcher.rule is None:
         return None
     match = LabelMatch(*matcher.rule.match)
     classes = detector.history.classes
-    if match.relation in ("unrelated", "single") or not set(classes) <= set(match.label_of):
+    if match.relation in ("unrelated", "single") or set(classes).isdisjoint(match.label_of):
         return None
     labels = detector.bank.labels.new_tensor(match.label_of)
     is_fitted = torch.isin(labels, labels.new_tensor(classes))

@@ -210,6 +210,12 @@ class Detector(Record):
         """Its copy of the network's final layer, or None. Only that of `Fused` may have one."""
         return getattr(self.matcher, "layer", None)
 
+    @property
+    def labels_from(self) -> str:
+        """What `nearest_class` goes by: the "class means" or the "nearest sample"."""
+        by_class_means = self.each_detector()[0].scorer.labels_by_class_means
+        return "class means" if by_class_means else "nearest sample"
+
     def nearest_class(self, embeddings: Data, backend: Backend) -> Tensor:
         """Return the class of each sample's best match."""
         return self(embeddings, backend).label

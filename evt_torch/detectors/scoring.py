@@ -71,9 +71,10 @@ class Scorer(Record):
         """Return each point's class. By default it is that of the best-matching bank row."""
         return bank.labels[matches.row]
 
-    def describe_label(self) -> str:
-        """Return how `label` chooses, for `summary`."""
-        return "the class of the most similar fitted sample"
+    @property
+    def labels_by_class_means(self) -> bool:
+        """Whether `label` gives the class with the nearest mean, and not the nearest sample."""
+        return False
 
     @classmethod
     def stack(cls, scorers: Sequence[Self]) -> Self | None:

@@ -1,5 +1,7 @@
 """A head or an attached classifier as an ONNX file, rejection included."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import asdict
 from os import PathLike

@@ -1,5 +1,7 @@
 """`Head`: the calls of every head. It holds its `Parts`, and hands each call to them."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
@@ -65,6 +67,7 @@ from ..detectors import (
 )
 from ..detectors.adaptation.learning import SIZES
 from ..detectors.bank import NORMALIZATIONS, Bank, BankSubset, Normalize
+from ..detectors.baselines import Baselines, fit_baselines
 from ..detectors.building import fit_detector, with_derived, without_near_duplicates
 from ..detectors.fused.logits import LinearLayer
 from ..detectors.inspection import Audit, Explanation, audit_scores, explain
@@ -613,6 +616,7 @@ class Head(HidesMembers, ABC):
         labels: Data | None = None,
         *,
         unknown: EmbeddingData | Mapping[str, EmbeddingData] | None = None,
+        baselines: bool = False,
         progress: bool = True,
     ) -> Evaluation:
         """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
@@ -621,7 +625,9 @@ class Head(HidesMembers, ABC):
             known: Known samples that neither `fit` nor `calibrate` has seen.
             labels: Their classes, for the accuracy. A negative label marks an unknown.
             unknown: Samples of no known class, or a dict of named sets. If they have classes of
-                their own, the catch is given for each.
+                their own, the detection rate is also given for each class.
+            baselines: Also measure max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC
+                on the same embeddings. The first three need the classifier's final layer or logits.
             progress: Show a bar if the work lasts over a second.
 
         Returns:
@@ -645,7 +651,7 @@ class Head(HidesMembers, ABC):
                 known, labels, name="known samples", keeps_logits=True, needs_groups=False
             )
             warn_of(samples.warnings)
-            return self.evaluate_features(samples, sets)
+            return self.evaluate_features(samples, sets, baselines=baselines)
 
     def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled inputs that may be new classes.
@@ -945,6 +951,7 @@ class Head(HidesMembers, ABC):
         numbering: Numbering = "data",
         network: nn.Module | None = None,
         measured: Tensor | None = None,
+        baselines: bool = False,
     ) -> Evaluation:
         """Evaluate the head. `measured` flags the known samples that have not calibrated it."""
         parts = self.parts()
@@ -954,7 +961,8 @@ class Head(HidesMembers, ABC):
 
         subject = self.report_subject(network)
         sets = known, unknown, measured
-        return Evaluation.of(subject, parts.calibrator, predict, *sets, parts.review_rule)
+        others = self._fit_baselines() if baselines else None
+        return Evaluation.of(subject, parts.calibrator, predict, *sets, parts.review_rule, others)
 
     def parts(self) -> Parts:
         """Return the fitted head as one value, which later changes to the head do not reach."""
@@ -1069,6 +1077,7 @@ class Head(HidesMembers, ABC):
         if source is not None and source.joining is not None and source.joining.reason:
             lines["Layers"] = source.joining.reason
         lines["Head"] = ", ".join(filter(None, [type(self).__name__, provenance.head_reason]))
+        lines |= self._describe_fit()
 
         has_logits = source is not None and source.output == "logits"
         # Heads from before 0.3 do not know how many outputs there are, and any number will do here.
@@ -1153,6 +1162,10 @@ class Head(HidesMembers, ABC):
         """Return what the fit chose for the settings that were left open, for `repr`."""
         return {"normalize": repr(fitted.normalizer.method)}
 
+    def _describe_fit(self) -> dict[str, str]:
+        """Return any lines for `summary` on the parameters that were fitted, by title."""
+        return {}
+
     # The shared machinery.
 
     def _forward(self, embeddings: Data) -> Verdict:
@@ -1180,6 +1193,13 @@ class Head(HidesMembers, ABC):
             max_leave_one_out=self.max_leave_one_out,
             backend=self.backend,
         )
+
+    def _fit_baselines(self) -> Baselines:
+        methods = {}
+        for kind in "GEVC", "GPDC":
+            defaults = HEAD_TYPES[kind](backend=self.backend)
+            methods[kind.lower()] = defaults._method()
+        return fit_baselines(self.require_fitted(), methods, self.backend)
 
     def _take_on(self, parts: Parts) -> None:
         """Become what learning has returned."""

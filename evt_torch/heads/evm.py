@@ -1,5 +1,7 @@
 """The extreme value machine of Rudd et al., the paper's baseline: section 4."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
@@ -111,7 +113,7 @@ class MarginMatcher(Matcher):
     finds_nearest: ClassVar[bool] = False
 
     @classmethod
-    def fit(cls, update: BankUpdate, whole: BankSubset, k: int) -> "MarginMatcher":
+    def fit(cls, update: BankUpdate, whole: BankSubset, k: int) -> MarginMatcher:
         """Fit each row's Weibull to its `k` nearest rows of other classes."""
         bank = update.bank
         parts = list(cls._updated_margins(update, whole))

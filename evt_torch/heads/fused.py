@@ -1,5 +1,7 @@
 """`Fused`: which linear layer it uses, if any, and how it is fitted."""
 
+from __future__ import annotations
+
 from copy import deepcopy
 from typing import cast
 

@@ -1,20 +1,23 @@
 """The GPD classifier: section 5 of the paper."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
 from .. import stats
-from .._support import count, optional, to_float32
+from .._support import count, lowest_float32, optional, to_float32
 from ..data import Data, Points
-from ..detectors import Detector, LeaveOneOut, Scorer, row_chunks
+from ..detectors import ClassDetector, Detector, LeaveOneOut, Scorer, row_chunks
 from ..detectors.bank import Bank, Matches
 from ..stats import EmpiricalDistribution
 from .base import Head, Options
+from .parameters import ByClass, describe_values, for_each_class
 
 
 class Statistics(NamedTuple):
@@ -69,6 +72,44 @@ class GPDC(Head):
             queries, local = fitted.normalized_blocks(embeddings)
         parts = [_statistics(whole.nearest(x, fitted.k + 1), fitted.bank) for x in queries]
         return Statistics(*(torch.cat(field)[local] for field in zip(*parts, strict=True)))
+
+    @property
+    def fitted_k(self) -> ByClass:
+        """The k that is in use. With `per_class=True`, it is a dict with a value for each label."""
+        return for_each_class(self.require_fitted(), lambda x: x.k)
+
+    @property
+    def shape_threshold(self) -> ByClass:
+        """The lowest shape p·ξ̂ that is rejected at the present `alpha`; also by class.
+
+        It corresponds to `threshold`. After `adapt`, samples below it may be rejected too.
+        """
+        return self._threshold_of(lambda scorer: scorer.shape)
+
+    @property
+    def radius_threshold(self) -> ByClass:
+        """The lowest radius that is rejected at the present `alpha`; see `shape_threshold`."""
+        return self._threshold_of(lambda scorer: scorer.radius)
+
+    def _threshold_of(self, pick: Callable[[HillScorer], EmpiricalDistribution]) -> ByClass:
+        """Return the lowest value of a statistic whose score alone reaches the `threshold`."""
+        threshold = self.threshold
+
+        def lowest_rejected(detector: ClassDetector) -> float:
+            distribution = pick(cast(HillScorer, detector.scorer))
+
+            def is_rejected(value: Tensor) -> Tensor:
+                return to_float32(distribution.neg_log_survival(value.to(self.device))) >= threshold
+
+            return lowest_float32(is_rejected)
+
+        return for_each_class(self.require_fitted(), lowest_rejected)
+
+    def _describe_fit(self) -> dict[str, str]:
+        k = describe_values(self.fitted_k)
+        shape = describe_values(self.shape_threshold)
+        radius = describe_values(self.radius_threshold)
+        return {"Tests": f"k = {k}; shape threshold {shape}, radius threshold {radius}"}
 
     def _choose_k(self, n: int, k: int | None) -> int:
         # The default grows without bound while k / n goes to 0, as the Hill estimator needs.

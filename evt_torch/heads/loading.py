@@ -1,5 +1,7 @@
 """Heads that are not made from their class: by name, by default, or from a file."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path

@@ -76,6 +76,13 @@ class Labeler:
             return self._by_ranking(samples.ranking, samples.embeddings)
         return self.by_output(self.best_output(samples.logits), samples.embeddings)
 
+    def by_logits_alone(self, samples: Features) -> Tensor | None:
+        """Return what `by_logits` gives if no taught class overrules it, as labels of the data."""
+        untaught = replace(self._as_fitted, added=())
+        labeler = Labeler(untaught, self.evidence, self._backend, self.classes.outputs)
+        label = labeler.by_logits(samples)
+        return None if label is None else labeler.classes.as_data_labels(label.cpu())
+
     def takes_logits_of(self, samples: Features) -> bool:
         """Return whether the `samples` have logits, and those have a say in the label."""
         return self.reads_logits and not (samples.logits is None and samples.ranking is None)

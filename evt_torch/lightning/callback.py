@@ -81,6 +81,8 @@ class OpenSetCallback(Callback):
         val_roles: Which validation loaders are "known", "unknown" or to "ignore": a list with one
             role for each, or a dict by their keys or positions. By default all are known.
         test_roles: The same for the test loaders.
+        baselines: Also log max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC, under
+            names such as "open_set/baselines/msp/auroc". They use the head's embeddings.
 
     Attributes:
         head: The head of the latest evaluation, or from the checkpoint that was resumed.
@@ -101,6 +103,7 @@ class OpenSetCallback(Callback):
     test_unknown: dict[str, Any] | None = None
     val_roles: Roles | None = None
     test_roles: Roles | None = None
+    baselines = False
     evaluation: Evaluation | None = None
     _logs_each_test_set = False
     _weights_hash: str | None = None  # of the weights that the head was fitted on
@@ -126,6 +129,7 @@ class OpenSetCallback(Callback):
         test_unknown: Any = None,
         val_roles: Roles | None = None,
         test_roles: Roles | None = None,
+        baselines: bool = False,
     ) -> None:
         require_head(head)
         if head is not None and head.sharded:
@@ -150,6 +154,7 @@ class OpenSetCallback(Callback):
         self.labels = one_of(None, *get_args(Numbering))("labels", labels)
         self.val_roles = checked_roles("val_roles", val_roles)
         self.test_roles = checked_roles("test_roles", test_roles)
+        self.baselines = baselines
         given_preprocessing = None if preprocessing is None else as_prepare(preprocessing)
         self._sources = PreprocessingSources(given_preprocessing)
         self.results: Results | None = None
@@ -273,7 +278,7 @@ class OpenSetCallback(Callback):
         # After the step, since that is when DDP has sent rank 0's BatchNorm statistics around.
         if not self._batches:
             self._seen_weights = copy_weights(self._reader.network)
-        self._batches[dataloader_idx].append(samples.ranked())
+        self._batches[dataloader_idx].append(samples.ranked(keeps_logits=self.baselines))
 
     on_test_batch_end = on_validation_batch_end
 
@@ -383,7 +388,7 @@ class OpenSetCallback(Callback):
             warn_of(samples.warnings)
         for name, data in self._unknown_sets(trainer).items():
             key = f"{name}_set" if name in unknown else name  # a loader may have that name too
-            unknown[key] = reader.read([data], name, limit)
+            unknown[key] = reader.read([data], name, limit, keeps_logits=self.baselines)
         if negative is not None:
             unknown["negative_labels"] = negative
         unknown = {name: self._joined(part) for name, part in unknown.items()}
@@ -470,7 +475,9 @@ class OpenSetCallback(Callback):
         )
         with muted("foreign_known" if self._reader.trainer.fast_dev_run else None):
             network = self._reader.network
-            return self.head.evaluate_features(known, unknown, numbering, network, measured)
+            return self.head.evaluate_features(
+                known, unknown, numbering, network, measured, self.baselines
+            )
 
 
 def _pooled(known: dict[str, Features]) -> tuple[Features, Tensor, Features | None]:

@@ -22,13 +22,22 @@ _OF_UNKNOWNS = (
 def log_evaluation(trainer: Any, evaluation: Evaluation, prefix: str, per_set: bool) -> None:
     """Log the metrics and the plots, and each unknown set's if asked or if there are several."""
     figures = evaluation.to_dict()
-    logged = {key: figures[key] for key in (*_OF_KNOWNS, *_OF_UNKNOWNS) if key in figures}
-    if per_set or len(figures["sets"]) > 1:
-        for name, of_set in figures["sets"].items():
-            logged |= {f"{name}/{key}": of_set[key] for key in _OF_UNKNOWNS if key in of_set}
+    per_set = per_set or len(figures["sets"]) > 1
+    logged = _to_log(figures, per_set)
+    for baseline, own in figures.get("baselines", {}).items():
+        logged |= {f"baselines/{baseline}/{key}": x for key, x in _to_log(own, per_set).items()}
     named = {f"{prefix}/{key}": value for key, value in logged.items()}
     trainer.lightning_module.log_dict(named, sync_dist=True, add_dataloader_idx=False, batch_size=1)
     _log_plots(trainer, evaluation, prefix)
+
+
+def _to_log(figures: dict[str, Any], per_set: bool) -> dict[str, float]:
+    """Return the metrics of the head or of a baseline, by the ends of their logged names."""
+    logged = {key: figures[key] for key in (*_OF_KNOWNS, *_OF_UNKNOWNS) if key in figures}
+    if per_set:
+        for name, of_set in figures["sets"].items():
+            logged |= {f"{name}/{key}": of_set[key] for key in _OF_UNKNOWNS if key in of_set}
+    return logged
 
 
 def _log_plots(trainer: Any, evaluation: Evaluation, prefix: str) -> None:

@@ -169,16 +169,23 @@ class Reader:
 
     # Other data.
 
-    def read(self, sources: list[Any], name: str, limit: int | None, seed: int = 0) -> Features:
+    def read(
+        self,
+        sources: list[Any],
+        name: str,
+        limit: int | None,
+        seed: int = 0,
+        keeps_logits: bool = False,
+    ) -> Features:
         """Embed up to `limit` samples of each source. Every rank does its share, and gets all."""
         parts = []
         for data in sources:
             with self._reading(data):
                 images = as_image_set(data)
                 if images is None:
-                    part = self._read_loader(data, limit, seed)
+                    part = self._read_loader(data, limit, seed, keeps_logits)
                 else:
-                    part = self._read_images(sample_of(images, limit, seed))
+                    part = self._read_images(sample_of(images, limit, seed), keeps_logits)
             if part is not None:
                 parts.append(self.named(part, data))
         if not parts:
@@ -257,19 +264,21 @@ class Reader:
         hooks = [getattr(owner, name) for owner in owners for name in names]
         return any(not getattr(x, "__qualname__", "").startswith("DataHooks.") for x in hooks)
 
-    def _read_loader(self, data: Any, limit: int | None, seed: int) -> Features | None:
+    def _read_loader(
+        self, data: Any, limit: int | None, seed: int, keeps_logits: bool
+    ) -> Features | None:
         loader, batches = plan_batches(data, limit, seed)
         if batches is not None:
 
             def embed(own: Sequence[Sequence[int]]) -> Iterator[Features]:
-                return self._embed(sharing.loader_of(loader, own))
+                return self._embed(sharing.loader_of(loader, own), keeps_logits)
 
             return Features.join(sharing.in_turns(embed, batches)) if batches else None
 
         # A stream cannot be dealt out, so each rank reads what it gives there.
         blocks = []
         count = 0
-        for block in self._embed(loader):
+        for block in self._embed(loader, keeps_logits):
             blocks.append(block)
             count += len(block)
             if limit is not None and count >= limit:
@@ -277,7 +286,7 @@ class Reader:
         samples = gather_samples(blocks, None)
         return samples and samples.select(slice(limit))
 
-    def _read_images(self, images: ImageSet) -> Features:
+    def _read_images(self, images: ImageSet, keeps_logits: bool = False) -> Features:
         """Embed image files, which join the module's way where a loader would hand them over."""
 
         def run(inputs: NetworkInputs, _: np.ndarray | None) -> Outputs:
@@ -289,13 +298,13 @@ class Reader:
             return outputs
 
         reader = DataReader(self.signature, self.preparation, on_unreadable="warn")
-        embedder = Embedder(reader, run, _CPU)
+        embedder = Embedder(reader, run, _CPU, keeps_logits=keeps_logits)
         with sharing.expecting_all_ranks():
-            return Features.join(embedder.embed(images))
+            return Features.join(embedder.embed(images)).ranked(keeps_logits)
 
-    def _embed(self, batches: Iterable[Any]) -> Iterator[Features]:
+    def _embed(self, batches: Iterable[Any], keeps_logits: bool = False) -> Iterator[Features]:
         blocks = embed_batches(map(self._as_network_gets, batches), self._run)
-        return (samples.ranked().to(_CPU) for samples in blocks)
+        return (samples.ranked(keeps_logits).to(_CPU) for samples in blocks)
 
     @contextmanager
     def _reading(self, data: Any) -> Iterator[None]:

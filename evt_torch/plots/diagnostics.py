@@ -1,5 +1,7 @@
 """What a fitted head has learnt."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Protocol

@@ -1,5 +1,7 @@
 """An image beside the fitted images that are nearest to it."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path

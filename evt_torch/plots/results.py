@@ -1,5 +1,7 @@
 """How well scores and p-values do. `unknown` is one set of scores, or a dict of named sets."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

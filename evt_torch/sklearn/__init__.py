@@ -1,5 +1,7 @@
 """A head as a scikit-learn estimator."""
 
+from __future__ import annotations
+
 import inspect
 from numbers import Real
 from typing import Any

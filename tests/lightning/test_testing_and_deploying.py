@@ -196,3 +196,16 @@ def test_the_command_line_says_how_to_get_a_head_from_a_checkpoint(cli, photo_fo
         error = cli(f"{command} job.ckpt {photo_folder}/test", status=1).err
         assert "load_classifier(path, Module).save(" in error
     assert Path("job.ckpt").read_bytes() == before
+
+
+@pytest.mark.parametrize("head", [evt.Fused, evt.GEVC])
+def test_the_baselines_are_logged_as_the_saved_model_gives_them(head):
+    unknown = {"near": NEAR, "far": FAR}
+    callback = OpenSetCallback(head(), unknown=unknown, labels="data", baselines=True)
+    run = fitted(callback=callback, max_epochs=12, check_val_every_n_epoch=12)  # for good logits
+    expected = load_classifier("job.ckpt", Job).evaluate(VAL, unknown, baselines=True).to_dict()
+    assert len(expected["baselines"]) == 7
+    for key, figures in expected["baselines"].items():
+        found = logged(run, f"open_set/baselines/{key}/")
+        assert found["oscr"] == pytest.approx(figures["oscr"], abs=1e-3)
+        assert found["near/auroc"] == pytest.approx(figures["sets"]["near"]["auroc"], abs=1e-3)

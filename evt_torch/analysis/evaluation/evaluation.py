@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,12 +12,16 @@ from torch import Tensor
 from ..._support import muted, warn
 from ...conformal import Calibrator, ReviewRule
 from ...data import ARRAY_SUFFIXES, FeatureFile, Features, ImageTable, Verdict, is_table
+from ...detectors import Detector
+from ...detectors.baselines import Baselines
 from ...labels import Labeler
 from ...saving.files import require_writable, write_text
-from .figures import Figures, Judged, Results, compute_figures
+from .baselines import baseline_figures, baseline_scores
+from .figures import Figures, Judged, LabelCheck, Results, compute_figures
 from .html import FittedImages
+from .logits import classifier_labels
 from .subject import ReportSubject
-from .text import as_text
+from .text import as_text, baselines_as_markdown
 
 
 class Evaluation:
@@ -46,8 +50,9 @@ class Evaluation:
         unknown: Mapping[str, Features],
         measured: Tensor | None = None,
         rule: ReviewRule | None = None,
+        baselines: Baselines | None = None,
     ) -> "Evaluation":
-        """Measure the verdicts that `predict` gives, with the labeler that is behind each of them.
+        """Measure what `predict` gives, which is the results and the labeler behind them.
 
         `measured` flags the known samples that have not calibrated the head, if some have.
         """
@@ -59,20 +64,33 @@ class Evaluation:
         of_known = Judged.of(known, verdict, labeler)
         if measured is not None:
             of_known = of_known._replace(measured=measured)
-        of_unknown = {name: Judged.of(x, *predict(x)) for name, x in unknown.items()}
-        truth, correct = _check_labels(known, labeler)
+        predicted = {name: predict(samples) for name, samples in unknown.items()}
+        of_unknown = {name: Judged.of(x, *predicted[name]) for name, x in unknown.items()}
+        labels = _check_labels(known, labeler, subject.detector)
+        if labels is not None:
+            of_known = of_known._replace(classifier_correct=labels.classifier_correct)
+
+        figures = compute_figures(subject, calibrator, of_known, of_unknown, labels, rule)
+        if baselines is not None and not unknown:
+            warn("baselines_without_unknowns")
+        elif baselines is not None:
+            known_scores = baseline_scores(known, labeler, baselines)
+            unknown_scores = {
+                name: baseline_scores(unknown[name], own_labeler, baselines)
+                for name, (_, own_labeler) in predicted.items()
+            }
+            correct = None if labels is None else labels.correct_for_baselines
+            figures |= baseline_figures(known_scores, unknown_scores, correct, baselines)
 
         evaluation = cls.__new__(cls)
         evaluation._subject = subject
         evaluation._known = of_known
         evaluation._unknown = of_unknown
-        evaluation._figures = compute_figures(
-            subject, calibrator, of_known, of_unknown, truth, correct, rule
-        )
+        evaluation._figures = figures
         evaluation.results = Results(
             known=of_known.verdict,
             unknown={name: judged.verdict for name, judged in of_unknown.items()},
-            correct=correct,
+            correct=None if labels is None else labels.correct,
             measured=of_known.measured,
             threshold=None if calibrator.by_class else calibrator.threshold(verdict.score.device),
         )
@@ -82,46 +100,58 @@ class Evaluation:
         """Return the figures as JSON data, which is what `evt-torch evaluate --json` prints.
 
         Returns:
-            The metrics of `metrics.summary` for all unknowns together, and the keys below. Those
-                that need unknowns, labels or logits are there only if those were.
+            The metrics of `metrics.summary` for all unknown samples together, and the keys below.
+                A key that needs unknown samples, labels or logits is missing without them.
 
         | key | value |
         |---|---|
-        | `known`, `unknown` | how many samples there are |
-        | `alpha`, `is_calibrated`, `network` | the settings that were measured |
+        | `known`, `unknown` | the number of samples |
+        | `head`, `network`, `alpha`, `is_calibrated` | what was evaluated |
+        | `labels_from` | what `accuracy` scores: "logits", "class means" or "nearest sample" |
+        | `classifier_accuracy` | the closed-set accuracy of the classifier's own labels |
         | `intervals` | `[low, high]` for `auroc`, `accuracy` and the two rates |
-        | `rate_against_alpha` | from `metrics.compare_with_alpha` |
+        | `rate_against_alpha` | the result of `metrics.compare_with_alpha` |
         | `rates_within_alpha` | the lowest and the highest rate that it calls "within" |
-        | `coverage`, `accepted_error` | the fraction accepted, and the errors among those |
+        | `coverage`, `accepted_error` | the fraction accepted, and the error rate among those |
         | `acceptance` | the same two for the known samples alone, and at an `unknown_share` |
         | `aurc`, `max_softmax_aurc` | the area under the risk-coverage curve |
         | `review_rule` | its arguments and whether it `holds`, or None |
-        | `by_alpha` | the two rates at several values of `alpha` |
-        | `alpha_to_catch_95` | from `metrics.alpha_to_catch`; None with under 59 unknowns |
-        | `max_softmax_auroc`, `max_softmax_caught` | those of MSP, when it loses as many knowns |
+        | `by_alpha` | the false-rejection rate and the detection rate at several alphas |
+        | `alpha_to_catch_95` | from `metrics.alpha_to_catch`; None with under 59 unknown samples |
+        | `max_softmax_auroc` | the AUROC of max softmax |
+        | `max_softmax_caught` | its detection rate, at the head's false-rejection rate |
         | `classes` | each known class's `known` samples, `false_rejection_rate` and `interval` |
         | `sets` | each unknown set's metrics, with the `unknowns_caught` of its `classes` |
-        | `unreadable` | the reason for each file that failed |
+        | `baselines` | with `baselines=True`: each baseline's metrics, and its `sets` |
+        | `baselines_fitted_on` | the number of `samples` and `classes` that they were fitted on |
+        | `baselines_left_out` | the reason for each baseline that could not be computed |
+        | `unreadable` | the reason for each file that could not be read |
         """
         return json.loads(json.dumps(self._figures))
 
     def save_report(
         self, path: str | PathLike[str], *, train: str | PathLike[str] | None = None
     ) -> None:
-        """Write one HTML page, which has no script and no outside link.
+        """Write the evaluation as one HTML page, which has no script and no outside link.
 
-        It adds plots, and for images the worst mistakes beside their nearest fitted images.
+        The page adds plots. For images, it also shows the worst mistakes beside their nearest
+        fitted images.
 
         Args:
-            path: The file. If writing fails, an earlier one stays whole.
+            path: The file to write. If writing fails, an existing file is left unchanged. After
+                `baselines=True`, a path that ends in ".md" gets the baseline tables in Markdown.
             train: The fitted folder, if it has moved or the head does not record it.
 
         Raises:
             ValueError: If `train` holds another number of images than the head was given.
         """
+        require_writable(Path(path))
+        if Path(path).suffix.lower() == ".md" and "baselines" in self._figures:
+            write_text(Path(path), baselines_as_markdown(self._figures) + "\n")
+            return
+
         from .page import render  # late, as it loads matplotlib
 
-        require_writable(Path(path))
         judged = self._known, list(self._unknown.values())
         fitted_images = FittedImages(self._subject, train)
         page = render(self._subject, self._figures, self.results, *judged, fitted_images)
@@ -172,16 +202,21 @@ def _is_whole_set(data: Any) -> bool:
     return isinstance(data, FeatureFile | ImageTable)
 
 
-def _check_labels(known: Features, labeler: Labeler) -> tuple[Tensor | None, Tensor | None]:
-    """Return the label of each known sample, and whether it gets that if nothing is rejected."""
+def _check_labels(known: Features, labeler: Labeler, detector: Detector) -> LabelCheck | None:
+    """Compare the predicted labels with those of the `known` samples, if they have any."""
     classes = labeler.classes
     if not classes.labelled:
-        return None, None
+        return None
     truth = classes.encode(classes.as_known(known))
     if truth is None:
-        return None, None
-    foreign = truth[~torch.isin(truth, truth.new_tensor(classes.fitted))]
-    if len(foreign):
-        warn("foreign_known", count=len(foreign), n=len(truth), label=int(foreign[0]))
-    with muted("labels_without_logits"):  # judging them has said so
-        return truth, labeler.is_right(known)
+        return None
+    unseen = truth[~torch.isin(truth, truth.new_tensor(classes.fitted))]
+    if len(unseen):
+        warn("foreign_known", count=len(unseen), n=len(truth), label=int(unseen[0]))
+    with muted("labels_without_logits"):  # the prediction has warned of that
+        correct = cast(Tensor, labeler.is_right(known))
+        reads_logits = labeler.by_logits_alone(known.select(slice(1))) is not None
+        of_classifier = classifier_labels(known, labeler, detector)
+    labels_from = "logits" if reads_logits else detector.labels_from
+    classifier_correct = None if of_classifier is None else of_classifier == truth
+    return LabelCheck(truth, correct, labels_from, classifier_correct)

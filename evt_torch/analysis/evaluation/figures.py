@@ -16,7 +16,7 @@ from ...data.arrays import as_texts
 from ...labels import ClassMap, Labeler
 from ...stats import auroc_interval, wilson_interval
 from .acceptance import Decisions, aurc
-from .max_softmax import max_softmax_score
+from .logits import max_softmax_score
 from .subject import ReportSubject
 
 CONFIDENCE = 0.95
@@ -51,7 +51,7 @@ class Judged(NamedTuple):
 
     `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
     samples that count for a rate of rejection, as they did not calibrate the head. `risk` and
-    `review` are those of any review rule.
+    `review` are those of any review rule. `classifier_correct` is that of a `LabelCheck`.
     """
 
     samples: Features
@@ -61,6 +61,7 @@ class Judged(NamedTuple):
     measured: Tensor
     risk: Tensor | None = None
     review: Tensor | None = None
+    classifier_correct: Tensor | None = None
 
     @classmethod
     def of(cls, samples: Features, verdict: Verdict, labeler: Labeler) -> "Judged":
@@ -83,24 +84,43 @@ class Judged(NamedTuple):
         return self.verdict.unknown[self.measured]
 
 
+class LabelCheck(NamedTuple):
+    """Compares the predicted labels of the known samples with the true ones, before any rejection.
+
+    Attributes:
+        truth: The true labels.
+        correct: Whether the head's label is right, for each sample.
+        labels_from: What gives the head's labels: "logits", "class means" or "nearest sample".
+        classifier_correct: Whether the classifier's own label is right, if it has one.
+    """
+
+    truth: Tensor
+    correct: Tensor
+    labels_from: str
+    classifier_correct: Tensor | None
+
+    @property
+    def correct_for_baselines(self) -> Tensor:
+        """The classifier's flags, as papers combine every detector with its labels; else ours."""
+        return self.correct if self.classifier_correct is None else self.classifier_correct
+
+
 def compute_figures(
     subject: ReportSubject,
     calibrator: Calibrator,
     known: Judged,
     unknown: dict[str, Judged],
-    truth: Tensor | None,
-    correct: Tensor | None,
+    labels: LabelCheck | None,
     rule: ReviewRule | None,
 ) -> Figures:
-    """Return the metrics of all unknowns together, and under "sets" those of each set.
-
-    If the known samples have labels, `truth` holds those, and `correct` flags the samples that
-    would get theirs if nothing were rejected.
-    """
+    """Return the metrics of all unknowns together, and under "sets" those of each set."""
+    truth = None if labels is None else labels.truth
+    correct = None if labels is None else labels.correct
     rejected = known.rejected
     sets = list(unknown.values())
     figures: Figures = {"alpha": calibrator.alpha, "is_calibrated": calibrator.is_calibrated}
     figures["network"] = subject.network
+    figures["head"] = subject.kind
     figures["known"] = len(rejected)
     figures |= _against(known, sets, truth, correct)
     figures["rate_against_alpha"] = metrics.compare_with_alpha(
@@ -108,8 +128,11 @@ def compute_figures(
     )
     figures["rates_within_alpha"] = _rates_within_alpha(len(rejected), calibrator)
     figures["review_rule"] = None if rule is None else _describe_rule(rule)
-    if correct is not None:
-        figures["acceptance"] = _acceptance(known, sets, correct, rule)
+    if labels is not None:
+        figures["acceptance"] = _acceptance(known, sets, labels.correct, rule)
+        figures["labels_from"] = labels.labels_from
+    if labels is not None and labels.classifier_correct is not None:
+        figures["classifier_accuracy"] = float(labels.classifier_correct.double().mean())
     figures["sets"] = {
         name: _against(known, [judged], truth, correct) | {"classes": _caught_by_class(judged)}
         for name, judged in unknown.items()
@@ -161,15 +184,19 @@ def risk_coverage_curves(
 ) -> dict[str, metrics.Curve]:
     """Return the curves of the head and of any max softmax, by the keys of their areas.
 
-    The head ranks the samples by their risk, or with no review rule by their score.
+    The head ranks the samples by their risk, or with no review rule by their score. Max softmax
+    goes with the classifier's own labels.
     """
     judged = known, *sets
-    decisions = Decisions.of([x.accepted for x in judged], correct)
-    rankings = {"aurc": [x.verdict.score if x.risk is None else x.risk for x in judged]}
+    accepted = [x.accepted for x in judged]
+    ranking = torch.cat([x.verdict.score if x.risk is None else x.risk for x in judged])
+    curves = {"aurc": Decisions.of(accepted, correct).risk_coverage_curve(ranking)}
     baseline = [x.max_softmax for x in judged if x.max_softmax is not None]
     if len(baseline) == len(judged):
-        rankings["max_softmax_aurc"] = baseline
-    return {key: decisions.risk_coverage_curve(torch.cat(x)) for key, x in rankings.items()}
+        own_correct = correct if known.classifier_correct is None else known.classifier_correct
+        decisions = Decisions.of(accepted, own_correct)
+        curves["max_softmax_aurc"] = decisions.risk_coverage_curve(torch.cat(baseline))
+    return curves
 
 
 def _acceptance(

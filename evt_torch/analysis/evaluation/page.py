@@ -20,9 +20,11 @@ from .subject import ReportSubject
 from .text import (
     METRICS,
     alpha_table,
+    baseline_tables,
     class_table,
     describe,
     describe_alpha_to_catch,
+    describe_baselines,
     metric_table,
     unknown_class_table,
 )
@@ -31,20 +33,21 @@ MISTAKES_SHOWN = 6
 NEIGHBOURS = 3
 
 _CAPTIONS = {
-    "scores": "Scores. Samples right of any threshold are rejected.",
-    "rejection_rate": "Above the dotted line, more knowns are rejected than α allows.",
-    "risk_coverage": "The errors among the accepted inputs, as more of them are accepted.",
-    "roc": "What each threshold catches, and what it costs.",
-    "oscr_curve": "Right answers on knowns, against unknowns let through.",
+    "scores": "The novelty scores. Samples to the right of the threshold are rejected.",
+    "rejection_rate": "The false-rejection rate at each alpha. It should stay near the dotted "
+    "line.",
+    "risk_coverage": "The error rate among the accepted inputs, as more of them are accepted.",
+    "roc": "The ROC curve: the detection rate against the false-rejection rate.",
+    "oscr_curve": "The OSCR curve: correctly classified known samples against accepted unknowns.",
 }
 _ON_KNOWN_CLASSES = (
-    "The most rejected come first. The guarantee covers all classes together, and among many a few "
-    "stand out by chance. If one loses too many, calibrate with <code>by_class=True</code> or "
-    "<code>--by-class</code>."
+    "The highest rates come first. The guarantee covers all classes together, and among many "
+    "classes a few stand out by chance. If one class is rejected too often, calibrate with "
+    "<code>by_class=True</code> in Python or <code>--by-class</code> on the command line."
 )
 _ON_UNKNOWN_CLASSES = (
-    "The least caught come first. They look most like known classes, and gain most from "
-    "<code>adapt</code>."
+    "The lowest rates come first. These classes look most like known ones, so examples of them "
+    "help most when you give them to <code>adapt</code>."
 )
 
 
@@ -72,10 +75,13 @@ def render(
         "page.html",
         head=escape(subject.description),
         metrics=_metrics(figures) if unknown else "",
-        unknown_classes=_by_class("Catch", _ON_UNKNOWN_CLASSES, unknown_class_table(figures)),
+        baselines=_baselines(figures) if "baselines" in figures else "",
+        unknown_classes=_by_class(
+            "Detection rate", _ON_UNKNOWN_CLASSES, unknown_class_table(figures)
+        ),
         alphas=_table(alpha_table(figures)),
         alpha_to_catch=describe_alpha_to_catch(figures),
-        classes=_by_class("Rejections", _ON_KNOWN_CLASSES, class_table(figures)),
+        classes=_by_class("False-rejection rate", _ON_KNOWN_CLASSES, class_table(figures)),
         plots="\n".join(_figure(_CAPTIONS[name], draw) for name, draw in drawn.items()),
         mistakes="\n".join(galleries),
         unreadable=_unreadable(figures["unreadable"]),
@@ -120,11 +126,19 @@ def _metrics(figures: Figures) -> str:
     shown = (METRICS[key] for key in METRICS if key in figures)
     meanings = "\n".join(f"<li><b>{title}:</b> {meaning}</li>" for title, meaning in shown)
     return (
-        "<h2>Metrics</h2><p>Known samples are of the classes that the head was fitted on, and "
-        "unknown ones are out of that distribution (OOD). Alpha is the share of the known that may "
-        f"be rejected. Brackets hold 95% intervals.</p>{_table(metric_table(figures))}"
+        "<h2>Metrics</h2><p>Known samples belong to the classes that the head was fitted on. "
+        "Unknown samples are out of distribution (OOD). Alpha is the false-rejection rate that you "
+        "chose: the fraction of known samples that may be rejected. The brackets hold 95% "
+        f"confidence intervals.</p>{_table(metric_table(figures))}"
         f'<ul class="meanings">{meanings}</ul>'
     )
+
+
+def _baselines(figures: Figures) -> str:
+    """Return the section that compares the head with the usual detectors."""
+    tables = baseline_tables(figures).items()
+    shown = "".join(f"<h3>{escape(title)}</h3>{_table(rows)}" for title, rows in tables)
+    return f"<h2>Other detectors</h2><p>{escape(describe_baselines(figures))}</p>{shown}"
 
 
 def _by_class(title: str, advice: str, rows: list[list[str]]) -> str:
@@ -148,7 +162,7 @@ def _unreadable(reasons: dict[str, str]) -> str:
     if not reasons:
         return ""
     items = "".join(f"<li>{escape(name)}: {escape(why)}</li>" for name, why in reasons.items())
-    return f"<h2>Unreadable, and in no figure: {len(reasons)}</h2><ul>{items}</ul>"
+    return f"<h2>Unreadable files, which were left out: {len(reasons)}</h2><ul>{items}</ul>"
 
 
 def _find_mistakes(
@@ -161,7 +175,7 @@ def _find_mistakes(
     kinds = {
         "Unknown, but accepted": sorted(accepted, key=lambda x: x.score),
         "Known, but rejected": sorted(rejected, key=lambda x: -x.score),
-        "Accepted, but given another class": sorted(confused, key=lambda x: x.score),
+        "Accepted, but misclassified": sorted(confused, key=lambda x: x.score),
     }
     return {title: mistakes for title, mistakes in kinds.items() if mistakes}
 
@@ -177,8 +191,9 @@ def _gallery(
     """Return the section on one kind of mistake."""
     strips = [_strip(mistake, subject, fitted) for mistake in mistakes[:MISTAKES_SHOWN]]
     return (
-        f"<h2>{title}</h2><p>The worst {len(strips)} of {len(mistakes):,}, framed, each with its "
-        f'nearest training images.</p><div class="grid">{"".join(strips)}</div>'
+        f"<h2>{title}</h2><p>The worst {len(strips)} of {len(mistakes):,}. Each has an orange "
+        "frame, and stands beside its nearest training images.</p>"
+        f'<div class="grid">{"".join(strips)}</div>'
     )
 
 

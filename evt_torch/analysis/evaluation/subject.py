@@ -28,6 +28,11 @@ class ReportSubject(NamedTuple):
     detector: Detector
     backend: Backend
 
+    @property
+    def kind(self) -> str:
+        """The name of the head's class, such as "Fused"."""
+        return self.description.partition("(")[0]
+
     def title(self, title: str, preposition: str) -> str:
         """Return a page's `title`, followed by the name of any head file."""
         return f"{title} {preposition} {self.file_name}" if self.file_name else title

@@ -153,10 +153,9 @@ class FusedScorer(Scorer):
         assert extra is not None
         return self.centre_labels[extra[:, ALIGNED_CENTRE].long()]
 
-    def describe_label(self) -> str:
-        if self.centre_labels is None:
-            return super().describe_label()
-        return "the class whose fitted samples are most similar on average"
+    @property
+    def labels_by_class_means(self) -> bool:
+        return self.centre_labels is not None
 
     def terms(self, matches: Matches, extra: Tensor | None, bank: Bank) -> dict[str, Tensor]:
         return dict(zip(self.names, self._terms(matches, extra, bank).T, strict=True))
