@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
+import evt_torch as evt
 from scripts.benchmarks import (
     adaptation,
     benchmark,
@@ -22,6 +23,7 @@ from scripts.benchmarks import (
     error_budget,
     few_classes,
     few_examples,
+    gpdc_k,
     incremental,
     peers,
     real_banks,
@@ -244,6 +246,22 @@ def test_real_banks(folder, capsys, monkeypatch):
 def test_few_classes(folder, capsys):
     few_classes.main([str(folder), "--repeats", "2"])
     assert min(cells(capsys.readouterr().out, folder.name)[1:]) > 99
+
+
+def test_gpdc_k(folders, capsys):
+    gpdc_k.main(folders)
+    by_rule, _, by_task = capsys.readouterr().out.split("\n\n")
+    data = stored.read(Path(folders[1]))
+    head = evt.GPDC(20).fit(data.train)
+    known = head(data.known).score
+    is_unknown = np.arange(len(known) + 120) >= len(known)
+    scores = [torch.cat([known, head(z).score]) for z in data.unknown.values()]
+    expected = 100 * np.mean([roc_auc_score(is_unknown, x) for x in scores])
+    assert cells(by_task, "other")[gpdc_k.KS.index(20)] == pytest.approx(expected, abs=0.06)
+    assert cells(by_rule, "20 ")[0] == pytest.approx(
+        np.mean([cells(by_task, name)[3] for name in ("embeddings", "other")]), abs=0.11
+    )
+    assert gpdc_k.most_level([2, 5, 10, 20], {2: -9, 5: -4, 10: -3.9, 20: -3.7}) == 10
 
 
 def test_real_data(folder, capsys, monkeypatch):
