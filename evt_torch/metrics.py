@@ -44,20 +44,20 @@ DRIFT_LEVEL = 0.01  # on each side; low, as the test may run every day
 
 
 class Curve(NamedTuple):
-    """One point per threshold, in order of `x`."""
+    """Holds one point per threshold, in order of `x`."""
 
     x: Tensor
     y: Tensor
 
 
 class ClassRates(NamedTuple):
-    """The rate of each class, as tensors `(classes,)`.
+    """Holds the false-rejection rate of each class, as tensors `(classes,)`.
 
     Attributes:
         label: The classes, ascending.
         n: How many samples each has.
-        rate: The share of them that is rejected.
-        low: The lower end of that share's confidence interval.
+        rate: The fraction of them that is rejected.
+        low: The lower end of that fraction's confidence interval.
         high: Its upper end.
     """
 
@@ -110,7 +110,8 @@ def aupr(known: Data, unknown: Data, *, positive: Literal["unknown", "known"] = 
         positive: Which samples are to be found.
 
     Returns:
-        The average precision.
+        The average precision, as in scikit-learn. pytorch-ood joins the points of the curve by
+            straight lines instead, which gives a slightly different area.
 
     Raises:
         ValueError: If a set is empty or holds NaN.
@@ -132,7 +133,7 @@ def roc_curve(known: Data, unknown: Data) -> Curve:
         unknown: The scores `(m,)` of unknown samples.
 
     Returns:
-        The share of unknowns caught (`y`) against the share of knowns rejected (`x`).
+        The detection rate (`y`) against the false-rejection rate (`x`).
 
     Raises:
         ValueError: If a set is empty or holds NaN.
@@ -142,15 +143,15 @@ def roc_curve(known: Data, unknown: Data) -> Curve:
 
 
 def fpr95_unknowns_accepted(known: Data, unknown: Data, *, kept: float = 0.95) -> float:
-    """Compute FPR95 with the known samples as the positives.
+    """Compute "FPR95 (unknowns accepted)", which takes the known samples as the positives.
 
     Args:
         known: The scores `(n,)` of known samples.
         unknown: The scores `(m,)` of unknown samples.
-        kept: The share of the known samples that the threshold keeps.
+        kept: The fraction of the known samples that the threshold keeps.
 
     Returns:
-        The share of unknowns accepted at the strictest such threshold.
+        The fraction of unknown samples accepted at the strictest such threshold.
 
     Raises:
         ValueError: If a set is empty or holds NaN.
@@ -160,15 +161,16 @@ def fpr95_unknowns_accepted(known: Data, unknown: Data, *, kept: float = 0.95) -
 
 
 def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -> float:
-    """Compute FPR95 with the unknown samples as the positives.
+    """Compute "FPR95 (knowns rejected)", which is pytorch-ood's `FPR95TPR`.
 
     Args:
         known: The scores `(n,)` of known samples.
         unknown: The scores `(m,)` of unknown samples.
-        caught: The share of the unknowns that the threshold catches.
+        caught: The fraction of the unknown samples that the threshold detects.
 
     Returns:
-        The share of knowns rejected at the mildest such threshold.
+        The false-rejection rate at the mildest such threshold. The unknown samples are the
+            positives here.
 
     Raises:
         ValueError: If a set is empty or holds NaN.
@@ -180,16 +182,17 @@ def fpr95_knowns_rejected(known: Data, unknown: Data, *, caught: float = 0.95) -
 def alpha_to_catch(
     unknown_p_values: Data, share: float = 0.95, *, confidence: float | None = 0.95
 ) -> float:
-    """Find the lowest `alpha` that catches a `share` of new unknowns like those given.
+    """Find the lowest `alpha` that detects a given fraction of new unknown samples.
 
     Args:
-        unknown_p_values: From a calibrated head, for unknowns that `adapt` has not seen.
-        share: Of the unknowns.
-        confidence: With which the share is reached, given that these are only a sample. None
-            catches that share of the sample itself, and new unknowns as often less as more.
+        unknown_p_values: The p-values that a calibrated head gives unknown samples that `adapt` has
+            not seen.
+        share: The detection rate to reach, on new unknown samples like those.
+        confidence: The probability that this rate is reached, given that the samples are few. With
+            None, it is reached on the given samples, and on new ones only about half of the time.
 
     Returns:
-        That `alpha`, which is also the share of known inputs that it loses. 1 means that no
+        That `alpha`, which is the false-rejection rate that it costs. 1 means that no
             threshold will do.
 
     Raises:
@@ -212,7 +215,7 @@ def alpha_to_catch(
     if index == n:
         needed = math.ceil(math.log(1 - confidence) / math.log(share))
         raise ValueError(
-            f"{n} unknowns cannot show that {share:.4g} of them are caught with confidence "
+            f"{n} unknowns cannot show that {share:.4g} of them are detected with confidence "
             f"{confidence:g}; pass at least {needed}, or lower share or confidence"
         )
     return max(float(p_values.kthvalue(ranks[index]).values), _LOWEST_ALPHA)
@@ -224,10 +227,10 @@ def oscr_curve(known: Data, unknown: Data, correct: Data) -> Curve:
     Args:
         known: The scores `(n,)` of known samples.
         unknown: The scores `(m,)` of unknown samples.
-        correct: For each known sample, whether its label is right if nothing is rejected.
+        correct: For each known sample, whether its closed-set label is correct.
 
     Returns:
-        The share of knowns accepted and right (`y`) against unknowns accepted (`x`).
+        The fraction of known samples accepted and right (`y`) against unknowns accepted (`x`).
 
     Raises:
         ValueError: If a set is empty or holds NaN.
@@ -249,7 +252,7 @@ def oscr(known: Data, unknown: Data, correct: Data) -> float:
     Args:
         known: The scores `(n,)` of known samples.
         unknown: The scores `(m,)` of unknown samples.
-        correct: For each known sample, whether its label is right if nothing is rejected.
+        correct: For each known sample, whether its closed-set label is correct.
 
     Returns:
         The area, which reaches the closed-set accuracy at best.
@@ -319,14 +322,14 @@ def openness(known_classes: int, unknown_classes: int) -> float:
 
 
 def false_rejection_rate(rejected: Data, labels: Data | None = None) -> float:
-    """Compute the share of known samples that are rejected.
+    """Compute the fraction of known samples that are rejected.
 
     Args:
         rejected: The `unknown` flag of each sample, `(n,)`.
         labels: Their classes `(n,)`. Samples with a negative one are left out.
 
     Returns:
-        A share from 0 to 1.
+        A fraction from 0 to 1.
 
     Raises:
         ValueError: If no sample is known.
@@ -347,7 +350,7 @@ def rejection_rate_by_class(
     Args:
         rejected: The `unknown` flag of each sample, `(n,)`.
         labels: Their classes `(n,)`. Samples with a negative one are left out.
-        confidence: Of the interval.
+        confidence: The confidence level of the interval.
 
     Returns:
         One entry for each class.
@@ -374,13 +377,13 @@ def compare_with_alpha(
 ) -> Literal["above", "within", "below"]:
     """Test whether a count of rejections is within sampling noise of the head's `alpha`.
 
-    It allows for the noise of the samples, and for that of the head's calibration rows. More
+    It allows for the noise of the samples, and for that of the head's calibration samples. More
     rejections mean that there are unknowns among the inputs, or that those have drifted.
 
     Args:
         rejected: How many samples were rejected.
         n: How many there were.
-        head: The head that judged them.
+        head: The head that scored them.
 
     Returns:
         "above" or "below" if chance would give such a count less than once in 100 times.
@@ -408,7 +411,7 @@ def summary(
     Args:
         known: The result of a head or a model for known samples.
         unknown: Its result for unknown ones.
-        correct: For each known sample, whether its label is right if nothing is rejected.
+        correct: For each known sample, whether its closed-set label is correct.
 
     Returns:
         `auroc`, `aupr`, both FPR95s, `false_rejection_rate` and `unknowns_caught` by name. With
@@ -453,7 +456,7 @@ def _ranked(known: Data, unknown: Data) -> tuple[Tensor, Tensor]:
 def _covering(scores: Tensor, share: float, name: str) -> Tensor:
     """Return the lowest score that at least `share` of `scores` do not exceed."""
     if not 0 < share <= 1:
-        raise ValueError(f"{name}={share!r} is not a share in (0, 1]; for 95% use {name}=0.95")
+        raise ValueError(f"{name}={share!r} is not a fraction in (0, 1]; for 95% use {name}=0.95")
     # Rounded, or 0.07 * 100 = 7.000000000000001 would ask for 8 samples.
     return scores.kthvalue(max(1, math.ceil(round(share * len(scores), 6)))).values
 

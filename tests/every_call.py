@@ -30,7 +30,7 @@ def results_of_every_call(model):
     model.calibrate("val", by_class=True).set_review_rule(max_error=0.4).teach("new")
     model.adapt(unknown="strangers", traffic="test")
     model.reset_adaptation("traffic").forget("sky").partial_fit("new_test")
-    figures = model.evaluate("new_test", unknown="strangers")
+    figures = model.evaluate("new_test", unknown="strangers", baselines=True)
     figures.save_report("report.html")
     candidates = model.reset_adaptation().find_candidates(["test", "strangers"])
     rows = model.predict("test", top=2)
@@ -44,5 +44,6 @@ def results_of_every_call(model):
         "risks": [row.risk for row in rows],
         "groups": len(candidates.groups),
         "auroc": figures.to_dict()["auroc"],
+        "baselines": {key: x["auroc"] for key, x in figures.to_dict()["baselines"].items()},
         "threshold": model.head.threshold,
     }

@@ -77,7 +77,7 @@ def check_commands():
             continue
         with counting() as all_sizes, mock.patch.dict(os.environ, WORLD_SIZE="1"):
             expected = command(line.format("single"))
-        assert (code, out.replace("shared.npz", "single.npz"), errors) == expected, (
+        assert (code, out.replace(" in shared.", " in single."), errors) == expected, (
             out,
             errors,
             expected,
@@ -182,7 +182,7 @@ def main(backend):
     warnings.resetwarnings()
     warnings.simplefilter("ignore")
     warnings.simplefilter("default", evt.OpenSetWarning)
-    warnings.filterwarnings("ignore", ".*(unreadable|accuracy|approximate tail)")
+    warnings.filterwarnings("ignore", ".*(unreadable|accuracy|too few to guarantee)")
     for check in check_commands, check_commands_that_differ_or_fail:
         check()
         print(f"passed {check.__name__}", flush=True)

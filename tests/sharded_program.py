@@ -72,7 +72,7 @@ def check_errors():
             call()
     with pytest.raises(ValueError, match="only some ranks passed labels"):
         head.fit(z, [labels, None][dist.get_rank()])
-    with pytest.raises(ValueError, match="EVM scans every row"):
+    with pytest.raises(ValueError, match="EVM scans every sample"):
         make("EVM", sharded=True).fit(z, labels)
     assert len(head(z).score) == len(z)
 

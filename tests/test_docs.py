@@ -83,7 +83,7 @@ def guide_folders(cli, photo_folder):
         ("train", "photos/train", 7),
         ("val", "photos/val", 7),
         ("test", "photos/test", 1),
-        ("strangers", "strangers", 2),
+        ("strangers", "ood", 2),
     ):
         for folder in (photo_folder / source).iterdir():
             Path(target, folder.name).mkdir(parents=True)
@@ -91,15 +91,16 @@ def guide_folders(cli, photo_folder):
                 shutil.copy(path, Path(target, folder.name))
     Path("inbox").mkdir()
     shutil.copy("photos/train/moss/00.png", "inbox/00.jpg")
-    shutil.copytree("photos/test", "traffic")
+    shutil.copytree("photos/test", "last_week")
 
 
 @pytest.mark.slow
 def test_the_readme_runs_on_a_pretrained_network(guide_folders, hub_network, capsys):
+    Path("inbox/01.jpg").write_text("not an image")
     names = example_names()
     for code in code_in(README, "python"):
         exec(code.replace(SHOWN_NETWORK, hub_network), names)
-    assert capsys.readouterr().out.startswith("00.jpg moss\n")
+    assert "00.jpg moss\n01.jpg cannot be read: damaged" in capsys.readouterr().out
     assert Path("report.html").is_file()
 
 
@@ -131,7 +132,7 @@ def test_the_guide_runs_and_its_files_deploy(guide_folders, hub_network, capsys,
     names = {}
     for code in code_in(GUIDE, "python"):
         if ".teach(" in code:  # three images give no group, so this stands for the user's work
-            shutil.copytree("strangers/plum", "candidates/dingo")
+            shutil.copytree("ood/plum", "candidates/dingo")
         code = code.replace("max_error=0.05", "max_error=0.3")  # for 21 calibration images
         exec(code.replace(SHOWN_NETWORK, hub_network), names)
     printed = capsys.readouterr().out

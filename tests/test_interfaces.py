@@ -177,9 +177,9 @@ def test_the_command_line_says_when_it_assumes_or_changes_the_preprocessing(cli,
     assert "warning" not in cli(f"fit train -o head --model nets.py:features {FLAGS}").err
     score = "score head test --model nets.py:features"
     assert "warning" not in cli(score).err
-    assert "otherwise than" in cli(score, "--interpolation", "nearest").err
+    assert "differently from" in cli(score, "--interpolation", "nearest").err
     evt.attach(photos.features()).fit(next(iter(loader("train")))[0]).save("head")
-    assert "does not record how its images are prepared" in cli(score).err
+    assert "does not record how its images are preprocessed" in cli(score).err
 
 
 @pytest.mark.slow

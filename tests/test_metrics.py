@@ -108,7 +108,7 @@ ERRORS = {
     "use kept=0.95": lambda: metrics.fpr95_unknowns_accepted([1], [2], kept=95),
     "correct has 1 values for 2": lambda: metrics.oscr([1, 2], [3], [True]),
     "other than true and false": lambda: metrics.oscr([1, 2], [3], [0, 7]),
-    "there are 2 rows": lambda: metrics.f_measure([1], [1, 2]),
+    "there are 2 samples": lambda: metrics.f_measure([1], [1, 2]),
     "F is undefined": lambda: metrics.f_measure([-1], [-1]),
     "use 'micro' or 'macro'": lambda: metrics.f_measure([1], [1], average="weighted"),
     "every label is negative": lambda: metrics.false_rejection_rate([True], [-1]),

@@ -60,6 +60,7 @@ def test_help_shows_the_names_of_types_and_not_their_unions():
 def test_the_example_runs(name, photo_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(photo_folder, "photos")
+    Path("photos/strangers").rename("photos/ood")
     names = {"evt": evt, "np": np, "z_held_out": blobs(seed=2)[0], "z_new": queries()}
     names |= dict(
         zip(("z", "labels", "z_more", "labels_more"), (*blobs(), *blobs(seed=3)), strict=True)

@@ -23,7 +23,8 @@ class OpenSetWarning(UserWarning):
     """Every warning of this package is one of these. Its message names the cause and the remedy.
 
     Attributes:
-        kind: What it is about, such as "leak". Go by this, as the wording may change.
+        kind: What it is about, such as "leak". Test this and not the message, as the wording may
+            change.
         facts: The values that the message was made from, by name.
     """
 
@@ -37,7 +38,7 @@ class OpenSetWarning(UserWarning):
 
 
 class DataWarning(OpenSetWarning):
-    """The data given to a head looks wrong, so that its results may be."""
+    """The data given to a head looks wrong, so the head's results may be wrong too."""
 
 
 def make_warning(kind: str, **facts: Any) -> OpenSetWarning:

@@ -33,11 +33,11 @@ def describe_backbone(
 
 def _describe_images(prepare: Prepare, network: Named | None) -> str:
     if not isinstance(prepare, Preprocessing):
-        return "prepared by a function, which a head file cannot hold"
+        return "preprocessed by a function, which a head file cannot store"
     each = each_named(network)
     if each and all(x.weights == "DEFAULT" and not is_own_network(x.name) for x in each):
         return prepare.describe()
-    return f"{prepare.describe()}; this must be as in training"
+    return f"{prepare.describe()}; this must be the same as in training"
 
 
 def _describe_views(source: EmbeddingSource | None) -> str:
@@ -60,7 +60,7 @@ def _describe_embedding(source: EmbeddingSource | None, width: int | None) -> st
         return "not found yet; the first batch will show it"
     text = f"the {source.describe()}"
     if width is not None:
-        text += f", {width:,} columns"
+        text += f", {width:,} dimensions"
     reason = "as named with layer=" if source.is_named else source.reason
     if source.used_parts:  # the reason is that for the main embedding alone
         reason = ""

@@ -33,7 +33,7 @@ LABEL_SOURCES = {
 }
 _NORMALIZED = {
     "l2": "scaled to length 1",
-    "standardize": "standardised by column",
+    "standardize": "standardised",
     "none": "not normalised",
 }
 
@@ -117,17 +117,17 @@ def describe_rule(
     if rule.lapse is not None:
         return {"Review": f"the rule no longer holds, and keeps its old threshold: {rule.lapse}"}
     threshold = float(rule.threshold)
-    text = "none is needed, and alpha accepts"
+    text = "no review is needed, and the head accepts"
     if threshold < 1:
-        text = f"above a risk of {threshold:.3g}, which accepts"
+        text = f"inputs with a risk above {threshold:.3g} go to review, so the head accepts"
     text += f" about {rule.coverage:.0%}"
     if goal.max_error is None:
         text += f" of inputs like the {rule.n_tested:,} unlabelled ones"
-        return {"Review": f"{text}. How many of the accepted are wrong is not guaranteed"}
+        return {"Review": f"{text}. The error rate among the accepted inputs is not guaranteed"}
 
     budget = f"at most {100 * goal.max_error:g}% of the accepted inputs are wrong"
     if calibrator.has_seen_samples or _may_be_unlike_new_inputs(calibrator, history):
-        return {"Review": f"{text}. That {budget} is an aim and no guarantee; see the warnings"}
+        return {"Review": f"{text}. It is not guaranteed that {budget}; see the warnings"}
     text += (
         f". With {100 * goal.confidence:g}% confidence, {budget}, as tested on "
         f"{rule.n_tested:,} calibration samples. "
@@ -160,7 +160,7 @@ def _describe_labels(detector: Detector, labeler: Labeler) -> str:
         text = "the index of the network's top output"
         return f"{text}; {classes.describe_match()}" if has_match else text
     if labeler.reads_logits:
-        text = "the fitted class that the network rates highest"
+        text = "the fitted class with the network's highest logit"
         if detector.final_layer is None:
             text += f"; an embedding alone has no logits, and gets {own}"
         return text
@@ -174,7 +174,7 @@ def _describe_accuracy(
 ) -> dict[str, str]:
     """Return a line on how often the labels are right, if there are several classes."""
     if accuracy is None and labeler.reads_logits and len(labeler.classes.fitted) > 1:
-        return {"Accuracy": "not measured for the present labels; calibrate on labelled images"}
+        return {"Accuracy": "not measured since the classes changed; calibrate on labelled images"}
     accuracy = accuracy or leave_one_out_accuracy(detector, backend)
     return {} if accuracy is None else {"Accuracy": accuracy.describe()}
 
@@ -202,14 +202,14 @@ def _describe_bank(detector: Detector) -> str:
     """Return the bank's size and normalisation, and whether all rows given count."""
     history = detector.history
     rows = detector.bank.rows
-    bank = f"{len(detector.bank):,} rows of {rows.shape[1]:,} columns"
+    bank = f"{len(detector.bank):,} samples of {rows.shape[1]:,} dimensions"
     bank += f", {_NORMALIZED[detector.normalizer.method]}; {rows.nbytes / 1e6:.3g} MB"
     if history.n_negative:
-        bank += f"; {history.n_negative:,} rows with a negative label were left out as unknown"
+        bank += f"; {history.n_negative:,} samples with a negative label were left out as unknown"
     if history.cutoff != NO_CUTOFF:
-        bank += f"; a sample of the {history.n_rows:,} rows given"
+        bank += f"; a random subset of the {history.n_rows:,} samples given"
     if detector.distinct_rows is not None:
-        bank += f"; only its {len(detector.distinct_rows):,} distinct rows count"
+        bank += f"; only its {len(detector.distinct_rows):,} distinct samples count"
     return bank
 
 
@@ -218,8 +218,8 @@ def _describe_normalization(detector: Detector) -> str:
     if detector.bank.rows.shape[1] < L2_FROM_COLUMNS:
         return ""
     if detector.normalizer.method == "standardize":
-        return "; taken for a table, so use normalize='l2' if they are embeddings"
-    return "; taken for embeddings, so use normalize='standardize' if they are measurements"
+        return "; treated as a table of measurements (for embeddings, use normalize='l2')"
+    return "; treated as embeddings (for a table of measurements, use normalize='standardize')"
 
 
 def _describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
@@ -233,14 +233,14 @@ def _describe_adaptation(kept: Adaptation | None) -> dict[str, str]:
             text += f"; {kept.n_taught:,} resemble what partial_fit taught later"
         lines["Unknowns"] = text
     if kept.traffic.n_given:
-        text = f"{kept.traffic.n_given:,} rows given"
+        text = f"{kept.traffic.n_given:,} samples given"
         if len(kept.traffic.rows) < kept.traffic.n_given:
             text += f", {len(kept.traffic.rows):,} kept"
         if kept.n_suspects:
             text += f"; learnt from about {kept.n_suspects:,} that stand out as unknowns"
         else:
             text += "; no unknowns stand out clearly, so they change nothing"
-        lines["Traffic"] = text
+        lines["Unlabelled"] = text
     return lines
 
 
@@ -263,8 +263,8 @@ def _describe_calibration(
         if len(worse) > CLASSES_SHOWN:
             worse = [*worse[:CLASSES_SHOWN], "..."]
         if worse:
-            remedy = "" if held_out.by_class else "; see calibrate(..., by_class=True)"
-            lines["Above alpha"] = ", ".join(worse) + remedy
+            remedy = "" if held_out.by_class else "; to fix that, calibrate with by_class=True"
+            lines["Above alpha"] = f"{', '.join(worse)} are falsely rejected{remedy}"
     return lines | {f"Warning {number}": text for number, text in enumerate(notes, start=1)}
 
 
@@ -275,20 +275,21 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
     rate = f"{100 * alpha:g}%"
     if not calibrator.is_calibrated:
         return (
-            f"none, so rejecting {rate} of known inputs is an aim and no guarantee; call calibrate"
+            f"none, so the false-rejection rate of {rate} is not guaranteed; call calibrate on "
+            "held-out samples"
         )
     n = calibrator.n_samples
     if calibrator.has_seen_samples:
         return (
-            f"{n:,} rows, but not all were held out, so rejecting {rate} of known inputs is an aim "
-            "and no guarantee; calibrate on new rows"
+            f"{n:,} samples, but not all were held out, so the false-rejection rate of {rate} is "
+            "not guaranteed; calibrate on new samples"
         )
     if _may_be_unlike_new_inputs(calibrator, history):
         return (
-            f"{n:,} held-out rows, but new inputs may be unlike them, so rejecting {rate} of known "
-            "inputs is an aim and no guarantee; see the warnings"
+            f"{n:,} held-out samples, but new inputs may be unlike them, so the false-rejection "
+            f"rate of {rate} is not guaranteed; see the warnings"
         )
-    rows = f"{n:,} held-out rows"
+    rows = f"{n:,} held-out samples"
     n_independent: float = calibrator.n_counted
     if held_out is not None and (n_groups := held_out.count_groups()):
         rows += f" in {n_groups:,} groups"
@@ -299,7 +300,7 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
             )
     needed = rows_needed(alpha)
     if calibrator.n_counted < needed:
-        return f"{rows}, too few to guarantee {rate}, which takes {needed:,}"
+        return f"{rows}, too few to guarantee {rate}, which needs {needed:,}"
     problem = calibrator.check_alpha()
     if problem:
         return str(problem[0])
@@ -309,12 +310,12 @@ def _guarantee(calibrator: Calibrator, history: History) -> str:
     opening = "On average"
     if "maybe_trained_on" in ((held_out and held_out.notes) or ()):
         opening = "Only if the network was not trained on them, on average"
-    text = f"{rows}. {opening} at most {rate} of inputs like them are rejected, {noise}"
-    text += " for this set"
+    text = f"{rows}. {opening} at most {rate} of inputs like them are falsely rejected, {noise}"
+    text += " for this calibration set"
     by_class = calibrator.by_class
     if by_class:
         text += f". {by_class.n_own} of {len(by_class.group)} classes have a threshold of their own"
-        text += ", which keeps that rate among the inputs nearest to their centre"
+        text += ", which keeps that rate among the inputs nearest to their class mean"
     return text
 
 
@@ -326,13 +327,14 @@ def _uncovered_classes(history: History, held_out: CalibrationSet, names: Mappin
     text = ""
     if uncovered:
         text += f". This does not cover the added {list_some(uncovered)}, "
-        text += "of which there are no rows"
+        text += "of which there are no calibration samples"
     if taught:
         text += (
-            f". It covers the taught {list_some(taught)} only if taught from a fair sample; a "
-            "group from discover has only the typical inputs, and others are then rejected more"
+            f". It covers the taught {list_some(taught)} only if the taught samples were "
+            "representative. A group from discover holds only typical inputs, so the others are "
+            "rejected more often"
         )
-    return text and f"{text}. To cover every class, calibrate on new samples of all"
+    return text and f"{text}. To cover every class, calibrate on new samples of all classes"
 
 
 def _classes_above(
@@ -347,6 +349,6 @@ def _classes_above(
         if hit > alpha * size and binomial_p_value(hit, size, alpha) < SIGNIFICANCE / len(classes)
     ]
     return [
-        f"{names.get(label, f'class {label}')} loses {rate:.0%}"
+        f"{rate:.0%} of {names.get(label, f'class {label}')}"
         for rate, label in sorted(found, reverse=True)
     ]

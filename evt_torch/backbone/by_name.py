@@ -100,14 +100,11 @@ def _with_key(file: str, key: str | None) -> str:
 def _saved_name(saved: NamedNetwork | None) -> str:
     """Return the name that a head has saved, unless it is missing or would run code."""
     if saved is None:
-        raise ValueError(
-            "the head does not name its network; pass the network to attach, "
-            "or on the command line name it with --model and --weights"
-        )
+        raise ValueError("the head does not name its network; pass the network to attach")
     if is_own_network(saved.name):
         raise ValueError(
             "a head file never causes code to run; if you trust that code, pass its name to "
-            f"attach, or on the command line add --model {saved.name}"
+            f"attach: {saved.name}"
         )
     return saved.name
 
@@ -137,7 +134,10 @@ def _from_torchvision(name: str, checkpoint: Checkpoint) -> tuple[nn.Module, Pre
     """Build a torchvision classifier with hub weights or a checkpoint, and its recipe."""
     if not name.isidentifier() and Path(name).is_file():
         refuse_program(Path(name))
-        raise ValueError(f"{name} is a file; give the model as a name or {_OWN}, and weights apart")
+        raise ValueError(
+            f"{name} is a file; give the model as a name or {_OWN}, and give the file as the "
+            "weights"
+        )
     models = import_extra("torchvision.models", "images")
     names = models.list_models(models)
     if name not in names:

@@ -48,7 +48,9 @@ class Checkpoint:
 
     def require_state(self, alternative: str) -> State:
         if self.state is None:
-            raise ValueError(f"the weights {self.weights} are no file; give one, or {alternative}")
+            raise ValueError(
+                f"the weights {self.weights} are not a file; give one, or {alternative}"
+            )
         return self.state
 
     def take(self, network: nn.Module, final: str | None) -> State:

@@ -39,7 +39,7 @@ _HOOK_TABLES = "_forward_hooks", "_forward_hooks_with_kwargs"
 _UNUSED_HOOK_ID = -1
 _NETWORK_FAILED = (
     "the network failed on inputs of the shape {}; check the size and the channels that the "
-    "preprocessing or --crop gives, or lower batch_size or --batch-size"
+    "preprocessing gives, or lower batch_size="
 )
 _NOT_PREPARED = (
     "the network failed on uint8 inputs of the shape {}. If they are pixels straight from a "
@@ -321,7 +321,7 @@ def at_least_one(inputs: NetworkInputs) -> NetworkInputs:
 def require_batch_first(embeddings: Tensor, inputs: NetworkInputs, layer: str) -> Tensor:
     if embeddings.shape[0] != inputs.main.shape[0]:
         raise ValueError(
-            f"layer {layer!r} gives {len(embeddings)} rows for {len(inputs.main)} images; "
+            f"layer {layer!r} gives {len(embeddings)} vectors for {len(inputs.main)} images; "
             "name one that keeps the batch as its first axis with layer=, after any crops "
             "are averaged"
         )

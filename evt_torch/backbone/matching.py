@@ -206,7 +206,7 @@ def _other_weights(
     ends_in_linear = isinstance(last_layer(network), nn.Linear)
     widths = {size for weight in network.parameters() for size in weight.shape}
     if ends_in_linear and head.width not in widths and not source_of(head, network, named):
-        return f"it was fitted on {head.width} columns, which no layer of the network takes"
+        return f"it was fitted on {head.width} dimensions, which no layer of the network takes"
 
     spec = head.spec
     is_same = True

@@ -45,26 +45,27 @@ def attach(
     """Let a trained network answer "unknown" for out-of-distribution inputs, with no retraining.
 
     Args:
-        classifier: A network from a batch of images to logits, or to features. Or the name of one,
-            which brings its preprocessing: a torchvision name, "timm:NAME" or "hf:NAME". Leave it
-            out to build the network that `head` names. With a list, the networks' embeddings are
-            joined, and the logits are those of the first that has any.
-        head: The test to apply, which is moved to the classifier's device. The default is `Fused`,
+        classifier: A network that maps a batch of images to logits or to features. You can also
+            give a network's name, which brings its preprocessing: a torchvision name, "timm:NAME"
+            or "hf:NAME". Leave it out to build the network that `head` names. With a list, the
+            networks' embeddings are joined, and the logits are those of the first that has any.
+        head: The OOD detector, which is moved to the classifier's device. The default is `Fused`,
             or `GEVC` where there is neither a final linear layer nor labels.
         layer: A submodule, or its name, whose output is the embedding. Feature maps and token
-            sequences are averaged. By default it is what the logits are made from, or the features.
-            "auto" adds inner layers to that, where they clearly help on the fitted classes. A list
-            joins its layers; in it, "last" is the default, and a name may end in ":std" or
-            ":quadrants" for another pooling.
-        output: "logits" or "embedding": what the network returns. By default that is found out on
-            the first batch, with a warning if it cannot be told.
+            sequences are averaged. The default is the input of the final layer, or the output of a
+            feature extractor. "auto" adds inner layers to that, where they clearly help on the
+            fitted classes. A list joins its layers; in it, "last" is the default, and a name may
+            end in ":std" or ":quadrants" for another pooling.
+        output: "logits" or "embedding": what the network returns. By default it is detected on the
+            first batch, with a warning if it is not clear.
         labels: With "data", `label` is one of the fitted classes, numbered as in the data. With
             "outputs" it is the index of the largest logit. The default is what `head` was saved
             with, or else "data" for a name or a list, and "outputs" for an `nn.Module`.
         preprocessing: For paths and PIL images: a torchvision transform, a transformers image
             processor, or a function from a PIL image to a tensor. By default it is what the head
-            was fitted with, or else the named network's own. With several networks, one recipe sets
-            the size, and each named network keeps its own mean and deviation; or pass a list.
+            was fitted with, or else the named network's own. With several networks, one
+            preprocessing sets the size, and each named network keeps its own mean and standard
+            deviation. You can also pass a list, with one for each network.
         crop: False squeezes the whole image into the network's input, in place of the centre crop
             of that preprocessing. Use it for long images.
         precision: "bfloat16" runs the network under autocast, where the device has instructions for
@@ -76,8 +77,8 @@ def attach(
             default the network stays where it is.
         batch_size: How many images the network gets at once. By default it suits the device, and a
             loader keeps its own. Any batch is halved until it fits in memory.
-        workers: The number of processes that decode image files. With 0, a thread for each core
-            does.
+        workers: The number of processes that decode image files. With 0, they are decoded by one
+            thread for each core.
         allow_truncated: Read a JPEG that ends early, with grey for the rest. By default it counts
             as unreadable.
 

@@ -53,10 +53,11 @@ def compare(
     progress: bool = True,
     **options: Any,
 ) -> Ranking:
-    """Rank networks, and each pair of them, by how well they show classes that are hidden.
+    """Rank networks, and each pair of them, by how well they detect held-out classes.
 
-    A quarter of the classes is hidden at a time, and stands in for unknowns. This ranks well, but
-    says little about how many real unknowns will be caught, which depends on how alike they are.
+    A quarter of the classes is held out at a time, and plays the unknown classes. That gives a good
+    ranking. It says little about the detection rate on real unknown inputs, which depends on how
+    much those resemble the known classes.
 
     Args:
         data: Known images with their classes: a folder, or paths or PIL images with labels. Each
@@ -65,10 +66,10 @@ def compare(
         layer: "auto" chooses inner layers as a fit would, and "last" or None uses none.
         preprocessing: As in `attach`: one for all, or a list with one for each.
         weights: As in `attach`.
-        groups: As in `fit`. Each gives one image of each class.
-        seed: Picks the images, and which classes are hidden together.
+        groups: As in `fit`. One image of each class is taken from each group.
+        seed: The seed that picks the images, and the classes that are held out together.
         cache: As in `fit`.
-        progress: Show a bar if the work lasts over a second.
+        progress: Show a progress bar if the work takes over a second.
         **options: Further keywords of `attach`: `device`, `precision`, `batch_size`, `workers`,
             `crop` and `output`.
 

@@ -77,7 +77,7 @@ Folder: TypeAlias = str | PathLike[str]
 
 
 class OpenSetClassifier(HidesMembers):
-    """A network and a head, which together can answer "unknown". `attach` returns one.
+    """This model joins a network and a head, so that it can say "unknown". `attach` returns one.
 
     Attributes:
         classifier: The network. No call changes its weights, statistics, mode or hooks.
@@ -162,19 +162,21 @@ class OpenSetClassifier(HidesMembers):
 
         Args:
             data: Known images, best without augmentation. Images with a negative label are left
-                out. An unreadable file is left out, with a warning. With what `embed` gave, the
-                network does not run.
-            calibration: Held-out known images, or a share of `data` such as 0.2, which is picked
-                from each class by the head's `seed`. **The network must not have trained on them**,
-                so a share suits a network that has other classes. With neither, more than `alpha`
-                of new images may be rejected.
+                out. An unreadable file is left out, with a warning. You can also pass the result of
+                `embed`, and the network then does not run.
+            calibration: Held-out known images, or a fraction of `data` to hold out, such as 0.2,
+                which is drawn from each class with the head's `seed`. **The network must not have
+                trained on them**, so use a fraction only with a network that was trained on other
+                data. Without calibration, the false-rejection rate may be above `alpha`.
             by_class: As in `Head.calibrate`.
-            groups: Which samples are of one patient, product or clip: a table's column, a pattern
-                in each path or name, or one value for each sample. A group is never split, and a
-                sample is never compared with its own group. Later calls reuse a column or pattern.
-            cache: A folder in which the embeddings of image files are kept. Any call that is given
-                it runs the network only on the images that it lacks, and on a few to check it.
-            progress: Show a bar if the work is long.
+            groups: Says which samples come from the same patient, product or clip. Give a table's
+                column, a pattern to find in each path or name, or one value for each sample. A
+                group is never split between fitting and calibration, and a sample is never compared
+                with its own group. Later calls reuse a column or a pattern.
+            cache: A folder in which the embeddings of image files are kept. A call with this folder
+                runs the network only on the images that are not in it yet, and on a few others as a
+                check.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -232,7 +234,7 @@ class OpenSetClassifier(HidesMembers):
             by_class: As in `Head.calibrate`.
             groups: As in `fit`.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -266,7 +268,7 @@ class OpenSetClassifier(HidesMembers):
             data: Further known images. An unreadable file is left out, with a warning.
             groups: As in `fit`.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -293,7 +295,7 @@ class OpenSetClassifier(HidesMembers):
                 file is left out, with a warning.
             groups: As in `fit`.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -316,12 +318,13 @@ class OpenSetClassifier(HidesMembers):
         positions: Data | None = None,
         progress: bool = True,
     ) -> Self:
-        """Remove a class, which is never given again, or single images; see `Head.forget`.
+        """Remove a class, which is never predicted again, or single images; see `Head.forget`.
 
         Args:
             label: The class, by its name or its label in the data.
-            positions: In its place, the images to remove, as `audit` and `explain` count them.
-            progress: Show a bar if the work lasts over a second.
+            positions: In place of `label`, the positions of the images to remove, as `audit` and
+                `explain` give them.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -340,13 +343,13 @@ class OpenSetClassifier(HidesMembers):
         cache: Folder | None = None,
         progress: bool = True,
     ) -> Self:
-        """Learn to catch unknowns like those seen; see `Head.adapt`. Labels are ignored.
+        """Learn to detect unknown images like the given ones; see `Head.adapt`.
 
         Args:
-            unknown: Images that should be rejected.
-            traffic: Unlabelled images, as they came and whatever their verdict.
+            unknown: Examples of images that should be rejected. Any labels are ignored.
+            traffic: Unlabelled images, both accepted and rejected ones.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
@@ -368,7 +371,7 @@ class OpenSetClassifier(HidesMembers):
         """Undo `adapt`; see `Head.reset_adaptation`.
 
         Args:
-            only: Drop only the examples of unknowns, or only the traffic.
+            only: "unknown" drops only the unknown examples, and "traffic" only the unlabelled data.
 
         Returns:
             The model itself.
@@ -393,20 +396,21 @@ class OpenSetClassifier(HidesMembers):
         Args:
             max_error: The fraction of the accepted images that may be wrong. Without `unknown`,
                 this covers only images of known classes.
-            confidence: The probability that the calibration images give a rule which keeps that.
+            confidence: The probability that this limit holds, over the draw of the calibration
+                images.
             unknown: Examples of unknown images, which `adapt` has not seen.
             unknown_share: The fraction of all images that are such unknowns.
             max_review: In place of `max_error`, the fraction that may be unknown or reviewed.
-            traffic: Unlabelled images as they came, on which that fraction is counted.
+            traffic: Unlabelled images, on which that fraction is counted.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The model itself.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the calibration has no labels, or cannot show the budget.
+            ValueError: If the calibration has no labels, or is too small to guarantee `max_error`.
 
         Examples:
             >>> row = model.set_review_rule(max_error=0.1).predict("photos/test/sky/01.png")[0]
@@ -445,7 +449,7 @@ class OpenSetClassifier(HidesMembers):
             ValueError: If a file cannot be read.
 
         Examples:
-            >>> model(["photos/test/sky/01.png", "photos/strangers/plum/00.png"]).label
+            >>> model(["photos/test/sky/01.png", "photos/ood/plum/00.png"]).label
             tensor([ 2, -1])
         """
         self.head.require_fitted()
@@ -474,25 +478,25 @@ class OpenSetClassifier(HidesMembers):
         cache: Folder | None = None,
         progress: bool = True,
     ) -> list[Any]:
-        """Classify images, and return the answers in plain Python values.
+        """Predict a class or unknown for each image, and return plain Python values.
 
         Args:
             data: The images. Any labels are ignored.
-            top: Rank this many classes for each, in a `RankedAnswer`. 1 gives the nearest class
-                of an unknown.
+            top: Also give this many most likely classes for each sample, in a `RankedAnswer`. Use 1
+                to get the nearest class of an unknown sample.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
-            One answer for each image, in their order. That of a file which cannot be read has an
-                `error`, and no verdict.
+            One `Answer` for each image, in their order. For a file that cannot be read, `error` has
+                the reason, and `class_name` and `unknown` are None.
 
         Raises:
             RuntimeError: If the head is not fitted.
             FileNotFoundError: If a path does not exist.
 
         Examples:
-            >>> row = model.predict("photos/strangers")[0]
+            >>> row = model.predict("photos/ood")[0]
             >>> row.name, row.class_name, row.unknown, row.error
             ('plum/00.png', None, True, None)
         """
@@ -527,7 +531,7 @@ class OpenSetClassifier(HidesMembers):
             cache: As in `fit`.
 
         Yields:
-            The answer for each readable image, and then for each unreadable one.
+            An `Answer` for each readable image, and then for each unreadable one.
         """
         self.head.require_fitted().require_unsharded("predict with")
         source = self._source(data)
@@ -541,7 +545,7 @@ class OpenSetClassifier(HidesMembers):
             yield from unreadable_answers(source, top).values()
 
     def classify(self, images: ImageData | None = None, /, *more: Any, **named: Any) -> Tensor:
-        """Return the label that each image would get if nothing were rejected.
+        """Return the closed-set label of each image: its class if nothing were rejected.
 
         Args:
             images: A batch as the network takes it, or a folder, paths or PIL images.
@@ -572,7 +576,7 @@ class OpenSetClassifier(HidesMembers):
             data: The images.
             skip_unreadable: Leave out a file that cannot be read, with a warning.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The embeddings and any labels. Every call takes the result in place of the images.
@@ -615,31 +619,32 @@ class OpenSetClassifier(HidesMembers):
         cache: Folder | None = None,
         progress: bool = True,
     ) -> Evaluation:
-        """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
+        """Measure the false-rejection rate, the accuracy, and the detection of any unknown images.
 
-        With no unknowns, this is also the test for drift: it says whether recent inputs are
+        Without unknown images, this is also the test for drift: it says whether recent inputs are
         rejected clearly more often than `alpha`.
 
         Args:
             known: Known images that neither `fit` nor `calibrate` has seen. A negative label marks
-                an unknown. An unreadable file is left out, with a warning.
+                an unknown image. An unreadable file is left out, with a warning.
             unknown: Images of no known class, a list of folders, or a dict of named sets. If they
                 have classes of their own, the detection rate is also given for each class.
             baselines: Also measure max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC.
                 They use the same embeddings and logits, so the network does not run again.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
-            The figures with their intervals, as text, as a dict or as a page.
+            The metrics with their confidence intervals. Print the result, or call its `to_dict` or
+                `save_report`.
 
         Raises:
             RuntimeError: If the head is not fitted.
             ValueError: If `known` has a class name that was not fitted.
 
         Examples:
-            >>> result = model.evaluate("photos/test", unknown="photos/strangers")
-            >>> result.to_dict()["sets"]["strangers"]["classes"]["plum"]["unknowns_caught"]
+            >>> result = model.evaluate("photos/test", unknown="photos/ood")
+            >>> result.to_dict()["sets"]["ood"]["classes"]["plum"]["unknowns_caught"]
             1.0
             >>> result.save_report("report.html")
         """
@@ -668,9 +673,9 @@ class OpenSetClassifier(HidesMembers):
         """Find groups of unlabelled images that may be new classes; see `Head.discover`.
 
         Args:
-            traffic: Images as they came, whatever their verdict. Any labels are ignored.
+            traffic: Unlabelled images, both accepted and rejected ones. Any labels are ignored.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             A group `(n,)` for each image: -1 for none, and 0 for the clearest new class.
@@ -688,10 +693,10 @@ class OpenSetClassifier(HidesMembers):
         """Find the groups that `discover` does, for you to look at, name and `teach`.
 
         Args:
-            traffic: Images as they came, whatever their verdict. An unreadable file is left out,
-                with a warning.
+            traffic: Unlabelled images, both accepted and rejected ones. An unreadable file is left
+                out, with a warning.
             cache: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The groups, which can be saved as folders and as a page.
@@ -716,7 +721,7 @@ class OpenSetClassifier(HidesMembers):
             k: How many fitted images to give for each.
 
         Returns:
-            Each image's nearest fitted images, and each term's share of its score.
+            Each image's nearest fitted images, and what each term adds to its score.
 
         Raises:
             RuntimeError: If the head is not fitted.
@@ -729,7 +734,7 @@ class OpenSetClassifier(HidesMembers):
 
         Args:
             k: As in `Head.audit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The position, the score and the p-value of each fitted image.
@@ -740,7 +745,7 @@ class OpenSetClassifier(HidesMembers):
         return self.head.audit(k, progress=progress)
 
     def summary(self) -> str:
-        """Say what was decided and found.
+        """Describe the fit in words: what was chosen, what is guaranteed, and any warnings.
 
         Returns:
             A few lines of plain text: the network, the preprocessing and the embedding, and then
@@ -753,9 +758,9 @@ class OpenSetClassifier(HidesMembers):
         lines |= self.head.describe(numbering=self.labels, source=source)
         if self.backbone.has_checked(head):
             for warning in self.backbone.check_network(head, may_skip=True):
-                lines["Calibration"] = f"no guarantee, as {warning}"
+                lines["Calibration"] = f"not guaranteed, as {warning}"
                 if "Review" in lines:
-                    lines["Review"] = "no guarantee either"
+                    lines["Review"] = "not guaranteed either"
         return format_lines(lines)
 
     @property
@@ -794,7 +799,7 @@ class OpenSetClassifier(HidesMembers):
 
     @property
     def class_names(self) -> dict[int, str]:
-        """The name behind each `label` but -1. Indexing one that has no name gives a stand-in."""
+        """The class name of each `label` except -1. A class without a name gives a placeholder."""
         return self._classes().class_names() if self.head.is_fitted else {}
 
     @property
@@ -811,7 +816,7 @@ class OpenSetClassifier(HidesMembers):
         `evt.attach(classifier, evt.load(path))` gives this model back.
 
         Args:
-            path: The file. If writing fails, an earlier one stays whole.
+            path: The file to write. If writing fails, an existing file is left unchanged.
             with_network: Put a named network's weights and configuration in the same file, so that
                 `evt.attach(head=evt.load(path))` needs no download and no other file. By default
                 that is done only if the head came from such a file.
@@ -840,7 +845,7 @@ class OpenSetClassifier(HidesMembers):
         """Load the classifier's weights, the choice of layer and the head, or none of them.
 
         Args:
-            state_dict: From `state_dict()` of any release.
+            state_dict: The result of `state_dict()`, from this release or an earlier one.
             strict: As in torch.
             assign: As in torch.
 

@@ -2,15 +2,28 @@
 
 import argparse
 import codecs
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from .._version import __version__
 from ..flags import add_network_options, parse_count
 
 DESCRIPTION = 'Out-of-distribution (OOD) detection: let a trained classifier answer "unknown".'
-INPUT = "an image, a folder or a table of images, or a file of embeddings or features"
+INPUT = "an image, a folder, a table that lists images, or a file of embeddings"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_NETWORK = "--model hf:facebook/dinov2-small"
+
+
+class _Command(NamedTuple):
+    """Describes one command. Its function has its name, and lies in the `module`."""
+
+    name: str
+    module: str
+    add_flags: Callable[[argparse.ArgumentParser], None]
+    summary: str
+    usage: str  # the required arguments; argparse would list some forty flags there
+    example: str
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,90 +33,196 @@ class _Parser(argparse.ArgumentParser):
 
 def make_parser() -> argparse.ArgumentParser:
     """Build the parser. In what it parses, `command` names a function of the `module`."""
-    parser = _Parser(prog="evt-torch", description=DESCRIPTION)
+    epilog = "evt-torch COMMAND --help shows a command's options, with an example."
+    parser = _Parser(prog="evt-torch", description=DESCRIPTION, epilog=epilog)
     parser.add_argument("--version", action="version", version=f"evt-torch {__version__}")
-    hint = "after an error, show where it arose"
+    hint = "after an error, show where in the code it happened"
     parser.add_argument("--traceback", action="store_true", help=hint)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module, add_flags, summary in (
-        ("fit", "fit", _fit, "fit a head on known samples, and save it"),
-        ("embed", "fit", _embed, "run the network once, and save what the other commands need"),
-        ("compare", "fit", _compare, "rank networks, and pairs of them, on known images alone"),
-        ("score", "judge", _score, "write a verdict for each sample, as CSV"),
-        ("evaluate", "judge", _evaluate, "measure a head on known samples, and any unknown ones"),
-        ("adapt", "change", _adapt, "learn from examples of unknowns, or from unlabelled inputs"),
-        ("discover", "judge", _discover, "group unlabelled inputs into candidate classes"),
-        ("teach", "change", _teach, "add classes to a head, or samples to its classes"),
-        ("calibrate", "change", _calibrate, "set a head's threshold anew, on new known samples"),
-        ("forget", "change", _forget, "remove classes from a head"),
-        ("export", "export", _export, "write an ONNX file that goes from pixels to a label"),
-        ("demo", "demo", _demo, "train a small CNN on some digits, and reject the others"),
-        ("doctor", "doctor", _doctor, "verify this installation on a device, and time its options"),
-    ):
-        command = commands.add_parser(name, help=summary, description=summary)
+    for name, module, add_flags, summary, usage, example in _commands():
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name,
+            help=summary,
+            usage=" ".join(filter(None, ["%(prog)s", usage, "[options]"])),
+            description=f"{sentence}\n\nexample:\n  evt-torch {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         command.set_defaults(module=module, command=name)
-        command.add_argument(
+        add_flags(command)
+        command.add_argument_group("debugging").add_argument(
             "--traceback", action="store_true", default=argparse.SUPPRESS, help=hint
         )
-        add_flags(command)
     return parser
 
 
+def _commands() -> list[_Command]:
+    return [
+        _Command(
+            name="fit",
+            module="fit",
+            add_flags=_fit,
+            summary="fit a head (the OOD detector) on known samples, and save it",
+            usage="TRAIN -o HEAD",
+            example=f"photos/train --calibration photos/val \\\n    {_NETWORK} -o head.safetensors",
+        ),
+        _Command(
+            name="score",
+            module="judge",
+            add_flags=_score,
+            summary="predict a class or unknown for each sample, and write CSV",
+            usage="HEAD INPUT [INPUT ...]",
+            example="head.safetensors inbox -o predictions.csv",
+        ),
+        _Command(
+            name="evaluate",
+            module="judge",
+            add_flags=_evaluate,
+            summary="measure a head on known samples, and on any unknown ones",
+            usage="HEAD --known INPUT",
+            example="head.safetensors --known photos/test --unknown ood --baselines",
+        ),
+        _Command(
+            name="calibrate",
+            module="change",
+            add_flags=_calibrate,
+            summary="set a head's threshold again, on new held-out samples",
+            usage="HEAD HELD_OUT",
+            example="head.safetensors photos/val --max-error 0.02",
+        ),
+        _Command(
+            name="embed",
+            module="fit",
+            add_flags=_embed,
+            summary="run the network once, and save the embeddings for the other commands",
+            usage="IMAGES [IMAGES ...] -o FILE.npz",
+            example=f"photos/train {_NETWORK} -o train.npz",
+        ),
+        _Command(
+            name="compare",
+            module="fit",
+            add_flags=_compare,
+            summary="rank networks, and pairs of them, using only known images",
+            usage="IMAGES --model NAME [--model NAME ...]",
+            example=f"photos/train {_NETWORK} --model timm:resnet50.a1_in1k",
+        ),
+        _Command(
+            name="adapt",
+            module="change",
+            add_flags=_adapt,
+            summary="learn from examples of unknown inputs, or from unlabelled data",
+            usage="HEAD",
+            example="head.safetensors --unknown examples",
+        ),
+        _Command(
+            name="discover",
+            module="judge",
+            add_flags=_discover,
+            summary="find groups in unlabelled data that may be new classes",
+            usage="HEAD INPUT [INPUT ...]",
+            example="head.safetensors last_week -o candidates --report candidates.html",
+        ),
+        _Command(
+            name="teach",
+            module="change",
+            add_flags=_teach,
+            summary="add classes to a head, or add samples to its classes",
+            usage="HEAD DIR",
+            example="head.safetensors candidates",
+        ),
+        _Command(
+            name="forget",
+            module="change",
+            add_flags=_forget,
+            summary="remove classes from a head",
+            usage="HEAD CLASS [CLASS ...]",
+            example="head.safetensors beagle",
+        ),
+        _Command(
+            name="export",
+            module="export",
+            add_flags=_export,
+            summary="write an ONNX file that goes from pixels to a label",
+            usage="HEAD [IMAGES ...] -o FILE.onnx",
+            example="head.safetensors photos/test -o model.onnx",
+        ),
+        _Command(
+            name="demo",
+            module="demo",
+            add_flags=_demo,
+            summary="train a small CNN on some digits, and detect the other digits",
+            usage="",
+            example="-o demo.png",
+        ),
+        _Command(
+            name="doctor",
+            module="doctor",
+            add_flags=_doctor,
+            summary="check this installation on a device, and time its options",
+            usage="",
+            example="--device cuda",
+        ),
+    ]
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of `fit`."""
+    """Add the flags of `fit`, with those that most people need first."""
     add = parser.add_argument
-    add("train", type=Path, metavar="TRAIN", help="class folders, a file of embeddings or a table")
-    add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the file to write")
-    add(
-        "--calibration",
-        type=_path_or_share,
-        metavar="HELD_OUT",
-        help="known samples that the network has not trained on, or a share of TRAIN such as 0.2; "
-        "they make --alpha a guarantee",
+    hint = "a folder with a subfolder for each class, a file of embeddings, or a table"
+    add("train", type=Path, metavar="TRAIN", help=hint)
+    add("-o", "--output", type=Path, required=True, metavar="HEAD", help="the head file to write")
+    hint = (
+        "known samples that the network was not trained on, or a fraction of TRAIN such as 0.2; "
+        "with them, --alpha is guaranteed"
     )
-    add(
-        "--head",
-        type=str.lower,
-        choices=("fused", "gevc", "gpdc", "evm"),
-        help="default: fused where it suits, else gevc",
-    )
-    add("--linear", type=Path, metavar="FILE", help="for fused on embeddings: weight and bias")
+    add("--calibration", type=_path_or_share, metavar="HELD_OUT", help=hint)
     _add_alpha(parser)
-    add("--k", type=parse_count, help="the neighbours of gpdc and evm")
-    add("--normalize", choices=("auto", "l2", "standardize", "none"), default="auto")
-    add("--per-class", action="store_true", help="one detector for each class")
-    add("--by-class", action="store_true", help="one calibrated threshold for each class")
-    add("--max-bank", type=parse_count, metavar="N", help="keep a sample of at most N rows")
-    add("--seed", type=int, default=0, help="for that sample, and for a held-out share")
-    add("--with-network", action="store_true", help="put the network into the file too")
-    _add_groups(parser)
+
+    add = parser.add_argument_group("the head").add_argument
+    hint = "the kind of OOD detector (default: fused, or gevc where that suits the data better)"
+    add("--head", type=str.lower, choices=("fused", "gevc", "gpdc", "evm"), help=hint)
+    hint = "a file with the weight and bias of the final layer, for fused on embeddings"
+    add("--linear", type=Path, metavar="FILE", help=hint)
+    add("--k", type=parse_count, help="the number of neighbours, for gpdc and evm")
+    hint = "how embeddings are scaled (default: auto, which is l2 except for tables)"
+    add("--normalize", choices=("auto", "l2", "standardize", "none"), default="auto", help=hint)
+    add("--per-class", action="store_true", help="fit one detector for each class")
+    add("--by-class", action="store_true", help="calibrate one threshold for each class")
+    hint = "keep a random subset of at most N training samples"
+    add("--max-bank", type=parse_count, metavar="N", help=hint)
+    add("--seed", type=int, default=0, help="the seed for that subset and for a held-out fraction")
+    add("--with-network", action="store_true", help="also store the network in the head file")
     _add_review_rule(parser)
-    _add_input_options(parser, "calibration")
+    _add_input_options(parser, "calibration", needs_model=True)
     _add_layer(parser)
+    _add_groups(parser)
 
 
 def _embed(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("images", type=Path, nargs="+", metavar="IMAGES", help="images, or folders of them")
     add("-o", "--output", type=Path, required=True, metavar="FILE.npz", help="the file to write")
-    add("--head", type=Path, metavar="HEAD", help="embed as this head's images were embedded")
+    add("--head", type=Path, metavar="HEAD", help="use this head's network and preprocessing")
     parser.set_defaults(alpha=None)
-    _add_input_options(parser)
+    _add_input_options(parser, needs_model=True)
     _add_layer(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("images", type=Path, metavar="IMAGES", help="class folders of known images")
-    add("--seed", type=int, default=0, help="for the images and the classes that are hidden")
-    add("--json", action="store_true", help="print the rows as JSON")
-    _add_groups(parser)
-    _add_input_options(parser)
+    add("images", type=Path, metavar="IMAGES", help="a folder with a subfolder for each class")
+    _add_input_options(parser, needs_model=True)
     _add_layer(parser, default="auto")
+    _add_groups(parser)
+    add("--seed", type=int, default=0, help="the seed for the images and classes that are tried")
+    add("--json", action="store_true", help="print the ranking as JSON")
 
 
 def _add_layer(parser: argparse.ArgumentParser, default: str = "last") -> None:
-    hint = f"auto, last, or a layer's name; repeat it to join several (default: {default})"
+    hint = (
+        "where to read the embedding: last, a layer's name, or auto, which adds inner layers if "
+        f"they help; repeat it to join several (default: {default})"
+    )
     parser.add_argument("--layer", action="append", help=hint)
 
 
@@ -111,11 +230,11 @@ def _score(parser: argparse.ArgumentParser) -> None:
     _add_saved_head(parser)
     add = parser.add_argument
     add("inputs", type=Path, nargs="+", metavar="INPUT", help=INPUT)
-    add("-o", "--output", type=Path, help="default: standard output")
-    add("--bom", action="store_true", help="mark the text as UTF-8, for Excel")
-    hint = "add the columns nearest_class, also for unknowns, and N - 1 runners-up"
+    add("-o", "--output", type=Path, help="the CSV file to write (default: standard output)")
+    add("--bom", action="store_true", help="mark the file as UTF-8, for Excel")
+    hint = "add columns for the N most likely classes, also for unknown samples"
     add("--top", type=parse_count, metavar="N", help=hint)
-    hint = "copy the images into a folder for each class there, and one for unknown"
+    hint = "copy each image into a subfolder of DIR that is named after its class, or unknown"
     add("--sort-into", type=Path, metavar="DIR", help=hint)
     _add_input_options(parser)
 
@@ -124,11 +243,15 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `evaluate`."""
     _add_saved_head(parser)
     add = parser.add_argument
-    add("--known", type=Path, required=True, metavar="A", help=f"{INPUT}; not used by fit")
-    add("--unknown", type=Path, default=[], metavar="B", help="any sets of unknowns", **SEVERAL)
-    add("--baselines", action="store_true", help="also measure the usual OOD detectors")
-    add("--report", type=Path, metavar="PAGE", help="write one self-contained HTML page")
-    add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
+    hint = f"known samples that fit has not seen: {INPUT}"
+    add("--known", type=Path, required=True, metavar="INPUT", help=hint)
+    hint = "one or more sets of unknown (OOD) samples"
+    add("--unknown", type=Path, default=[], metavar="INPUT", help=hint, **SEVERAL)
+    hint = "also measure max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC"
+    add("--baselines", action="store_true", help=hint)
+    hint = "write one HTML page; with --baselines, a name that ends in .md gets their tables"
+    add("--report", type=Path, metavar="PAGE", help=hint)
+    _add_train(parser)
     add("--json", action="store_true", help="print the metrics as JSON")
     _add_input_options(parser, "known", "unknown")
 
@@ -137,9 +260,11 @@ def _adapt(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `adapt`."""
     add = parser.add_argument
     _add_changed_head(parser)
-    add("--unknown", type=Path, metavar="A", help=f"to be rejected: {INPUT}", **SEVERAL)
-    add("--traffic", type=Path, metavar="B", help="unlabelled inputs, as they came", **SEVERAL)
-    add("--reset", action="store_true", help="first undo all that the head has adapted to")
+    hint = f"examples that should be rejected: {INPUT}"
+    add("--unknown", type=Path, metavar="INPUT", help=hint, **SEVERAL)
+    hint = "unlabelled data, with both accepted and rejected inputs"
+    add("--traffic", type=Path, metavar="INPUT", help=hint, **SEVERAL)
+    add("--reset", action="store_true", help="first undo every earlier adapt")
     _add_input_options(parser, "unknown", "traffic")
     parser.set_defaults(unknown=[], traffic=[])
 
@@ -148,17 +273,18 @@ def _discover(parser: argparse.ArgumentParser) -> None:
     """Add the flags of `discover`."""
     _add_saved_head(parser)
     add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help=f"{INPUT}, whatever the verdicts")
+    hint = f"unlabelled data, with both accepted and rejected inputs: {INPUT}"
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help=hint)
     hint = "a new folder for copies of the images, or a .csv (default: CSV on standard output)"
     add("-o", "--output", type=Path, metavar="DIR", help=hint)
     add("--report", type=Path, metavar="PAGE", help="write the groups as one HTML page")
-    add("--train", type=Path, metavar="FOLDER", help="the fitted images, for the report")
+    _add_train(parser)
     _add_input_options(parser)
 
 
 def _teach(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
-    hint = "a folder with one subfolder for each class, or a file with labels"
+    hint = "a folder with a subfolder for each class, or a file with labels"
     parser.add_argument("classes", type=Path, metavar="DIR", help=hint)
     _add_groups(parser)
     _add_input_options(parser)
@@ -167,8 +293,9 @@ def _teach(parser: argparse.ArgumentParser) -> None:
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
     add = parser.add_argument
-    add("known", type=Path, metavar="HELD_OUT", help=f"{INPUT}; a fair sample, not used by fit")
-    add("--by-class", action="store_true", help="one calibrated threshold for each class")
+    hint = f"representative known samples that fit has not seen: {INPUT}"
+    add("known", type=Path, metavar="HELD_OUT", help=hint)
+    add("--by-class", action="store_true", help="calibrate one threshold for each class")
     _add_groups(parser)
     _add_review_rule(parser)
     _add_input_options(parser)
@@ -176,116 +303,145 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
 
 def _forget(parser: argparse.ArgumentParser) -> None:
     _add_changed_head(parser)
-    parser.add_argument("classes", nargs="+", metavar="CLASS", help="as `score` prints it")
+    hint = "the name of a class, as evt-torch score prints it"
+    parser.add_argument("classes", nargs="+", metavar="CLASS", help=hint)
     _add_device(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
     _add_saved_head(parser)
     add = parser.add_argument
-    hint = "real ones to check the file on (default: fitted ones)"
+    hint = "images on which the exported file is checked (default: fitted images)"
     add("images", type=Path, nargs="*", metavar="IMAGES", help=hint)
     add("-o", "--output", type=Path, required=True, metavar="FILE.onnx", help="the file to write")
-    hint = "let the graph take batches that are prepared already"
+    hint = "leave the preprocessing out, so that the file takes preprocessed batches"
     add("--no-preprocess", dest="preprocess", action="store_false", help=hint)
     _add_input_options(parser)
 
 
 def _add_review_rule(parser: argparse.ArgumentParser) -> None:
-    hint = "send risky predictions to review; this needs a calibration with labels"
-    add = parser.add_argument_group("review rule", hint).add_argument
+    hint = "Send risky predictions to review. This needs calibration samples with labels."
+    add = parser.add_argument_group("an error budget", hint).add_argument
     hint = "the fraction of the accepted inputs that may be wrong, such as 0.02"
     add("--max-error", type=float, metavar="FRACTION", help=hint)
-    add("--confidence", type=float, help="with which that holds (default: 0.9)")
-    add("--unknown", type=Path, metavar="A", help=f"examples of unknowns to cover too: {INPUT}")
-    add("--unknown-share", type=float, metavar="FRACTION", help="of such unknowns in the inputs")
-    hint = "in place of --max-error, the fraction that may be unknown or reviewed"
+    add("--confidence", type=float, help="the probability that this limit holds (default: 0.9)")
+    hint = "examples of unknown inputs, so that the limit covers such inputs too"
+    add("--unknown", type=Path, metavar="INPUT", help=hint)
+    hint = "the fraction of all inputs that are like those examples"
+    add("--unknown-share", type=float, metavar="FRACTION", help=hint)
+    hint = "in place of --max-error, the fraction of inputs that may be unknown or go to review"
     add("--max-review", type=float, metavar="FRACTION", help=hint)
-    add("--traffic", type=Path, metavar="B", help="unlabelled inputs, on which that is counted")
+    hint = "unlabelled data on which that fraction is counted"
+    add("--traffic", type=Path, metavar="INPUT", help=hint)
 
 
 def _add_groups(parser: argparse.ArgumentParser) -> None:
-    hint = r"which samples are of one subject: a table's column, or a pattern such as 'patient\d+'"
+    hint = (
+        "which samples come from one patient, product or clip: a table's column, or a pattern in "
+        r"the paths, such as 'patient\d+'"
+    )
     parser.add_argument("--groups", metavar="PATTERN", help=hint)
 
 
+def _add_train(parser: argparse.ArgumentParser) -> None:
+    hint = "the training folder, whose images the report shows, if it has moved"
+    parser.add_argument("--train", type=Path, metavar="FOLDER", help=hint)
+
+
 def _add_changed_head(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: replace HEAD")
+    parser.add_argument("head", type=Path, metavar="HEAD", help="a head file from evt-torch fit")
+    hint = "the head file to write (default: replace HEAD)"
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=hint)
     parser.set_defaults(alpha=None)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    picture = Path("evt-torch-demo.png")
-    add("-o", "--output", type=Path, default=picture, help="the picture (default: %(default)s)")
+    hint = "the picture to write (default: %(default)s)"
+    add("-o", "--output", type=Path, default=Path("evt-torch-demo.png"), help=hint)
     _add_alpha(parser)
-    add("--seed", type=int, default=0, help="for the split and the training")
+    add("--seed", type=int, default=0, help="the seed for the split and the training")
 
 
 def _doctor(parser: argparse.ArgumentParser) -> None:
     _add_device(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON, as for a bug report")
+    parser.add_argument("--json", action="store_true", help="print JSON, to attach to a bug report")
 
 
 def _add_alpha(parser: argparse.ArgumentParser) -> None:
-    hint = "the share of known samples that may be rejected (default: %(default)s)"
+    hint = (
+        "the false-rejection rate: the fraction of known inputs that may be rejected "
+        "(default: %(default)s)"
+    )
     parser.add_argument("--alpha", type=float, default=0.05, help=hint)
 
 
 def _add_saved_head(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("head", type=Path, metavar="HEAD", help="a file from `evt-torch fit`")
-    parser.add_argument("--alpha", type=float, help="in place of the head's false-rejection rate")
+    parser.add_argument("head", type=Path, metavar="HEAD", help="a head file from evt-torch fit")
+    hint = "the false-rejection rate for this run (default: the one in the head file)"
+    parser.add_argument("--alpha", type=float, help=hint)
 
 
-def _add_input_options(parser: argparse.ArgumentParser, *roles: str) -> None:
-    """Add the flags that all inputs share, and `--ROLE-key` for each of the `roles`."""
-    add = parser.add_argument_group("embeddings", ".npy, .npz, .safetensors, .pt").add_argument
+def _add_input_options(
+    parser: argparse.ArgumentParser, *roles: str, needs_model: bool = False
+) -> None:
+    """Add the flags that all inputs share, and `--ROLE-key` for each of the `roles`.
+
+    A command that `needs_model` lists `--model` first. The others find the network in the head.
+    """
+    _add_image_options(parser, needs_model)
+    add = parser.add_argument_group(
+        "reading embeddings (.npy, .npz, .safetensors, .pt)"
+    ).add_argument
     add("--key", "--embeddings-key", help="the key of the embeddings (default: embeddings)")
-    add(
-        "--labels",
-        "--labels-key",
-        metavar="KEY",
-        help="the key of the labels, or another file (default: KEY_labels or labels, if there); "
-        "for a folder, a table that lists its images",
+    hint = (
+        "the key of the labels, or another file that holds them (default: KEY_labels or labels); "
+        "for a folder, a table that lists its images"
     )
+    add("--labels", "--labels-key", metavar="KEY", help=hint)
     for role in roles:
         several = SEVERAL if role == "unknown" else {}
-        add(f"--{role}-key", metavar="KEY", help=f"in place of --key, for --{role}", **several)
+        hint = f"the key of the embeddings in --{role}, if it differs from --key"
+        add(f"--{role}-key", metavar="KEY", help=hint, **several)
 
-    add = parser.add_argument_group("tables", ".csv, .tsv, .parquet").add_argument
-    add("--label-column", metavar="COLUMN", help="the classes (default: label, class or target)")
-    add("--name-column", metavar="COLUMN", help="the rows' names (default: name, id, file or path)")
-    add("--ignore-columns", metavar="COLUMN", default=[], help="not features either", **SEVERAL)
-    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma, if in doubt")
-    add("--encoding", type=_encoding, help="of a text that is not Unicode (default: cp1252)")
-    _add_image_options(parser)
+    add = parser.add_argument_group("reading tables (.csv, .tsv, .parquet)").add_argument
+    hint = "the column with the classes (default: label, class or target)"
+    add("--label-column", metavar="COLUMN", help=hint)
+    hint = "the column with the samples' names (default: name, id, file or path)"
+    add("--name-column", metavar="COLUMN", help=hint)
+    hint = "other columns that are not features"
+    add("--ignore-columns", metavar="COLUMN", default=[], help=hint, **SEVERAL)
+    hint = "the decimal mark, a point or a comma (default: detected)"
+    add("--decimal", choices=(".", ","), metavar="MARK", help=hint)
+    hint = "the encoding of a file that is not Unicode (default: cp1252)"
+    add("--encoding", type=_encoding, help=hint)
 
 
-def _add_image_options(parser: argparse.ArgumentParser) -> None:
+def _add_image_options(parser: argparse.ArgumentParser, needs_model: bool) -> None:
     """Add the flags that say how images become embeddings."""
     hint = (
-        "a torchvision name such as resnet50, timm:NAME, hf:NAME or FILE.py:FUNCTION; repeat it, "
-        "and any --weights, for several networks"
+        "the network for images: a torchvision name such as resnet50, timm:NAME, hf:NAME or "
+        "FILE.py:FUNCTION; repeat it, and any --weights, to join several"
     )
-    add = add_network_options(parser, hint, takes_several=True).add_argument
+    model_group = parser if needs_model else None
+    add = add_network_options(
+        parser, hint, takes_several=True, model_group=model_group
+    ).add_argument
     parser.set_defaults(layer=None, weights=[], groups=None)
-    hint = "bfloat16 is faster where the device has it (default: as in fit, or float32)"
+    hint = "bfloat16 is faster where the device supports it (default: as in fit, or float32)"
     add("--precision", choices=("float32", "bfloat16"), help=hint)
-    add("--returns", choices=("logits", "embedding"), help="the network's output, if in doubt")
-    add(
-        "--transform-input",
-        action=argparse.BooleanOptionalAction,
-        help="Inception's and GoogLeNet's own scaling; turn it off if trained from scratch",
-    )
-    add("--allow-truncated", action="store_true", help="read a JPEG that ends early")
-    hint = "a folder that keeps embeddings, so that no command makes one twice"
+    hint = "what the network returns (default: detected)"
+    add("--returns", choices=("logits", "embedding"), help=hint)
+    hint = "Inception's and GoogLeNet's own input scaling; turn it off if trained from scratch"
+    add("--transform-input", action=argparse.BooleanOptionalAction, help=hint)
+    add("--allow-truncated", action="store_true", help="read JPEG files that end early")
+    hint = "a folder that keeps embeddings, so that no image is embedded twice"
     add("--cache", type=Path, metavar="DIR", help=hint)
     _add_device(parser)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
-    hint = "default: auto, which is cuda, or else mps, or else cpu"
+    hint = "the device to run on (default: auto, which tries cuda, then mps, then cpu)"
     parser.add_argument("--device", type=_device, default="auto", help=hint)
 
 
@@ -298,7 +454,7 @@ def _path_or_share(text: str) -> Path | float:
     if Path(text).exists():
         return Path(text)
     if not 0 < share < 1:
-        raise argparse.ArgumentTypeError(f"{text} is neither a path nor a share between 0 and 1")
+        raise argparse.ArgumentTypeError(f"{text} is neither a path nor a fraction between 0 and 1")
     return share
 
 

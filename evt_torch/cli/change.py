@@ -13,6 +13,7 @@ from .console import holding_back, print_after_saving, shows_progress
 from .inputs import Inputs, check_output
 from .review import rule_inputs, set_rule, wants_rule
 from .signals import finish_whatever_comes
+from .wording import in_flags
 
 Change: TypeAlias = Callable[[argparse.Namespace], tuple[Head, list[str]]]
 """Loads the head and changes it. It returns that, and lines to print once it is saved."""
@@ -31,7 +32,7 @@ def _replacing_head(change: Change) -> Callable[[argparse.Namespace], None]:
             finish_whatever_comes()
             require_unchanged()
             head.save(output)
-        print_after_saving(*lines, summary)
+        print_after_saving(*map(in_flags, [*lines, summary]))
 
     return command
 

@@ -14,6 +14,7 @@ from typing import TextIO
 
 from .._support import LOGGER, printable
 from ..saving.files import atomic_write
+from .wording import in_flags
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n']")
 _NUMBER_OR_DATE = re.compile(r"[\d\s.,:/%]*\d[\d\s.,:/%eE+\-]*")
@@ -22,6 +23,7 @@ _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 
 def say(message: str) -> None:
     """Print `message` on standard error as one line, whatever a file name in it holds."""
+    message = in_flags(message)
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.split("\n")))
     with suppress(OSError):  # a remark is no reason to fail
         print(f"evt-torch: {line}", file=sys.stderr)

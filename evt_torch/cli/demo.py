@@ -45,10 +45,11 @@ def demo(arguments: argparse.Namespace) -> None:
     unknown = model(splits.unknown.images)
 
     correct = known.logits.argmax(dim=1) == splits.known.labels
-    print(f"Alone, it gets {_share(correct)} new known digits right, and every unknown one wrong.")
+    print(f"Its accuracy on new digits 0-{KNOWN_DIGITS - 1} is {_share(correct)}.")
+    print(f'It cannot say "unknown", so it gets every digit {KNOWN_DIGITS}-9 wrong.')
     print(f"With the default head, {type(head).__name__}, at alpha = {head.alpha:g}:")
-    print(f"  known digits (0-{KNOWN_DIGITS - 1}) kept:      {_share(~known.unknown)}")
-    print(f"  unknown digits ({KNOWN_DIGITS}-9) caught:  {_share(unknown.unknown)}")
+    print(f"  known digits (0-{KNOWN_DIGITS - 1}) accepted:    {_share(~known.unknown)}")
+    print(f"  unknown digits ({KNOWN_DIGITS}-9) detected:  {_share(unknown.unknown)}")
     draw(splits, known, unknown, head.threshold, arguments.output)
     print(f"Picture: {arguments.output}")
 
@@ -105,8 +106,8 @@ def draw(
     grid = figure.add_gridspec(2, 2, width_ratios=(4, 5))
     left, top, bottom = map(figure.add_subfigure, (grid[:, 0], grid[0, 1], grid[1, 1]))
     plots.histogram(known.score, unknown.score, threshold=threshold, ax=left.subplots())
-    _examples(top, splits.known, known, f"Known digits: {1 - _rejected(known):.0%} kept")
-    _examples(bottom, splits.unknown, unknown, f"Unknown digits: {_rejected(unknown):.0%} caught")
+    _examples(top, splits.known, known, f"Known digits: {1 - _rejected(known):.0%} accepted")
+    _examples(bottom, splits.unknown, unknown, f"Unknown digits: {_rejected(unknown):.0%} detected")
     with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)
 

@@ -18,7 +18,7 @@ def export(arguments: argparse.Namespace) -> None:
     if not (arguments.model or arguments.images or head.provenance.backbone.source):
         export_onnx(head, fitted_embeddings(head), arguments.output)
         print_after_saving(
-            f"Saved {arguments.output}. Its input 'embeddings' is float32, (batch, columns)."
+            f"Saved {arguments.output}. Its input 'embeddings' is float32, (batch, dimensions)."
         )
         return
 
@@ -40,8 +40,8 @@ def _fitted_images(head: Head) -> list[Path]:
     paths = fitted_images(head)
     if not paths:
         raise ValueError(
-            "the export is checked on real images, and the fitted ones are not at hand; name a "
-            "folder of some after the head file"
+            "the export is checked on real images, and the fitted ones were not found; give a "
+            "folder of images after the head file"
         )
     say("checking on fitted images; for a harder test, name a folder of new ones")
     return paths

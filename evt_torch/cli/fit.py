@@ -30,7 +30,7 @@ from ..data import (
 from ..data.spec import is_own_network
 from ..heads import Head
 from ..heads.loading import METHODS, default_head
-from ..labels import require_no_strangers
+from ..labels import require_no_unseen_classes
 from ..saving.files import require_paths
 from ..saving.locking import changing
 from .console import print_after_saving, say, shows_progress
@@ -38,6 +38,7 @@ from .inputs import Inputs, check_output
 from .ranks import is_writer, wait_for_ranks
 from .review import set_rule, wants_rule
 from .signals import finish_whatever_comes
+from .wording import in_flags
 
 WORTH_RESUMING = 30  # seconds; an error that comes sooner leaves nothing behind
 
@@ -73,9 +74,9 @@ def fit(arguments: argparse.Namespace) -> None:
                 inputs.model.save(arguments.output, with_network=True)
             else:
                 head.save(arguments.output)
-    print_after_saving(f"Saved {head!r}", summary)
+    print_after_saving(f"Saved {type(head).__name__} in {arguments.output}", in_flags(summary))
     if not head.is_calibrated:
-        say("without --calibration, the head may reject more known samples than --alpha says")
+        say("without --calibration, the false-rejection rate may be above --alpha")
 
 
 def embed(arguments: argparse.Namespace) -> None:
@@ -99,7 +100,7 @@ def embed(arguments: argparse.Namespace) -> None:
         finish_whatever_comes()
         embedded.save(arguments.output)
     n, columns = embedded.embeddings.shape
-    print_after_saving(f"Saved {n:,} embeddings of {columns:,} columns in {arguments.output}")
+    print_after_saving(f"Saved {n:,} embeddings of {columns:,} dimensions in {arguments.output}")
 
 
 def compare(arguments: argparse.Namespace) -> None:
@@ -136,7 +137,7 @@ def _fit_images(inputs: Inputs, cache: Path) -> OpenSetClassifier:
     are_labelled = isinstance(calibration, ImageSet) and calibration.targets is not None
     if are_labelled and train.targets is not None:  # now, and not after the long pass
         names = [set(map(str, x.targets)) - {"-1"} for x in (calibration, train)]
-        require_no_strangers(names[0] - names[1], calibration.root)
+        require_no_unseen_classes(names[0] - names[1], calibration.root)
     options = {"by_class": arguments.by_class, "progress": shows_progress()}
     return model.fit(
         train, calibration=calibration, groups=arguments.groups, cache=cache, **options
@@ -214,7 +215,7 @@ def _read_linear(path: Path) -> nn.Linear:
     if weight.ndim != 2 or bias.shape != weight.shape[:1]:
         raise ValueError(
             f"{path} has a weight {tuple(weight.shape)} and a bias {tuple(bias.shape)}; "
-            "they must be (classes, columns) and (classes,)"
+            "they must be (classes, dimensions) and (classes,)"
         )
     return linear_from(weight.float(), bias.float())
 
@@ -230,14 +231,14 @@ def _cache_for(arguments: argparse.Namespace) -> Iterator[Path]:
     was_there = cache.exists()
     wait_for_ranks()  # or a quicker one might just have made it
     if was_there:
-        say(f"going on from the embeddings in {cache}, as far as they are of the same images")
+        say(f"resuming with the embeddings in {cache}, for the images that have not changed")
     start = time.monotonic()
     try:
         yield cache
     except BaseException as error:
         is_worth_keeping = was_there or time.monotonic() - start > WORTH_RESUMING
         if cache.exists() and (is_worth_keeping or not isinstance(error, Exception)):
-            say(f"run the command again to go on from here, or delete {cache}")
+            say(f"run the command again to resume from here, or delete {cache}")
         else:
             shutil.rmtree(cache, ignore_errors=True)
         raise

@@ -191,7 +191,9 @@ class Inputs:
         if not (is_recorded or is_spelt_out or is_hubs_own):
             silent = "head" if head.is_fitted else "network"
             steps = (
-                prepare.describe() if isinstance(prepare, Preprocessing) else "the hub's processor"
+                prepare.describe()
+                if isinstance(prepare, Preprocessing)
+                else "the hub's image processor"
             )
             warn("assumed_preprocessing", silent=silent, steps=steps)
         return prepare

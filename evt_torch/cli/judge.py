@@ -121,8 +121,8 @@ def discover(arguments: argparse.Namespace) -> None:
         say(line)
     if copies_images and candidates.groups:
         say(
-            f"Give each folder in {folder} its class's name or delete it, and remove any strays. "
-            f"Then run: evt-torch teach {arguments.head} {folder}"
+            f"Give each folder in {folder} its class's name or delete it, and remove images that "
+            f"do not belong. Then run: evt-torch teach {arguments.head} {folder}"
         )
 
 

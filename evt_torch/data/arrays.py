@@ -25,7 +25,7 @@ def as_rows(data: Data, device: torch.device, check: bool = True) -> Tensor:
     rows = as_tensor(_frame_values(data) if hasattr(data, "columns") else data, "embeddings")
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise ValueError(
-            f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; use "
+            f"embeddings must have shape (samples, dimensions) but have {tuple(rows.shape)}; use "
             "z[None] for one sample, z[:, None] for one feature, or evt.attach for images"
         )
     if rows.dtype not in _KEPT_DTYPES:
@@ -41,8 +41,8 @@ def as_labels(data: Data, n: int, device: torch.device, start: int = 0) -> Tenso
     values = as_tensor(data, "labels")
     if values.shape not in ((n,), (n, 1)):
         raise ValueError(
-            f"labels have shape {tuple(values.shape)} but there are {n} rows; "
-            "give one class index per row (for one-hot labels, use labels.argmax(1))"
+            f"labels have shape {tuple(values.shape)} but there are {n} samples; give one class "
+            "index per sample (for one-hot labels, use labels.argmax(1))"
         )
     labels = values.long()
     if values.is_floating_point() and (labels != values).any():
@@ -177,7 +177,7 @@ def require_finite(wrong: Tensor, start: int = 0) -> None:
     if wrong.any():
         raise ValueError(
             f"embeddings are NaN, infinite or too large for float32 in {_name_rows(wrong, start)}; "
-            "drop or repair those rows"
+            "drop or repair those samples"
         )
 
 
@@ -218,7 +218,7 @@ def as_classes(data: Any, n: int, start: int = 0) -> np.ndarray:
     if names is None:
         return np.array(as_labels(data, n, torch.device("cpu"), start).tolist(), np.int64)
     if n and names[0] is None:
-        raise ValueError("the labels have several axes; give one for each row")
+        raise ValueError("the labels have several axes; give one label for each sample")
     return names
 
 

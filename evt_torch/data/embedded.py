@@ -37,7 +37,7 @@ class Embedded(_Pair):
     classes, the logits, and the network's name, layer and preprocessing for a head to record.
 
     Attributes:
-        embeddings: `(n, columns)`, on the head's device.
+        embeddings: `(n, dimensions)`, on the head's device.
         labels: `(n,)`, or None. A class that the head knows by name has its label there.
     """
 
@@ -65,7 +65,7 @@ class Embedded(_Pair):
         NumPy reads it too: it has the keys `embeddings` and `names`, and any `labels` and `logits`.
 
         Args:
-            path: The file. If writing fails, an earlier one stays whole.
+            path: The file to write. If writing fails, an existing file is left unchanged.
 
         Raises:
             ValueError: If its name does not end in .npz.
@@ -179,7 +179,8 @@ class SavedOrigin:
         for key in "logits", "files":
             if key in arrays and len(arrays[key]) != n:
                 raise ValueError(
-                    f"there are {n} rows but {len(arrays[key])} {key}; keep the same rows of each"
+                    f"there are {n} samples but {len(arrays[key])} {key}; keep the same samples in "
+                    "each"
                 )
 
     def has_column(self, title: str) -> bool:

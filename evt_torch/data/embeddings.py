@@ -29,7 +29,7 @@ EmbeddingData: TypeAlias = (
 )
 """Embeddings or other features, in any form that a bare head takes.
 
-- An array `(rows, columns)`: a tensor, a NumPy array (also memory-mapped), a sparse matrix, a
+- An array `(samples, dimensions)`: a tensor, a NumPy array (also memory-mapped), a sparse matrix, a
   DataFrame, an Arrow table or nested lists.
 - A pair `(embeddings, labels)`, or the `Embedded` from `OpenSetClassifier.embed`.
 - A `DataLoader` or an iterator, whose batches are embeddings, such pairs, or dicts with the keys
@@ -70,7 +70,9 @@ def _read_batch(batch: Any, reads_labels: bool) -> Features:
     parts: list[Any] = [*batch, None] if isinstance(batch, tuple | list) else [batch, None]
     if isinstance(batch, dict):
         if "embeddings" not in batch:
-            raise ValueError(f"a batch has the keys {list(batch)}; name its rows 'embeddings'")
+            raise ValueError(
+                f"a batch has the keys {list(batch)}; name the one with the samples 'embeddings'"
+            )
         parts = [batch["embeddings"], batch.get("labels")]
     rows, labels, *_ = parts
     device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")

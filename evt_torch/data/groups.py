@@ -86,7 +86,9 @@ def _by_pattern(rule: str, data: ImageSet | Features) -> list[str]:
     try:
         matches = list(map(re.compile(rule).search, names))
     except (re.error, OverflowError, RecursionError) as error:
-        raise ValueError(f"groups={rule!r} is no column, and no pattern ({error})") from error
+        raise ValueError(
+            f"groups={rule!r} is neither a column nor a valid pattern ({error})"
+        ) from error
     if not all(matches):
         missed = [name for name, match in zip(names, matches, strict=True) if not match]
         columns = titles_of(data.cells)
@@ -107,7 +109,7 @@ def _by_earlier_pattern(rule: str, data: ImageSet | Features) -> list[str] | Non
     if may_vary and not is_quick(rule, names):
         raise ValueError(
             f"the head's pattern for groups, {rule[:100]!r}, takes too long to match these names; "
-            "pass another as groups= or --groups"
+            "give another with groups="
         )
     try:
         groups = _by_pattern(rule, data)
@@ -132,7 +134,8 @@ def _checked(groups: Any, n: int, may_lack_some: bool) -> np.ndarray:
     cells = list(map(as_cell, values))
     if "" in cells and not may_lack_some:
         raise ValueError(
-            f"sample {cells.index('')} has no group; give it one, which may be its own"
+            f"sample {cells.index('')} has no group; give it a group, which may hold only that "
+            "sample"
         )
     texts, warnings = read_groups(cells)
     warn_of(warnings)

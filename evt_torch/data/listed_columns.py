@@ -75,8 +75,7 @@ def label_title(
         return others[0] if others else None
     raise ValueError(
         f"cannot tell which column of {path} holds the classes; beside the images it has "
-        f"{list_some(titles, COLUMNS_SHOWN)}. Name one with evt.ImageTable(path, labels=...), "
-        "or with --label-column"
+        f"{list_some(titles, COLUMNS_SHOWN)}. Name one with evt.ImageTable(path, labels=...)"
     )
 
 

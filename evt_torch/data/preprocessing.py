@@ -46,15 +46,16 @@ ValueRange: TypeAlias = Sequence[float]
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """A recipe that resizes an image, crops its centre and standardises it. Head files save it.
+    """This transform resizes an image, crops its centre and normalises it. Head files store it.
 
     The defaults are those of torchvision's ImageNet classifiers.
 
     Attributes:
         resize: The length of the short side, or `(height, width)`. None keeps the size.
         crop: The side of the centre square, or `(height, width)`. None keeps the whole image.
-        mean: Is subtracted from pixels from 0 to 1; one value for all channels, or one for each.
-        std: Then divides them.
+        mean: The mean to subtract from pixels that run from 0 to 1. Give one value for all
+            channels, or one for each.
+        std: The standard deviation to divide them by.
         interpolation: Pillow's filter for resizing, such as "bilinear" or "bicubic".
         grey_channels: 1 or 3 turns the image grey, with that many channels. 0 keeps its colours.
         crop_rounds_down: Where a margin is odd, round it down as transformers does, and not to
@@ -415,7 +416,7 @@ def _read_processor(processor: Any) -> Preprocessing:
 
 def _size(size: Any) -> Any:
     if size.get("longest_edge"):
-        raise ValueError("a recipe has no limit on the long side")
+        raise ValueError("a Preprocessing has no limit on the long side")
     return size.get("shortest_edge") or (size["height"], size["width"])
 
 

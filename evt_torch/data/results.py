@@ -11,14 +11,14 @@ from .._support import exportable, is_exporting
 
 @exportable
 class Verdict(NamedTuple):
-    """A head's answer: four tensors `(batch,)` on its device.
+    """Holds a head's results: four tensors `(batch,)` on its device.
 
     Attributes:
-        label: The class, or -1 where unknown; 0 if `fit` had no labels. It is that of the
-            best-matching bank row or class centre, or the one that the head's model gives.
-        score: Higher is more novel; always finite.
-        p_value: In [0, 1]; never rises with `score`.
-        unknown: `p_value <= alpha`.
+        label: The class, or -1 where unknown; 0 if `fit` had no labels. It is the class of the most
+            similar fitted sample or class mean, or the one that the head's model gives.
+        score: The novelty score, which is always finite. Higher means more novel.
+        p_value: The fraction of known samples that score at least as high, from 0 to 1.
+        unknown: Whether the sample is rejected, which is `p_value <= alpha`.
     """
 
     label: Tensor
@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 
     @property
     def risk(self) -> Tensor | None:
-        """The estimated chance that each class is wrong; None without `set_review_rule`."""
+        """The estimated probability that each class is wrong; None without `set_review_rule`."""
         return None
 
     @property
@@ -39,15 +39,15 @@ class Verdict(NamedTuple):
 
 @exportable
 class Prediction(NamedTuple):
-    """The answer for a batch of images, on the head's device.
+    """Holds a model's results for a batch of images, as tensors on the head's device.
 
     Attributes:
-        logits: The network's own output, `(batch, columns)`; a feature extractor's features.
+        logits: The network's own output, `(batch, dimensions)`; a feature extractor's features.
         label: The class, or -1 where unknown. `labels=` in `attach` says how it is numbered, and
             `class_names` gives its name.
-        score: Higher is more novel; always finite.
-        p_value: In [0, 1]; never rises with `score`.
-        unknown: `p_value <= alpha`.
+        score: The novelty score, which is always finite. Higher means more novel.
+        p_value: The fraction of known samples that score at least as high, from 0 to 1.
+        unknown: Whether the sample is rejected, which is `p_value <= alpha`.
     """
 
     logits: Tensor
@@ -58,7 +58,7 @@ class Prediction(NamedTuple):
 
     @property
     def risk(self) -> Tensor | None:
-        """The estimated chance that each class is wrong; None without `set_review_rule`."""
+        """The estimated probability that each class is wrong; None without `set_review_rule`."""
         return None
 
     @property

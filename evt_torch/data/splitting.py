@@ -31,8 +31,8 @@ def as_share(calibration: Any, by_class: bool) -> float | None:
         return None
     if not 0 < float(calibration) < 1:
         raise ValueError(
-            f"calibration={calibration!r} is not a share between 0 and 1; to hold out a fifth of "
-            "the data, use calibration=0.2"
+            f"calibration={calibration!r} is not a fraction between 0 and 1; to hold out a fifth "
+            "of the data, use calibration=0.2"
         )
     return float(calibration)
 

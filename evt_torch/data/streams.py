@@ -88,7 +88,7 @@ def join_rows(batches: Iterable[Tensor], max_bytes: float | None = None) -> Data
                 dtype = torch.promote_types(rows.dtype, torch.float32)
             if rows.shape[1] != width:
                 raise ValueError(
-                    f"batch {count} has {rows.shape[1]} columns but the first has {width}; "
+                    f"batch {count} has {rows.shape[1]} dimensions but the first has {width}; "
                     "use one network and layer"
                 )
             pending.append(rows.to(dtype, copy=True))  # a loader may use its buffer again

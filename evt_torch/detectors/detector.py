@@ -271,7 +271,7 @@ class Detector(Record):
         width = self.bank.rows.shape[1]
         if count != width:
             raise ValueError(
-                f"embeddings have {count} columns but the head was fitted on {width}; "
+                f"embeddings have {count} dimensions but the head was fitted on {width}; "
                 "use the same network and layer, or fit again"
             )
         for name, fitted_name in zip(names or (), self.history.columns or (), strict=False):

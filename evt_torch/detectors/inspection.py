@@ -27,7 +27,7 @@ _REASONS = {
     ),
     "it is not typical of any class": ("far from class centres", "wide angle to class centres"),
     "it lies between the classes": ("between class centres",),
-    "the network is unsure of it": (
+    "the classifier is not confident about it": (
         *("near a decision boundary", "low logits", "flat logits", "no clear top logit"),
     ),
     "it resembles the unknowns seen before": ("like the unknowns seen",),
@@ -36,13 +36,15 @@ SECOND_REASON_SHARE = 0.25  # a smaller share is not worth a reader's attention
 
 
 class Explanation(NamedTuple):
-    """The `k` nearest bank rows of each query, as `(batch, k)`, and what its score is made of.
+    """Holds the `k` nearest fitted samples of each query, `(batch, k)`, and its score's parts.
 
     Attributes:
-        position: The row's place in all the data given to `fit` and `partial_fit`, in order.
+        position: The fitted sample's position in all the data given to `fit` and `partial_fit`, in
+            order.
         label: Its label.
-        distance: To it after normalisation, ascending.
-        terms: Each statistic's share of the evidence, `(batch,)`. The shares add up to 1.
+        distance: The distance to it after normalisation, in ascending order.
+        terms: The fraction of the evidence that each statistic gives, `(batch,)`. The fractions add
+            up to 1.
     """
 
     position: Tensor
@@ -65,7 +67,7 @@ class Explanation(NamedTuple):
         )
 
     def reason(self, index: int = 0) -> str:
-        """Say what speaks most against one query.
+        """Give the main reason why one query looks unknown.
 
         Args:
             index: The query's place in the batch.
@@ -84,12 +86,12 @@ class Explanation(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """How each bank row stands among the others, as three tensors `(rows,)`.
+    """Says how unusual each fitted sample is among the others, as three tensors `(samples,)`.
 
     Attributes:
-        position: The row's place in all the data given to `fit` and `partial_fit`.
-        score: Higher is more novel.
-        p_value: The share of bank rows that score as high.
+        position: The fitted sample's position in all the data given to `fit` and `partial_fit`.
+        score: The novelty score. Higher means more novel.
+        p_value: The fraction of fitted samples that score at least as high.
     """
 
     position: Tensor
@@ -102,7 +104,7 @@ def explain(detector: Detector, data: Data, k: int, backend: Backend) -> Explana
     bank = detector.bank
     size = len(detector.whole_bank(backend))
     if k > size:
-        raise ValueError(f"k={k} but the bank has {size} distinct rows; lower k")
+        raise ValueError(f"k={k} but the bank has {size} distinct samples; lower k")
     queries, local = detector.normalized_blocks(data)
     neighbours = []
     terms = []
@@ -157,12 +159,12 @@ def audit_scores(
     n = max(d.n_neighbours - d.k for d in detector.each_detector()) + detector.k
     # Outliers of one kind are each other's nearest neighbours, so the first few are left out too.
     if not matcher.finds_nearest and k not in (None, 1):
-        raise ValueError("this head does not go by the nearest neighbours; leave out k")
+        raise ValueError("this head does not use the nearest neighbours; leave out k")
     if k is None:
         class_size = len(whole) // len(detector.history.classes) if matcher.finds_nearest else 0
         k = max(1, min(AUDIT_NEIGHBOUR, class_size // ROWS_PER_SKIPPED, len(whole) - n))
     if k + n > len(whole):
-        raise ValueError(f"k={k} but the bank has {len(whole)} distinct rows; lower k")
+        raise ValueError(f"k={k} but the bank has {len(whole)} distinct samples; lower k")
     matches = match_bank_rows(whole, matcher, whole.index, n + k - 1)
     matches = matches.replace(distance=matches.distance[:, k - 1 :])
 

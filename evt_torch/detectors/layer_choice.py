@@ -29,16 +29,15 @@ def choose_layers(
         return joining.fitted(rows, [x for x in joining.parts if x.name in joining.request])
 
     last_alone = joining.fitted(rows, [])
-    kept = "layer='auto' adds no inner layer, as"
     candidates = {name: _parts_of(name, joining) for name in CANDIDATES}
     candidates = {name: parts for name, parts in candidates.items() if parts}
     if not candidates:
-        return last_alone._replace(reason=f"{kept} the network has no plain stages")
+        return last_alone._replace(reason="Last layer only. No inner layers were found to try.")
 
     labels = torch.zeros_like(is_fitted, dtype=torch.int64) if labels is None else labels
     picked = pick_rows(labels.masked_fill(~is_fitted, -1), TRIAL_ROWS, seed, samples.groups)
     if len(picked) == 0:
-        return last_alone._replace(reason=f"{kept} choosing hides some classes, and takes {NEEDED}")
+        return last_alone._replace(reason=f"Last layer only. Trying inner layers needs {NEEDED}.")
     trial_rows = _rows_at(samples, picked)
 
     def aurocs(chosen: list[Part]) -> Tensor:
@@ -50,8 +49,10 @@ def choose_layers(
     best = max(gains, key=lambda name: (_is_clear(gains[name]), float(gains[name].mean())))
     margin = _describe_margin(baseline, gains[best])
     if not _is_clear(gains[best]):
-        return last_alone._replace(reason=f"{kept} none is clearly better: the best takes {margin}")
-    reason = f"layer='auto' adds {best}, which take {margin}"
+        return last_alone._replace(
+            reason=f"Last layer only. Inner layers did not clearly help: {margin}"
+        )
+    reason = f"Inner layers for {best} were added: {margin}"
     return joining.fitted(rows, candidates[best])._replace(reason=reason)
 
 
@@ -78,6 +79,6 @@ def _describe_margin(baseline: Tensor, gains: Tensor) -> str:
     before = 100 * float(baseline.mean())
     gain = 100 * float(gains.mean())
     return (
-        f"the AUROC on {len(gains)} known classes, hidden in turn, from {before:.1f} to "
-        f"{before + gain:.1f} ({gain:+.1f} points, give or take {100 * _standard_error(gains):.1f})"
+        f"cross-validated AUROC {before + gain:.1f} with them, {before:.1f} without ({len(gains)} "
+        f"classes held out in turn; standard error {100 * _standard_error(gains):.1f})."
     )

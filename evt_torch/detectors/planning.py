@@ -45,11 +45,11 @@ def plan_detectors(
         return DetectorPlan(label, members, old_k or choose_k(n, update.history.k))
 
     whole = plan(WHOLE_BANK, None)
-    _require_rows(len(bank), whole.k, "rows")
+    _require_rows(len(bank), whole.k, "samples")
     occurrences = count_occurrences(bank.hashes)
     if occurrences[0] == len(bank):
         raise ValueError(
-            f"all {len(bank)} rows are identical after normalisation, so there are no "
+            f"all {len(bank)} samples are identical after normalisation, so there are no "
             "distances to learn from; check the data, the layer and `normalize`"
         )
     usable = torch.arange(len(bank), device=occurrences.device)
@@ -57,11 +57,11 @@ def plan_detectors(
         usable = distinct_rows(bank)
         occurrences = torch.ones_like(occurrences)
         whole = plan(WHOLE_BANK, usable)
-        _require_rows(len(usable), whole.k, "distinct rows")
+        _require_rows(len(usable), whole.k, "distinct samples")
     if not _has_other_groups(bank, usable, whole.k):
         raise ValueError(
-            f"fitting needs at least {_rows_needed(whole.k)} rows outside the largest group; check "
-            "that groups= tells the subjects apart, or add more of them"
+            f"fitting needs at least {_rows_needed(whole.k)} samples outside the largest group; "
+            "check that groups= tells the subjects apart, or add more of them"
         )
     if not update.history.per_class:
         return whole, [whole]
@@ -98,8 +98,8 @@ def _require_rows(n: int, k: int, rows: str) -> None:
     if n < _rows_needed(k):
         subject, remedy = (f"k={k}", " or lower k") if k > 1 else ("fitting", "")
         raise ValueError(
-            f"{subject} needs at least {_rows_needed(k)} rows but the bank has {n} {rows}; "
-            f"add rows{remedy}"
+            f"{subject} needs at least {_rows_needed(k)} samples but the bank has {n} {rows}; "
+            f"add samples{remedy}"
         )
 
 

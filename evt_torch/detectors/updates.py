@@ -116,7 +116,9 @@ def new_bank(
     )
     history, _, taken = _sample_rows(history, None, data.labels, is_held_out)
     if len(taken) == 0:
-        cause = "every label is negative, which marks an unknown" if len(data.rows) else "no rows"
+        cause = (
+            "every label is negative, which marks an unknown" if len(data.rows) else "no samples"
+        )
         raise ValueError(f"the bank is empty ({cause}); fit on known samples")
     method = settings.normalize
     in_doubt: list[OpenSetWarning] = []
@@ -133,7 +135,7 @@ def add_rows(old: Detector, samples: Features, labels: Tensor | None) -> BankUpd
     before = old.history
     old.check_columns(data.rows.width, samples.columns)
     if not data.has_labels and before.classes != [0]:
-        raise ValueError("the head was fitted with labels; pass those of the new rows too")
+        raise ValueError("the head was fitted with labels; pass the labels of the new samples too")
     history, keep, taken = _sample_rows(before, old.bank, data.labels)
     new_classes = set(history.classes) - set(before.classes)
     history = history.replace(
@@ -178,7 +180,7 @@ def remove_class(old: Detector, label: int) -> BankUpdate:
     if label not in before.classes:
         raise ValueError(f"the head has no class {label}; see head.classes for those that it has")
     if not keep.any():
-        raise ValueError(f"class {label} is all that the bank holds; fit the head anew instead")
+        raise ValueError(f"class {label} is all that the bank holds; fit a new head instead")
     return _keeping(old, keep, {label})
 
 
@@ -191,12 +193,12 @@ def remove_rows(old: Detector, positions: Data) -> BankUpdate:
     missing = wanted[~torch.isin(wanted.long(), bank.positions)]
     if len(missing):
         raise ValueError(
-            f"the bank has no row at position {int(missing[0])}; it may have been left out or "
+            f"the bank has no sample at position {int(missing[0])}; it may have been left out or "
             "forgotten, so take the positions from audit or explain"
         )
     keep = ~torch.isin(bank.positions, wanted.long())
     if not keep.any():
-        raise ValueError("these rows are all that the bank holds; fit the head anew instead")
+        raise ValueError("these samples are all that the bank holds; fit a new head instead")
     emptied = set(bank.labels[~keep].tolist()) - set(bank.labels[keep].unique().tolist())
     return _keeping(old, keep, emptied)
 

@@ -47,8 +47,8 @@ def export_onnx(
     outputs after the result's fields, with `risk` and `review` if there is a review rule. From
     ONNX's limit of 2 GB on, the tensors go to a second file, `path` + ".data".
 
-    The graph computes in float32. It is run on the example and on calibration rows, with a warning
-    if its results differ from those of `module`.
+    The graph computes in float32. It is run on the example and on calibration samples, with a
+    warning if its results differ from those of `module`.
 
     The file's metadata holds `alpha`, the `class_names`, and for an attached classifier the
     `preprocessing`, the `network` and the numbering of `labels`. Each value is JSON.
@@ -57,9 +57,9 @@ def export_onnx(
         module: A fitted head or attached classifier.
         example: What `module` takes, such as a batch or a path. Only the dtype and the shape past
             the batch count.
-        path: If the export fails, an earlier file there stays whole.
+        path: The file to write. If the export fails, an existing file is left unchanged.
         preprocess: Put the preprocessing into the graph. Its input "image" is then one uint8 image
-            `(height, width, 3)` in RGB, of any size, and each output has one row. It is run on up
+            `(height, width, 3)` in RGB, of any size, and each output has one entry. It is run on up
             to 128 images of `example`, which have to be files or images in memory.
 
     Returns:

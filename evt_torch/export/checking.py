@@ -27,12 +27,12 @@ RELATIVE_TOLERANCE = 0.01  # for scores far beyond any threshold
 
 
 class Agreement(NamedTuple):
-    """How closely an exported graph agrees with its model. Printing it gives a sentence.
+    """Says how closely an exported graph agrees with its model. Printing it gives a sentence.
 
     Attributes:
-        images: How many were compared.
+        images: How many images were compared.
         same_label: How many of them got the same class, or were unknown to both.
-        p_value_difference: The largest for any of them.
+        p_value_difference: The largest difference in the p-value of any image.
     """
 
     images: int

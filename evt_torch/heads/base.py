@@ -105,27 +105,31 @@ class Options(TypedDict, total=False):
 
 
 class Head(HidesMembers, ABC):
-    """A test of whether an embedding is out of distribution (OOD): unlike the known ones.
+    """A head tests whether an embedding is out of distribution (OOD): unlike the known ones.
 
-    This is the base of `Fused`, `GEVC`, `GPDC` and `EVM`. A head keeps a *bank* of known
-    embeddings, and scores how far a new one lies from it. A call that fails leaves the head as it
-    was. `alpha` and `backend` can be set at any time; the other settings count from the next `fit`.
+    This is the base of `Fused`, `GEVC`, `GPDC` and `EVM`. A head stores the embeddings that it is
+    fitted on, which are called its *bank*, and scores how far a new one lies from them. A call that
+    fails leaves the head as it was. `alpha` and `backend` can be set at any time; the other
+    settings take effect at the next `fit`.
 
     Args:
-        alpha: The share of known inputs that may be rejected, strictly between 0 and 1.
-        normalize: "l2" scales each row to length 1, "standardize" each column to deviation 1, and
-            "none" nothing. "auto" is "l2" from 32 columns up, but "standardize" below that or for a
-            table. Where the columns do not show which it is, both are tried on the labels.
-        backend: "torch" or "faiss". "auto" is the screened search on a CPU, and on CUDA FAISS where
-            it is installed.
-        per_class: Fit one detector per class, and answer unknown when all of them reject. This
-            protects a diffuse class among tight ones.
-        max_bank: Keep a sample of at most this many rows, also across `partial_fit`. It is uniform,
-            but each class keeps some.
-        seed: Picks that sample, and the rows for the leave-one-out statistics of a large bank.
+        alpha: The false-rejection rate: the fraction of known inputs that may be rejected. It lies
+            strictly between 0 and 1.
+        normalize: "l2" scales each embedding to length 1, "standardize" scales each dimension to a
+            standard deviation of 1, and "none" leaves them as they are. "auto" uses "l2" for 32
+            dimensions or more, and "standardize" for fewer or for a table of measurements. If it is
+            not clear which the data is, both are tried, using the labels.
+        backend: The nearest-neighbour search: "torch", "faiss" or "auto". On a CPU, "auto" is the
+            package's own fast exact search. On CUDA it is FAISS, if that is installed.
+        per_class: Fit one detector per class, and predict unknown when all of them reject. This
+            protects a widely spread class among compact ones.
+        max_bank: Keep a random subset of at most this many samples, also across calls of
+            `partial_fit`. The subset is uniform, except that every class keeps some samples.
+        seed: The seed for that subset, and for the samples behind the leave-one-out statistics of a
+            large bank.
         bank_dtype: torch.float16 or torch.bfloat16 halves the bank's memory.
-        sharded: Each rank of torch.distributed keeps the rows that it gives to `fit`. All ranks
-            then make every call together, each with its own share of the rows.
+        sharded: Each rank of torch.distributed keeps the samples that it gives to `fit`. All ranks
+            then make every call together, each with its own shard of the data.
 
     Attributes:
         metadata: Your own JSON values, which are saved with the head.
@@ -137,7 +141,7 @@ class Head(HidesMembers, ABC):
     """
 
     max_leave_one_out: ClassVar[int] = 50_000
-    """Above this many rows, leave-one-out statistics come from a sample of this size."""
+    """Above this many samples, leave-one-out statistics come from a subset of this size."""
 
     _kind: ClassVar[str]
     _settings: ClassVar[dict[str, Check]] = {
@@ -219,22 +223,24 @@ class Head(HidesMembers, ABC):
         Args:
             embeddings: The known samples. An unfitted head on the CPU moves to the device of a
                 tensor.
-            labels: A class name or a whole number for each row. Rows with a negative label are
-                unknown, and are left out.
-            calibration: Held-out known samples for `calibrate`, or a share of `embeddings` such as
-                0.2, which is picked from each class by `seed`. **The network that made the
-                embeddings must not have trained on them.** With neither, `alpha` is only an aim.
+            labels: A class name or a whole number for each sample. Samples with a negative label
+                count as unknown, and are left out.
+            calibration: Held-out known samples for `calibrate`, or a fraction of `embeddings` to
+                hold out, such as 0.2, which is drawn from each class. **The network that made the
+                embeddings must not have trained on them.** Without calibration, `alpha` is not
+                guaranteed.
             by_class: As in `calibrate`.
-            groups: Which samples are of one patient, product or clip: a table's column, a pattern
-                in each path or name, or one value for each sample. A group is never split, and a
-                sample is never compared with its own group. Later calls reuse a column or pattern.
-            progress: Show a bar if the work is long.
+            groups: Says which samples come from the same patient, product or clip. Give a table's
+                column, a pattern to find in each path or name, or one value for each sample. A
+                group is never split between fitting and calibration, and a sample is never compared
+                with its own group. Later calls reuse a column or a pattern.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
 
         Raises:
-            ValueError: If the rows are not finite, too few or all alike, or if the head needs
+            ValueError: If the samples are not finite, too few or all alike, or if the head needs
                 labels and there are none.
             TypeError: If they are not numbers.
 
@@ -272,26 +278,28 @@ class Head(HidesMembers, ABC):
         groups: Groups | None = None,
         progress: bool = True,
     ) -> Self:
-        """Take the p-values from held-out known data (split conformal), and not from the bank.
+        """Set the threshold on held-out known data, so that `alpha` is guaranteed.
 
-        With n rows, new inputs drawn like them are rejected with probability at most `alpha`,
-        for any `alpha` ≥ 1 / (n + 1). Below that, a fitted GPD tail gives an approximation.
+        This is split conformal prediction. With n samples, new inputs drawn like them are rejected
+        with probability at most `alpha`, for any `alpha` ≥ 1 / (n + 1). For a lower `alpha`, the
+        threshold is extrapolated with a generalised Pareto distribution.
 
         Args:
             embeddings: Known samples, seen neither by `fit` nor by the network's training.
-            labels: Rows with a negative label are left out, and `forget` goes by the others.
-            by_class: Give each class with enough rows a threshold of its own. The rate then also
-                holds among the inputs that lie nearest to that class's centre.
+            labels: Their classes. Samples with a negative label are left out. `forget` and
+                `set_review_rule` use the other labels.
+            by_class: Give each class with enough samples a threshold of its own. The rate then also
+                holds among the inputs that lie nearest to that class's mean.
             groups: As in `fit`.
-            progress: Show a bar if the work is long.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If there are under two different scores, or a class name that was not
-                fitted. Of what `embed` gave, such a class is left out instead, with a warning.
+            ValueError: If there are fewer than two different scores, or a class name that was not
+                fitted. In the result of `embed`, such a class is left out instead, with a warning.
         """
         reader = self.reader()
         with progress_bars(progress):
@@ -309,22 +317,23 @@ class Head(HidesMembers, ABC):
         groups: Groups | None = None,
         progress: bool = True,
     ) -> Self:
-        """Add rows, of known classes or new ones. On an unfitted head this is `fit`.
+        """Add samples of known or new classes. On an unfitted head this is `fit`.
 
         The result is that of one `fit` on all the data, with the normalisation and k of the first.
-        A calibrated head scores its calibration rows again, and so stays calibrated.
+        A calibrated head scores its calibration samples again, and so stays calibrated.
 
         Args:
             embeddings: Further known samples.
             labels: Class names or numbers, which are needed if `fit` had some.
             groups: As in `fit`.
-            progress: Show a bar if the work is long.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
 
         Raises:
-            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+            ValueError: If the samples are not finite, or have other dimensions than the fitted
+                ones.
         """
         if self.fitted is None:
             return self.fit(embeddings, labels, groups=groups, progress=progress)
@@ -344,22 +353,23 @@ class Head(HidesMembers, ABC):
     ) -> Self:
         """Add classes or samples, and extend the calibration to the new classes.
 
-        Of a new class with 10 or more samples, 30% join the calibration rows, but no more than an
-        old class has there. The rate then covers it, as far as these samples are like later ones.
-        The rest goes to the bank, as in `partial_fit`, and so do all samples of known classes.
+        Of a new class with 10 or more samples, 30% are held out for calibration, but no more than
+        an existing class has there. The guarantee then covers the new class, as far as its later
+        inputs are like these samples. The rest goes to the bank, as in `partial_fit`, and so do all
+        samples of known classes.
 
         Args:
             embeddings: The samples to teach.
             labels: The class name or number of each, unless `embeddings` hold them.
             groups: As in `fit`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the samples have no labels, or other columns than the fitted ones.
+            ValueError: If the samples have no labels, or other dimensions than the fitted ones.
 
         Examples:
             >>> head = evt.Fused().fit(z, labels, calibration=0.2)
@@ -379,13 +389,13 @@ class Head(HidesMembers, ABC):
         positions: Data | None = None,
         progress: bool = True,
     ) -> Self:
-        """Remove the class `label` from the bank and the calibration rows, or single bank rows.
+        """Remove a class from the bank and the calibration, or remove single fitted samples.
 
         Args:
-            label: The class to remove, by its name or its number. It is never given again.
-            positions: In its place, the rows to remove, as `audit` and `explain` count them. The
-                other rows keep their positions.
-            progress: Show a bar if the work is long.
+            label: The class to remove, by its name or its number. It is never predicted again.
+            positions: In place of `label`, the positions of the samples to remove, as `audit` and
+                `explain` give them. The other samples keep their positions.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
@@ -405,16 +415,19 @@ class Head(HidesMembers, ABC):
         traffic: EmbeddingData | None = None,
         progress: bool = True,
     ) -> Self:
-        """Learn to catch unknowns like those seen, at the same false-rejection rate.
+        """Learn to detect unknown inputs like the given ones, at the same false-rejection rate.
 
-        Calls add up: the head keeps a sample of each kind of row, and learns a second score from
-        them. A calibrated head stays calibrated. `reset_adaptation` undoes it, and so does `fit`.
+        Calls add up: the head keeps a random subset of both kinds of data, and learns a second
+        score from them. A calibrated head stays calibrated. `reset_adaptation` undoes it, and so
+        does `fit`.
 
         Args:
-            unknown: Inputs that should be rejected. 20 help, and 100 help more. They are believed.
-            traffic: Unlabelled inputs, as they came and whatever their verdict. They change nothing
-                unless they seem to hold unknowns. A calibrated head warns if those are known ones.
-            progress: Show a bar if the work is long.
+            unknown: Examples of inputs that should be rejected. Give at least 20, and 100 if you
+                can. All of them are treated as unknown, without a check.
+            traffic: Unlabelled data, with both accepted and rejected inputs. It changes nothing
+                unless it seems to hold unknown samples. If those look like known ones to a
+                calibrated head, the data is not used, with a warning.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
@@ -430,8 +443,8 @@ class Head(HidesMembers, ABC):
         self.require_fitted().require_unsharded("adapt")
         if self.is_calibrated and self.held_out is None:
             raise RuntimeError(
-                "this head was saved without its calibration rows, so its calibration cannot "
-                "follow adapt; call calibrate first"
+                "this head was saved without its calibration samples, so it cannot be recalibrated "
+                "after adapt; call calibrate first"
             )
         with progress_bars(progress):
             read = partial(self.reader().read, reads_labels=False)
@@ -443,7 +456,7 @@ class Head(HidesMembers, ABC):
         """Undo every call of `adapt`.
 
         Args:
-            only: Drop only the examples of unknowns, or only the traffic.
+            only: "unknown" drops only the unknown examples, and "traffic" only the unlabelled data.
 
         Returns:
             The head itself.
@@ -467,27 +480,29 @@ class Head(HidesMembers, ABC):
         """Give each prediction a `risk` of being wrong, and send the risky ones to `review`.
 
         A sample is accepted if it is neither `unknown` nor `review`. The head must have been
-        calibrated with labels. The rule is made again after each change to the head or to `alpha`,
-        or warns that it no longer holds. `fit` removes it, and so does `head.review_rule = None`.
+        calibrated with labels. After each change to the head or to `alpha`, the rule is fitted
+        again, or a warning says that it no longer holds. `fit` removes it, and so does
+        `head.review_rule = None`.
 
         Args:
             max_error: The fraction of the accepted inputs that may be wrong. Without `unknown`,
                 this covers only inputs of known classes.
-            confidence: The probability that the calibration samples give a rule which keeps that.
+            confidence: The probability that this limit holds, over the draw of the calibration
+                samples.
             unknown: Examples of unknown inputs, which `adapt` has not seen.
             unknown_share: The fraction of all inputs that are such unknowns.
             max_review: In place of `max_error`, the fraction of the inputs that may be unknown or
                 reviewed. Nothing is then guaranteed about errors.
-            traffic: Unlabelled inputs as they came, on which that fraction is counted.
-            progress: Show a bar if the work is long.
+            traffic: Unlabelled data, on which that fraction is counted.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The head itself.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the calibration has no labels, or cannot show the budget. The message
-                says how many samples are needed, and which budget can be promised.
+            ValueError: If the calibration has no labels, or is too small to guarantee `max_error`.
+                The message says how many samples are needed, and which limit can be guaranteed.
 
         Examples:
             >>> head = evt.Fused().fit(z, labels).calibrate(z_more, labels_more)
@@ -512,20 +527,21 @@ class Head(HidesMembers, ABC):
         def __call__(self, embeddings: Data) -> Verdict: ...
 
     def forward(self, embeddings: Data) -> Verdict:
-        """Judge each row. Call the head itself, as `head(z)`, to run this.
+        """Score and classify each embedding. To run this, call the head itself, as `head(z)`.
 
         A head that was fitted through a network gives the class that its model gives the image,
-        numbered as in the data. Where that takes logits which it cannot compute, it warns.
+        numbered as in the data. If that needs logits which the head cannot compute, it warns.
 
         Args:
-            embeddings: An array `(batch, columns)`.
+            embeddings: An array `(batch, dimensions)`.
 
         Returns:
-            The label, the score, the p-value and the verdict of each row.
+            The tensors `label`, `score`, `p_value` and `unknown`, with an entry for each sample.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+            ValueError: If the samples are not finite, or have other dimensions than the fitted
+                ones.
         """
         # The search branches on its data, and gains nothing from a compiler.
         return call_eagerly(self._forward, embeddings)
@@ -537,19 +553,20 @@ class Head(HidesMembers, ABC):
     def predict(self, embeddings: EmbeddingData, *, top: int) -> list[RankedAnswer]: ...
 
     def predict(self, embeddings: EmbeddingData, *, top: int | None = None) -> list[Any]:
-        """Judge each sample, and return the answers in plain Python values.
+        """Predict a class or unknown for each sample, and return plain Python values.
 
         Args:
             embeddings: The samples. Any labels are ignored.
-            top: Rank this many classes for each, in a `RankedAnswer`. 1 gives the nearest class
-                of an unknown.
+            top: Also give this many most likely classes for each sample, in a `RankedAnswer`. Use 1
+                to get the nearest class of an unknown sample.
 
         Returns:
-            One answer for each sample, in their order.
+            One `Answer` for each sample, in their order.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the rows are not finite, or have other columns than the fitted ones.
+            ValueError: If the samples are not finite, or have other dimensions than the fitted
+                ones.
 
         Examples:
             >>> head = evt.Fused().fit(z, labels, calibration=0.2)
@@ -572,16 +589,16 @@ class Head(HidesMembers, ABC):
             top: As in `predict`.
 
         Returns:
-            An iterator over the answers.
+            An iterator with an `Answer` for each sample.
         """
         self.require_fitted().require_unsharded("predict with")
         return self.answer_each(self.reader().blocks(embeddings), "data", top)
 
     def classify(self, embeddings: Data) -> Tensor:
-        """Return the label that each row would get if nothing were rejected.
+        """Return the closed-set label of each embedding: its class if nothing were rejected.
 
         Args:
-            embeddings: An array `(batch, columns)`.
+            embeddings: An array `(batch, dimensions)`.
 
         Returns:
             The labels `(batch,)`.
@@ -595,8 +612,9 @@ class Head(HidesMembers, ABC):
         """Return the p-values of scores that this head gave, under its present calibration.
 
         Args:
-            score: Scores `(n,)` from since the last change to the bank or call of `adapt`.
-            embeddings: The rows behind them, which are needed after `calibrate(...,
+            score: Scores `(n,)` that were computed after the last change to the bank or call of
+                `adapt`.
+            embeddings: The embeddings of those scores. They are needed only after `calibrate(...,
                 by_class=True)`.
 
         Returns:
@@ -619,19 +637,20 @@ class Head(HidesMembers, ABC):
         baselines: bool = False,
         progress: bool = True,
     ) -> Evaluation:
-        """Measure the false-rejection rate, the accuracy, and how many of any unknowns are caught.
+        """Measure the false-rejection rate, the accuracy, and the detection of any unknown samples.
 
         Args:
             known: Known samples that neither `fit` nor `calibrate` has seen.
-            labels: Their classes, for the accuracy. A negative label marks an unknown.
+            labels: Their classes, for the accuracy. A negative label marks an unknown sample.
             unknown: Samples of no known class, or a dict of named sets. If they have classes of
                 their own, the detection rate is also given for each class.
             baselines: Also measure max softmax, max logit, energy, KNN, Mahalanobis, GEVC and GPDC
                 on the same embeddings. The first three need the classifier's final layer or logits.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
-            The figures with their intervals, as text, as a dict or as a page.
+            The metrics with their confidence intervals. Print the result, or call its `to_dict` or
+                `save_report`.
 
         Raises:
             RuntimeError: If the head is not fitted.
@@ -656,21 +675,22 @@ class Head(HidesMembers, ABC):
     def discover(self, traffic: EmbeddingData, *, progress: bool = True) -> Tensor:
         """Find groups of unlabelled inputs that may be new classes.
 
-        In a group, far more traffic lies than the known rows explain. The head is not changed.
-        Calibrate it first if its network was trained on the fitted rows. Known classes that have
-        moved together, as behind a changed camera, are no group; `find_candidates` shows them.
+        A group is a region with far more unlabelled samples than the known data would explain. The
+        head is not changed. Calibrate it first if its network was trained on the fitted samples.
+        Known classes that have shifted together, for example after a change of camera, do not form
+        a group. `find_candidates` shows them.
 
         Args:
-            traffic: Unlabelled inputs, as they came and whatever their verdict. Rows that each pass
-                as known can stand out together.
-            progress: Show a bar if the work is long.
+            traffic: Unlabelled data, with both accepted and rejected inputs. Samples that are each
+                accepted can still stand out as a group.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
-            A group `(n,)` for each row: -1 for none, and 0 for the clearest new class.
+            A group `(n,)` for each sample: -1 for none, and 0 for the clearest new class.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the head has too few known rows to compare with.
+            ValueError: If the head has too few known samples to compare with.
         """
         with progress_bars(progress):
             numbers, is_shift = self._find_groups(self.reader().read(traffic, reads_labels=False))
@@ -683,7 +703,7 @@ class Head(HidesMembers, ABC):
 
         Args:
             traffic: Unlabelled inputs, as for `discover`.
-            progress: Show a bar if the work lasts over a second.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
             The groups, with their sizes and their nearest known classes, and any `shift`.
@@ -699,33 +719,33 @@ class Head(HidesMembers, ABC):
         return Candidates.of(self.report_subject(), samples, numbers, is_shift, labeler, parts.test)
 
     def explain(self, embeddings: Data, k: int = 3) -> Explanation:
-        """Say why each row got its score.
+        """Say why each sample got its score.
 
         Args:
-            embeddings: An array `(batch, columns)`.
-            k: How many bank rows to give for each.
+            embeddings: An array `(batch, dimensions)`.
+            k: How many of the nearest fitted samples to give for each embedding.
 
         Returns:
-            Each row's nearest bank rows, and each term's share of its score.
+            The nearest fitted samples of each embedding, and what each term adds to its score.
 
         Raises:
             RuntimeError: If the head is not fitted.
-            ValueError: If the bank has fewer than `k` distinct rows.
+            ValueError: If the bank has fewer than `k` distinct samples.
         """
         return explain(self.require_fitted(), embeddings, count("k", k), self.backend)
 
     def audit(self, k: int | None = None, *, progress: bool = True) -> Audit:
-        """Score each bank row against the others, to find outliers in the fitted data.
+        """Score each fitted sample against the others, to find outliers in the fitted data.
 
-        The p-values compare the rows with each other, whatever the calibration.
+        The p-values compare the samples with each other, whatever the calibration.
 
         Args:
-            k: Count each row's neighbours from the k-th on, so that up to k outliers cannot hide
-                behind one another. None is 10, less for small classes, and 1 for `EVM`.
-            progress: Show a bar if the work is long.
+            k: Count each sample's neighbours from the k-th on, so that up to k outliers cannot hide
+                behind one another. The default is 10, but less for small classes, and 1 for `EVM`.
+            progress: Show a progress bar if the work takes over a second.
 
         Returns:
-            The position, the score and the p-value of each bank row.
+            The position, the score and the p-value of each fitted sample.
 
         Raises:
             RuntimeError: If the head is not fitted.
@@ -738,7 +758,7 @@ class Head(HidesMembers, ABC):
         return Audit(fitted.bank.positions.clone(), score, self._p_value(upcast(score)).float())
 
     def summary(self) -> str:
-        """Say what was decided and found.
+        """Describe the fit in words: what was chosen, what is guaranteed, and any warnings.
 
         Returns:
             A few lines of plain text: the classes, the accuracy, the bank, what the calibration
@@ -761,7 +781,7 @@ class Head(HidesMembers, ABC):
 
     @property
     def class_names(self) -> dict[int, str]:
-        """The name behind each `label` but -1. Indexing one that has no name gives it as text."""
+        """The class name of each `label` except -1. An unnamed class gives its number as text."""
         return self.class_map().class_names()
 
     @property
@@ -787,10 +807,10 @@ class Head(HidesMembers, ABC):
     # Saving.
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one safetensors file for `evt.load`, with any network that it was loaded with.
+        """Write one safetensors file for `evt.load`, with any network that came in its file.
 
         Args:
-            path: The file. If writing fails, an earlier one stays whole.
+            path: The file to write. If writing fails, an existing file is left unchanged.
 
         Raises:
             RuntimeError: If the head is not fitted, or is sharded.
@@ -822,10 +842,10 @@ class Head(HidesMembers, ABC):
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        """Take on the saved head's state and settings, all but `backend` and the device.
+        """Load a saved head's state and settings, except for `backend` and the device.
 
         Args:
-            state_dict: From `state_dict()` of any release.
+            state_dict: The result of `state_dict()`, from this release or an earlier one.
             strict: As in torch.
             assign: As in torch.
 
@@ -1267,15 +1287,15 @@ class Head(HidesMembers, ABC):
         if not self._is_default or self._kind not in ("Fused", "GEVC"):
             return "as requested"
         if self._kind == "GEVC":
-            return "since there are neither logits to read nor labels that form clusters"
+            return "because there are no logits, and no labels that form clusters"
         if self.fitted_layer:
-            return "since a linear layer reproduces the logits"
+            return "on the embeddings and the logits of the network's final layer"
         if plan.sets_logits_aside:
-            return "by the labels alone, since the logits do not know these classes"
+            return "on embeddings only (the network's logits are for other classes)"
         if source.output == "embedding":
-            return "by the labels alone, since there are no logits"
+            return "on embeddings only (the network has no classifier for these classes)"
         return (
-            "by the labels alone, since no linear layer makes two or more logits from the embedding"
+            "on embeddings only (the network does not end in a linear layer with several outputs)"
         )
 
     def _become(self, kind: str) -> None:

@@ -139,7 +139,7 @@ def recalibrate(parts: Parts, update: BankUpdate | None = None) -> Parts:
         held_out = _following(old, update, parts)
     scores = parts.detector.score(held_out.points, held_out.each_matches())
     min_rows = old.by_class.min_rows if old.by_class else None
-    remedy = "first calibrate on rows that stay known and held out"
+    remedy = "first calibrate on samples that stay known and held out"
     since = update.old.history.n_rows if update and update.old else None
     context = _Context(old.lasting_notes(), min_rows, remedy, old.added_positions, since)
     parts, found = _fit(parts, held_out, scores, context)
@@ -343,7 +343,7 @@ def _require_spread(score: Tensor, distances: Tensor, detector: Detector, remedy
     copies = int((distances == 0).sum())
     if n >= 2 and copies == 0 and is_gallery(detector.bank):
         return  # all score below the bank's own rows, and whatever does not is rejected
-    cause = f"{n} known rows" if n < 2 else f"{n} rows with one score, {copies} from the bank"
+    cause = f"{n} known rows" if n < 2 else f"{n} samples with one score, {copies} from the bank"
     raise ValueError(f"calibration needs at least two different scores but got {cause}; {remedy}")
 
 

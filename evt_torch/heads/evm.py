@@ -30,15 +30,15 @@ LOG_SLACK = 1e-4  # above the rounding error of a float32 logarithm
 
 
 class EVM(Head):
-    """Rejects a point that lies within the margin of no bank row.
+    """Rejects a point that lies outside the margin of every fitted sample.
 
-    Each bank row i gets a Weibull (κᵢ, λᵢ), fitted to its `k` smallest half-distances to other
-    classes. A new point's inclusion is Ψ = maxᵢ exp(-(dᵢ / λᵢ)^κᵢ), and the best row gives its
-    label. Ψ is no error rate, so the p-value is the share of bank rows whose leave-one-out Ψ is
-    as low, and the score is -log of that.
+    Each fitted sample i gets a Weibull (κᵢ, λᵢ), fitted to its `k` smallest half-distances to other
+    classes. A new point's inclusion is Ψ = maxᵢ exp(-(dᵢ / λᵢ)^κᵢ), and the best sample gives its
+    label. Ψ is no error rate, so the p-value is the fraction of fitted samples whose leave-one-out
+    Ψ is as low, and the score is -log of that.
 
     Args:
-        k: The number of other-class neighbours per row.
+        k: The number of other-class neighbours per sample.
         **options: The keywords of `Head`, such as `alpha`.
     """
 
@@ -53,7 +53,7 @@ class EVM(Head):
         """Return the inclusion Ψ `(batch,)`, which the original EVM compares with a threshold δ.
 
         Args:
-            embeddings: An array `(batch, columns)`.
+            embeddings: An array `(batch, dimensions)`.
 
         Returns:
             The values `(batch,)`, from 0 to 1.
@@ -67,7 +67,9 @@ class EVM(Head):
     def _fit_matcher(self, update: BankUpdate, whole: BankSubset) -> Matcher:
         """Fit each row's Weibull, if every row has k rows of other classes."""
         if update.bank.is_sharded:
-            raise ValueError("EVM scans every row, so cannot be sharded; use GEVC, GPDC or Fused")
+            raise ValueError(
+                "EVM scans every sample, so cannot be sharded; use GEVC, GPDC or Fused"
+            )
         k = update.history.k or self.k
         largest = int(whole.take(update.bank.labels).unique(return_counts=True)[1].max())
         others = len(whole) - largest
@@ -78,8 +80,8 @@ class EVM(Head):
             )
         if others < k:
             raise ValueError(
-                f"k={k} but only {others} rows lie outside the largest class; "
-                f"add rows or use k <= {others}"
+                f"k={k} but only {others} samples lie outside the largest class; add samples or "
+                f"use k <= {others}"
             )
         return MarginMatcher.fit(update, whole, k)
 

@@ -35,14 +35,14 @@ SIGNIFICANCE = 0.001  # low, as Fused is the better head when in doubt
 
 
 class Fused(Head):
-    """Rejects a point on the joint evidence of neighbours, class centres and logits.
+    """Rejects a point on the joint evidence of neighbours, class means and logits.
 
     Each term is a published OOD score, or a close relative of one:
 
     | name in `explain` | published score |
     |---|---|
     | nearest distance | KNN with k = 1 (Sun et al., 2022) |
-    | far from class centres | Mahalanobis (Lee et al., 2018); on rows of length 1, Mahalanobis++ |
+    | far from class centres | Mahalanobis (Lee et al., 2018); at length 1, Mahalanobis++ |
     | wide angle to class centres | the maximum cosine with a class mean, here after whitening |
     | between class centres | relative Mahalanobis, RMD (Ren et al., 2021), with one covariance |
     | near a decision boundary | fDBD (Liu and Qin, 2024) |
@@ -52,11 +52,13 @@ class Fused(Head):
 
     The last four need a linear layer. Each is standardised to t by its leave-one-out values, and
     adds w log(1 + eᵗ⁺ᵇ). That has no upper limit but is never negative, so one low value cannot
-    cancel the others. The p-value is the share of bank rows whose leave-one-out sum is as high, and
-    the score is -log of that. From 400 classes up, only KNN, fDBD and the centred energy count.
+    cancel the others. The p-value is the fraction of fitted samples whose leave-one-out sum is as
+    high, and the score is -log of that. From 400 classes up, only KNN, fDBD and the centred energy
+    count.
 
-    With no layer, the label is that of the centre at the smallest angle after whitening, unless
-    the nearest row labels more of the bank's own rows rightly.
+    With no layer, the label is that of the class mean at the smallest angle after whitening, unless
+    the nearest neighbour classifies the fitted samples more accurately. With a layer, a bare head
+    labels by the nearest neighbour. `attach` gives the classifier's own labels.
 
     Args:
         linear: The classifier's final layer, whose input the embeddings are. `fit` copies its
@@ -181,7 +183,7 @@ def _weights(layers: list[nn.Linear | LinearLayer], width: int) -> tuple[Tensor,
         weight = weight[:, -width:]  # an earlier fit has padded it
     if weight.shape[1] != width:
         raise ValueError(
-            f"embeddings have {width} columns but the linear layer takes {weight.shape[1]}; "
+            f"embeddings have {width} dimensions but the linear layer takes {weight.shape[1]}; "
             "fit on that layer's input, or use Fused() with labels and no layer"
         )
     if len(weight) < 2:

@@ -18,8 +18,8 @@ from .parameters import ByClass, describe_values, for_each_class
 class GEVC(Head):
     """Rejects a point whose nearest neighbour is improbably far away.
 
-    A Weibull (shape κ, scale λ) is fitted to the positive distances from each bank row to its
-    nearest other row. For a new point at distance d from the bank, H = (d / λ)ᵏ, the p-value is
+    A Weibull (shape κ, scale λ) is fitted to the positive distances from each fitted sample to its
+    nearest neighbour. For a new point at distance d from the bank, H = (d / λ)ᵏ, the p-value is
     exp(-H), and the score is log(1 + H), which stays finite where H overflows.
 
     See `Head` for the arguments. `weibull_shape` and `weibull_scale` give the fitted κ and λ.

@@ -21,7 +21,7 @@ from .parameters import ByClass, describe_values, for_each_class
 
 
 class Statistics(NamedTuple):
-    """GPDC's two statistics, each `(batch,)`.
+    """Holds GPDC's two statistics, each `(batch,)`.
 
     Attributes:
         shape: p·ξ̂ for p columns. It is negative inside the data, and nears 0 outside.
@@ -40,7 +40,9 @@ class GPDC(Head):
     its leave-one-out values on the bank. The score is -log of the smaller tail probability.
 
     Args:
-        k: The number of neighbours. None is √n / 2 for a test on n rows.
+        k: The number of neighbours. The default is √n / 2 for n fitted samples. On real embeddings,
+            that or any k from 10 to 50 works about equally well. Avoid a k that is many times the
+            size of a class.
         **options: The keywords of `Head`, such as `alpha`.
     """
 
@@ -52,10 +54,10 @@ class GPDC(Head):
         self.k = k
 
     def statistics(self, embeddings: Data | None = None) -> Statistics:
-        """Compute the two statistics of each row against the whole bank.
+        """Compute the two statistics of each sample against the whole bank.
 
         Args:
-            embeddings: An array `(batch, columns)`. By default the bank's own rows, each left out
+            embeddings: An array `(batch, dimensions)`. By default the fitted samples, each left out
                 in turn and in the order of `fit`.
 
         Returns:

@@ -50,7 +50,7 @@ def load(
 
     Raises:
         FileNotFoundError: If there is no such file.
-        ValueError: If it is damaged, foreign or too new.
+        ValueError: If it is damaged, not a head file, or from a newer release.
     """
     config, state, is_intact = read_head_file(path)
     kind = HEAD_TYPES.get(str(config.get("kind")))

@@ -79,13 +79,15 @@ def require_clear_classes(samples: Features) -> None:
 def _split(samples: Features, share: float, seed: int, is_sharded: bool) -> Split:
     """Return the share of the samples that a first fit holds out."""
     if is_sharded:
-        raise ValueError("a sharded head cannot hold out a share; pass separate calibration data")
+        raise ValueError(
+            "a sharded head cannot hold out a fraction of the data; pass separate calibration data"
+        )
     split = hold_out(samples, share, seed)
     count = int(split.is_held_out.sum())
     if count == 0:
         remedy = "raise it" if samples.groups is None else "raise it, or give more groups"
         raise ValueError(
-            f"a share of {share:g} holds out none of the {len(samples)} samples; {remedy}"
+            f"a fraction of {share:g} holds out none of the {len(samples)} samples; {remedy}"
         )
     note("held_out", count=count)
     return split

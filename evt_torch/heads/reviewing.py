@@ -60,14 +60,15 @@ def check_goal(
     for name, value in rates.items():
         optional(rate)(name, value)
     if (max_error is None) == (max_review is None):
-        raise ValueError("a review rule needs either max_error or max_review; give one of them")
+        raise ValueError("a review rule needs either max_error= or max_review=; give one of them")
     if has_traffic != (max_review is not None):
         raise ValueError(
-            "max_review and traffic go together; give both, with unlabelled inputs as the traffic"
+            "max_review= and traffic= go together; give the fraction, and unlabelled inputs to "
+            "count it on"
         )
     if has_unknown != (unknown_share is not None) or (has_unknown and max_error is None):
         raise ValueError(
-            "unknown and unknown_share go together, and with max_error; give examples of "
+            "unknown= and unknown_share= go together, and need max_error=; give examples of "
             "unknowns, and the fraction of the inputs that such unknowns make up"
         )
 
@@ -80,7 +81,9 @@ def set_rule(
     rows = ranking = None
     if examples is not None:
         if len(examples) == 0:
-            raise ValueError("the unknowns or the traffic are empty; give at least one sample")
+            raise ValueError(
+                "the unknown examples or the unlabelled data are empty; give at least one sample"
+            )
         every_row = torch.arange(len(examples), device="cpu")
         is_kept = in_sample(every_row, MOST_EXAMPLES, parts.detector.history.seed)
         examples = examples.select(is_kept).ranked()
@@ -154,8 +157,8 @@ def _for_capacity(goal: ReviewGoal, model: RiskModel, traffic: _Rated) -> Review
     risks = np.sort(traffic.risk(model)[~traffic.unknown])
     if n_accepted > len(risks):
         raise OutOfReach(
-            f"{traffic.unknown.mean():.1%} of the traffic is unknown already, which is more than "
-            f"max_review={goal.max_review:g}; raise max_review, or lower alpha"
+            f"{traffic.unknown.mean():.1%} of the unlabelled data is unknown already, which is "
+            f"more than max_review={goal.max_review:g}; raise that limit, or lower alpha"
         )
     threshold = float(risks[n_accepted - 1])
     return _rule(goal, model, threshold, (risks <= threshold).sum() / n, n)
@@ -270,13 +273,18 @@ def _explain_shortfall(parts: Parts, goal: ReviewGoal, trials: Trials, total: fl
             f"even among the least risky samples, too many are wrong; {needed} would do if none "
             f"were, and there are {given}. Give more, or improve the classifier"
         )
-    text = f"max_error={max_error:g} cannot be shown at confidence={goal.confidence:g}: {cause}"
+    text = (
+        f"max_error={max_error:g} cannot be guaranteed at confidence={goal.confidence:g}: {cause}"
+    )
     budget = smallest_budget(trials, goal.confidence)
     if budget is None:
-        return f"{text}. No budget can be promised now"
+        return f"{text}. No error budget can be guaranteed with these samples"
     threshold = highest_threshold(trials, budget, goal.confidence)
     coverage = trials.weight[trials.risk <= threshold].sum() / total
-    return f"{text}. max_error={budget:g} can be promised now, and accepts {coverage:.0%}"
+    return (
+        f"{text}. max_error={budget:g} can be guaranteed with these samples, and accepts "
+        f"{coverage:.0%}"
+    )
 
 
 def _as_array(values: Tensor) -> np.ndarray:

@@ -46,15 +46,15 @@ def teach(parts: Parts, samples: Features, numbering: Numbering, seed: int) -> P
 def _require_classes(samples: Features, classes: ClassMap) -> Tensor:
     """Return the labels of samples that are to be taught, or raise an error if there are none."""
     if classes.is_multi_label:
-        raise ValueError("the head has no classes, as its samples had several labels; fit it anew")
+        raise ValueError("the head has no classes, as its samples had several labels; fit it again")
     source = samples.source
     if samples.targets is None and samples.files is not None and source is not None:
         raise ValueError(f"{source} has no class folders; put the images in {source}/CLASS/")
     labels = classes.encode(samples)
     if labels is None:
         raise ValueError(
-            f"{source or 'the data'} has no labels; give each sample one class, in a file by "
-            "labels=, --labels or --label-column"
+            f"{source or 'the data'} has no labels; give each sample one class. For a file, name "
+            "its labels with FeatureFile(labels=...)"
         )
     return labels
 

@@ -4,7 +4,7 @@
 """
 
 from .accuracy import Accuracy, label_state
-from .classes import ClassMap, Numbering, require_no_strangers
+from .classes import ClassMap, Numbering, require_no_unseen_classes
 from .correcting import correct_labels
 from .labeler import Labeler, best_ranked
 from .ranking import rank_classes
@@ -18,5 +18,5 @@ __all__ = [
     "correct_labels",
     "label_state",
     "rank_classes",
-    "require_no_strangers",
+    "require_no_unseen_classes",
 ]

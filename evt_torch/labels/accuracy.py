@@ -21,7 +21,7 @@ class Accuracy(NamedTuple):
 
     def describe(self) -> str:
         """Return the figure in words."""
-        return f"{self.share:.1%} get the right label, of {self.n:,} {self.samples}"
+        return f"{self.share:.1%} (closed-set), on {self.n:,} {self.samples}"
 
 
 def label_state(classes: ClassMap, n_given: int) -> list[Any]:

@@ -179,8 +179,8 @@ class ClassMap:
             return -unknown.long() if unknown.any() else None
         if targets.dtype != object:
             return torch.from_numpy(targets)
-        strangers = sorted(self._new_names(targets))
-        unused = {name: label for label, name in enumerate(strangers, UNUSED_LABEL)}
+        unseen = sorted(self._new_names(targets))
+        unused = {name: label for label, name in enumerate(unseen, UNUSED_LABEL)}
         by_name = self._labels_by_name() | unused
         label_of = {x: by_name.get(x, by_name.get(composed(x))) for x in _names_among(targets)}
         return torch.tensor(
@@ -198,10 +198,8 @@ class ClassMap:
         if not self.names:
             return replace(samples, targets=None)
         by_name = self._labels_by_name()
-        strangers = [
-            x for x in _names_among(targets) if by_name.get(composed(x)) not in self.fitted
-        ]
-        require_no_strangers(strangers, samples.source)
+        unseen = [x for x in _names_among(targets) if by_name.get(composed(x)) not in self.fitted]
+        require_no_unseen_classes(unseen, samples.source)
         return samples
 
     def with_numbers(self, samples: Features) -> Features:
@@ -290,7 +288,7 @@ class ClassMap:
         if self.match.relation == "same" and len(self.fitted) < self.outputs:
             return f"only {len(self.fitted):,} of the {self.outputs:,} outputs are fitted classes"
         if self.match.relation == "same" and not self.trusts_logits:
-            return "the embeddings tell the classes better than the outputs do"
+            return "the embeddings separate the classes better than the outputs do"
         return self.match.describe()
 
     # From the labels that a model gives, back to classes and names.
@@ -388,12 +386,12 @@ class ClassMap:
                 warn("shared_number", label=label, owner=label_of[label], outputs=self.outputs)
 
 
-def require_no_strangers(strangers: Collection[str], source: Path | None) -> None:
+def require_no_unseen_classes(unseen: Collection[str], source: Path | None) -> None:
     """Raise an error if samples that should be known have these names of no fitted class."""
-    if strangers:
+    if unseen:
         raise ValueError(
             f"{source or 'the data'} has classes that the head was not fitted on, such as "
-            f"{sorted(strangers)[:3]}; it has to hold known samples only"
+            f"{sorted(unseen)[:3]}; it has to hold known samples only"
         )
 
 

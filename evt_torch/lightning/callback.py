@@ -56,8 +56,8 @@ EVALUATION_DATA = "evaluation data"  # in warnings
 class OpenSetCallback(Callback):
     """This callback fits a head to the weights at each validation, and logs open-set metrics.
 
-    Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`. A test
-    judges the head that belongs to its weights, and leaves it as it is.
+    Add it to a trainer as `Trainer(callbacks=[OpenSetCallback(unknown=unknown_loader)])`.
+    `trainer.test` evaluates the head that belongs to the tested weights, and does not change it.
 
     Args:
         head: The head to fit; by default the one that `attach` would choose.
@@ -67,7 +67,7 @@ class OpenSetCallback(Callback):
         layer: As in `attach`.
         calibration: Held-out known images. By default half the known evaluation samples calibrate,
             and the other half give the false-rejection rate.
-        max_bank: Embed a uniform sample of at most this many images for the bank.
+        max_bank: Embed a uniform random subset of at most this many images for the bank.
         every: Evaluate at the first validation, at every n-th after it, and in the last epoch.
         network: The name of the submodule that maps images to logits, if `forward` does not.
         prefix: Starts the logged names. By default "open_set"; for a second callback "open_set_2".
@@ -76,7 +76,7 @@ class OpenSetCallback(Callback):
         labels: As in `attach`.
         preprocessing: For data given as folders, and for the head to record. By default it is the
             transform of the evaluation data, if that can be read.
-        test_unknown: In place of `unknown` in a test, so that the unknowns which choose a
+        test_unknown: In place of `unknown` in a test, so that the unknown samples which choose a
             checkpoint do not also grade it.
         val_roles: Which validation loaders are "known", "unknown" or to "ignore": a list with one
             role for each, or a dict by their keys or positions. By default all are known.
@@ -86,8 +86,8 @@ class OpenSetCallback(Callback):
 
     Attributes:
         head: The head of the latest evaluation, or from the checkpoint that was resumed.
-        evaluation: The latest one, as `evaluate` gives it, with its text and its report.
-        results: Its verdicts.
+        evaluation: The latest evaluation, as `evaluate` gives it, with its text and its report.
+        results: The scores and labels of that evaluation.
 
     Raises:
         ValueError: If a set is empty, a role is not valid, or the head is sharded.

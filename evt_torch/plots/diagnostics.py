@@ -50,16 +50,18 @@ def hill(
     max_k: int = 1000,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot GPDC's shape p·ξ̂ against k: the median and quartiles over up to 500 rows of each set.
+    """Plot GPDC's shape p·ξ̂ against k: the median and quartiles over up to 500 samples of each set.
 
-    Choose k where the curve of the known rows is level.
+    This shows whether unknown samples lie outside the known data's support. Do not use it to choose
+    k: on real embeddings, the k at which the curve is level detects fewer unknown samples than the
+    default. `GPDC` has advice on k.
 
     Args:
         head: Any fitted head, whose bank is searched.
-        known: Embeddings `(n, columns)` that were held out from `fit`.
-        unknown: Those of unknown samples, or a dict of named sets.
+        known: Embeddings `(n, dimensions)` that were held out from `fit`.
+        unknown: The same for unknown samples, or a dict of named sets of them.
         max_k: The largest k to show.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -72,7 +74,7 @@ def hill(
     for name, data in known_first(known, unknown):
         queries = subsample(fitted.check(data), HILL_ROWS)
         if len(queries) == 0:
-            raise ValueError(f"{name} has no rows; pass at least one embedding")
+            raise ValueError(f"{name} is empty; pass at least one embedding")
         distances = whole.nearest(fitted.normalizer(queries), top + 1).distance
         shapes = torch.stack([stats.hill_shape(distances[:, : k + 1]) for k in ks])
         shapes *= queries.shape[1]
@@ -97,7 +99,7 @@ def tail_qq(head: FittedHead, *, ax: Axes | None = None) -> Axes:
 
     Args:
         head: A fitted head.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -120,14 +122,14 @@ def boundary(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot where a head on two columns begins to reject.
+    """Plot where a head on two dimensions begins to reject.
 
     Args:
-        head: Fitted on two columns.
+        head: Fitted on two dimensions.
         points: `(n, 2)`, which set the range. They are drawn once on each `ax`.
         alphas: A line is drawn for each; by default the head's own.
         label: The head's name in the legend. To compare heads, draw them on one `ax`.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -135,17 +137,21 @@ def boundary(
     width = _require_head(head).require_fitted().bank.rows.shape[1]
     if width != 2:
         raise ValueError(
-            f"a boundary needs 2 columns but the head was fitted on {width}; "
+            f"a boundary needs 2 dimensions but the head was fitted on {width}; "
             "fit another head on a 2-D projection"
         )
     levels = [rate("alphas", a) for a in ([head.alpha] if alphas is None else alphas)]
     xy = as_rows(points, torch.device("cpu")).double()
     if len(xy) == 0 or xy.shape[1] != 2:
-        raise ValueError(f"points have shape {tuple(xy.shape)}; pass one or more rows of 2 columns")
+        raise ValueError(
+            f"points have shape {tuple(xy.shape)}; pass one or more points with 2 dimensions"
+        )
     x, y = np.meshgrid(*map(_grid_line, xy.T))
     p_value = head(np.stack([x.ravel(), y.ravel()], axis=1)).p_value.view(x.shape).cpu().numpy()
 
-    ax = axes(ax, *(head.require_fitted().history.columns or ("first column", "second column")))
+    ax = axes(
+        ax, *(head.require_fitted().history.columns or ("first dimension", "second dimension"))
+    )
     if not ax.collections:
         ax.scatter(xy[:, 0].numpy(), xy[:, 1].numpy(), s=4, color="0.35", linewidths=0)
     shade = colour(1 + len({line.get_color() for line in ax.lines}))

@@ -30,15 +30,15 @@ def neighbours(
     names: Mapping[int, str] | Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Show a query beside its nearest fitted images, with what speaks most against it.
+    """Show a query beside its nearest fitted images, with the main reason for its score.
 
     Args:
         image: The query, as a PIL image, a file's path, or a tensor or array in any range.
         explanation: From `explain`, for a batch that holds the query.
         fitted_images: What was given to `fit`, in that order: a folder, dataset, tensor or list.
         index: The query's place in that batch.
-        names: Of the classes, by label.
-        ax: Where to draw; by default a new figure.
+        names: The class names, by label.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.

@@ -18,13 +18,13 @@ SHOWN_QUANTILES = [0.005, 0.995]  # of each set; what lies beyond goes into the 
 
 
 def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None = None) -> Axes:
-    """Plot the share of unknowns caught against the share of knowns rejected.
+    """Plot the ROC curve: the detection rate against the false-rejection rate.
 
     Args:
         known: The scores `(n,)` of known samples.
-        unknown: Those of unknown samples, or a dict of named sets.
+        unknown: The same for unknown samples, or a dict of named sets of them.
         label: The name of a single set. To compare methods, give each its own, on one `ax`.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -33,7 +33,7 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
         f"{name} (AUROC {metrics.auroc(known, scores):.1%})": metrics.roc_curve(known, scores)
         for name, scores in named(unknown, label).items()
     }
-    ax = _draw_curves(curves, axes(ax, "knowns rejected", "unknowns caught"))
+    ax = _draw_curves(curves, axes(ax, "false-rejection rate", "detection rate"))
     ax.plot([0, 1], [0, 1], **GUIDE)
     return ax
 
@@ -41,14 +41,14 @@ def roc(known: Data, unknown: Sets, *, label: str = "unknown", ax: Axes | None =
 def oscr(
     known: Data, unknown: Sets, correct: Data, *, label: str = "unknown", ax: Axes | None = None
 ) -> Axes:
-    """Plot the share of knowns accepted and right against the share of unknowns accepted.
+    """Plot the OSCR curve: correctly accepted known samples against accepted unknown ones.
 
     Args:
         known: The scores `(n,)` of known samples.
-        unknown: Those of unknown samples, or a dict of named sets.
-        correct: For each known sample, whether its label is right if nothing is rejected.
+        unknown: The same for unknown samples, or a dict of named sets of them.
+        correct: For each known sample, whether its closed-set label is correct.
         label: The name of a single set, as in `roc`.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -57,7 +57,9 @@ def oscr(
     for name, scores in named(unknown, label).items():
         area = metrics.oscr(known, scores, correct)
         curves[f"{name} (OSCR {area:.1%})"] = metrics.oscr_curve(known, scores, correct)
-    return _draw_curves(curves, axes(ax, "unknowns accepted", "knowns accepted and correct"))
+    return _draw_curves(
+        curves, axes(ax, "unknown samples accepted", "known samples accepted and correct")
+    )
 
 
 def histogram(
@@ -73,9 +75,9 @@ def histogram(
 
     Args:
         known: The scores `(n,)` of known samples.
-        unknown: Those of unknown samples, or a dict of named sets.
+        unknown: The same for unknown samples, or a dict of named sets of them.
         threshold: Where to draw a line, such as `head.threshold`.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -86,7 +88,7 @@ def histogram(
     span = np.concatenate([*ends, marks])
     edges = np.histogram_bin_edges(span[np.isfinite(span)], BINS)
 
-    ax = axes(ax, "novelty score", "share of samples")
+    ax = axes(ax, "novelty score", "fraction of samples")
     for number, (name, scores) in enumerate(sets):
         shares = np.histogram(scores.clip(edges[0], edges[-1]), edges)[0] / len(scores)
         shade = colour(number)
@@ -104,7 +106,7 @@ def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
     Args:
         p_values: `(n,)`, of known samples that neither `fit` nor `calibrate` saw; or a dict of
             named sets.
-        ax: Where to draw; by default a new figure.
+        ax: The axes to draw on. By default, a new figure is made.
 
     Returns:
         The axes.
@@ -115,7 +117,7 @@ def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
     lowest = -math.log10(2 * max(map(len, sets.values())))
     alphas = torch.logspace(lowest, 0, 200, dtype=torch.float64, device="cpu")
 
-    ax = axes(ax, "chosen α", "knowns rejected")
+    ax = axes(ax, "chosen α", "false-rejection rate")
     ax.loglog(alphas.numpy(), alphas.numpy(), **GUIDE, **entry("as chosen"))
     for number, (name, p) in enumerate(sets.items()):
         rates = torch.searchsorted(p.sort().values, alphas, right=True) / len(p)
@@ -128,7 +130,9 @@ def rejection_rate(p_values: Sets, *, ax: Axes | None = None) -> Axes:
 
 def risk_coverage(curves: dict[str, metrics.Curve], *, ax: Axes | None = None) -> Axes:
     """Plot the error among the accepted inputs against the fraction accepted, for a report."""
-    ax = _draw_curves(curves, axes(ax, "inputs accepted", "errors among the accepted"))
+    ax = _draw_curves(
+        curves, axes(ax, "coverage (inputs accepted)", "error rate among the accepted")
+    )
     highest = max(float(curve.y[-1]) for curve in curves.values())
     top = 1.1 * max(highest, LEAST_SHOWN_ERROR)
     ax.set(ylim=(-top / 100, top))

@@ -66,8 +66,8 @@ def read_head_file(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str,
         if is_lightning_checkpoint(Path(path)):
             raise ValueError(
                 f"{path} is a Lightning checkpoint, and not a head file; write one with "
-                "evt_torch.lightning.load_classifier(path, Module).save('head.safetensors'). A "
-                f"command takes that, with --model FILE.py:FUNCTION --weights {path}"
+                "evt_torch.lightning.load_classifier(path, Module).save('head.safetensors'). Its "
+                f"network's weights stay in {path}"
             ) from error
         raise ValueError(
             f"{path} is truncated, damaged or not a safetensors file ({error}); copy it again, "

@@ -37,7 +37,7 @@ def nearest(request: Request, k: int, backend: Backend = "auto") -> Neighbours:
     bank = request.bank
     needed = k + (request.leave_out is not None)
     if not 1 <= k <= needed <= len(bank):
-        raise ValueError(f"k={k} but the bank has {len(bank)} rows; lower k or add rows")
+        raise ValueError(f"k={k} but the bank has {len(bank)} samples; lower k or add samples")
     if is_exporting():
         return _nearest_for_export(request, k, min(candidate_count(request, k), len(bank)))
     if is_one_graph():

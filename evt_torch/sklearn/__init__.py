@@ -29,24 +29,24 @@ SCALER_ROUNDING = 1e-3  # of the means and deviations that a `StandardScaler` le
 
 
 class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
-    """Novelty detection with the conventions of `LocalOutlierFactor(novelty=True)`.
+    """This estimator detects novelties, with the conventions of `LocalOutlierFactor(novelty=True)`.
 
-    As there, `predict` is for new rows: a fitted row is its own neighbour.
+    As there, `predict` is for new rows: a fitted sample is its own neighbour.
 
     Args:
-        alpha: The share of new inliers that may be called outliers.
+        alpha: The fraction of new inliers that may be called outliers.
         method: "gevc" or "gpdc"; or "fused" or "evm", which need classes as `y`.
-        k: The neighbours of "gpdc" and "evm"; None is their default.
-        normalize: As for a head. "auto" also takes standardised columns for those of a table.
-        calibration: The share of the rows that `fit` holds out, to guarantee `alpha`. "auto" is a
-            fifth if that makes 2 / alpha rows, and else none. None holds out nothing, for
+        k: The number of neighbours for "gpdc" and "evm". None takes their default.
+        normalize: As for a head. "auto" also treats standardised features as a table.
+        calibration: The fraction of the samples that `fit` holds out, to guarantee `alpha`. "auto"
+            is a fifth if that makes 2 / alpha samples, and else none. None holds out nothing, for
             `calibrate` to follow.
-        max_bank: Keep a uniform sample of at most this many rows.
-        random_state: Picks the held-out rows and that sample.
+        max_bank: Keep a uniform random subset of at most this many samples.
+        random_state: The seed for the held-out samples and for that subset.
 
     Attributes:
         head_: The fitted head.
-        offset_: `decision_function` is `score_samples` less this.
+        offset_: `decision_function` is `score_samples` minus this.
 
     Examples:
         >>> from evt_torch.sklearn import NoveltyDetector
@@ -79,7 +79,7 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         """Learn the inliers.
 
         Args:
-            X: The inliers `(n, columns)`.
+            X: The inliers `(n, dimensions)`.
             y: Their classes. "gevc" and "gpdc" ignore them.
 
         Returns:
@@ -96,11 +96,11 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
     def calibrate(self, X: ArrayLike) -> Self:
         """Set the threshold on inliers `X` that neither `fit` nor any earlier step has seen.
 
-        Use it where a share of the fitted rows is not really held out: after a supervised step,
-        or if they form a sequence. For a pipeline, pass `pipeline[:-1].transform(X)`.
+        Use it where a fraction of the fitted samples is not really held out: after a supervised
+        step, or if they form a sequence. For a pipeline, pass `pipeline[:-1].transform(X)`.
 
         Args:
-            X: The inliers `(n, columns)`.
+            X: The inliers `(n, dimensions)`.
 
         Returns:
             The estimator itself.
@@ -114,10 +114,10 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return self
 
     def score_samples(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Score each row.
+        """Score each sample.
 
         Args:
-            X: Rows `(n, columns)`.
+            X: Samples `(n, dimensions)`.
 
         Returns:
             Minus the head's score: lower is more novel.
@@ -128,13 +128,13 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return -self._verdict(X).score.double().cpu().numpy()
 
     def decision_function(self, X: ArrayLike) -> NDArray[np.float64]:
-        """Score each row against the threshold.
+        """Score each sample against the threshold.
 
         Args:
-            X: Rows `(n, columns)`.
+            X: Samples `(n, dimensions)`.
 
         Returns:
-            `score_samples` less `offset_`, which is negative for outliers.
+            `score_samples` minus `offset_`, which is negative for outliers.
 
         Raises:
             NotFittedError: If `fit` has not been called.
@@ -142,10 +142,10 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> NDArray[np.int_]:
-        """Judge each row.
+        """Predict whether each sample is an inlier.
 
         Args:
-            X: Rows `(n, columns)`.
+            X: Samples `(n, dimensions)`.
 
         Returns:
             1 for an inlier, and -1 for an outlier.
@@ -156,13 +156,13 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def p_values(self, X: ArrayLike) -> NDArray[np.float32]:
-        """Compute the p-value of each row.
+        """Compute the p-value of each sample.
 
         Args:
-            X: Rows `(n, columns)`.
+            X: Samples `(n, dimensions)`.
 
         Returns:
-            The share of inliers that score at least as novel.
+            The fraction of inliers that score at least as novel.
 
         Raises:
             NotFittedError: If `fit` has not been called.
@@ -238,7 +238,8 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
             return AUTO_SHARE if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else None
         if share is not None and not (isinstance(share, Real) and 0 < float(share) < 1):
             raise ValueError(
-                f"calibration={share!r} is not valid; use 'auto', None or a share between 0 and 1"
+                f"calibration={share!r} is not valid; use 'auto', None or a fraction between 0 and "
+                "1"
             )
         return None if share is None else float(share)
 

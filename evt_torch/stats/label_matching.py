@@ -61,10 +61,10 @@ class LabelMatch(NamedTuple):
         return {
             "same": "the labels are the numbers of the outputs",
             "shifted": f"the labels are shifted: label {examples}, and so on",
-            "reordered": f"the labels are numbered otherwise than the outputs: label {examples}",
+            "reordered": f"the labels are numbered differently from the outputs: label {examples}",
             "grouped": "each label stands for several outputs",
             "unrelated": "the labels do not match the outputs",
-            "single": "all rows have one label, so the outputs stand in as classes",
+            "single": "all samples have one label, so the outputs stand in as classes",
         }[self.relation]
 
 

@@ -30,10 +30,10 @@ def test_a_shift_is_no_candidate_and_hides_none(head, n_unchanged, caplog):
     found = head.find_candidates(traffic)
     assert len(set(found.shift.rows) & set(range(160))) >= 150
     assert [set(group.rows) <= set(range(160, 200)) for group in found.groups] == [True]
-    assert "moved together" in str(found)
+    assert "shifted together" in str(found)
     assert "<h2>shift</h2>" in found.to_html()
     assert head.discover(traffic).unique().tolist() == [-1, 0]
-    assert "moved together" in caplog.text
+    assert "shifted together" in caplog.text
 
 
 @pytest.mark.parametrize("n_known", [0, 400])

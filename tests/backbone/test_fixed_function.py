@@ -75,7 +75,7 @@ def test_a_single_call_notices_any_change(change):
     change(model.classifier)
     with warns("network_changed"):
         model(X[:1])
-    assert "no guarantee, as the network" in " ".join(model.summary().split())
+    assert "not guaranteed, as the network" in " ".join(model.summary().split())
     model.fit((X, Y), calibration=images(60, 1))(X)
     assert "On average at most" in " ".join(model.summary().split())
 
@@ -214,7 +214,7 @@ def test_a_fit_notices_a_network_that_is_no_function_of_one_sample(fault, batch_
 def test_one_that_depends_on_its_batch_has_no_guarantee():
     with warns("depends_on_batch"):
         model = fitted(with_layer(FAULTS["batch norm"][0]()))
-    assert "no guarantee" in " ".join(model.summary().split())
+    assert "not guaranteed" in " ".join(model.summary().split())
 
 
 def test_embed_and_the_callback_notice_it_too():
@@ -269,5 +269,5 @@ def test_torchscript_is_refused_also_from_its_file(convert):
 def test_crops_that_are_folded_into_the_batch_are_named():
     fold = Applies(lambda x: x.flatten(0, 1))
     network = nn.Sequential(fold, small_cnn(), Applies(lambda x: x.unflatten(0, (-1, 5)).mean(1)))
-    with pytest.raises(ValueError, match="5 rows for each image, as when test-time crops"):
+    with pytest.raises(ValueError, match="5 vectors for each image, as when test-time crops"):
         evt.attach(network).fit((torch.randn(12, 5, 3, 8, 8), Y[:12]))

@@ -56,7 +56,7 @@ def test_auto_finds_the_grain_that_the_last_layer_lacks():
     assert figures(model)["auroc"] > 0.97
     assert figures(model)["accuracy"] > 0.95
     assert "2:std" in model.layer
-    assert "on 4 known classes, hidden in turn, from" in summary(model)
+    assert "4 classes held out in turn" in summary(model)
     assert_same(fitted(model.layer)(NEW), model(NEW))
 
 
@@ -64,7 +64,7 @@ def test_auto_keeps_the_last_layer_where_that_does_as_well(photo_folder, monkeyp
     monkeypatch.chdir(photo_folder)
     model, plain = (fitted(x, network=photos.staged_classifier) for x in ("auto", None))
     assert model.layer == plain.layer
-    assert "none is clearly better" in summary(model)
+    assert "did not clearly help" in summary(model)
     assert_same(model(NEW), plain(NEW))
     assert model.predict(plain.embed("test")) == plain.predict(model.embed("test"))
 
@@ -74,7 +74,7 @@ def test_with_too_few_classes_auto_keeps_the_last_layer_and_says_why(classes):
     files = sorted(Path("train").glob("*/*"))
     data = (files, np.arange(len(files)) % classes) if classes else files
     model = attached().fit(data)
-    assert "takes 3 classes of 4 images" in summary(model)
+    assert "needs 3 classes of 4 images" in summary(model)
     assert_same(model(NEW), attached(None).fit(data)(NEW))
 
 
@@ -114,7 +114,7 @@ def test_the_logits_still_count(photo_folder, monkeypatch, layer, is_given):
     network = photos.staged_classifier()
     head = evt.Fused(network[-1]) if is_given else None
     model = fitted(layer, network=lambda: network, head=head)
-    assert "rates highest" in summary(model)
+    assert "highest logit" in summary(model)
     assert "low logits" in model.explain("test").terms
     embeddings = model.embed("test").embeddings
     logits = model.head.fitted_layer(embeddings.double()).float()
@@ -154,7 +154,7 @@ def test_it_is_saved_whole_and_chooses_again_at_its_next_fit(form):
         other.load_state_dict(model.state_dict())
     assert_same(other(NEW), model(NEW))
     assert other.summary() == model.summary()
-    assert "takes 3 classes" in summary(other.fit("new"))
+    assert "needs 3 classes" in summary(other.fit("new"))
 
 
 def test_a_saved_head_takes_its_own_layers_and_refuses_others():
@@ -209,7 +209,7 @@ def test_embeddings_from_before_the_choice_stand_for_their_images(in_file, is_ba
     torch.testing.assert_close(found.results.known.score, model("test").score)
     joined, unjoined = (judge.predict(x) for x in (model.embed("test"), data["test"]))
     assert [x.score for x in joined] == pytest.approx([x.score for x in unjoined], 1e-4)
-    assert "layer='auto' adds" in judge.summary()
+    assert "Inner layers for" in judge.summary()
 
 
 @pytest.mark.parametrize("layer", ["last", ["2:quadrants", "last"]])
@@ -259,7 +259,7 @@ def test_errors_name_the_remedy(layer, message):
 @pytest.mark.slow
 def test_the_command_line_does_the_same(cli):
     out, _ = cli(f"fit train -o head --calibration val --layer auto {NETWORK} {FLAGS}")
-    assert "layer='auto' adds" in out
+    assert "Inner layers for" in out
     expected = pytest.approx(fitted()("test").score.tolist(), 1e-4)
     assert [float(x["score"]) for x in table(cli(f"score head test {NETWORK}").out)] == expected
     for part in "train", "test":
@@ -277,7 +277,7 @@ def test_the_callback_does_the_same(layer):
     run.save_checkpoint("job.ckpt")
     run.test(Job(), loader(40, 2), ckpt_path="job.ckpt", verbose=False)
     model = load_classifier("job.ckpt", Job)
-    assert "layer='auto' adds" in model.summary() or model.layer == layer
+    assert "Inner layers" in model.summary() or model.layer == layer
     expected = model.evaluate(loader(40, 2), unknown).to_dict()["auroc"]
     assert logged(run)["auroc"] == pytest.approx(expected)
 
@@ -324,7 +324,7 @@ def test_stages_with_no_maps_are_averaged():
     model = evt.attach(perceptron(), layer="auto").fit(pictures())
     assert [part.name for part in model.source.parts] == ["3", "5", "9"]
     model = evt.attach(nn.Sequential(nn.Flatten(), nn.Linear(192, 3)), layer="auto")
-    assert "no plain stages" in summary(model.fit(pictures()))
+    assert "No inner layers were found" in summary(model.fit(pictures()))
 
 
 def test_tokens_are_laid_out_as_their_patches():
@@ -352,7 +352,7 @@ def test_hidden_classes_score_as_by_brute_force(columns):
         np.testing.assert_allclose(hidden.scores, new.sum(axis=1), rtol=1e-5)
         scores = torch.cat([hidden.known, hidden.scores])
         assert hidden.auroc() == pytest.approx(roc_auc_score(torch.arange(60) >= 40, scores))
-    assert f"{left_out_accuracy(z, labels):.1%} get" in evt.Fused().fit(z, labels).summary()
+    assert f"{left_out_accuracy(z, labels):.1%} (closed" in evt.Fused().fit(z, labels).summary()
 
 
 def test_a_trial_takes_enough_rows_of_as_many_classes_as_fit():

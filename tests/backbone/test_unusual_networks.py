@@ -66,4 +66,4 @@ def test_an_odd_forward_gives_the_plain_networks_answers(forward, layer):
 
 def test_features_beside_a_projection_stay_features():
     network = Odd(lambda m, z: (z.flatten(1), m.projection(z.flatten(1))))
-    assert "there are no logits" in fitted(network).summary()
+    assert "the network has no classifier" in fitted(network).summary()

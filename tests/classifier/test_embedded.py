@@ -123,7 +123,7 @@ def test_a_changed_file_is_refused():
     with np.load(in_file(attached(preprocessing=RECIPE).embed("train"))) as file:
         arrays = dict(file)
     for message, changes in {
-        "keep the same rows": {key: arrays[key][:30] for key in ("embeddings", "labels")},
+        "keep the same samples": {key: arrays[key][:30] for key in ("embeddings", "labels")},
         "is damaged": {"evt_torch": arrays["evt_torch"][:-5]},
         "newer evt_torch": {"evt_torch": np.frombuffer(b'{"version": 99}', np.uint8)},
     }.items():

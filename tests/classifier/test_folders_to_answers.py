@@ -104,7 +104,7 @@ def test_a_share_is_split_off_any_kind_of_data_alike():
     for model in models:
         assert_same(model.audit().position, models[0].audit().position)
         torch.testing.assert_close(model("test"), models[0]("test"), atol=1e-3, rtol=1e-3)
-        assert "of 24 held-out samples" in model.summary()
+        assert "on 24 held-out samples" in model.summary()
 
 
 def test_a_fraction_that_the_network_may_have_trained_on_makes_the_promise_conditional():

@@ -125,7 +125,7 @@ def test_an_image_folder_is_matched_by_name_and_not_by_its_own_numbers():
     model = attached().fit(ImageFolder("train", TRANSFORM))
     with warns("missing_classes", classes="brick"):
         model.calibrate(DataLoader(ImageFolder("val", TRANSFORM), 8))
-    assert "100.0% get the right label, of 40 held-out" in model.summary()
+    assert "100.0% (closed-set), on 40 held-out" in model.summary()
     model.partial_fit(Subset(ImageFolder("new", TRANSFORM), range(15)))
     assert model.class_names == dict(enumerate([*photos.KNOWN, photos.NEW]))
     assert model.classify("new_test").tolist() == [3] * 20
@@ -143,7 +143,7 @@ def test_parts_of_one_image_folder_keep_its_numbers(labels):
     assert model.class_names == {0: "brick", 2: "moss", 3: "sky"}
     model.partial_fit(lemon)
     assert model.class_names == dict(enumerate(train.classes))
-    assert "80 held-out rows" in model.summary()
+    assert "80 held-out samples" in model.summary()
 
 
 @pytest.mark.parametrize("spellings", [("ros\u00e9", "rose\u0301"), ("rose\u0301", "ros\u00e9")])
@@ -300,7 +300,7 @@ def test_arguments_that_cannot_be_meant(arguments, message):
         evt.attach(**arguments)
 
 
-@pytest.mark.filterwarnings("ignore:.*are in the bank")
+@pytest.mark.filterwarnings("ignore:.*are copies or near-copies")
 def test_images_of_another_size_than_all_the_known_ones_are_a_warning():
     def at_size(side):
         return [Image.open(path).resize((side, side)) for path in files("val")]

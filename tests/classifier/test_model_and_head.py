@@ -78,7 +78,11 @@ def test_the_classifier_that_is_swapped_in_is_the_one_that_runs(swap):
     ("page", "part", "attributes"),
     [
         ("classifier", lambda model: model, {"classifier", "head"}),
-        ("heads", lambda model: model.head, SETTINGS | RECORDS),
+        (
+            "heads",
+            lambda model: model.head,
+            SETTINGS | RECORDS | {"weibull_shape", "weibull_scale"},
+        ),
     ],
 )
 def test_tab_completion_offers_the_documented_members_and_no_others(page, part, attributes):

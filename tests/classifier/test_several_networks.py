@@ -184,19 +184,19 @@ def test_compare_ranks_as_real_unknowns_do():
         model = evt.attach(row.network, layer=row.layer, preprocessing=RECIPE, labels="data")
         real.append(model.fit("val").evaluate("test", unknown="strangers").to_dict()["auroc"])
     assert real == sorted(real, reverse=True)
-    assert "promises no catch" in str(rows)
+    assert "does not predict the detection rate" in str(rows)
 
 
 def test_compare_chooses_the_layers_that_a_fit_would():
     for row in evt.compare("train", pair(), preprocessing=RECIPE):
         model = evt.attach(row.network, layer="auto", preprocessing=RECIPE).fit("train")
         assert row.layer == model.layer
-        assert f"to {100 * row.auroc:.1f} (" in " ".join(model.summary().split())
+        assert f"AUROC {100 * row.auroc:.1f} with them" in " ".join(model.summary().split())
 
 
 @pytest.mark.slow
 def test_compare_on_the_command_line(cli):
-    assert "caught at 5%" in cli(f"compare train {MODELS} {FLAGS}").out
+    assert "detected at 5%" in cli(f"compare train {MODELS} {FLAGS}").out
     found = json.loads(cli(f"compare . {MODELS} {FLAGS} --json").out)
     expected = evt.compare("train", pair(), preprocessing=RECIPE)
     assert sorted(x["auroc"] for x in found) == pytest.approx(sorted(x.auroc for x in expected))

@@ -112,7 +112,7 @@ def test_teach_says_what_covers_its_class_and_calibrate_does_that(cli):
     np.savez("val.npz", embeddings=np.r_[z, blobs(30, seed=6)[0] + 20], labels=names)
     expected = evt.load("head").calibrate("val.npz").summary()
     assert cli("calibrate head val.npz").out.strip() == expected == evt.load("head").summary()
-    assert "120 held-out rows" in expected
+    assert "120 held-out samples" in expected
 
 
 @posix

@@ -123,7 +123,7 @@ ERRORS = {
     "absent.npy does not exist": "score head absent.npy",
     "no key 'embeddings', but known, known_labels": "score head eval.npz",
     "truncated, damaged or not": "score train.npz train.npz",
-    "narrow.npy: embeddings have 5 columns": "score head narrow.npy",
+    "narrow.npy: embeddings have 5 dimensions": "score head narrow.npy",
     "nan.npy: embeddings are NaN": "fit nan.npy -o head",
     "holds Python objects": "fit objects.npy -o head",
     "cut.npz is damaged": "fit cut.npz -o head",
@@ -215,11 +215,13 @@ def test_a_share_is_held_out_of_each_class(cli):
     out, err = cli("fit z.npz -o head --head gevc --calibration 0.2")
     head = evt.load("head")
     assert "must not have trained on them" in err
-    assert f"{int(head.calibration.at_least[0])} held-out rows" in out
+    assert f"{int(head.calibration.at_least[0])} held-out samples" in out
     _, kept = head.fitted.bank.labels.unique(return_counts=True)
     assert kept.tolist() == pytest.approx([80, 80, 80, 1], abs=1)
     assert (head.classes, int(kept.sum() + head.calibration.at_least[0])) == ([0, 3, 6, 9], 300)
-    assert "neither a path nor a share" in cli("fit z.npz -o head --calibration 20", status=2).err
+    assert (
+        "neither a path nor a fraction" in cli("fit z.npz -o head --calibration 20", status=2).err
+    )
 
 
 def test_the_report_opens_with_a_verdict(cli, sets, tmp_path):
@@ -228,7 +230,7 @@ def test_the_report_opens_with_a_verdict(cli, sets, tmp_path):
     text = Page(tmp_path / "page.html").text
     for words in "is better than chance", "On held alone it is not", "within sampling noise":
         assert words in out
-        assert text.index(words) < text.index("50% is guessing") < text.index("by class")
+        assert text.index(words) < text.index("Guessing gives 50%") < text.index("by class")
     assert "is not clearly better than chance:" in cli(line, "held").out
     found = json.loads(cli(line, "near", "--json").out)
     rejected, labels = evt.load("head")(sets["known"]).unknown, blobs(seed=3)[1]
@@ -308,7 +310,7 @@ def test_the_head_finds_its_weights_after_a_move_and_refuses_others(cli, album, 
     shutil.copy(album / "net.pth", "old")
     cli("fit -o head --model resnet18 --weights old/net.pth --crop 16", album / "train")
     shutil.rmtree("old")
-    assert "are no file" in cli("score head", album / "known", status=1).err
+    assert "are not a file" in cli("score head", album / "known", status=1).err
     shutil.copy(album / "net.pth", tmp_path)
     assert len(table(cli("score head", album / "known").out)) == 27
     torch.manual_seed(1)
@@ -385,7 +387,7 @@ RECIPE_0_3 = {"resize": 16, "crop": 16, "interpolation": "bilinear"}
 def test_a_head_from_0_3_keeps_googlenet_without_transform_input(cli, album):
     torch.save(models.googlenet(init_weights=False, aux_logits=False).state_dict(), "net.pth")
     line = "fit -o head --head gevc --model googlenet --weights net.pth --crop 16"
-    assert " --transform-input" in cli(line, album / "train").out
+    assert "with its own input scaling" in cli(line, album / "train").out
     cli(line, "--no-transform-input", album / "train")
     expected, head = cli("score head", album / "known").out, evt.load("head")
     network = {"model": "googlenet", "weights": "net.pth", "preprocessing": RECIPE_0_3}

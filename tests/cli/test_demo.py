@@ -11,7 +11,7 @@ from evt_torch.saving.files import atomic_write
 def test_demo_keeps_knowns_and_catches_unknowns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
-    kept, caught = re.findall(r"(?:kept|caught):.*\((.*)%\)", capsys.readouterr().out)
+    kept, caught = re.findall(r"(?:accepted|detected):.*\((.*)%\)", capsys.readouterr().out)
     assert 90 < float(kept) < 99.5
     assert float(caught) > 85
     (picture,) = tmp_path.iterdir()
@@ -21,7 +21,7 @@ def test_demo_keeps_knowns_and_catches_unknowns(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--alpha", "5"], "alpha=5.0"),
+        (["--alpha", "5"], "--alpha 5.0"),
         (["-o", "nowhere/demo.png"], "does not exist"),
         (["-o", "."], "is a folder"),
         (["-o", "demo.txt"], "use .png"),

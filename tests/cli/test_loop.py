@@ -50,7 +50,7 @@ def test_once_round_the_loop(cli, fitted):
     assert "Added to sky: 20 samples." in output.out
     assert "held out to calibrate" in output.out
     assert "does not cover" not in output.out
-    assert "taken for" not in output.out  # as of rows that might be a table
+    assert "treated as" not in output.out  # as of rows that might be a table
     head = evt.load("head")
     n_held_out = int((head.held_out.labels == 3).sum())
     assert n_held_out + int((head.fitted.bank.labels == 3).sum()) == len(copies)
@@ -114,7 +114,7 @@ def test_the_loop_on_a_table_with_numbered_classes(cli):
     traffic[200:].to_csv("unknown.csv", index=False)
     traffic[:200].to_csv("known.csv", index=False)
     line = "evaluate head --known known.csv --unknown unknown.csv"
-    assert "with alpha" in cli(line).out
+    assert "\ndetection rate  " in cli(line).out
     figures = json.loads(cli(f"{line} --json").out)
     for row in figures["by_alpha"]:
         again = json.loads(cli(f"{line} --json --alpha {row['alpha']}").out)
@@ -136,4 +136,4 @@ def test_evaluate_shows_max_softmax_where_there_are_logits(cli, fitted):
     model = evt.attach(photos.reordered(), evt.load("head"))
     doubt = -model(["test", "strangers"]).logits.double().log_softmax(dim=1).amax(dim=1)
     assert figures["max_softmax_auroc"] == pytest.approx(roc_auc_score(np.arange(80) >= 60, doubt))
-    assert "max softmax: caught" in cli(line).out
+    assert "max softmax: detection rate" in cli(line).out

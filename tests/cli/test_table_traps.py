@@ -36,7 +36,7 @@ def test_a_named_index_in_csv_gives_a_warning(cli, numbers):
 
 def test_negative_labels_are_counted(cli):
     FRAME.assign(label=[-1, 1, 1] * 40).to_csv("train.csv", index=False)
-    assert "40 rows have a negative label" in cli(f"fit train.csv {FIT}").err
+    assert "40 samples have a negative label" in cli(f"fit train.csv {FIT}").err
 
 
 def test_na_is_no_class_among_numbers_and_may_be_one_among_names(cli):

@@ -77,7 +77,7 @@ def test_flags_pick_the_columns(cli, expected):
     scores = [float(row["score"]) for row in table(cli("score head new.parquet").out)]
     assert scores == pytest.approx(expected.score.tolist())
     line = "evaluate head --known t.csv --unknown new.parquet --label-column kind --encoding cp1250"
-    assert "100.0% get the right label" in cli(line).out
+    assert "closed-set accuracy is 100.0%" in cli(line).out
 
 
 @pytest.mark.parametrize("name", ["bare.csv", "numbered.csv", "vectors.parquet"])

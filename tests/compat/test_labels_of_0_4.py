@@ -73,7 +73,7 @@ def test_score_prints_what_it_printed(cli, name, request):
 @pytest.mark.parametrize("form", ["file", "pickle", "state"])
 @pytest.mark.parametrize("name", RELEASE["command line"])
 # One head has been taught "new" before, and another processor rounds those rows a little otherwise.
-@pytest.mark.filterwarnings("ignore:many bank rows have near-duplicates")
+@pytest.mark.filterwarnings("ignore:many fitted samples have near-duplicates")
 def test_a_head_from_the_command_line_has_its_names_in_python(name, form):
     case = RELEASE["command line"][name]
     model = reopened(case, form)

@@ -70,7 +70,7 @@ def test_it_follows_the_bank_and_is_saved(make_head, tmp_path):
 def test_the_summary_names_the_classes_that_lose_too_much():
     head = evt.GEVC().fit(*draw(800, 0)).calibrate(*(held_out := draw(1000, 1)))
     rate = head(held_out[0][held_out[1] == 0]).unknown.float().mean()
-    assert f"Above alpha: class 0 loses {rate:.0%};" in head.summary()
+    assert f"Above alpha: {rate:.0%} of class 0 are falsely rejected;" in head.summary()
     text = " ".join(head.calibrate(*held_out, by_class=True).summary().split())
     assert "Above alpha" not in text
     assert "4 of 4 classes have a threshold of their own" in text

@@ -25,7 +25,7 @@ def test_a_missing_class_ends_the_promise_until_it_is_forgotten(has_labels):
     z, labels = sample([0, 1], seed=1)
     with warns("missing_classes", count=1, classes="2"):
         head.calibrate(z, labels if has_labels else None)
-    assert "no guarantee" in " ".join(head.summary().split())
+    assert "not guaranteed" in " ".join(head.summary().split())
     assert "On average at most" in " ".join(head.forget(2).summary().split())
 
 

@@ -77,7 +77,7 @@ def test_the_stated_noise_goes_by_the_groups():
         head.teach(z[:60] + 3, [5] * 60, groups=who[:60] + 500)
     text = " ".join(head.summary().split())
     rows, groups, noise = re.search(
-        r"(\d+) held-out rows in (\d+) groups.*take (\S+)", text
+        r"(\d+) held-out samples in (\d+) groups.*take (\S+)", text
     ).groups()
     assert int(rows) == 5 * int(groups)
     old_groups = int((head.held_out.labels != 5).sum()) // 5  # taught rows add no certainty
@@ -94,7 +94,7 @@ def test_without_groups_a_warning_names_them_and_the_promise_goes(views, is_shuf
     order = np.random.default_rng(0).permutation(len(z)) if is_shuffled else slice(None)
     with warns("same_subjects", "sequence"):
         head = evt.Fused().fit(z[order], labels[order], calibration=0.3)
-    assert "no guarantee" in " ".join(head.summary().split())
+    assert "not guaranteed" in " ".join(head.summary().split())
 
 
 def test_so_it_does_for_a_split_that_the_user_made_at_random():
@@ -106,7 +106,7 @@ def test_so_it_does_for_a_split_that_the_user_made_at_random():
     head.fit(z[~is_held], labels[~is_held], groups=who[~is_held])
     with warns("shared_groups", count=200, n=200):
         head.calibrate(z[is_held], groups=who[is_held])
-    assert "no guarantee" in " ".join(head.summary().split())
+    assert "not guaranteed" in " ".join(head.summary().split())
 
 
 def test_a_tables_column_gives_the_groups_and_is_no_feature(cli):
@@ -133,7 +133,7 @@ def test_a_pattern_in_the_paths_gives_the_groups(model, groups):
     for data in "train", model.embed("train"):
         kept = model.fit(data, calibration=0.7, groups=groups).audit().position
         assert (kept[::2] + 1).tolist() == kept[1::2].tolist()
-        assert "42 held-out rows in 21 groups" in model.summary()
+        assert "42 held-out samples in 21 groups" in model.summary()
 
 
 def test_later_calls_reuse_the_pattern_where_it_suits(model):
@@ -146,7 +146,7 @@ def test_later_calls_reuse_the_pattern_where_it_suits(model):
     ("groups", "message"),
     [
         (r"patient1\d", "does not match 40 of the 60 names, such as 'brick/patient0_0.png'"),
-        ("(", "no pattern"),
+        ("(", "nor a valid pattern"),
         ("patient", "outside the largest group"),
         ([1, 2], "60 samples but groups has 2"),
         ([None] * 60, "sample 0 has no group"),
@@ -171,7 +171,7 @@ def test_auto_is_not_misled_by_siblings(in_textures):
     labels = np.arange(64) % 4  # unrelated to the images, which only a copy would give away
     model = evt.attach(photos.staged(), preprocessing=evt.Preprocessing(16, 16), layer="auto")
     model.fit((files * 3, np.tile(labels, 3)), groups=np.tile(np.arange(64), 3))
-    assert float(re.search(r"from (\S+) to", " ".join(model.summary().split()))[1]) < 65
+    assert float(re.search(r"(\S+) without \(", " ".join(model.summary().split()))[1]) < 65
 
 
 def hierarchical_p_values(scores, held_out, groups, is_counted=True):

@@ -203,7 +203,7 @@ def test_a_gallery_with_one_row_for_each_class(kind):
     with warns("lone_rows"):
         head = kind().fit(photos(enrolled), enrolled)
     head.calibrate(photos(enrolled), enrolled)
-    assert "alone in their class" not in head.summary()
+    assert "the only one of their class" not in head.summary()
     assert rate(head, photos(torch.arange(200, 500))) > 0.95
     assert rate(head, photos(enrolled.repeat(5))) < 0.09
 
@@ -216,7 +216,7 @@ def test_named_columns_are_standardised_however_many(wrap):
 
     rng = np.random.default_rng(0)
     head = evt.GEVC().fit(sensors(500)).calibrate(sensors(300))
-    assert "taken for a table" in " ".join(head.summary().split())
+    assert "treated as a table" in " ".join(head.summary().split())
     assert rate(head, sensors(100, first=50.0)) == 1
     assert evt.GEVC().fit(pd.DataFrame(rng.normal(size=(99, 40)))).fitted.normalizer.method == "l2"
 

@@ -133,8 +133,8 @@ def test_a_group_counts_as_one():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "either max_error or max_review"),
-        ({"max_error": 0.1, "max_review": 0.1}, "either max_error or max_review"),
+        ({}, "either max_error= or max_review="),
+        ({"max_error": 0.1, "max_review": 0.1}, "either max_error= or max_review="),
         ({"max_error": 2}, "max_error=2"),
         ({"max_error": 0.1, "confidence": 90}, "confidence=90"),
         ({"max_error": 0.1, "unknown_share": 0.1}, "go together"),
@@ -264,7 +264,7 @@ def test_an_evaluation_opens_with_what_is_accepted():
 def test_the_command_line(cli):
     network = f"--model {photos.__file__}:reordered"
     fit = f"fit train -o head --calibration val {network} {photos.SIZE_FLAGS}"
-    assert "can be promised now" in cli(f"{fit} --max-error 0.01", status=1).err
+    assert "can be guaranteed with these samples" in cli(f"{fit} --max-error 0.01", status=1).err
     assert not Path("head").exists()
     assert "at most 10% of the accepted" in " ".join(cli(f"{fit} --max-error 0.1").out.split())
 

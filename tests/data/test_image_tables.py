@@ -130,12 +130,12 @@ def test_every_command_takes_the_table(cli):
     write("file;kind;shop", "{};{};{}", flatten(), "data/all.csv")
     write("file,label", "{},{}", flatten("other/x", "test"), "labels.csv")
     flags = f"{NETWORK} {photos.SIZE_FLAGS}"
-    assert "has to lie above" in cli("fit data/all.csv -o head", status=1).err
+    assert "has to be in a folder above" in cli("fit data/all.csv -o head", status=1).err
     assert (
         "in 24 groups"
         in cli(f"fit data/all.csv -o head --calibration .4 --groups shop {flags}").out
     )
-    assert "100.0% get" in cli(f"evaluate head --known other/x --labels labels.csv {NETWORK}").out
+    assert "is 100.0%" in cli(f"evaluate head --known other/x --labels labels.csv {NETWORK}").out
     rows = table(cli(f"score head data/all.csv {NETWORK}").out)
     assert (rows[0]["name"], rows[0]["label"], len(rows)) == ("images/é000.png", "brick", 60)
     cli(f"embed data/all.csv --label-column kind -o all.npz {flags}")

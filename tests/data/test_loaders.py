@@ -93,7 +93,7 @@ def test_every_call_reads_each_sample_once(kind):
     assert len(model.predict(MENDED[kind](DATA))) == 90
     assert_same(model.embed(MENDED[kind](DATA)).labels, Y)
     model.calibrate(MENDED[kind](TensorDataset(*tinted(90, 1))))
-    assert "90 held-out rows" in model.summary()
+    assert "90 held-out samples" in model.summary()
 
     rows = TensorDataset(*expected.embed(DATA))
     head = evt.GEVC().fit(MENDED[kind](rows))
@@ -149,7 +149,7 @@ def test_a_sampler_that_cannot_be_undone_ends_the_promise(make):
     model = attached().fit(DATA)
     with warns("uneven_sampler", data="calibration data"):
         model.calibrate(make(TensorDataset(*tinted(90, 1))))
-    assert "no guarantee" in " ".join(model.summary().split())
+    assert "not guaranteed" in " ".join(model.summary().split())
 
 
 def in_full_batches(samples):
@@ -207,7 +207,7 @@ def laid_out(layout):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-@pytest.mark.filterwarnings("ignore:.*alone in their class")
+@pytest.mark.filterwarnings("ignore:.*the only one of their class")
 def test_labels_in_another_entry_are_noticed(name):
     layout, kind = LAYOUTS[name]
     with warns(kind, data="fitted data"):

@@ -106,7 +106,7 @@ def test_a_given_range_is_kept(tmp_path, cli):
     save(tmp_path / "good", np.random.default_rng(0).integers(4096, size=(20, 16, 16), dtype="u2"))
     output = cli(f"fit good -o head.safetensors --resize 16 --range 0 4095 {FLAGS}")
     assert "from 0 (black) to 4095 (white)" in output.out
-    assert "otherwise than" in cli(f"score head.safetensors good --range 0 999 {FLAGS}").err
+    assert "differently from" in cli(f"score head.safetensors good --range 0 999 {FLAGS}").err
     with pytest.raises(ValueError, match="the lower first"):
         replace(RECIPE, value_range=(5, 5))
 

@@ -167,7 +167,7 @@ def test_clean_traffic_that_differs_from_the_bank_as_a_whole_changes_nothing(cap
     before = head(NEW)
     amounts = np.random.default_rng(0).uniform(0.5, 1.5, (400, 1))
     assert_same(head.adapt(traffic=blobs(400, COLUMNS, seed=5)[0] + amounts)(NEW), before)
-    assert "learnt nothing from the traffic" in caplog.text
+    assert "learnt nothing from the unlabelled data" in caplog.text
 
 
 def test_unknowns_that_cluster_more_tightly_than_the_knowns_are_no_repeats(head):
@@ -188,7 +188,7 @@ def test_calls_add_up_in_bounded_memory(head, monkeypatch):
     assert len(head.fitted.second_score.rows) <= 450 + 25 + 300
     text = " ".join(head.summary().split())
     assert "of the 90 examples" in text
-    assert "1,000 rows given, 300 kept; learnt from about" in text
+    assert "1,000 samples given, 300 kept; learnt from about" in text
 
 
 def test_it_can_be_undone_in_part_or_whole(head):
@@ -268,7 +268,7 @@ def test_errors_name_the_remedy_and_change_nothing(head):
     before, good = head.adapt(unknown=look_alikes(20, 0))(NEW), look_alikes(20, 1)
     for message, call in {
         "pass unknown=, traffic= or both": head.adapt,
-        "8 columns": lambda: head.adapt(unknown=good, traffic=blobs()[0]),
+        "8 dimensions": lambda: head.adapt(unknown=good, traffic=blobs()[0]),
         "NaN": lambda: head.adapt(unknown=good, traffic=good * np.nan),
         "only='all' is not valid": lambda: head.reset_adaptation("all"),
         "not fitted": lambda: evt.GEVC().adapt(unknown=good),

@@ -44,7 +44,10 @@ def test_a_reason_adds_up_the_statistics_that_mean_the_same():
         "flat logits": [0.3, 0],
     }
     why = evt.Explanation(None, None, None, {name: torch.tensor(x) for name, x in shares.items()})
-    assert why.reason(0) == "The network is unsure of it, and it is not typical of any class."
+    assert (
+        why.reason(0)
+        == "The classifier is not confident about it, and it is not typical of any class."
+    )
     assert why.reason(1) == "It is not typical of any class."
 
 
@@ -62,7 +65,7 @@ def test_the_summary_gives_the_leave_one_out_accuracy():
     assert accuracy < 0.95
     for per_class in False, True:
         head = evt.GEVC(normalize="none", per_class=per_class).fit(z, labels)
-        assert f"{accuracy:.1%} get the right label, of 300 fitted" in head.summary()
+        assert f"{accuracy:.1%} (closed-set), on 300 fitted" in head.summary()
 
 
 def test_an_attached_classifier_explains_and_audits_images():

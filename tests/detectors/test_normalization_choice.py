@@ -45,12 +45,12 @@ def test_without_labels_dead_channels_leave_it_in_doubt():
     evt.GEVC(normalize="l2").fit(rows)
 
 
-@pytest.mark.filterwarnings("ignore:many bank rows have near-duplicates")  # at length 1
+@pytest.mark.filterwarnings("ignore:many fitted samples have near-duplicates")  # at length 1
 @pytest.mark.parametrize("units", [np.logspace(-1, 4, 40), np.r_[[1] * 37, [1000] * 3]])
 def test_a_table_that_few_columns_would_rule_is_standardised(units):
     head = evt.GEVC().fit(Z * units)
     torch.testing.assert_close(head(NEW * units), evt.GEVC(normalize="standardize").fit(Z)(NEW))
-    assert "taken for a table" in " ".join(head.summary().split())
+    assert "treated as a table" in " ".join(head.summary().split())
     features = evt.attach(torch.nn.Identity(), output="embedding").fit(torch.tensor(Z * units))
     assert features.head.fitted.normalizer.method == "l2"
 
@@ -80,7 +80,7 @@ def test_labels_that_only_a_few_large_columns_show_do_not_hide_the_small_ones():
     ("columns", "small", "factor", "is_table"),
     [(40, 10, 0.01, True), (40, 10, 0.1, False), (200, 60, 0.01, True), (200, 20, 0.01, False)],
 )
-@pytest.mark.filterwarnings("ignore:some columns vary far less")
+@pytest.mark.filterwarnings("ignore:some features vary far less")
 def test_without_labels_it_goes_by_how_many_columns_are_how_small(columns, small, factor, is_table):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(300, columns))

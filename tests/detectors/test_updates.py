@@ -157,7 +157,7 @@ def test_a_failed_call_changes_nothing(make_head, monkeypatch):
     before = copy.deepcopy(head.state_dict())
     for message, call in {
         "NaN": lambda: head.partial_fit(z * np.nan, labels),
-        "5 columns": lambda: head.partial_fit(z[:, :5], labels),
+        "5 dimensions": lambda: head.partial_fit(z[:, :5], labels),
         "fitted with labels": lambda: head.partial_fit(z),
         "no class 1": lambda: head.forget(1),
         "one integer": lambda: head.forget(1.5),

@@ -94,7 +94,7 @@ def test_a_failed_export_leaves_the_old_file(tmp_path):
     head = evt.GEVC().fit(*blobs())
     for message, module, example in [
         ("not fitted", evt.GEVC(), queries()),
-        ("5 columns", head, queries(columns=5)),
+        ("5 dimensions", head, queries(columns=5)),
         ("is empty", head, queries()[:0]),
         (r"evt\.attach", small_cnn(), pictures()[0]),
     ]:

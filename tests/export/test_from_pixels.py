@@ -70,5 +70,5 @@ def test_export_says_what_it_lacks(cli, model):
     with pytest.raises(ValueError, match="whose steps are known"):
         evt.export_onnx(other, "test", "model.onnx", preprocess=True)
     shutil.rmtree("train")
-    assert "not at hand" in cli(f"export head -o model.onnx {NETWORK}", status=1).err
+    assert "were not found" in cli(f"export head -o model.onnx {NETWORK}", status=1).err
     assert not list(Path().glob("*.onnx"))

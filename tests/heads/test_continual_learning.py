@@ -44,13 +44,13 @@ def test_taught_rows_never_raise_the_old_classes_rate(is_typical, tmp_path):
     head.save(tmp_path / "head")
     head = evt.load(tmp_path / "head").forget(11).reset_adaptation()
     assert 0.5 * before < rate(head, old) < 1.15 * before
-    assert "taught 2, 3, 4, ..., 10 only if taught from a fair sample" in summary(head)
+    assert "taught 2, 3, 4, ..., 10 only if the taught samples were representative" in summary(head)
 
     every = draw(rng, head.classes, 400)[0]
     assert (rate(head, every) > 0.06) == is_typical
     head.calibrate(*draw(rng, head.classes, 200))
     assert rate(head, every) == pytest.approx(0.05, abs=0.015)
-    assert "fair sample" not in summary(head)
+    assert "representative" not in summary(head)
 
 
 RECIPE = evt.Preprocessing(12, 10, [0.5], [0.25])
@@ -104,7 +104,7 @@ def test_under_max_bank_each_class_keeps_rows_however_they_came():
     counts = later.fitted.bank.labels.bincount()
     assert (counts.sum(), counts[3:].tolist()) == (100, [10, 10])
     assert (later(draw(rng, [3], 100)[0]).label == 3).float().mean() > 0.8
-    with pytest.raises(ValueError, match="no row for some of the 105 classes"):
+    with pytest.raises(ValueError, match="no sample for some of the 105 classes"):
         later.partial_fit(rows[:100], range(5, 105))
 
 

@@ -25,7 +25,7 @@ BAD_ROWS = [
     (spoilt(np.nan, range(25)), "rows 0, 1, .* 9 and 15 more"),
     (np.ma.masked_invalid(spoilt(np.inf)), "NaN.* in rows 3, 17;"),
     (pd.DataFrame(spoilt(np.nan)).convert_dtypes(), "NaN.* in rows 3, 17;"),
-    (Z[0], r"shape \(rows, columns\) but have \(8,\)"),
+    (Z[0], r"shape \(samples, dimensions\) but have \(8,\)"),
     (Z.reshape(300, 2, 4), "evt.attach for images"),
     (Z[:, :0], r"have \(300, 0\)"),
     (torch.tensor(Z) * 1j, "must be real"),
@@ -36,12 +36,12 @@ BAD_ROWS = [
 ]
 
 BAD_FITS = [
-    (Z[:0], LABELS[:0], r"bank is empty \(no rows\)"),
+    (Z[:0], LABELS[:0], r"bank is empty \(no samples\)"),
     (Z, -1 - LABELS, "every label is negative"),
-    (Z[:2], LABELS[:2], "needs at least .* but the bank has 2 rows"),
-    (Z[[0, 1] * 150], LABELS, "has 2 distinct rows"),
-    (Z[[0] * 300], LABELS, "all 300 rows are identical"),
-    (Z, LABELS[:-1], r"shape \(299,\) but there are 300 rows"),
+    (Z[:2], LABELS[:2], "needs at least .* but the bank has 2 samples"),
+    (Z[[0, 1] * 150], LABELS, "has 2 distinct samples"),
+    (Z[[0] * 300], LABELS, "all 300 samples are identical"),
+    (Z, LABELS[:-1], r"shape \(299,\) but there are 300 samples"),
     (Z, np.eye(7)[LABELS], "argmax"),
     (Z, np.where(np.arange(300) == 4, np.nan, LABELS), "not whole numbers in row 4"),
     (Z, LABELS[:-1].astype(str), "give one name for each sample"),
@@ -74,7 +74,7 @@ def test_bad_banks(head, rows, labels, message):
 
 def test_wrong_width(head):
     for call in head, head.calibrate:
-        with pytest.raises(ValueError, match="5 columns but the head was fitted on 8"):
+        with pytest.raises(ValueError, match="5 dimensions but the head was fitted on 8"):
             call(Z[:, :5])
 
 
@@ -118,9 +118,13 @@ def test_bad_k(kind, k):
 
 
 def test_too_few_rows_for_k():
-    with pytest.raises(ValueError, match="k=50 needs at least 52 rows but the bank has 12 rows"):
+    with pytest.raises(
+        ValueError, match="k=50 needs at least 52 samples but the bank has 12 samples"
+    ):
         evt.GPDC(50).fit(Z[:12])
-    with pytest.raises(ValueError, match="k=201 but only 200 rows lie outside the largest class"):
+    with pytest.raises(
+        ValueError, match="k=201 but only 200 samples lie outside the largest class"
+    ):
         evt.EVM(201).fit(Z, LABELS)
 
 

@@ -72,7 +72,7 @@ def test_rows_of_a_foreign_class_count_only_once_it_is_learnt(tmp_path):
     head.save(tmp_path / "head")
     head = evt.load(tmp_path / "head")
     assert "60 of the 360" in flat(head)
-    assert "360 held-out rows" in flat(head.partial_fit(foreign[60:], [9] * 100))
+    assert "360 held-out samples" in flat(head.partial_fit(foreign[60:], [9] * 100))
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ def test_labels_may_be_numbered_otherwise_than_the_outputs():
 
 
 @pytest.mark.parametrize("labels", [np.zeros(300), np.arange(300)], ids=["one class", "singletons"])
-@pytest.mark.filterwarnings("ignore:.*alone in their class")
+@pytest.mark.filterwarnings("ignore:.*the only one of their class")
 def test_odd_classes(labels):
     head = evt.Fused(blob_classifier()).fit(blobs()[0], labels)
     assert_well_formed(head(queries()), 120)
@@ -185,7 +185,7 @@ def test_errors_name_the_remedy():
     broken = blob_classifier()
     broken.bias[0] = torch.nan
     for message, linear in {
-        "8 columns but the linear layer takes 5": nn.Linear(5, 3),
+        "8 dimensions but the linear layer takes 5": nn.Linear(5, 3),
         "has one output": nn.Linear(8, 1),
         "NaN or infinite": broken,
         r"such as resnet\.fc": small_cnn(),
@@ -254,7 +254,7 @@ def test_classes_that_are_no_single_clusters_get_gevc():
         assert type(evt.attach(network, output="embedding").fit((z, labels)).head) is kind
 
 
-@pytest.mark.filterwarnings("ignore:.*alone in their class")
+@pytest.mark.filterwarnings("ignore:.*the only one of their class")
 def test_labels_that_name_single_images_are_no_classes():
     images, _ = pictures(12)
     assert type(evt.attach(small_cnn(), layer="0").fit((images, torch.arange(12))).head) is evt.GEVC

@@ -51,11 +51,11 @@ def test_the_rate_holds_with_a_share():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"calibration": 20}, "not a share between 0 and 1"),
-        ({"calibration": True}, "not a share between 0 and 1"),
+        ({"calibration": 20}, "not a fraction between 0 and 1"),
+        ({"calibration": True}, "not a fraction between 0 and 1"),
         ({"calibration": 0.001}, "holds out none of the 300"),
         ({"by_class": True}, "needs calibration data"),
-        ({"calibration": Z[:, :5]}, "have 5 columns"),
+        ({"calibration": Z[:, :5]}, "have 5 dimensions"),
         ({"calibration": (KNOWN, ["fir"] * 300)}, r"such as \['fir'\]"),
     ],
 )

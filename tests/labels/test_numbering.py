@@ -143,7 +143,7 @@ def test_logits_are_set_aside_only_for_a_clear_loss(share_wrong, is_read):
     assert (model.head.fitted_layer is not None) == is_read
 
 
-@pytest.mark.filterwarnings("ignore:.*alone in their class")
+@pytest.mark.filterwarnings("ignore:.*the only one of their class")
 def test_a_few_images_are_not_labelled_by_outputs_that_they_hit_by_chance(parts):
     (pixels, names), (new, truth) = parts["train"], parts["test"]
     model = evt.attach(photos.reordered(), labels="data").fit((pixels[::20], names[::20]))
@@ -238,7 +238,7 @@ def test_the_summary_gives_the_accuracy_of_the_labels_that_are_given():
 
     model.calibrate(held_out)
     right = np.mean(np.array(names_given(model, held_out[0])) == held_out[1])
-    assert f"{right:.1%} get the right label, of 400 held-out samples" in text()
+    assert f"{right:.1%} (closed-set), on 400 held-out samples" in text()
     model.forget("a")
     assert "480 fitted samples, each left out" in text()
     assert "4, named b, c, d, e; forgotten: a" in text()

@@ -148,21 +148,21 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
     model.fit((x, y + 1), calibration=NEW).save(tmp_path / "head")
     text = " ".join(model.summary().split())
     for part in (
-        "input of 'fc', 48 columns",
-        "Fused, since a linear layer",
+        "input of 'fc', 48 dimensions",
+        "Fused, on the embeddings and the logits",
         "3 (1, 2, 3)",
         "label 1 is output 0",
         "Accuracy: 90.0%",
-        "240 rows of 48 columns",
-        "90 held-out rows. On average at most 5%",
+        "240 samples of 48 dimensions",
+        "90 held-out samples. On average at most 5%",
     ):
         assert part in text
     assert evt.attach(network, evt.load(tmp_path / "head")).summary() == model.summary()
     with warns("few_calibration_rows"):
         model.alpha = 0.001
-    assert "too few to guarantee 0.1%, which takes 999" in model.summary()
+    assert "too few to guarantee 0.1%, which needs 999" in model.summary()
     features = " ".join(evt.attach(network.body).fit((x, y)).summary().split())
-    for part in "output of the network", "Fused, by the labels alone", "no guarantee":
+    for part in "output of the network", "Fused, by the labels alone", "not guaranteed":
         assert part in features
 
 

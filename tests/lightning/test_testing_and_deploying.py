@@ -158,7 +158,7 @@ def test_every_keyword_takes_effect_or_is_refused():
         assert (model.labels, model.alpha, model.preprocessing) == ("data", 0.2, recipe)
         with pytest.raises(TypeError, match="nothing takes aplha="):
             load_classifier("job.ckpt", module, aplha=0.2)
-        with pytest.raises(ValueError, match="does not fit this network"):
+        with pytest.raises(ValueError, match="does not match this network"):
             load_classifier("job.ckpt", module, output="embedding")
 
     assert load_classifier("job.ckpt", Configured, settings=3).classifier.hparams.settings == 3

@@ -114,9 +114,9 @@ def test_without_axes_a_plot_gets_a_figure_unless_it_fails():
         "NaN": lambda: plots.roc([np.nan], [1]),
         "is empty": lambda: plots.roc([1], {}),
         "not its score": lambda: plots.rejection_rate(KNOWN),
-        "needs 2 columns": lambda: plots.boundary(head, queries()),
+        "needs 2 dimensions": lambda: plots.boundary(head, queries()),
         "calibrate the head first": lambda: plots.tail_qq(head),
-        "has no rows": lambda: plots.hill(head, queries()[:0]),
+        "known is empty": lambda: plots.hill(head, queries()[:0]),
         r"pass model\.head": lambda: plots.tail_qq(torch.nn.Identity()),
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):

@@ -141,12 +141,12 @@ def test_a_loaded_head_refuses_another_network(path):
     for head, network, layer, message in [
         (evt.attach(cnn, evt.GEVC()).fit(pictures()).head, small_cnn(), None, "other weights"),
         (evt.Fused(cnn[6]).fit(z, labels), small_cnn(), None, "other weights"),
-        (evt.GEVC().fit(z), nn.Linear(5, 3), None, "8 columns, which no layer"),
+        (evt.GEVC().fit(z), nn.Linear(5, 3), None, "8 dimensions, which no layer"),
         (evt.attach(cnn, layer="2").fit(pictures()).head, nn.Linear(8, 3), None, "no layer '2'"),
         (evt.attach(cnn, layer="2").fit(pictures()).head, cnn, "1", "layer '2', not '1'"),
     ]:
         head.save(path)
-        with pytest.raises(ValueError, match=f"does not fit this network: .*{message}"):
+        with pytest.raises(ValueError, match=f"does not match this network: .*{message}"):
             evt.attach(network, evt.load(path), layer=layer)
 
 

@@ -91,7 +91,7 @@ def test_no_allocation_is_as_large_as_queries_times_bank():
 
 
 def test_k_above_the_bank_is_an_error(backend):
-    with pytest.raises(ValueError, match="k=6 but the bank has 5 rows"):
+    with pytest.raises(ValueError, match="k=6 but the bank has 5 samples"):
         search.nearest(Request(torch.randn(1, 2), torch.randn(5, 2)), 6, backend)
 
 

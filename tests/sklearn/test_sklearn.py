@@ -52,7 +52,7 @@ def test_the_rate_holds_in_a_pipeline():
         ({"method": "svm"}, "method"),
         ({"method": "fused"}, "pass y"),
         ({"k": 5}, "has no k"),
-        ({"calibration": 1}, "share between"),
+        ({"calibration": 1}, "fraction between"),
     ],
 )
 def test_a_failed_fit_changes_nothing(options, message):

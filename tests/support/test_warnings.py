@@ -25,7 +25,7 @@ def test_a_warning_has_its_kind_and_its_facts():
     warning = pickle.loads(pickle.dumps(caught[0].message))
     assert isinstance(warning, evt.OpenSetWarning)
     assert (warning.kind, warning.facts["copies"], warning.facts["n"]) == ("leak", 40, 340)
-    assert str(warning).startswith("40 of the 340 calibration rows are in the bank")
+    assert str(warning).startswith("40 of the 340 calibration samples are copies")
 
 
 def test_the_helper_of_these_tests_fails_on_another_kind_or_fact():

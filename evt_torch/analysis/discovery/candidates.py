@@ -17,7 +17,7 @@ from ...data import Features, Verdict
 from ...labels import Labeler
 from ...saving.copying import Copier
 from ...saving.files import filling_folder, write_text
-from ..evaluation.html import FittedImages, thumbnail, whole_page
+from ..evaluation.html import FittedImages, fill_template, thumbnail, whole_page
 from ..evaluation.subject import ReportSubject
 
 SHOWN = 32  # of a group's images
@@ -36,7 +36,8 @@ class CandidateClass(NamedTuple):
         n_rejected: How many of them the head rejects already.
         nearest_class: The name of the class that most of them would get.
         nearest_label: The label of that class.
-        nearest_positions: The fitted rows of that class that lie nearest to the group's mean.
+        nearest_positions: The positions of the fitted samples of that class that lie nearest to the
+            group's mean.
     """
 
     name: str
@@ -52,8 +53,8 @@ class Candidates:
 
     Attributes:
         groups: The candidate classes, the clearest first.
-        shift: The samples of known classes that have moved together, described as a group is;
-            None if there are none. Do not teach them: mend the inputs, or retrain the network.
+        shift: The samples of known classes that have shifted together, described as a group is;
+            None if there are none. Do not teach them: fix the inputs, or retrain the network.
         names: The name of each sample that could be read, as `predict` gives it.
     """
 
@@ -102,7 +103,7 @@ class Candidates:
             ValueError: If the samples were no image files.
         """
         if self._files is None:
-            raise ValueError("the samples are no image files; take each group's rows instead")
+            raise ValueError("the samples are not image files; take each group's rows instead")
         with filling_folder(Path(folder)) as draft:
             copier = Copier()
             for group in self.groups:
@@ -113,14 +114,15 @@ class Candidates:
         """Build the page that `save_report` writes.
 
         Args:
-            train: The fitted folder, if it has moved or the head does not record it.
+            train: The folder of training images. It is needed only if that has moved, or the head
+                does not record it.
 
         Returns:
             The whole HTML.
         """
         fitted = FittedImages(self._subject, train)
         shown = self.groups if self.shift is None else [self.shift, *self.groups]
-        body = "\n".join(self._section(group, fitted) for group in shown)
+        body = "\n".join([self._next_steps(), *(self._section(group, fitted) for group in shown)])
         title = self._subject.title("Candidate classes", "for")
         return whole_page(title, self._overview(), body)
 
@@ -130,8 +132,9 @@ class Candidates:
         """Write one HTML page with each group's images, beside the known class nearest to it.
 
         Args:
-            path: The file. If writing fails, an earlier one stays whole.
-            train: The fitted folder, if it has moved or the head does not record it.
+            path: The file to write. If writing fails, an existing file is left unchanged.
+            train: The folder of training images. It is needed only if that has moved, or the head
+                does not record it.
         """
         write_text(Path(path), self.to_html(train=train))
 
@@ -146,9 +149,9 @@ class Candidates:
         of_shift = []
         if self.shift is not None:
             of_shift = [
-                f"{len(self.shift.rows):,} samples seem to be known classes that have moved "
-                "together, as behind a changed camera. They are no new class. Check the accuracy "
-                "on them, and then mend the inputs or retrain the network."
+                f"{len(self.shift.rows):,} samples seem to be known classes that have shifted "
+                "together, for example after a change of camera. They are not a new class. Check "
+                "the accuracy on them, and then fix the inputs or retrain the network."
             ]
         if not self.groups:
             return [f"No new class stands out among the {n:,} samples.", *of_shift]
@@ -159,9 +162,17 @@ class Candidates:
             lines.append("The head is not calibrated, so some may be known classes.")
         return lines + of_shift
 
+    def _next_steps(self) -> str:
+        """Return the HTML of the section on what to do with the groups."""
+        template = "next_steps_without_groups.html"
+        if self.groups:
+            has_images = self._files is not None
+            template = "next_steps_images.html" if has_images else "next_steps_embeddings.html"
+        return fill_template(template)
+
     def _size_of(self, group: CandidateClass) -> str:
         """Return a group's size and its relation to the known classes, in words."""
-        text = f"{len(group.rows):,} samples, of which {group.n_rejected:,} are rejected today"
+        text = f"{len(group.rows):,} samples, of which {group.n_rejected:,} are rejected at present"
         if len(self._subject.classes.fitted) < 2 or group is self.shift:
             return text
         return f"{text}; the nearest known class is {group.nearest_class}"
@@ -173,7 +184,9 @@ class Candidates:
         if len(rows) > SHOWN:
             n_first = SHOWN - SHOWN_LAST
             rows = rows[:n_first] + rows[-SHOWN_LAST:]
-            order = f"These are the {n_first} most typical, and then the {SHOWN_LAST} least."
+            order = (
+                f"Shown are the {n_first} most typical, and then the {SHOWN_LAST} least typical."
+            )
         heading = f"<h2>{group.name}</h2><p>{escape(self._size_of(group))}. {order}</p>"
         if self._files is None:
             return f"{heading}<p><code>{escape(', '.join(self.names[x] for x in rows))}</code></p>"

@@ -147,7 +147,7 @@ def known_rows(
     n_stand_ins = min(int(STAND_IN_SHARE * len(index)), MOST_STAND_INS)
     if n_stand_ins < FEWEST_HELD_OUT:
         raise TooFewKnown(
-            f"discover needs known rows to compare with, but the bank has only {len(index)}; "
+            f"discover needs known samples to compare with, but the bank has only {len(index)}; "
             f"calibrate the head on {FEWEST_HELD_OUT} or more, or fit it on more"
         )
     stands_in = in_sample(bank.positions[index], n_stand_ins, seed)

@@ -10,16 +10,17 @@ from ...labels.ranking import rank_classes
 
 
 class Answer(NamedTuple):
-    """Holds one sample's class and verdict, from `predict`, or the error if it cannot be read.
+    """Holds the prediction for one sample, from `predict`, or the error if it cannot be read.
 
     Attributes:
-        name: An image's path: within the folder if one was given, and else as it was given. A
-            row's name in its file. With neither, the sample's position, counted from 0.
+        name: An image's path: within the folder if one was given, and else as it was given. For a
+            sample from a table or a file of embeddings, its name there. Otherwise its position,
+            counted from 0.
         class_name: The class, or None where the sample is unknown. A class that has only a number
             gives that as text.
-        unknown: `p_value <= alpha`.
-        p_value: The share of known samples that score at least as high.
-        score: Higher is more novel.
+        unknown: Whether the sample is rejected, which is `p_value <= alpha`.
+        p_value: The fraction of known samples that score at least as high.
+        score: The novelty score. Higher means more novel.
         error: Why the file cannot be read, or None if it can.
         label: The number of the class, or -1 where the sample is unknown.
         path: The image file, in a form that can be opened. None for other samples.
@@ -36,7 +37,7 @@ class Answer(NamedTuple):
 
     @property
     def risk(self) -> float | None:
-        """The estimated chance that the class is wrong; None without `set_review_rule`."""
+        """The estimated probability that the class is wrong; None without `set_review_rule`."""
         return None
 
     @property
@@ -67,7 +68,7 @@ class RankedAnswer(NamedTuple):
 
     @property
     def risk(self) -> float | None:
-        """The estimated chance that the class is wrong; None without `set_review_rule`."""
+        """The estimated probability that the class is wrong; None without `set_review_rule`."""
         return None
 
     @property

@@ -27,11 +27,12 @@ from .text import as_text, baselines_as_markdown
 class Evaluation:
     """Holds the rates, the accuracy and the OOD metrics from `evaluate`. Print it to read them.
 
-    It keeps the head as it was, so later changes to that do not show here. Intervals are at 95%:
-    Wilson's for a rate, and for the AUROC the same with DeLong's variance.
+    Later changes to the head do not show here. The confidence intervals are at 95%. A rate has
+    Wilson's interval, and the AUROC has Wilson's interval with DeLong's variance.
 
     Attributes:
-        results: The verdicts on the `known` samples and on each `unknown` set, for `plots`.
+        results: The scores and labels of the `known` samples and of each `unknown` set, which the
+            functions in `plots` take.
     """
 
     results: Results
@@ -140,7 +141,8 @@ class Evaluation:
         Args:
             path: The file to write. If writing fails, an existing file is left unchanged. After
                 `baselines=True`, a path that ends in ".md" gets the baseline tables in Markdown.
-            train: The fitted folder, if it has moved or the head does not record it.
+            train: The folder of training images. It is needed only if that has moved, or the head
+                does not record it.
 
         Raises:
             ValueError: If `train` holds another number of images than the head was given.

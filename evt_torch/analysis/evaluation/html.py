@@ -36,7 +36,7 @@ class FittedImages:
         if len(self.files) != n_rows:
             raise ValueError(
                 f"{train} holds {len(self.files):,} images but the head was given {n_rows:,}; "
-                "give the very folder that was fitted as train= or --train, or leave it out"
+                "give the same folder that was fitted with train=, or leave that out"
             )
 
     def thumbnail(self, position: int, label: int) -> str:
@@ -75,7 +75,7 @@ def picture(data: BytesIO, kind: str, description: str) -> str:
 
 def thumbnail(path: Path | None, title: str, name: str) -> str:
     """Return the HTML of one image with its caption, or of a box if the file is missing."""
-    shown = '<div class="missing">not found; see train= or --train</div>'
+    shown = '<div class="missing">file not found; give the training folder</div>'
     try:
         if path is not None:
             jpeg = BytesIO()

@@ -7,10 +7,10 @@ from ..summary import LINE_WIDTH
 from .text import aligned
 
 CAUTION = (
-    "This is a ranking, and promises no catch. Each known class was hidden in turn, and stood in "
-    "for unknowns; in brackets are the hardest class and the easiest. Real unknowns may lie "
-    "anywhere in that range, or outside it. Logits were not used, and a network that was trained "
-    "on these classes looks better than it is."
+    "This ranks the networks, and does not predict the detection rate on real unknown inputs. Each "
+    "known class was held out in turn, and played the unknown class. The brackets give the hardest "
+    "and the easiest class, and real unknown inputs may lie outside that range. Logits were not "
+    "used. A network that was trained on these classes looks better than it is."
 )
 
 
@@ -27,19 +27,21 @@ class Spread(NamedTuple):
 
 
 class RankedNetwork(NamedTuple):
-    """How one network, or a pair, does on known classes that are hidden in turn.
+    """Describes how well one network, or a pair, detects known classes that are held out in turn.
 
-    `evt.attach(row.network, layer=row.layer)` gives the model. Shares run from 0 to 1.
+    `evt.attach(row.network, layer=row.layer)` gives the model. Fractions run from 0 to 1.
 
     Attributes:
         network: As it was given to `compare`. For a pair, a list of both.
         layer: The layers that were chosen, as `layer=` takes them.
         auroc: The mean over the hidden classes, by which the rows are ranked.
-        auroc_range: That of the hardest class, and that of the easiest.
-        accuracy: Of the labels from the embeddings, with each image left out in turn.
-        images_per_second: From file to embedding, on this machine. A pair's is computed from both.
-        caught: By `alpha`, the share of a hidden class that is rejected: its `mean`, `lowest` and
-            `highest`. It is no estimate of what real unknowns will give.
+        auroc_range: The AUROC of the hardest class, and that of the easiest.
+        accuracy: The closed-set accuracy of labels from the embeddings, with each image left out in
+            turn.
+        images_per_second: The speed from file to embedding, on this machine. For a pair it is
+            computed from the two networks' speeds.
+        caught: For each `alpha`, the detection rate of a held-out class: its `mean`, `lowest` and
+            `highest`. It does not predict the rate on real unknown inputs.
         name: The network in words.
     """
 
@@ -54,7 +56,7 @@ class RankedNetwork(NamedTuple):
 
 
 class Ranking(list[RankedNetwork]):
-    """The rows of `compare`, best first. Printing it gives a table."""
+    """This list holds the rows of `compare`, best first. Printing it gives a table."""
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """Return the rows as JSON data, which is what `evt-torch compare --json` prints.
@@ -71,7 +73,7 @@ class Ranking(list[RankedNetwork]):
 
     def __str__(self) -> str:
         alphas = self[0].caught if self else ()
-        caught_titles = [f"caught at {100 * alpha:g}%" for alpha in alphas]
+        caught_titles = [f"detected at {100 * alpha:g}%" for alpha in alphas]
         table = [["rank", "AUROC", "accuracy", "images/s", *caught_titles]]
         legend = []
         for rank, row in enumerate(self, start=1):

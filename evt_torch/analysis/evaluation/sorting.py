@@ -27,7 +27,7 @@ def sort_into(
     """Copy each image into a subfolder that is named after its class, "unknown" or "review".
 
     No file is moved or overwritten. A name that is taken gets a number, unless an earlier call has
-    put the same image there. Unreadable files are passed over. In a folder's name, a character such
+    put the same image there. Unreadable files are skipped. In a folder's name, a character such
     as "/" becomes "%2F". A class that is called "unknown", or as Windows calls a device, becomes
     "unknown (class)" or "CON (class)". A name that is too long, or that differs from another only
     in letter case, gets a code, as in "cat (class 77af778b)".
@@ -40,11 +40,11 @@ def sort_into(
         How many of the images each subfolder got, by its name.
 
     Raises:
-        ValueError: If the samples were no image files.
+        ValueError: If the samples were not image files.
         OSError: If a file cannot be copied.
 
     Examples:
-        >>> evt.sort_into(model.predict("photos/strangers"), "sorted")
+        >>> evt.sort_into(model.predict("photos/ood"), "sorted")
         {'unknown': 20}
     """
     with sorting_into(answers, Path(folder)) as counts:
@@ -59,7 +59,7 @@ def sorting_into(
     readable = [answer for answer in answers if answer.error is None]
     for answer in readable:
         if answer.path is None:
-            raise ValueError(f"sample {answer.name} is no image file; only those can be sorted")
+            raise ValueError(f"sample {answer.name} is not an image file; only those can be sorted")
     has_rule = any(answer.review is not None for answer in readable)
     reserved = (UNKNOWN, REVIEW) if has_rule else (UNKNOWN,)
     names = _folder_names({answer.class_name for answer in readable}, folder, reserved)

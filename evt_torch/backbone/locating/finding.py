@@ -190,13 +190,13 @@ def _at_output(recording: Recording, reason: str, keeps_pooler: bool) -> _Locati
     """
     tokens = _tokens_before_pooler(recording)
     if tokens is not None and not keeps_pooler:
-        reason = "the mean of its tokens tells more than the pooler, which layer='pooler' reads"
+        reason = "the mean of its tokens usually works better than the pooler (layer='pooler')"
         return _Location(EmbeddingSource(tokens.name, "output", "embedding", reason=reason))
     if tokens is not None:
         warn("assumed_pooler", tokens=tokens.name)
     source = EmbeddingSource("", "output", "embedding", reason=reason)
     if recording.class_token is not None and not keeps_pooler:
-        reason = "a vision transformer with no pooler sums an image up there"
+        reason = "a vision transformer without a pooler summarises the image there"
         source = source._replace(reason=reason, reads_class_token=True)
         return _Location(source, as_float(recording.class_token))
     return _Location(source, as_float(recording.output))
@@ -309,9 +309,9 @@ def _no_embedding(recording: Recording) -> ValueError:
     if rows <= n or rows % n:
         return no_final_layer(recording.network)
     return ValueError(
-        f"the network's last layer gets {rows // n} rows for each image, as when test-time crops "
-        "or frames are folded into the batch; attach to the network inside, with one crop of each "
-        "image, or average the crops' embeddings in a layer and name that with layer="
+        f"the network's last layer gets {rows // n} vectors for each image, as when test-time "
+        "crops or frames are folded into the batch; attach to the network inside, with one crop of "
+        "each image, or average the crops' embeddings in a layer and name that with layer="
     )
 
 

@@ -66,7 +66,7 @@ def _blocks(
     n, width = rows.shape
     check_columns(path, width)
     if n == 0:
-        raise ValueError("there are no rows; give at least one sample")
+        raise ValueError("the data is empty; give at least one sample")
     saved = SavedOrigin(arrays, n) if key == "embeddings" and RECORD_KEY in arrays else None
     if saved and wanted and wanted not in arrays and saved.has_column(wanted):
         reads_labels = False  # they come with the cells
@@ -112,7 +112,7 @@ def pick(arrays: dict[str, Any], key: str, path: Path) -> Any:
     if key not in arrays:
         raise ValueError(
             f"{path} has no key {key!r}, but {', '.join(list(arrays)[:12]) or 'none'}; "
-            "name the right one in a FeatureFile, or with a flag such as --key"
+            "name the right one in a FeatureFile"
         )
     return arrays[key]
 
@@ -124,7 +124,7 @@ def _as_matrix(rows: Any) -> Any:
         return as_rows(rows, _CPU)
     if rows.ndim != 2:
         raise ValueError(
-            f"embeddings must have shape (rows, columns) but have {tuple(rows.shape)}; "
+            f"embeddings must have shape (samples, dimensions) but have {tuple(rows.shape)}; "
             "save z[None] for one sample, or z[:, None] for one feature"
         )
     return rows

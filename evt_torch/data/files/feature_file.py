@@ -17,9 +17,10 @@ BLOCK_ROWS = 4096
 
 @dataclass(frozen=True)
 class FeatureFile:
-    """A file of embeddings or a table, with what its reader cannot find out alone.
+    """A file of embeddings or a table, with options that say how to read it.
 
-    A head takes it wherever it takes embeddings. Where the defaults will do, so does the bare path.
+    A head takes it wherever it takes embeddings. If the defaults suit the file, you can pass its
+    path instead.
 
     Attributes:
         path: A .npy, .npz, .safetensors or .pt file, or a .csv, .tsv or .parquet table.
@@ -30,7 +31,7 @@ class FeatureFile:
         name_column: The column of the rows' names, by default "name", "id", "file" or "path".
         ignore_columns: Further columns that are no features.
         decimal: "." or ",", where a text table leaves that open.
-        encoding: That of a text table which is not Unicode, by default cp1252.
+        encoding: The encoding of a text table that is not Unicode. The default is cp1252.
         group_column: A column that holds the groups, if the table has it. `groups=` sets this.
 
     Examples:

@@ -59,8 +59,7 @@ class NumberFormat(NamedTuple):
             example = unclear.get(".")
         if example is not None:
             raise ValueError(
-                f"{example} in {path} may be a fraction or thousands; "
-                "name the mark with decimal= or --decimal"
+                f"{example} in {path} may be a fraction or thousands; name the mark with decimal="
             )
         return cls()
 

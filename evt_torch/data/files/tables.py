@@ -25,7 +25,10 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 NAMES = ("name", "names", "id", "file", "filename", "path")
-_IF_IMAGES = "A table that lists images needs a model (--model), and has to lie above them"
+_IF_IMAGES = (
+    "A table that lists images needs an attached network, and has to be in a folder above the "
+    "images"
+)
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas writes it
 
 
@@ -109,9 +112,8 @@ def _bad_cell(
     if is_missing(cell) or cell.lower() in ("none", "-"):
         return ValueError(f"{path} has a missing value in {where}; fill it in, or drop the row")
     return ValueError(
-        f"{path} has {cell[:40]!r} in {where}, which is no finite number; correct it, "
-        "or name the column in a FeatureFile, or with --label-column, --name-column or "
-        f"--ignore-columns. {_IF_IMAGES}"
+        f"{path} has {cell[:40]!r} in {where}, which is not a finite number; correct it, or name "
+        f"the column with FeatureFile(labels=...), name_column= or ignore_columns=. {_IF_IMAGES}"
     )
 
 
@@ -157,7 +159,7 @@ def _open_parquet(file: FeatureFile, fitted: FittedTable | None) -> Table:
     vectors = [i for i in vectors if file.key == header[i]] or vectors
     if vectors:
         if len(vectors) > 1:
-            raise ValueError(f"{path} has several columns of vectors; name one with key= or --key")
+            raise ValueError(f"{path} has several columns of vectors; name one with key=")
         columns = columns._replace(features=vectors)
 
     def convert(batch: Any) -> Block:
@@ -236,16 +238,16 @@ def choose_columns(
     wanted = fitted.columns if fitted else None
     features = header.require(wanted or [], "give the columns that the head was fitted on")
     if fitted is None:  # a misspelt one would become a feature
-        header.require(file.ignore_columns, "check ignore_columns= or --ignore-columns")
+        header.require(file.ignore_columns, "check ignore_columns=")
     taken = {*features, *map(header.find, file.ignore_columns)}
 
     label = name = None
     if file.labels and fitted is not None:
         label = header.find(file.labels)  # new samples often have no label
     elif file.labels:
-        (label,) = header.require([file.labels], "check labels= or --label-column")
+        (label,) = header.require([file.labels], "check FeatureFile(labels=...)")
     if file.name_column:
-        (name,) = header.require([file.name_column], "check name_column= or --name-column")
+        (name,) = header.require([file.name_column], "check name_column=")
     if not file.labels:
         label = header.first_free(LABEL_TITLES, taken | {name})
     if not file.name_column:

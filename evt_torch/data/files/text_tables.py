@@ -74,7 +74,7 @@ class TextFile:
             except UnicodeError as error:
                 raise ValueError(
                     f"{self.path} is not text in {self.encoding}; save it as CSV in UTF-8, "
-                    "or name its encoding= or --encoding"
+                    "or name its encoding with encoding="
                 ) from error
 
     def _first_lines(self) -> list[str]:
@@ -203,7 +203,7 @@ def _find_encoding(path: Path, given: str | None) -> str:
     if given is None and _UTF8_LETTER.search(start):
         raise ValueError(
             f"{path} is partly UTF-8 and partly not; save it again as UTF-8, "
-            "or name its encoding= or --encoding"
+            "or name its encoding with encoding="
         )
     if given is None and b"\0" not in start:
         warn("assumed_encoding", path=path)

@@ -137,7 +137,7 @@ def opened(item: Any) -> Iterator[Image.Image]:
     except Exception as error:  # decoders raise many types on damaged data
         reason = str(error) or type(error).__name__
         if "file is truncated" in reason:
-            reason += "; allow_truncated=True, or --allow-truncated, reads what there is of a JPEG"
+            reason += "; allow_truncated=True reads the part of a JPEG that is there"
         raise UnreadableImage(reason) from error
 
 

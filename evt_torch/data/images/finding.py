@@ -19,9 +19,7 @@ from .folders import IMAGE_SUFFIXES, SPLITS, walk
 
 # Where one folder holds this fraction of a table's images, the others hold mere namesakes.
 NEARLY_ALL = 0.9
-_NAME_THE_FOLDER = (
-    "name the folder with evt.ImageTable(path, folder=...), or give it and --labels TABLE"
-)
+_NAME_THE_FOLDER = "name the folder with evt.ImageTable(path, folder=...)"
 
 Parts: TypeAlias = tuple[str, ...]
 """The folders and the name in a path, in one letter case."""

@@ -33,9 +33,10 @@ _FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
 
 @dataclass(frozen=True)
 class ImageTable:
-    """A table that lists image files, with what its reader cannot find out alone.
+    """A table that lists image files, with options that say how to read it.
 
-    A model takes it wherever it takes images. Where the defaults will do, so does the bare path.
+    A model takes it wherever it takes images. If the defaults suit the file, you can pass its path
+    instead.
 
     Attributes:
         path: A .csv, .tsv or .parquet table.
@@ -45,7 +46,7 @@ class ImageTable:
         folder: Where those paths start, by default at the table. An image is also found further
             down, without its extension, and in another letter case.
         ignore_columns: Columns that are not the classes, where those have no usual title.
-        encoding: That of a text table which is not Unicode, by default cp1252.
+        encoding: The encoding of a text table that is not Unicode. The default is cp1252.
 
     Examples:
         >>> _ = open("two.csv", "w").write("id;kind;shop\\nsky/01;sky;7\\nmoss/01;moss;7")
@@ -84,8 +85,8 @@ def read_listing(table: ImageTable) -> ImageSet:
         shown = list_some(rows[-1].cells if rows else [])
         raise ValueError(
             f"no column of {path} leads to images in {files.folder}; its last row is: {shown}. "
-            "Name their folder with evt.ImageTable(path, folder=...), or give that folder and "
-            "--labels TABLE. For a table of features, use a bare head"
+            "Name their folder with evt.ImageTable(path, folder=...). For a table of features, use "
+            "a head without a network"
         )
     header, start, column = located
     uneven = [row for row in rows[start:] if not is_even(row, header)]

@@ -65,5 +65,5 @@ def describe_network(network: Named | None, module: nn.Module | None = None) -> 
         kind = "averaged weights (EMA) of" if averaged else "weights"
         name += f" with the {kind} {Path(weights).name}"
     if transform_input is not None:
-        name += ", as with --transform-input" if transform_input else ", with --no-transform-input"
+        name += f", {'with' if transform_input else 'without'} its own input scaling"
     return name

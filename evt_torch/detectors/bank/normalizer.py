@@ -67,8 +67,8 @@ class Normalizer(Record):
             peak = float(torch.stack(out.aminmax()).abs().max())
             if peak == torch.inf or (dtype == torch.float16 and 0 < peak < FLOAT16_FLOOR):
                 raise ValueError(
-                    f"the normalised rows reach {peak:.0e}, which {dtype} does not hold well; "
-                    "use normalize='standardize' or a wider bank_dtype"
+                    f"the normalised embeddings reach {peak:.0e}, which {dtype} does not hold "
+                    "well; use normalize='standardize' or a wider bank_dtype"
                 )
         return Points(out, lengths)
 

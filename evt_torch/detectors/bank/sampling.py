@@ -31,8 +31,8 @@ def sample_by_class(
     n_classes = len(labels.unique())
     if n_classes > size:
         raise ValueError(
-            f"max_bank={size} leaves no row for some of the {n_classes:,} classes; fit with one of "
-            f"at least {n_classes:,}, and better {2 * RESERVED_ROWS * n_classes:,}"
+            f"max_bank={size} leaves no sample for some of the {n_classes:,} classes; fit with one "
+            f"of at least {n_classes:,}, and better {2 * RESERVED_ROWS * n_classes:,}"
         )
     order = keys.argsort()
     in_order, by_class = labels[order].sort(stable=True)

@@ -114,7 +114,7 @@ class ShardedRows(RowSource):
     def __init__(self, local: RowSource) -> None:
         sizes, widths = zip(*all_gather((len(local), local.width)), strict=True)
         if len(set(widths)) > 1:
-            raise ValueError(f"the ranks' embeddings have {widths} columns; use one network")
+            raise ValueError(f"the ranks' embeddings have {widths} dimensions; use one network")
         self.local = local
         self.device = local.device
         self._rows = local._rows

@@ -235,7 +235,7 @@ class FusedMatcher(Matcher):
     def describe(self) -> dict[str, str]:
         evidence = "how far an input is from the fitted samples"
         if MAHALANOBIS in self.terms:
-            evidence += " and from the classes' centres"
+            evidence += " and from the class means"
         if self.logit_statistics is not None:
             evidence += ", and how unsure the network's final layer is"
         return {"Score": evidence}

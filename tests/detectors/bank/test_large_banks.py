@@ -55,10 +55,10 @@ def test_faults_in_a_loader_are_named():
     spoilt[[70, 299]] = np.nan
     for message, arguments in {
         "NaN.* in rows 70, 299;": (iter(np.split(spoilt, 5)),),
-        "batch 2 has 5 columns": (iter([Z, Z[:, :5]]),),
+        "batch 2 has 5 dimensions": (iter([Z, Z[:, :5]]),),
         "the data is empty": (iter([]),),
         "have labels already": (DataLoader(PAIRS, 64), LABELS),
-        "name its rows 'embeddings'": (iter([{"x": Z}]),),
+        "name the one with the samples 'embeddings'": (iter([{"x": Z}]),),
     }.items():
         with pytest.raises(ValueError, match=message):
             evt.GEVC().fit(*arguments)
