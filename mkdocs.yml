@@ -43,24 +43,27 @@ plugins:
 
 nav:
   - README.md
-  - docs/guide.md
-  - Using it:
+  - Getting started:
+      - docs/guide.md
       - docs/attach.md
-      - docs/layers.md
-      - docs/inputs.md
-      - docs/running.md
-      - docs/heads.md
-      - docs/evaluation.md
-      - docs/review.md
-      - docs/troubleshooting.md
-      - docs/learning.md
-      - docs/adapting.md
-      - docs/discovering.md
-      - docs/deploying.md
-      - docs/cli.md
       - docs/lightning.md
-      - docs/integrations.md
+      - docs/heads.md
+      - docs/cli.md
+  - Measuring and improving:
+      - docs/evaluation.md
+      - docs/troubleshooting.md
+      - docs/layers.md
+      - docs/adapting.md
+      - docs/review.md
+  - Running in production:
+      - docs/deploying.md
+      - docs/running.md
+      - docs/learning.md
+      - docs/discovering.md
       - docs/upgrading.md
+  - Inputs and integrations:
+      - docs/inputs.md
+      - docs/integrations.md
   - API reference:
       - docs/reference/classifier.md
       - docs/reference/heads.md
