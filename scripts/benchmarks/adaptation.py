@@ -1,6 +1,6 @@
 """What `adapt` gains and costs, on each FOLDER that has near and far unknowns.
 
-The first near set and the known rows are shuffled and halved. `adapt` sees rows of the first
+The first near set and the known samples are shuffled and halved. `adapt` sees samples of the first
 halves, and all figures come from the second. Changes are in points, and averaged over the draws.
 """
 
@@ -23,8 +23,8 @@ from scripts.common.stored import Stored
 from scripts.common.table import auroc, markdown
 
 MOST_KNOWN_TRAFFIC = 2000
-FIGURES = "near caught", "near AUROC", "far caught", "far AUROC", "known rejected"
-MAIN_CASES = "100 examples", "20 examples", "traffic, a fifth unknown"
+FIGURES = "near detected", "near AUROC", "far detected", "far AUROC", "false-rejection rate"
+MAIN_CASES = "100 examples", "20 examples", "unlabelled, a fifth unknown"
 SETTINGS = list(product((4.5, 5.0, 5.5), (0.1, 0.3, 1.0)))  # offsets and ridges
 MOST_FAR_LOSS = 0.75
 
@@ -56,10 +56,10 @@ def split(data: Stored, seed: int) -> Split:
     frequent = classes[halves(len(classes))[0][: max(1, len(classes) // 5)]]
     is_kept = torch.isin(data.known_labels[seen], frequent) | (torch.arange(n) % 4 == 0)
     cases = {f"{size} examples": {"unknown": examples[:size]} for size in (100, 20, 5)} | {
-        "traffic, a fifth unknown": {"traffic": torch.cat([known, examples[: n // 4]])},
-        "traffic, a twentieth unknown": {"traffic": torch.cat([known, examples[: n // 19]])},
-        "clean traffic": {"traffic": known},
-        "clean traffic, skewed classes": {"traffic": known[is_kept]},
+        "unlabelled, a fifth unknown": {"traffic": torch.cat([known, examples[: n // 4]])},
+        "unlabelled, a twentieth unknown": {"traffic": torch.cat([known, examples[: n // 19]])},
+        "unlabelled, all known": {"traffic": known},
+        "unlabelled, all known, skewed classes": {"traffic": known[is_kept]},
     }
     return Split(cases, data.known[unseen], near[unseen_near], far)
 
@@ -105,7 +105,7 @@ def report(arguments: argparse.Namespace) -> None:
         before.append(np.mean([measure(head, rows) for rows in splits], axis=0))
         after.append(np.mean([[adapted(head, x, case) for case in cases] for x in splits], axis=0))
         caught = {case: f"{after[-1][cases.index(case), 0]:.0f}%" for case in MAIN_CASES}
-        by_task.append({"near caught": folder.name, "before": f"{before[-1][0]:.0f}%"} | caught)
+        by_task.append({"near detected": folder.name, "before": f"{before[-1][0]:.0f}%"} | caught)
 
     changes = np.array(after) - np.array(before)[:, None]
     by_case = []

@@ -1,8 +1,9 @@
 """Whether `adapt` carries over to other unknowns, and lets go of a class that is taught later.
 
 In each FOLDER, 40% of the classes are hidden from `Fused()`, and `adapt` gets up to 100 calibration
-rows of half of those. Then `partial_fit` teaches one of that half with up to 100 training rows.
-Each figure is a share of the known set's rows that is rejected, averaged over the draws.
+samples of half of those. Then `partial_fit` teaches one of that half with up to 100 training
+samples. Each figure is the fraction of the known set's samples that is rejected, averaged over the
+draws.
 """
 
 import argparse

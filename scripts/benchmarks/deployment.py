@@ -1,4 +1,4 @@
-"""Time `evt-torch score` from folder to verdict, and measure head files and ONNX. Run it alone.
+"""Time `evt-torch score` from folder to prediction, and measure head files and ONNX. Run it alone.
 
 With --images, the command races a plain PyTorch loop: float32, batches of 64, and the network
 alone. Both times include building the network, and are the lowest of the rounds. With

@@ -1,8 +1,8 @@
-"""Measure how many hidden classes `discover` finds in traffic, and how many false groups it gives.
+"""Measure how many held-out classes `discover` finds, and how many false groups it gives.
 
-30% of a task's classes are hidden, and at most 5. The traffic is up to 1,500 known rows and 25 of
-each hidden class. A class is found if it has 5 rows in a group, and 70% of that group. A group is
-false if over half of it is known.
+30% of a task's classes are hidden, and at most 5. The unlabelled data is up to 1,500 known samples
+and 25 of each hidden class. A class is found if it has 5 samples in a group, and 70% of that group.
+A group is false if over half of it is known.
 """
 
 import argparse

@@ -27,7 +27,7 @@ def aurocs(known: Tensor, score: Callable[[Tensor], Tensor], data: Stored) -> di
 def accuracy(name: str, head: evt.Head, data: Stored) -> dict[str, str]:
     before = head(data.known)
     after = head.calibrate(data.calibration).p_value(before.score) <= head.alpha
-    rates = {"false rejections": share(after), "before calibrate": share(before.unknown)}
+    rates = {"false-rejection rate": share(after), "before calibrate": share(before.unknown)}
     return {"method": name} | aurocs(before.score, lambda rows: head(rows).score, data) | rates
 
 

@@ -69,7 +69,7 @@ def report(arguments: argparse.Namespace) -> None:
         draws = (classes[torch.randperm(len(classes), generator=seed)[:n]] for seed in seeds)
         means = np.mean([trial(train, held_out, linear, known) for known in draws], axis=0)
         cells = (f"{area:.1f} / {caught:.0f}%" for area, caught in means)
-        row = {"AUROC / caught": path.name, "classes": f"{n} of {linear.out_features:,}"}
+        row = {"AUROC / detection rate": path.name, "classes": f"{n} of {linear.out_features:,}"}
         table.append(row | dict(zip(("`GEVC`", "`Fused`", "with no labels"), cells, strict=True)))
     print(markdown(table))
 

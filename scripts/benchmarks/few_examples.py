@@ -1,7 +1,8 @@
 """Measure how well a class is recognised after `partial_fit` on 1, 5 or 25 examples of it.
 
-One class of a task is hidden from the fit, and then taught. A row is recognised if it is accepted
-and gets its own label. The cost is the fall in that share among the old classes, in points.
+One class of a task is hidden from the fit, and then taught. A sample is recognised if it is
+accepted and gets its own label. The cost is the fall in that fraction among the old classes, in
+points.
 """
 
 import argparse

@@ -84,7 +84,11 @@ def draw(images: Embedded, other: Embedded, seed: int) -> Draw:
 
 def figures(known: Tensor, near: Tensor, far: Tensor) -> Figures:
     caught = 100 * float((near > known.quantile(1 - ALPHA)).float().mean())
-    return {"near AUROC": auroc(known, near), "caught": caught, "far AUROC": auroc(known, far)}
+    return {
+        "near AUROC": auroc(known, near),
+        "detection rate": caught,
+        "far AUROC": auroc(known, far),
+    }
 
 
 def measure_model(model: Any, images: Draw) -> Figures:
@@ -93,7 +97,7 @@ def measure_model(model: Any, images: Draw) -> Figures:
     found = figures(*(model(samples).score for samples in images[1:]))
     model.fit(images.train, calibration=CALIBRATION_SHARE, progress=False)
     lost, rejected = (100 * float(model(x).unknown.float().mean()) for x in images[1:3])
-    return found | {"knowns lost": lost, "unknowns rejected": rejected}
+    return found | {"false-rejection rate": lost, "detection rate, calibrated": rejected}
 
 
 @torch.no_grad()
@@ -147,10 +151,12 @@ def report(arguments: argparse.Namespace) -> None:
         every = [found for draws in folders.values() for found in draws]
         overall.append({"method": method} | {x: f"{mean(every, x):.1f}" for x in every[0]})
         cells = {
-            "/".join(folder.parts[-2:]): f"{mean(x, 'near AUROC'):.1f} / {mean(x, 'caught'):.0f}%"
+            "/".join(
+                folder.parts[-2:]
+            ): f"{mean(x, 'near AUROC'):.1f} / {mean(x, 'detection rate'):.0f}%"
             for folder, x in folders.items()
         }
-        by_folder.append({"near AUROC / caught": method} | cells)
+        by_folder.append({"near AUROC / detection rate": method} | cells)
     print(markdown(overall), markdown(by_folder), sep="\n\n")
 
 

@@ -136,7 +136,9 @@ def report_task(results: dict[str, Result], n_draws: int) -> None:
 
     def result(name: str) -> dict[str, str]:
         cells = {column: f"{area:.1f}" for column, area in zip(columns, areas[name], strict=False)}
-        return {"AUROC": name} | cells | {f"caught at α = {ALPHA:.0%}": f"{caught[name]:.1%}"}
+        return (
+            {"AUROC": name} | cells | {f"detection rate at α = {ALPHA:.0%}": f"{caught[name]:.1%}"}
+        )
 
     def lead(name: str) -> dict[str, str]:
         ends = np.quantile(draws["`Fused`"] - draws[name], [0.025, 0.975], axis=0)
@@ -180,7 +182,7 @@ def report_suite(tasks: dict[str, dict[str, Result]]) -> None:
         for kind in "near", "far":
             sets = [suite.of_kind(results[name].caught, kind) for results in tasks.values()]
             shares = [np.mean(x) for x in sets if x]
-            cells[f"{kind} caught"] = f"{np.mean(shares):.0%}" if shares else "-"
+            cells[f"{kind} detected"] = f"{np.mean(shares):.0%}" if shares else "-"
         return {"method": name} | cells
 
     print(markdown([*map(by_task, areas, areas.values()), by_task("mean", means)]), end="\n\n")

@@ -48,7 +48,7 @@ def by_class(data: Stored) -> dict[str, str]:
         cells.append(
             (share(rejected), f"{judged.max():.0%}" if len(judged) else "-", f"{caught:.0%}")
         )
-    titles = "rejected", "worst class", "unknowns caught"
+    titles = "rejected", "worst class", "detection rate"
     sizes = {"rows per class": f"{len(data.calibration) / len(head.classes):.0f}"}
     return sizes | {title: " → ".join(pair) for title, *pair in zip(titles, *cells, strict=True)}
 

@@ -1,13 +1,13 @@
 """The false-rejection rate of a head that goes through rounds of discover, teach, forget and adapt.
 
-A head starts with half of a FOLDER's classes. In each round, traffic brings one more. It is taught
-from its group without the strays, or with --random from as many random samples. Every fourth round
-adapts to that traffic first, and every fifth forgets one of the first classes. In the end the head
-is calibrated on new samples of all its classes.
+A head starts with half of a FOLDER's classes. In each round, unlabelled data brings one more. It is
+taught from its group without the strays, or with --random from as many random samples. Every fourth
+round adapts to that data first, and every fifth forgets one of the first classes. In the end the
+head is calibrated on new samples of all its classes.
 
-All rows come from the task's calibration and known sets, apart from the first bank. The rates are
-on test rows that the head never gets. A false rejection counts for the first classes, which the
-summary always covers, and for the taught ones, which it covers only after a random sample.
+All samples come from the task's calibration and known sets, apart from the first bank. The rates
+are on test samples that the head never gets. A false rejection counts for the first classes, which
+the summary always covers, and for the taught ones, which it covers only after a random sample.
 """
 
 import argparse

@@ -1,7 +1,8 @@
 """How often `find_candidates` and `teach` tell a changed camera from a new class, on each FOLDER.
 
 A FOLDER has a subfolder of images for each class. A fifth of the classes are hidden. Of each other
-class, up to 40 images fit and calibrate, and up to 30 more are the traffic, which is then damaged.
+class, up to 40 images fit and calibrate, and up to 30 more are the unlabelled data, which is then
+damaged.
 """
 
 import argparse

@@ -98,7 +98,7 @@ def _row(
     return {
         "method": name,
         "AUROC": f"{auroc(*scores):.1f}",
-        "false rejections": share(rejected[0]),
-        "unknowns caught": share(rejected[1]),
+        "false-rejection rate": share(rejected[0]),
+        "detection rate": share(rejected[1]),
         "before calibrate": "" if uncalibrated is None else share(uncalibrated),
     }

@@ -86,7 +86,7 @@ def report(arguments: argparse.Namespace) -> None:
     ]
     print(markdown(rows))
     known, unknown = np.array([[shape.mean() for shape in t.shapes()] for t in trials]).T
-    print(f"\nMean shape: {spread(known)} for knowns, {spread(unknown)} for unknowns")
+    print(f"\nMean shape: {spread(known)} for known points, {spread(unknown)} for unknown ones")
     command.save(draw(trials[0]), arguments.output)
 
 

@@ -2,7 +2,7 @@
 
 DATA holds train/CLASS/ and val/CLASS/. The unknowns are held-out classes, or a second folder.
 Every method sees the network's final layer cut down to the known classes.
-Under torchrun, each process embeds a share of the images and keeps a shard of the bank.
+Under torchrun, each process embeds a part of the images and keeps a shard of the bank.
 """
 
 import argparse

@@ -132,6 +132,20 @@ def test_energy_is_never_taken_from_probabilities(ending):
     assert without["baselines"]["msp"]["auroc"] == pytest.approx(expected["msp"]["auroc"], abs=1e-3)
 
 
+def test_a_single_logit_gives_max_softmax_alone():
+    task = Task()
+    task.labels, task.known_labels = task.labels.clamp(max=1), task.known_labels.clamp(max=1)
+    means = torch.stack([task.train[task.labels == x].mean(dim=0) for x in (0, 1)])
+    task.linear = nn.Linear(40, 1).requires_grad_(False)
+    task.linear.weight.copy_(means.diff(dim=0))
+    task.linear.bias.copy_(-means.square().sum(dim=1).diff() / 2)
+    figures = task.evaluate_attached(evt.GEVC()).to_dict()
+    assert list(figures["baselines_left_out"]) == ["max_logit", "energy"]
+    sureness = task.linear(torch.cat([task.known, *task.unknown.values()])).abs()
+    expected = roc_auc_score(np.arange(len(sureness)) < len(task.known), sureness)
+    assert figures["baselines"]["msp"]["auroc"] == pytest.approx(expected, abs=1e-4)
+
+
 def test_what_cannot_be_computed_is_named_with_its_reason():
     task = Task(n=30)
     result = evt.GEVC().fit(task.train).evaluate(task.known, unknown=task.unknown, baselines=True)

@@ -32,6 +32,7 @@ def test_a_shift_is_no_candidate_and_hides_none(head, n_unchanged, caplog):
     assert [set(group.rows) <= set(range(160, 200)) for group in found.groups] == [True]
     assert "shifted together" in str(found)
     assert "<h2>shift</h2>" in found.to_html()
+    assert "head.teach(embeddings, labels)" in found.to_html()
     assert head.discover(traffic).unique().tolist() == [-1, 0]
     assert "shifted together" in caplog.text
 

@@ -181,6 +181,8 @@ def test_candidates_are_saved_named_and_taught():
     candidates.save_folders("found")
     candidates.save_report("page.html")
     assert "not found" not in Page(Path("page.html")).text
+    assert 'model.teach("candidates")' in Page(Path("page.html")).text  # what to do next
+    assert "no class to teach" in model.find_candidates("test").to_html()
     Path("found/group-00").rename("found/lemon")
     assert [row.class_name for row in model.teach("found").predict("new")].count("lemon") > 16
 

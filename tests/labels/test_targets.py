@@ -162,7 +162,7 @@ def test_the_summary_says_what_was_decided(network, tmp_path):
         model.alpha = 0.001
     assert "too few to guarantee 0.1%, which needs 999" in model.summary()
     features = " ".join(evt.attach(network.body).fit((x, y)).summary().split())
-    for part in "output of the network", "Fused, by the labels alone", "not guaranteed":
+    for part in "output of the network", "Fused, on embeddings only", "not guaranteed":
         assert part in features
 
 

@@ -176,7 +176,9 @@ def test_adaptation(folders, capsys, monkeypatch):
     by_case, by_task = capsys.readouterr().out.split("\n\n")
     before, with_examples, *_ = cells(by_task, Path(folders[1]).name)
     assert with_examples > before + 20
-    assert "+0.0 (+0.0, +0.0)" in next(x for x in by_case.splitlines() if "clean traffic " in x)
+    assert "+0.0 (+0.0, +0.0)" in next(
+        x for x in by_case.splitlines() if "unlabelled, all known " in x
+    )
     monkeypatch.setattr(adaptation, "SETTINGS", [(5.0, 0.3), (99.0, 0.3)])
     adaptation.main([*folders, "--left-out", "--head", "GEVC"])
     assert "(5.0, 0.3)" in capsys.readouterr().out

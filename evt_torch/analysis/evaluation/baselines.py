@@ -24,7 +24,9 @@ BASELINE_NAMES = {
     "gpdc": "GPDC",
 }
 _NO_LOGITS = "there are no logits for these classes"
-_NO_RAW_LOGITS = "the network returns probabilities, from which the logits cannot be recovered"
+_NO_RAW_LOGITS = (
+    "they need a logit for each class, and the network gives probabilities or one logit"
+)
 
 
 def baseline_scores(samples: Features, labeler: Labeler, fitted: Baselines) -> dict[str, Tensor]:

@@ -49,10 +49,12 @@ def max_softmax_score(samples: Features, labeler: Labeler) -> Tensor | None:
 def logit_size_scores(samples: Features, labeler: Labeler) -> dict[str, Tensor]:
     """Return the max logit and energy scores by name, or nothing if there are no raw logits.
 
-    A softmax or a log-softmax removes the size of the logits, which is all that these two read.
+    These two read the size of the logits. A softmax or a log-softmax has removed that, and a
+    single logit never had it, as it is only the difference between two classes.
     """
     logits = samples.logits
-    if logits is not None and (_are_probabilities(logits) or _are_log_probabilities(logits)):
+    without_size = _are_probabilities, _are_log_probabilities, _are_from_one_logit
+    if logits is not None and any(check(logits) for check in without_size):
         logits = None
 
     def scores(some: Tensor) -> dict[str, Tensor]:
@@ -98,3 +100,8 @@ def _are_probabilities(outputs: Tensor) -> bool:
 
 def _are_log_probabilities(outputs: Tensor) -> bool:
     return bool(outputs.max() <= 0) and _are_probabilities(outputs.float().exp())
+
+
+def _are_from_one_logit(outputs: Tensor) -> bool:
+    """Return whether the first of two columns is constant, as a backbone makes it for one logit."""
+    return outputs.shape[1] == 2 and bool((outputs[:, 0] == outputs[0, 0]).all())

@@ -34,7 +34,7 @@ class RankedNetwork(NamedTuple):
     Attributes:
         network: As it was given to `compare`. For a pair, a list of both.
         layer: The layers that were chosen, as `layer=` takes them.
-        auroc: The mean over the hidden classes, by which the rows are ranked.
+        auroc: The mean over the held-out classes, by which the rows are ranked.
         auroc_range: The AUROC of the hardest class, and that of the easiest.
         accuracy: The closed-set accuracy of labels from the embeddings, with each image left out in
             turn.
