@@ -37,8 +37,7 @@ DATA_WARNINGS: Messages = {
     "new_when_read_again": "{new} of {n} samples of the {data} were new when read again. Unless "
     "the loader draws from a larger set, random augmentation is on, and " + _AUGMENTED,
     "cropped": "the centre crop cuts off over {share:.0%} of the length of {count:,} of the {n:,} "
-    "images, so anything near their ends is missed; fit with crop=False to keep whole "
-    "images",
+    "images, so anything near their ends is missed; fit with crop=False to keep whole images",
     "no_value_range": "the values of {count:,} of the {n:,} images are 16-bit or floats, but no "
     "range was chosen for them at fit, so each is scaled from 0 to 1, 255 or 65535 by a guess; fit "
     "on such images, or give the range as value_range= in evt.Preprocessing",
@@ -99,22 +98,16 @@ DATA_WARNINGS: Messages = {
     "low_accuracy_of_outputs": _NEAR_CHANCE + "pass labels='data', or output='embedding' if its "
     "final layer is a projection",
     "low_accuracy_of_layer": _NEAR_CHANCE + "use GEVC",
-    "flat_logits": _CANNOT_TELL
-    + (
-        " logits, though they are flat and not numbered like the labels; pass output='logits' or "
-        "output='embedding' to say which it is. With labels='data', each label is one of your "
-        "classes in both cases"
-    ),
+    "flat_logits": _CANNOT_TELL + " logits, though they are flat and not numbered like the labels; "
+    "pass output='logits' or output='embedding' to say which it is. With labels='data', each label "
+    "is one of your classes in both cases",
     # The bank.
     "unclear_normalization": "some features vary far less than the others, so each feature was "
     "standardised. That suits a table in mixed units, but it hides unknown samples in embeddings "
     "with dead channels; pass normalize='standardize' for a table, or normalize='l2' for "
     "embeddings",
-    "near_duplicates": _NEAR_DUPLICATES
-    + (
-        "; {removed:,} of {n:,} were left out as copies. When you split off calibration data, keep "
-        "a sample and its near-duplicates on the same side"
-    ),
+    "near_duplicates": _NEAR_DUPLICATES + "; {removed:,} of {n:,} were left out as copies. When "
+    "you split off calibration data, keep a sample and its near-duplicates on the same side",
     "near_duplicates_in_shards": _NEAR_DUPLICATES + ", so too many inputs will be rejected; keep "
     "one of each",
     "near_duplicates_needed": _NEAR_DUPLICATES + ", and without them {error}",

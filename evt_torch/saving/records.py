@@ -51,7 +51,8 @@ class Record(nn.Module):
         cls._saved_fields = cls._saved_fields | renamed
         RECORD_TYPES.setdefault(cls._saved_name, cls)
         for field, hint in inspect.get_annotations(cls).items():
-            if Wide in (hint, *get_args(hint)):
+            names = hint.split(" | ") if isinstance(hint, str) else ()  # postponed annotations
+            if Wide in (hint, *get_args(hint)) or "Wide" in names:
                 cls._wide_fields = (*cls._wide_fields, renamed.get(field, field))
             if not (hasattr(cls, field) or field.startswith("_")):
                 setattr(cls, field, _Field(field))

@@ -31,7 +31,7 @@ SCALER_ROUNDING = 1e-3  # of the means and deviations that a `StandardScaler` le
 class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
     """This estimator detects novelties, with the conventions of `LocalOutlierFactor(novelty=True)`.
 
-    As there, `predict` is for new rows: a fitted sample is its own neighbour.
+    As there, `predict` is for new samples: a fitted sample is its own neighbour.
 
     Args:
         alpha: The fraction of new inliers that may be called outliers.
@@ -238,8 +238,8 @@ class NoveltyDetector(BaseEstimator):  # type: ignore[misc]
             return AUTO_SHARE if AUTO_SHARE * n * self.alpha >= AUTO_REJECTED else None
         if share is not None and not (isinstance(share, Real) and 0 < float(share) < 1):
             raise ValueError(
-                f"calibration={share!r} is not valid; use 'auto', None or a fraction between 0 and "
-                "1"
+                f"calibration={share!r} is not valid; "
+                "use 'auto', None or a fraction between 0 and 1"
             )
         return None if share is None else float(share)
 

@@ -11,6 +11,7 @@ from samples import assert_same, blobs, pictures, queries, small_cnn
 from scipy.spatial.distance import cdist
 
 import evt_torch as evt
+from evt_torch._support import Wide
 
 
 @pytest.fixture(scope="module")
@@ -43,3 +44,11 @@ def test_it_attaches_and_exports(kind):
     model, (new, _) = evt.attach(small_cnn().eval(), kind()).fit(pictures()), pictures(5)
     assert_same(model(new).score, model.head(model.embed(new).embeddings).score)
     torch.testing.assert_close(torch.export.export(model, (new,)).module()(new), model(new))
+
+
+def test_a_wide_field_is_known_as_such_under_postponed_annotations():
+    class Postponed(Scorer):
+        narrow: "torch.Tensor"
+        wide: "Wide | None"
+
+    assert Postponed._wide_fields == ("wide",)
