@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import evt_torch as evt
 from evt_torch._support import Wide
+from evt_torch.detectors import Scorer
 
 
 @pytest.fixture(scope="module")
