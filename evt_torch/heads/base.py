@@ -981,8 +981,10 @@ class Head(HidesMembers, ABC):
 
         subject = self.report_subject(network)
         sets = known, unknown, measured
-        others = self._fit_baselines() if baselines else None
-        return Evaluation.of(subject, parts.calibrator, predict, *sets, parts.review_rule, others)
+        fit_others = self._fit_baselines if baselines else None
+        return Evaluation.of(
+            subject, parts.calibrator, predict, *sets, parts.review_rule, fit_others
+        )
 
     def parts(self) -> Parts:
         """Return the fitted head as one value, which later changes to the head do not reach."""
@@ -1005,6 +1007,7 @@ class Head(HidesMembers, ABC):
             training=self.provenance.training,
             detector=self.require_fitted(),
             backend=self.backend,
+            kind=type(self).__name__,
         )
 
     def remember(self, provenance: Provenance) -> None:

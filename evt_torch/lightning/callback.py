@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import torch
@@ -392,11 +393,15 @@ class OpenSetCallback(Callback):
         if negative is not None:
             unknown["negative_labels"] = negative
         unknown = {name: self._joined(part) for name, part in unknown.items()}
-        self.evaluation = self._judge(samples, unknown, measured, self.labels or "outputs")
+        judge = partial(self._judge, samples, unknown, measured)
+        needs_both = self.labels is None and self.head.class_map("outputs").differs_from_data()
+        logs_by_data = needs_both and trainer.testing
+        # Only the evaluation that is logged needs the baselines, which take long to fit.
+        self.evaluation = judge(self.labels or "outputs", self.baselines and not logs_by_data)
         self.results = self.evaluation.results
-        if self.labels is None and self.head.class_map("outputs").differs_from_data():
-            by_data = self._judge(samples, unknown, measured, "data")
-            if trainer.testing:  # the command line labels the saved model so
+        if needs_both:
+            by_data = judge("data", self.baselines and logs_by_data)
+            if logs_by_data:  # the command line labels the saved model so
                 _warn_if_accuracy_differs(by_data, self.evaluation)
                 self.evaluation = by_data
             # Programs read these verdicts by `class_names`, in the data's numbers.
@@ -467,6 +472,7 @@ class OpenSetCallback(Callback):
         unknown: dict[str, Features],
         measured: Tensor | None,
         numbering: Numbering,
+        baselines: bool,
     ) -> Evaluation:
         """Return the evaluation. A sampled bank may lack a class, which must not end the run."""
         labels = self.head.class_map(numbering).encode(known)
@@ -476,7 +482,7 @@ class OpenSetCallback(Callback):
         with muted("foreign_known" if self._reader.trainer.fast_dev_run else None):
             network = self._reader.network
             return self.head.evaluate_features(
-                known, unknown, numbering, network, measured, self.baselines
+                known, unknown, numbering, network, measured, baselines
             )
 
 

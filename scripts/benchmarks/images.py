@@ -146,16 +146,14 @@ def report(arguments: argparse.Namespace) -> None:
     def mean(draws: list[Figures], figure: str) -> float:
         return float(np.mean([found[figure] for found in draws]))
 
+    def cell(draws: list[Figures]) -> str:
+        return f"{mean(draws, 'near AUROC'):.1f} / {mean(draws, 'detection rate'):.0f}%"
+
     overall, by_folder = [], []
     for method, folders in results.items():
         every = [found for draws in folders.values() for found in draws]
         overall.append({"method": method} | {x: f"{mean(every, x):.1f}" for x in every[0]})
-        cells = {
-            "/".join(
-                folder.parts[-2:]
-            ): f"{mean(x, 'near AUROC'):.1f} / {mean(x, 'detection rate'):.0f}%"
-            for folder, x in folders.items()
-        }
+        cells = {"/".join(folder.parts[-2:]): cell(draws) for folder, draws in folders.items()}
         by_folder.append({"near AUROC / detection rate": method} | cells)
     print(markdown(overall), markdown(by_folder), sep="\n\n")
 

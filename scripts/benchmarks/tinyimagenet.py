@@ -19,20 +19,16 @@ from torch import Tensor, nn
 
 import evt_torch as evt
 from evt_torch.analysis.evaluation.baselines import ranking_figures
+from evt_torch.analysis.evaluation.text import METRICS
 from scripts.benchmarks import peers
 from scripts.common import command, tinyimagenet
+from scripts.common.comparison import HEADS
 from scripts.common.stored import Stored, make_linear
 from scripts.common.table import markdown
 
-HEADS = ("Fused", "GEVC", "GPDC", "EVM")
 PUBLISHED = {"closed-set accuracy": 84.2, "AUROC of max logit": 83.0}
 TOLERANCE = 0.2  # in points; about what a subset of the unknown images changes
-COLUMNS = {
-    "auroc": "AUROC",
-    "fpr95_knowns_rejected": "FPR95 (knowns rejected)",
-    "oscr": "OSCR",
-    "aurc": "AURC",
-}
+COLUMNS = {key: METRICS[key][0] for key in ("auroc", "fpr95_knowns_rejected", "oscr", "aurc")}
 
 Figures: TypeAlias = dict[str, Any]
 

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from evt_torch import metrics
+from evt_torch.analysis.evaluation.text import markdown_table
 
 
 def auroc(known: Tensor, unknown: Tensor) -> float:
@@ -29,17 +30,5 @@ def share(flags: Tensor) -> str:
 
 def markdown(rows: Sequence[Mapping[str, str]]) -> str:
     """Return a table of `rows` under the first one's keys. Later columns are aligned right."""
-    widths = {
-        name: max(3, len(name), *(len(row.get(name, "")) for row in rows)) for name in rows[0]
-    }
-    first, *others = widths
-
-    def line(row: Mapping[str, str]) -> str:
-        cells = {name: row.get(name, "") for name in widths}
-        padded = [cells[first].ljust(widths[first]), *(cells[n].rjust(widths[n]) for n in others)]
-        return f"| {' | '.join(padded)} |"
-
-    rule = {
-        name: "-" * (width - 1) + ("-" if name == first else ":") for name, width in widths.items()
-    }
-    return "\n".join(map(line, [{name: name for name in widths}, rule, *rows]))
+    titles = list(rows[0])
+    return markdown_table([titles, *([row.get(title, "") for title in titles] for row in rows)])

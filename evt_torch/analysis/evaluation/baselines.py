@@ -11,7 +11,7 @@ from ...data import Features
 from ...detectors.baselines import Baselines
 from ...labels import Labeler
 from .acceptance import Decisions, aurc
-from .logits import logit_size_scores, max_softmax_score
+from .logits import logit_size_scores
 
 # The key of each baseline, and its name in a table.
 BASELINE_NAMES = {
@@ -29,9 +29,13 @@ _NO_RAW_LOGITS = (
 )
 
 
-def baseline_scores(samples: Features, labeler: Labeler, fitted: Baselines) -> dict[str, Tensor]:
-    """Return the scores `(n,)` of each baseline that can score these `samples`, by its key."""
-    max_softmax = max_softmax_score(samples, labeler)
+def baseline_scores(
+    samples: Features, labeler: Labeler, max_softmax: Tensor | None, fitted: Baselines
+) -> dict[str, Tensor]:
+    """Return the scores `(n,)` of each baseline that can score these `samples`, by its key.
+
+    Every evaluation has any `max_softmax` scores already.
+    """
     scores = {} if max_softmax is None else {"msp": max_softmax}
     scores |= logit_size_scores(samples, labeler)
     return scores | {key: score(samples.embeddings) for key, score in fitted.functions.items()}

@@ -19,7 +19,7 @@ from ...saving.files import require_writable, write_text
 from .baselines import baseline_figures, baseline_scores
 from .figures import Figures, Judged, LabelCheck, Results, compute_figures
 from .html import FittedImages
-from .logits import classifier_labels
+from .logits import layer_labels
 from .subject import ReportSubject
 from .text import as_text, baselines_as_markdown
 
@@ -51,7 +51,7 @@ class Evaluation:
         unknown: Mapping[str, Features],
         measured: Tensor | None = None,
         rule: ReviewRule | None = None,
-        baselines: Baselines | None = None,
+        fit_baselines: Callable[[], Baselines] | None = None,
     ) -> "Evaluation":
         """Measure what `predict` gives, which is the results and the labeler behind them.
 
@@ -68,16 +68,18 @@ class Evaluation:
         predicted = {name: predict(samples) for name, samples in unknown.items()}
         of_unknown = {name: Judged.of(x, *predicted[name]) for name, x in unknown.items()}
         labels = _check_labels(known, labeler, subject.detector)
-        if labels is not None:
-            of_known = of_known._replace(classifier_correct=labels.classifier_correct)
+        of_known = of_known._replace(labels=labels)
 
-        figures = compute_figures(subject, calibrator, of_known, of_unknown, labels, rule)
-        if baselines is not None and not unknown:
+        figures = compute_figures(subject, calibrator, of_known, of_unknown, rule)
+        if fit_baselines is not None and not unknown:
             warn("baselines_without_unknowns")
-        elif baselines is not None:
-            known_scores = baseline_scores(known, labeler, baselines)
+        elif fit_baselines is not None:
+            baselines = fit_baselines()
+            known_scores = baseline_scores(known, labeler, of_known.max_softmax, baselines)
             unknown_scores = {
-                name: baseline_scores(unknown[name], own_labeler, baselines)
+                name: baseline_scores(
+                    unknown[name], own_labeler, of_unknown[name].max_softmax, baselines
+                )
                 for name, (_, own_labeler) in predicted.items()
             }
             correct = None if labels is None else labels.correct_for_baselines
@@ -217,8 +219,10 @@ def _check_labels(known: Features, labeler: Labeler, detector: Detector) -> Labe
         warn("foreign_known", count=len(unseen), n=len(truth), label=int(unseen[0]))
     with muted("labels_without_logits"):  # the prediction has warned of that
         correct = cast(Tensor, labeler.is_right(known))
-        reads_logits = labeler.by_logits_alone(known.select(slice(1))) is not None
-        of_classifier = classifier_labels(known, labeler, detector)
-    labels_from = "logits" if reads_logits else detector.labels_from
+        of_classifier = labeler.by_logits_alone(known)
+    labels_from = "logits"
+    if of_classifier is None:
+        labels_from = detector.labels_from
+        of_classifier = layer_labels(known, detector)
     classifier_correct = None if of_classifier is None else of_classifier == truth
     return LabelCheck(truth, correct, labels_from, classifier_correct)

@@ -46,44 +46,6 @@ def pooled(verdicts: Iterable[Verdict]) -> Verdict:
     return Verdict(*map(torch.cat, zip(*verdicts, strict=True)))
 
 
-class Judged(NamedTuple):
-    """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
-
-    `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
-    samples that count for a rate of rejection, as they did not calibrate the head. `risk` and
-    `review` are those of any review rule. `classifier_correct` is that of a `LabelCheck`.
-    """
-
-    samples: Features
-    verdict: Verdict
-    classes: ClassMap
-    max_softmax: Tensor | None
-    measured: Tensor
-    risk: Tensor | None = None
-    review: Tensor | None = None
-    classifier_correct: Tensor | None = None
-
-    @classmethod
-    def of(cls, samples: Features, verdict: Verdict, labeler: Labeler) -> "Judged":
-        """Return one set with its `verdict`, on the CPU. Its logits are not kept."""
-        reviews = [x.cpu() for x in (verdict.risk, verdict.review) if x is not None]
-        verdict = Verdict(*(field.cpu() for field in verdict))
-        baseline = max_softmax_score(samples, labeler)
-        measured = torch.ones_like(verdict.unknown)
-        samples = replace(samples, logits=None)
-        return cls(samples, verdict, labeler.classes, baseline, measured, *reviews)
-
-    @property
-    def accepted(self) -> Tensor:
-        """Whether each sample is neither unknown nor for review."""
-        known = ~self.verdict.unknown
-        return known if self.review is None else known & ~self.review
-
-    @property
-    def rejected(self) -> Tensor:
-        return self.verdict.unknown[self.measured]
-
-
 class LabelCheck(NamedTuple):
     """Compares the predicted labels of the known samples with the true ones, before any rejection.
 
@@ -105,15 +67,53 @@ class LabelCheck(NamedTuple):
         return self.correct if self.classifier_correct is None else self.classifier_correct
 
 
+class Judged(NamedTuple):
+    """Holds one set's `samples`, the head's `verdict`, and the `classes` behind its labels.
+
+    `max_softmax` is the score of that baseline, where there are logits. `measured` flags the
+    samples that count for a rate of rejection, as they did not calibrate the head. `risk` and
+    `review` are those of any review rule. Known samples with classes have `labels`.
+    """
+
+    samples: Features
+    verdict: Verdict
+    classes: ClassMap
+    max_softmax: Tensor | None
+    measured: Tensor
+    risk: Tensor | None = None
+    review: Tensor | None = None
+    labels: LabelCheck | None = None
+
+    @classmethod
+    def of(cls, samples: Features, verdict: Verdict, labeler: Labeler) -> "Judged":
+        """Return one set with its `verdict`, on the CPU. Its logits are not kept."""
+        risk, review = (None if x is None else x.cpu() for x in (verdict.risk, verdict.review))
+        verdict = Verdict(*(field.cpu() for field in verdict))
+        baseline = max_softmax_score(samples, labeler)
+        measured = torch.ones_like(verdict.unknown)
+        samples = replace(samples, logits=None)
+        return cls(samples, verdict, labeler.classes, baseline, measured, risk, review)
+
+    @property
+    def accepted(self) -> Tensor:
+        """Whether each sample is neither unknown nor for review."""
+        known = ~self.verdict.unknown
+        return known if self.review is None else known & ~self.review
+
+    @property
+    def rejected(self) -> Tensor:
+        return self.verdict.unknown[self.measured]
+
+
 def compute_figures(
     subject: ReportSubject,
     calibrator: Calibrator,
     known: Judged,
     unknown: dict[str, Judged],
-    labels: LabelCheck | None,
     rule: ReviewRule | None,
 ) -> Figures:
     """Return the metrics of all unknowns together, and under "sets" those of each set."""
+    labels = known.labels
     truth = None if labels is None else labels.truth
     correct = None if labels is None else labels.correct
     rejected = known.rejected
@@ -193,7 +193,7 @@ def risk_coverage_curves(
     curves = {"aurc": Decisions.of(accepted, correct).risk_coverage_curve(ranking)}
     baseline = [x.max_softmax for x in judged if x.max_softmax is not None]
     if len(baseline) == len(judged):
-        own_correct = correct if known.classifier_correct is None else known.classifier_correct
+        own_correct = correct if known.labels is None else known.labels.correct_for_baselines
         decisions = Decisions.of(accepted, own_correct)
         curves["max_softmax_aurc"] = decisions.risk_coverage_curve(torch.cat(baseline))
     return curves

@@ -17,15 +17,12 @@ ROUNDING = 0.01  # of a sum of probabilities in half precision
 Scores = TypeVar("Scores", Tensor, dict[str, Tensor])
 
 
-def classifier_labels(samples: Features, labeler: Labeler, detector: Detector) -> Tensor | None:
-    """Return the classifier's own label for each sample, in the numbering of the data.
+def layer_labels(samples: Features, detector: Detector) -> Tensor | None:
+    """Return the labels by the detector's final layer, which a bare `Fused(linear)` does not give.
 
-    It is None if there are no logits, or if they are not those of the fitted classes.
+    It is None if there is no layer, or if its outputs are not the fitted classes.
     """
-    labels = labeler.by_logits_alone(samples)
-    if labels is not None:
-        return labels
-    layer = layer_scores(detector)  # that of a bare `Fused(linear)`, which does not label by it
+    layer = layer_scores(detector)
     if layer is None:
         return None
 
@@ -42,7 +39,7 @@ def max_softmax_score(samples: Features, labeler: Labeler) -> Tensor | None:
     It is the log odds against the top class, since a confident network's softmax rounds to 1.
     """
     if samples.logits is not None and _are_probabilities(samples.logits):
-        return _from_logits(_log_odds_against_top, samples.logits.double().log(), samples, labeler)
+        return _from_logits(_log_odds_of_probabilities, samples.logits, samples, labeler)
     return _from_logits(_log_odds_against_top, samples.logits, samples, labeler)
 
 
@@ -91,6 +88,10 @@ def _log_odds_against_top(logits: Tensor) -> Tensor:
     top, best = logits.max(dim=1, keepdim=True)
     others = logits.scatter(1, best, -torch.inf)
     return (others.logsumexp(dim=1) - top[:, 0]).nan_to_num()
+
+
+def _log_odds_of_probabilities(probabilities: Tensor) -> Tensor:
+    return _log_odds_against_top(probabilities.log())
 
 
 def _are_probabilities(outputs: Tensor) -> bool:

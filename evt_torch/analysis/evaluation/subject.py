@@ -17,6 +17,7 @@ class ReportSubject(NamedTuple):
         network: Its network in words, if that is known.
         training: The images that it was fitted on, if they are known.
         detector, backend: What finds the nearest of those.
+        kind: The name of its class, such as "Fused".
     """
 
     description: str
@@ -27,11 +28,7 @@ class ReportSubject(NamedTuple):
     training: TrainingFiles | None
     detector: Detector
     backend: Backend
-
-    @property
-    def kind(self) -> str:
-        """The name of the head's class, such as "Fused"."""
-        return self.description.partition("(")[0]
+    kind: str = ""  # which a pickle from before 0.9 lacks
 
     def title(self, title: str, preposition: str) -> str:
         """Return a page's `title`, followed by the name of any head file."""

@@ -11,6 +11,7 @@ from .figures import Figures
 
 CHANCE = 0.5  # the AUROC of guessing
 CLASSES_SHOWN = 10  # of the unknowns; the page and the JSON have all
+SHORTEST_RULE = 3  # characters under a Markdown table's title; some readers need that many
 
 FALSE_REJECTION_RATE = "false-rejection rate"
 DETECTION_RATE = "detection rate"
@@ -108,7 +109,7 @@ def baselines_as_markdown(figures: Figures) -> str:
     """Return the tables of the baselines and their notes as Markdown, aligned for a terminal."""
     parts = []
     for title, rows in baseline_tables(figures).items():
-        parts += [f"{title}:", _markdown_table(rows)]
+        parts += [f"{title}:", markdown_table(rows)]
     parts.append(textwrap.fill(describe_baselines(figures), LINE_WIDTH))
     return "\n\n".join(parts)
 
@@ -297,8 +298,11 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(cells) for cells in _padded(rows))
 
 
-def _markdown_table(rows: list[list[str]]) -> str:
-    header, *body = _padded(rows)
+def markdown_table(rows: list[list[str]]) -> str:
+    """Return a header and further `rows` as an aligned Markdown table."""
+    first, *others = rows[0]
+    titles = [first.ljust(SHORTEST_RULE), *(title.rjust(SHORTEST_RULE) for title in others)]
+    header, *body = _padded([titles, *rows[1:]])
     rule = ["-" * len(header[0]), *("-" * (len(cell) - 1) + ":" for cell in header[1:])]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *body))
 
