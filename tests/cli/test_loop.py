@@ -114,7 +114,7 @@ def test_the_loop_on_a_table_with_numbered_classes(cli):
     traffic[200:].to_csv("unknown.csv", index=False)
     traffic[:200].to_csv("known.csv", index=False)
     line = "evaluate head --known known.csv --unknown unknown.csv"
-    assert "\ndetection rate  " in cli(line).out
+    assert "\nalpha  " in cli(line).out
     figures = json.loads(cli(f"{line} --json").out)
     for row in figures["by_alpha"]:
         again = json.loads(cli(f"{line} --json --alpha {row['alpha']}").out)

@@ -179,16 +179,21 @@ def test_a_file_with_its_network_needs_nothing_else(name):
     assert_same_answers(evt.attach(head=evt.load("head")), case)
 
 
+def with_metrics_sorted(evaluation):
+    opening, metrics, rest = evaluation.split("\n\n", 2)
+    return "\n".join([opening, *sorted(metrics.split("\n"), key=NUMBER.findall), rest])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASE_0_7["later results"])
 def test_a_pickled_report(name):
     data, text = RELEASE_0_7["later results"][name]
     result = pickle.loads(data)
-
-    def figures(text):  # the wording may change, and so may the order
-        return sorted(x for x in NUMBER.findall(text) if x not in ("95", "59"))  # those are words
-
-    assert figures(repr(result)) == figures(text)
+    found = repr(result).replace("At least 59 unknown", "Enough unknown")  # a figure of the advice
+    expected = text
+    if name == "evaluation":  # whose table of metrics has its rows in another order
+        found, expected = map(with_metrics_sorted, (found, expected))
+    assert NUMBER.findall(found) == NUMBER.findall(expected)  # the wording may change
     if name in ("evaluation", "candidates"):
         result.save_report("report.html")
         assert "data:image" in Path("report.html").read_text("utf-8")

@@ -54,9 +54,10 @@ def alarms(seed):
     return set(kinds_of(caught))
 
 
-def test_a_class_that_is_never_predicted_is_not_missing_from_unlabelled_samples():
+@pytest.mark.parametrize("seed", [58, 1214, 3441])
+def test_a_class_that_is_never_predicted_is_not_missing_from_unlabelled_samples(seed):
     # Not a seed with one dimension: there the angles to the class means tie, and rounding decides.
-    rows, labels, held_out, _ = clean_data(58)
+    rows, labels, held_out, _ = clean_data(seed)
     head = evt.Fused().fit(rows, labels).calibrate(held_out)
     assert len(head.held_out.labels.unique()) < len(head.classes)
 

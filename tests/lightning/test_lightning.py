@@ -169,7 +169,6 @@ def test_the_bank(train, options, size):
     assert callback.results.measured.all() == ("calibration" in options)
 
 
-@pytest.mark.filterwarnings("ignore:with 8 calibration rows")
 def test_fast_dev_run():
     (run := trainer(OpenSetCallback(unknown=FAR), fast_dev_run=True, logger=True)).fit(
         Job(), TRAIN, VAL
