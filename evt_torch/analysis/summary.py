@@ -27,7 +27,6 @@ SIGNIFICANCE = 0.05  # for all classes together
 UNLIKE_NEW_INPUTS = ("depends_on_batch", "missing_classes", "sampler of the calibration data")
 
 LABEL_SOURCES = {
-    "logits": "the class with the classifier's highest logit",
     "class means": "the class with the most similar class mean",
     "nearest sample": "the class of the most similar fitted sample",
 }
@@ -174,7 +173,7 @@ def _describe_accuracy(
 ) -> dict[str, str]:
     """Return a line on how often the labels are right, if there are several classes."""
     if accuracy is None and labeler.reads_logits and len(labeler.classes.fitted) > 1:
-        return {"Accuracy": "not measured since the classes changed; calibrate on labelled images"}
+        return {"Accuracy": "not measured for the present labels; calibrate on labelled images"}
     accuracy = accuracy or leave_one_out_accuracy(detector, backend)
     return {} if accuracy is None else {"Accuracy": accuracy.describe()}
 

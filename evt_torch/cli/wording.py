@@ -23,6 +23,7 @@ PHRASES = {
     "pass the network to attach": "name it with --model and --weights",
     "pass its name to attach:": "add --model",
     "an attached network": "--model",
+    "Its network's weights stay in": "Use that with --model FILE.py:FUNCTION --weights",
     "use export_onnx": "use evt-torch export",
     "call calibrate": "run evt-torch calibrate",
     'call reset_adaptation("traffic")': "run evt-torch adapt --reset",

@@ -103,7 +103,7 @@ def check_calibration_rows(
 
     found = _run(path, [feed_for(part) for part in rows.split(ROWS_AT_ONCE)], ["score"])
     if found is not None:
-        _warn_of(_differs(found[0], expected), "calibration rows")
+        _warn_of(_differs(found[0], expected), "calibration samples")
 
 
 def _cut(model: Any, embeddings: Any) -> None:

@@ -343,7 +343,9 @@ def _require_spread(score: Tensor, distances: Tensor, detector: Detector, remedy
     copies = int((distances == 0).sum())
     if n >= 2 and copies == 0 and is_gallery(detector.bank):
         return  # all score below the bank's own rows, and whatever does not is rejected
-    cause = f"{n} known rows" if n < 2 else f"{n} samples with one score, {copies} from the bank"
+    cause = f"{n} samples with one score, {copies} from the bank"
+    if n < 2:
+        cause = f"{n} known samples"
     raise ValueError(f"calibration needs at least two different scores but got {cause}; {remedy}")
 
 

@@ -162,7 +162,7 @@ def test_a_failed_call_changes_nothing(make_head, monkeypatch):
         "no class 1": lambda: head.forget(1),
         "one integer": lambda: head.forget(1.5),
         "no class 'cat'; name one of 0, 3, 6": lambda: head.forget("cat"),
-        "got 0 known rows; first calibrate": lambda: head.forget(0),
+        "got 0 known samples; first calibrate": lambda: head.forget(0),
     }.items():
         with pytest.raises(ValueError, match=message):
             call()

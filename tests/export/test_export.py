@@ -53,7 +53,7 @@ def test_the_export_says_if_float32_is_too_coarse(tmp_path):
         return blobs(seed=seed)[0] + 1e7
 
     head = evt.GEVC().fit(far_from_zero(0)).calibrate(far_from_zero(2))
-    with warns("onnx_differs", samples="calibration rows"):
+    with warns("onnx_differs", samples="calibration samples"):
         evt.export_onnx(head, far_from_zero(3), tmp_path / "head.onnx")
 
 

@@ -80,7 +80,7 @@ def test_wrong_width(head):
 
 def test_nothing_to_calibrate_on(head):
     for arguments in (Z[:0],), (Z, -1 - LABELS):
-        with pytest.raises(ValueError, match="got 0 known rows"):
+        with pytest.raises(ValueError, match="got 0 known samples"):
             head.calibrate(*arguments)
 
 

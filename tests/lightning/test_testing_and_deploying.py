@@ -195,6 +195,7 @@ def test_the_command_line_says_how_to_get_a_head_from_a_checkpoint(cli, photo_fo
     for command in "score", "teach":
         error = cli(f"{command} job.ckpt {photo_folder}/test", status=1).err
         assert "load_classifier(path, Module).save(" in error
+        assert "--model FILE.py:FUNCTION --weights job.ckpt" in error
     assert Path("job.ckpt").read_bytes() == before
 
 
