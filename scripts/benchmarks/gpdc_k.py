@@ -60,7 +60,7 @@ def most_level(ks: list[int], median_shape: dict[int, float]) -> int:
 
 def best_on_other_tasks(tasks: list[Task], own: Task, ks: list[int]) -> int:
     """Return the k with the best mean AUROC on all tasks but `own`."""
-    others = [task for task in tasks if task is not own] or tasks
+    others = [task for task in tasks if task is not own]
     return max(ks, key=lambda k: mean(task.auroc[k] for task in others))
 
 
@@ -81,9 +81,10 @@ def report(arguments: argparse.Namespace) -> None:
     common_ks = [k for k in KS if all(k in task.auroc for task in tasks)]
     rules = {str(k): [k] * len(tasks) for k in common_ks}
     rules |= {rule: [task.chosen[rule] for task in tasks] for rule in tasks[0].chosen}
-    rules["the best k on the other tasks"] = [
-        best_on_other_tasks(tasks, task, common_ks) for task in tasks
-    ]
+    if len(tasks) > 1:
+        rules["the best k on the other tasks"] = [
+            best_on_other_tasks(tasks, task, common_ks) for task in tasks
+        ]
     print(markdown([table_row(rule, ks, tasks) for rule, ks in rules.items()]))
     print("\nThe loss is in points of AUROC, against the task's best k in hindsight.\n")
     by_task = [

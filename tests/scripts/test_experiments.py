@@ -264,6 +264,14 @@ def test_gpdc_k(folders, capsys):
         np.mean([cells(by_task, name)[3] for name in ("embeddings", "other")]), abs=0.11
     )
     assert gpdc_k.most_level([2, 5, 10, 20], {2: -9, 5: -4, 10: -3.9, 20: -3.7}) == 10
+    assert "the best k on the other tasks" in by_rule
+
+
+def test_no_k_is_chosen_on_the_one_task_that_measures_it(folders, capsys):
+    gpdc_k.main(folders[:1])
+    printed = capsys.readouterr().out
+    assert "the default" in printed
+    assert "other tasks" not in printed
 
 
 def test_real_data(folder, capsys, monkeypatch):
